@@ -15,7 +15,8 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import Leaf
 from ..formula import INTERCEPT, Terms
@@ -152,6 +153,10 @@ class Batch(eqx.Module):
     @property
     def n_subjects(self) -> int:
         return self.subjects.fate.shape[-1]
+
+    @property
+    def longest_gap(self) -> Float[Array, ""]:
+        return jnp.maximum(self.rows.gap.max(), self.subjects.tail_gap.max())
 
     def map_rows(self, change: Callable[[Any], Any]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""

@@ -52,7 +52,8 @@ def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool) 
             _grid(-(-total // lanes), lanes, block)._replace(linked=True),
             np.cumsum(lengths) - lengths,
         )
-    lanes += -lanes % 8 if lanes > 16 else 0
+    if lanes > 16:  # LLVM unrolls a loop over 32 lanes or fewer, and then does not vectorise it.
+        lanes = max(lanes + -lanes % 8, 40)
     lane, offset = np.zeros((2, len(lengths)), np.int64)
     heap = [(0, index) for index in range(lanes)]
     order = np.argsort(-lengths, kind="stable")

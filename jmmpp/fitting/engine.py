@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..kernels import random
+from ..kernels.fusing import fusing
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler import likelihood, marginal
@@ -55,6 +56,7 @@ class Kernel(NamedTuple):
     model: Model
     shards: Shards
     vectorised: bool
+    fused: bool
 
 
 def _chunk(
@@ -67,7 +69,7 @@ def _chunk(
     first: Array,
     count: Array,
 ) -> tuple[GibbsState, Trace]:
-    model, shards, _ = kernel
+    model, shards = kernel.model, kernel.shards
 
     def chain(state: GibbsState, source: Array) -> tuple[GibbsState, Trace]:
         dtype = state.position.dtype
@@ -115,13 +117,14 @@ def _chunk(
             (state, Trace(draws, dict.fromkeys(names, jnp.zeros(CHUNK, dtype)))),
         )
 
-    return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
+    with fusing(kernel.fused):
+        return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
 
 
 def _densities(
     kernel: Kernel, batch: Batch, held: Params, beliefs: Beliefs, points: Array, count: Array
 ) -> Array:
-    model, shards, _ = kernel
+    model, shards = kernel.model, kernel.shards
     space = Space(model, batch, beliefs)
 
     def one(index: Array, found: Array) -> Array:
@@ -131,7 +134,8 @@ def _densities(
         each = jnp.where(batch.subjects.present, likelihood.marginal(model, params, batch), 0)
         return found.at[index].set(shards.pool(each.sum()) + space.log_prior(params))
 
-    return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))
+    with fusing(kernel.fused):
+        return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -160,7 +164,8 @@ class Engine:
         self.beliefs = self._cast(beliefs)
         self.outline = self._cast(placement.outline)
         self.size = Space(self.model, self.outline, self.beliefs).size
-        self._kernel = Kernel(self.model, placement.shards, placement.vectorised)
+        fused = placement.threads and not placement.vectorised and jax.default_backend() == "cpu"
+        self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
         self._compiled: set[Any] = set()
 
     def _cast(self, tree: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from ..arrays import cast
 from ..batch.batch import Batch, Groups
+from ..kernels import fusing
 from ..kernels.filter import Grid
 from ..sampler.shards import ALONE, Shards
 from .peers import Peers
@@ -20,6 +21,7 @@ _ON_CPU = {
     "xla_cpu_prefer_vector_width": 512,
     # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    **fusing.OPTIONS,
 }
 
 

@@ -10,7 +10,7 @@ grows with the number of real moves and only with the logarithm of rate x gap.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from . import logspace, random, transition
+from .fusing import fused
 from .generator import Generator
 from .queue import enqueue
 
@@ -67,7 +68,7 @@ class _Piece(NamedTuple):
 
 def fold_moves(
     source: random.Stream,
-    moved: Bool[Array, " intervals"],
+    moved: Sequence[Bool[Array, "_rows _columns"]],
     describe: Callable[[Array], Intervals],
     generator_of: Callable[[Array], Generator],
     fold: Callable[[T, Moves], T],
@@ -75,16 +76,20 @@ def fold_moves(
     *,
     width: int,
     piece: int,
+    longest: Float[Array, ""],
 ) -> T:
     """Draw a path over each `moved` interval, and fold its moves into `start`.
 
-    `describe` and `generator_of` take the indices of intervals. The paths do not
-    depend on `width`, the size of the buffer.
+    `describe` and `generator_of` take the indices of intervals, as `enqueue` numbers them.
+    The paths do not depend on `width`, the size of the buffer. No gap is over `longest`.
     """
     queue, length = enqueue(moved)
-    none = jnp.zeros(width, jnp.int32)
-    example = jax.eval_shape(generator_of, none)
+    example = jax.eval_shape(generator_of, jnp.zeros(width, jnp.int32))
     states, dtype = example.step.shape[0], example.step.dtype
+    ladder = None
+    if len(example.rate) == 1:
+        shared = generator_of(queue[:1])
+        ladder = _ladder(shared, piece, transition.digits(longest * shared.rate[0] / piece))
 
     def one_round(carry: tuple[_Slots, Array, Array, T]) -> tuple[_Slots, Array, Array, T]:
         slots, taken, onward, folded = carry
@@ -104,7 +109,7 @@ def fold_moves(
         offsets = jnp.arange(2, dtype=jnp.int32)[:, None]
         uniforms = random.uniform(source, interval[None], slots.draws[None] + offsets, dtype)
         slots = slots._replace(load=logspace.settle(slots.load))
-        found = _find_piece(slots, ends.target, generator, uniforms[0], piece)
+        found = _find_piece(slots, ends.target, generator, uniforms[0], piece, ladder)
         events, onward = _count_events(slots, generator, found, onward)
 
         def report(folded: T, real: Array, old: Array, new: Array, left: Array) -> T:
@@ -119,15 +124,19 @@ def fold_moves(
         slots = _Slots(busy & ~done, interval, state, found.rest, slots.draws + 2 + events)
         return slots, jnp.minimum(place[-1] + 1, length), onward, folded
 
-    slots = _Slots(none > 0, none, none, none.astype(dtype), none)
-    onward = jnp.zeros(
-        (_most_events(piece, dtype) + example.graph.diameter, states + 1, width), dtype
-    )
-    return lax.while_loop(
-        lambda carry: carry[0].busy.any() | (carry[1] < length),
-        one_round,
-        (slots, jnp.int32(0), onward, start),
-    )[3]
+    def all_rounds() -> T:
+        none = jnp.zeros(width, jnp.int32)
+        slots = _Slots(none > 0, none, none, none.astype(dtype), none)
+        onward = jnp.zeros(
+            (_most_events(piece, dtype) + example.graph.diameter, states + 1, width), dtype
+        )
+        return lax.while_loop(
+            lambda carry: carry[0].busy.any() | (carry[1] < length),
+            one_round,
+            (slots, jnp.int32(0), onward, start),
+        )[3]
+
+    return fused(all_rounds)
 
 
 def _most_events(load: int, dtype: jnp.dtype) -> int:
@@ -138,25 +147,19 @@ def _most_events(load: int, dtype: jnp.dtype) -> int:
     return count
 
 
-def _bits(load: Array, piece: int) -> Array:
-    """Binary digits in the number of whole pieces."""
-    return jnp.clip(transition.exponent(load / piece), 0, transition.MOST_HALVINGS + 1)
-
-
-def _ladder(rung: Array, bits: Array) -> Array:
-    """Log interval matrices of 1, 2, 4, ... pieces; the first `bits` are filled in."""
-
-    def climb(bit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        ladder, rung = carry
-        ladder = lax.dynamic_update_index_in_dim(ladder, rung, bit, 0)
-        return ladder, logspace.log_product(rung, rung)
-
-    empty = jnp.zeros((transition.MOST_HALVINGS + 1, *rung.shape), rung.dtype)
-    return lax.fori_loop(jnp.int32(0), bits, climb, (empty, rung))[0]
+def _ladder(generator: Generator, piece: int, count: Array) -> Array:
+    """Log interval matrices of 1, 2, 4, ... pieces."""
+    rung = transition.log_matrix(generator, jnp.full_like(generator.rate, piece))
+    return transition.ladder(logspace.settle(rung), count)
 
 
 def _find_piece(
-    slots: _Slots, target: Array, generator: Generator, uniform: Array, piece: int
+    slots: _Slots,
+    target: Array,
+    generator: Generator,
+    uniform: Array,
+    piece: int,
+    ladder: Array | None,
 ) -> _Piece:
     """Invert the law of the first move's piece, given that there is a move.
 
@@ -166,23 +169,12 @@ def _find_piece(
     """
     dtype = slots.load.dtype
     leaving = logspace.select(generator.leaving, slots.state)
-    if len(generator.rate) == 1:  # One call serves both, and compiles once.
-        both = logspace.settle(
-            transition.log_matrix(
-                generator, logspace.settle(jnp.pad(slots.load, (0, 8), constant_values=piece))
-            )
-        )
-        matrix, rung = both[..., :-8], both[..., -1:]
-    else:
-        matrix, rung = (
-            logspace.settle(transition.log_matrix(generator, x))
-            for x in (slots.load, jnp.full_like(slots.load, piece))
-        )
+    matrix = logspace.settle(transition.log_matrix(generator, slots.load))
     log_all = logspace.select(logspace.select(matrix, slots.state), target)
     unmoved = jnp.where(slots.state == target, jnp.exp(-leaving * slots.load - log_all), 0)
     log_level = log_all + logspace.log(unmoved + uniform * (1 - unmoved))
-    bits = _bits(slots.load.max(), piece)
-    ladder = _ladder(rung, bits)
+    bits = transition.digits(slots.load.max() / piece)
+    ladder = _ladder(generator, piece, bits) if ladder is None else ladder
 
     def try_bit(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, log_onward = carry

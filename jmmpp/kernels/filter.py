@@ -16,7 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from . import logspace, random
+from . import logspace, random, recursion
+from .factored import Factors
+from .fusing import fused
+from .recursion import scaled
 
 
 class Grid(NamedTuple):
@@ -48,6 +51,8 @@ class Terms(NamedTuple):
     """The part of eta's diagonal with no move at all, if a path can return to a state."""
     log_weight: Float[Array, "state rows"]
     """The row's own evidence: visit rate, outcomes and, on a first row, the initial law."""
+    load: Float[Array, " rows"] | None = None
+    """What `Factors` takes in place of the matrices."""
 
 
 class Filtered(NamedTuple):
@@ -84,45 +89,42 @@ def by_step(x: Array, lanes: int) -> Array:
     return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, lanes), -2, 0)
 
 
-def scaled(x: Float[Array, "state *rows"]) -> Float[Array, "state *rows"]:
-    """Logarithms shifted so that each row's largest is 0."""
-    return x - logspace.largest(x)[None]
-
-
 def forward(
-    terms: Callable[[Array], Terms], grid: Grid, source: random.Stream | None = None
+    terms: Callable[[Array], Terms],
+    grid: Grid,
+    source: random.Stream | None = None,
+    factors: Factors | None = None,
 ) -> Filtered:
-    """Run the filter over ``terms(block)`` for each block. With a `source`, draw pointers too."""
+    """Run the filter over ``terms(block)`` for each block.
+
+    With a `source`, draw pointers too: through `factors`, if there are any.
+    """
     weight = jax.eval_shape(terms, jnp.int32(0)).log_weight
 
+    def recursion_for(made: Terms, index: Array) -> recursion.Recursion:
+        if source is None:
+            return recursion.summing(made.first, made.log_matrix)
+        rows = index * grid.block_size + jnp.arange(grid.block_size, dtype=jnp.int32)
+        if factors is not None and made.load is not None:
+            return factors.drawing(made.first, made.load, source, rows)
+        uniform = random.uniform(source, rows, 0, weight.dtype)
+        return recursion.drawing(made.first, made.log_matrix, made.log_stay, uniform)
+
     def block(carry: Array, index: Array) -> tuple[Array, Filtered]:
-        first, log_matrix, log_stay, log_weight = terms(index)
-        # A matrix of ones forgets the previous subject, which keeps a branch out of the scan.
-        log_matrix = logspace.settle(jnp.where(first[None, None], 0, log_matrix))
+        made = terms(index)
         # An absurd outcome's common factor is set aside, or it would swamp the other terms.
-        log_weight = logspace.settle(logspace.clamp(log_weight))
-        common, uniform, staying = logspace.largest(log_weight), None, None
-        if source is not None:
-            rows = index * grid.block_size + jnp.arange(grid.block_size, dtype=jnp.int32)
-            uniform = random.uniform(source, rows, 0, weight.dtype)
-            if log_stay is not None:
-                diagonal = logspace.select(
-                    log_matrix, jnp.arange(len(log_stay), dtype=jnp.int32)[:, None]
-                )
-                staying = jnp.exp(logspace.keep_apart(jnp.minimum(log_stay - diagonal, 0)))
-        inputs = (
-            log_matrix,
-            log_weight - common[None],
-            staying,
-            first if uniform is None else uniform,
-        )
-        carry, (log_filter, pointers) = lax.scan(
-            _step if source is None else _drawing_step,
-            carry,
-            jax.tree.map(lambda x: by_step(x, grid.lanes), inputs),
-        )
+        log_weight = logspace.settle(logspace.clamp(made.log_weight))
+        common = logspace.largest(log_weight)
+        advance, inputs = recursion_for(made, index)
+        inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs))
+
+        def step(previous: Array, row: Any) -> tuple[Array, Any]:
+            current, pointers = advance(previous, *row)
+            return current, (current, pointers)
+
+        carry, (log_filter, pointers) = fused(lambda: lax.scan(step, carry, inputs))
         grown = jnp.where(
-            by_step(first, grid.lanes), 0, logspace.largest(jnp.swapaxes(log_filter, 0, 1))
+            by_step(made.first, grid.lanes), 0, logspace.largest(jnp.swapaxes(log_filter, 0, 1))
         )
         return carry, Filtered(log_filter, by_step(common, grid.lanes) + grown, pointers)
 
@@ -155,13 +157,15 @@ def _incoming(
     def block(sofar: Array, index: Array) -> tuple[Array, Array]:
         made = terms(index)
         made = made._replace(
-            log_stay=None, log_weight=scaled(logspace.settle(logspace.clamp(made.log_weight)))
+            log_stay=None,
+            load=None,
+            log_weight=scaled(logspace.settle(logspace.clamp(made.log_weight))),
         )
         return lax.scan(step, sofar, jax.tree.map(lambda x: by_step(x, grid.lanes), made))
 
     def across(before: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
         product, restarts = lane
-        kept = jnp.where(restarts, 0, before)  # As in `_step`, for the gradient's sake.
+        kept = jnp.where(restarts, 0, before)  # As in `recursion`, for the gradient's sake.
         return scaled(logspace.log_total(kept[:, None] + product)), before
 
     identity = jnp.where(
@@ -169,51 +173,6 @@ def _incoming(
     )
     lanes, first = lax.scan(block, identity, jnp.arange(grid.blocks, dtype=jnp.int32))
     return lax.scan(across, zeros[:, 0], (jnp.moveaxis(lanes, -1, 0), first.any(axis=(0, 1))))[1].T
-
-
-def _step(previous: Array, row: Any) -> tuple[Array, Any]:
-    log_matrix, log_weight, _, first = row
-    # The previous subject's filter cancels in value, but it would reach the gradient.
-    before = logspace.keep_apart(jnp.where(first[None], 0, scaled(previous)))
-    current = log_weight + logspace.log_total(
-        [before[k][None] + log_matrix[k] for k in range(len(previous))]
-    )
-    return current, (current, None)
-
-
-def _drawing_step(previous: Array, row: Any) -> tuple[Array, Any]:
-    log_matrix, log_weight, staying, uniform = row
-    states, top = len(previous), logspace.largest(previous)
-    weights: Array | list[Array]
-    if states == 2:
-        # One of the two weights is 1, which saves an exponential.
-        joint = [(previous[state] - top)[None] + log_matrix[state] for state in range(2)]
-        scale = logspace.keep_apart(logspace.largest(joint))
-        lead = logspace.settle(joint[0] - joint[1])
-        lesser = jnp.exp(-jnp.abs(lead))
-        weights = [jnp.where(lead > 0, 1, lesser), jnp.where(lead > 0, lesser, 1)]
-        total = 1 + lesser
-    else:
-        before = logspace.settle(previous - top[None])
-        scale = logspace.settle(
-            logspace.largest([before[k][None] + log_matrix[k] for k in range(states)])
-        )
-        weights = jnp.exp(before[:, None] + log_matrix - scale[None])
-        total = logspace.settle(logspace.total(weights))
-    current = logspace.clamp(log_weight + scale + logspace.log_positive(total))
-    own = np.arange(states, dtype=np.int32)[:, None]
-    if staying is None:
-        # Without cycles, equal ends mean no move.
-        choice = logspace.pick(weights, uniform[None])
-        choice = jnp.where(choice == own, states, choice)
-    else:
-        stayed = [
-            weight * staying * (own == state).astype(staying.dtype)
-            for state, weight in enumerate(weights)
-        ]
-        moved = [weight - part for weight, part in zip(weights, stayed, strict=True)]
-        choice = logspace.pick([*moved, logspace.total(stayed)], uniform[None])
-    return current, (current, choice.astype(jnp.int8))
 
 
 def backward(
@@ -252,5 +211,5 @@ def backward(
         )
         handed = jnp.where(heads >> 8 == states, heads & 255, heads >> 8)
         ends = lax.scan(lambda end, lane: (lane[end], end), jnp.int32(0), handed, reverse=True)[1]
-    both = from_end(ends)[1].ravel()
+    both = fused(lambda: from_end(ends)[1]).ravel()
     return both & 255, both >> 8

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Num
 
 # Written out, a short reduction fuses with its neighbours. A long one compiles slowly.
-_UNROLLED = 12
+_UNROLLED = 25
 
 # log(1 + f) / f for f in [sqrt(1/2) - 1, sqrt(2) - 1], interpolated at 21 Chebyshev nodes.
 _LOG_SERIES = (

@@ -1,36 +1,43 @@
-"""List the flagged rows."""
+"""List the flagged cells of some tables."""
+
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from . import logspace
+from .fusing import fused, is_fusing
 
 
-def enqueue(flags: Bool[Array, " rows"]) -> tuple[Int[Array, " rows"], Int[Array, ""]]:
-    """The flagged rows' indices, in no set order and padded with zeros, and how many there are."""
-    return lax.platform_dependent(
-        flags, cpu=_by_column if len(flags) > 2**13 else _in_order, default=_in_order
-    )
+def enqueue(
+    tables: Sequence[Bool[Array, "_rows _columns"]],
+) -> tuple[Int[Array, " cells"], Int[Array, ""]]:
+    """The flagged cells' indices, padded with zeros, and how many there are.
 
-
-def _listed(place: Array, flags: Array, size: int) -> Array:
-    place = logspace.keep_apart(place | (flags - 1)).ravel()  # -1 for a row with no flag.
-    rows = jnp.arange(place.size, dtype=jnp.int32)
-    return jnp.zeros(size, jnp.int32).at[place].set(rows, mode="drop", wrap_negative_indices=False)
+    Cells are numbered on from one table to the next. Each table's stay together, in no set order.
+    """
+    listed, count, first = jnp.zeros(sum(t.size for t in tables), jnp.int32), jnp.int32(0), 0
+    for table in tables:
+        flags = table.astype(jnp.int32)
+        on_cpu = _by_column if is_fusing() or table.size > 2**13 else _in_order
+        place, found = lax.platform_dependent(flags, cpu=on_cpu, default=_in_order)
+        place = logspace.keep_apart((count + place) | (flags - 1))  # -1 for a cell with no flag.
+        cells = jnp.arange(first, first + table.size, dtype=jnp.int32)
+        listed = listed.at[place.ravel()].set(cells, mode="drop", wrap_negative_indices=False)
+        count, first = count + found, first + table.size
+    return listed, count
 
 
 def _in_order(flags: Array) -> tuple[Array, Array]:
-    counts = jnp.cumsum(flags, dtype=jnp.int32)
-    return _listed(counts - 1, flags.astype(jnp.int32), len(flags)), counts[-1]
+    counts = jnp.cumsum(flags.ravel(), dtype=jnp.int32)
+    return counts.reshape(flags.shape) - 1, counts[-1]
 
 
 def _by_column(flags: Array) -> tuple[Array, Array]:
-    """A CPU's running sum is slow, so count down many columns at once."""
-    columns = 1024
-    table = jnp.pad(flags, (0, -len(flags) % columns)).reshape(-1, columns).astype(jnp.int32)
-    totals, above = lax.scan(
-        lambda count, row: (count + row, count), jnp.zeros(columns, jnp.int32), table
+    """A CPU's running sum is slow, so count down all columns at once."""
+    totals, above = fused(
+        lambda: lax.scan(lambda count, row: (count + row, count), 0 * flags[0], flags)
     )
     ends = jnp.cumsum(totals, dtype=jnp.int32)
-    return _listed(above + (ends - totals)[None], table, len(flags)), ends[-1]
+    return above + (ends - totals)[None], ends[-1]

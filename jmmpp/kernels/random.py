@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from . import logspace
+from .fusing import fused
 
 Stream = UInt32[Array, "2"]
 
@@ -94,7 +95,7 @@ def log_gamma(source: Stream, shape: Float[Array, " n"]) -> Float[Array, " n"]:
         return count + 1, jnp.where(pending, value, result), pending & ~accepted & valid
 
     start = (jnp.int32(0), jnp.zeros_like(shape), jnp.ones_like(shape, bool))
-    return lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+    return fused(lambda: lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1])
 
 
 def _log1p_remainder(s: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from . import logspace
-from .filter import Filtered, Grid, Terms, by_step, scaled
+from .filter import Filtered, Grid, Terms, by_step
+from .recursion import scaled
 
 T = TypeVar("T")
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .fusing import is_fusing
+
 # Running sums are kept about this short, so that float32 adds up millions of rows accurately.
 _RUN = 4096
 
@@ -24,6 +26,34 @@ def tally(
         cpu=functools.partial(_scatter, size=size),
         default=functools.partial(_mask, size=size),
     )
+
+
+def add_at(
+    totals: list[Float[Array, " size"]],
+    cell: Int[Array, " rows"],
+    values: list[Float[Array, " rows"]],
+) -> list[Float[Array, " size"]]:
+    """Add each value to its cell of a total. Cells past the end are dropped.
+
+    A fused loop cannot hold a scatter, so there this goes row by row.
+    """
+    if not is_fusing():
+        return [
+            total.at[cell].add(value, mode="drop")
+            for total, value in zip(totals, values, strict=True)
+        ]
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def add(totals: list[Array], row: tuple[Array, list[Array]]) -> tuple[list[Array], None]:
+        where, values = row
+        return [
+            write(total, read(total, where) + value, where)
+            for total, value in zip(totals, values, strict=True)
+        ], None
+
+    kept = [jnp.where(cell < len(totals[0]), value, 0) for value in values]
+    return lax.scan(add, totals, (cell, kept))[0]
 
 
 def _mask(category: Array, values: Sequence[Array], size: int) -> Array:

@@ -23,6 +23,8 @@ REACH = 32
 # Past a load of REACH * 2^MOST_HALVINGS, float64 cannot resolve the gap itself.
 MOST_HALVINGS = 48
 _CELLS = 128
+CELL = REACH / _CELLS
+"""The load between the table's entries."""
 
 
 def tabulated(generator: Generator) -> Generator:
@@ -44,7 +46,8 @@ def log_matrix(
     if generator.table is None:
         matrix = _by_squaring(generator.step, short, generator.graph.diameter)
     else:
-        matrix = _by_table(generator.table, short)
+        cell, rest = in_table(short)
+        matrix = logspace.product(entry(generator.table, cell), series(generator.table, rest))
     # exp(R x) is at most exp(x), so the first squarings cannot overflow either.
     plain = jnp.minimum(halvings, _plain_squarings(load.dtype))
     matrix = logspace.log(_square(False, logspace.settle(matrix), plain))
@@ -74,7 +77,7 @@ def _terms(load: float, diameter: int, dtype: np.dtype) -> int:
     return terms + diameter
 
 
-def _series(step: Array, load: Array, terms: int) -> Float[Array, "state state rows"]:
+def _horner(step: Array, load: Array, terms: int) -> Float[Array, "state state rows"]:
     """exp(R x) by Horner's rule."""
     eye = identity(len(step), step.dtype)
     scaled = step * load[None, None]
@@ -88,21 +91,20 @@ def _series(step: Array, load: Array, terms: int) -> Float[Array, "state state r
 
 def _by_squaring(step: Array, load: Array, diameter: int) -> Float[Array, "state state rows"]:
     squarings = 6
-    matrix = _series(step, load / 2**squarings, _terms(REACH / 2**squarings, diameter, load.dtype))
+    matrix = _horner(step, load / 2**squarings, _terms(REACH / 2**squarings, diameter, load.dtype))
     return lax.fori_loop(0, squarings, lambda _, m: logspace.product(m, m), matrix)
 
 
 def _tabulate(step: Array, diameter: int) -> Float[Array, "state state entry"]:
     """exp(R x) at each cell's start, followed by the Taylor coefficients R^n / n!."""
-    width = REACH / _CELLS
-    terms = _terms(width, diameter, step.dtype)
+    terms = _terms(CELL, diameter, step.dtype)
     eye = identity(len(step), step.dtype)
 
     def next_term(term: Array, order: Array) -> tuple[Array, Array]:
         return logspace.product(term, step) / order, term[..., 0]
 
     _, taylor = lax.scan(next_term, eye + 0 * step, jnp.arange(1, terms + 1, dtype=step.dtype))
-    powers = jnp.asarray(width ** np.arange(terms), step.dtype)
+    powers = jnp.asarray(CELL ** np.arange(terms), step.dtype)
     one_cell = jnp.tensordot(powers, taylor, 1, precision=lax.Precision.HIGHEST)[..., None]
 
     def double(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
@@ -116,16 +118,55 @@ def _tabulate(step: Array, diameter: int) -> Float[Array, "state state entry"]:
     return jnp.concatenate([table, jnp.moveaxis(taylor, 0, -1)], axis=-1)
 
 
-def _by_table(table: Array, load: Array) -> Array:
-    entries = table.shape[-1]
-    cell = jnp.clip((lax.stop_gradient(load) * (_CELLS / REACH)).astype(jnp.int32), 0, _CELLS - 1)
+def in_table(load: Float[Array, " rows"]) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
+    """For loads up to `REACH`: the cell that each lies in, and the rest."""
+    cell = jnp.clip((lax.stop_gradient(load) * (1 / CELL)).astype(jnp.int32), 0, _CELLS - 1)
     cell = logspace.settle(cell)
-    rest = logspace.settle(load - cell.astype(load.dtype) * (REACH / _CELLS))[None, None]
-    near = table[..., -1:]
-    for order in range(entries - 2, _CELLS - 1, -1):
-        near = near * rest + table[..., order, None]
-    far = table.at[:, :, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return logspace.product(logspace.settle(far), logspace.settle(near))
+    return cell, logspace.settle(load - cell.astype(load.dtype) * CELL)
+
+
+def entry(
+    table: Float[Array, "state state entry"], cell: Int[Array, " rows"]
+) -> Float[Array, "state state rows"]:
+    """exp(R x) at the start of each cell."""
+    return logspace.settle(
+        table.at[:, :, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def series(
+    table: Float[Array, "state state entry"], load: Float[Array, " rows"]
+) -> Float[Array, "state state rows"]:
+    """exp(R x), for loads up to `CELL`."""
+    partial = table[..., -1:]
+    for order in range(table.shape[-1] - 2, _CELLS - 1, -1):
+        partial = partial * load[None, None] + table[..., order, None]
+    return logspace.settle(partial)
+
+
+def at_reach(table: Float[Array, "state state entry"]) -> Float[Array, "state state 1"]:
+    """exp(R x) at a load of `REACH`."""
+    half = table[..., _CELLS // 2, None]
+    return logspace.product(half, half)
+
+
+def digits(count: Float[Array, "*rows"]) -> Int[Array, "*rows"]:
+    """Binary digits enough for the whole part of `count`."""
+    return jnp.clip(exponent(count), 0, MOST_HALVINGS + 1)
+
+
+def ladder(
+    rung: Float[Array, "state state rows"], count: Int[Array, ""]
+) -> Float[Array, "digit state state rows"]:
+    """A log matrix's powers 1, 2, 4, ...; the first `count` are filled in."""
+
+    def climb(digit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rungs, rung = carry
+        rungs = lax.dynamic_update_index_in_dim(rungs, rung, digit, 0)
+        return rungs, logspace.log_product(rung, rung)
+
+    empty = jnp.zeros((MOST_HALVINGS + 1, *rung.shape), rung.dtype)
+    return lax.fori_loop(jnp.int32(0), count, climb, (empty, rung))[0]
 
 
 def _square_once(in_logs: bool, matrix: Array, halvings: Array, done: Array) -> Array:

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..batch.batch import Batch
 from ..data.cohort import Fate
 from ..kernels import bridge, filter, logspace, random
+from ..kernels.fusing import is_fusing
 from ..kernels.generator import Generator
-from ..kernels.tally import tally
+from ..kernels.tally import add_at, tally
 from .dynamics import Dynamics
 from .filtering import Forward
 
@@ -28,7 +29,7 @@ class Skeleton(NamedTuple):
     """From the last row to just before the window ends."""
     source: Int[Array, " rows"]
     """The phase at the row before, wherever the chain moved."""
-    moved: Bool[Array, " intervals"]
+    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment subjects"]]
 
 
 class Statistics(NamedTuple):
@@ -72,11 +73,12 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
     assert forward.pointers is not None
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
     row, before = filter.backward(forward.pointers, final, batch.grid)
+    row_moved = (before != chain.living) & ~batch.rows.first
     return Skeleton(
         row,
         tail,
         before,
-        jnp.concatenate([(before != chain.living) & ~batch.rows.first, tail_moved]),
+        (row_moved.reshape(-1, batch.grid.lanes), tail_moved.reshape(later.shape)),
     )
 
 
@@ -90,6 +92,8 @@ def of_interval(interval: Int[Array, " slots"], for_rows: Array, for_tails: Arra
 def buffer_width(batch: Batch) -> int:
     """How many intervals are bridged at once. Any width gives the same paths."""
     intervals = batch.grid.size + batch.subjects.tail_gap.size
+    if is_fusing():  # With nothing to dispatch, a narrow buffer waits less for its slowest slot.
+        return 64 if intervals < 2**13 else 128
     if jax.default_backend() == "cpu":
         return int(np.clip(intervals // 160 * 32, 32, 480))
     return int(np.clip(intervals // 8, 1024, 2**16))
@@ -130,6 +134,7 @@ def fold_moves(
         width=width,
         # A death ends a path early, so short pieces save events. Otherwise long ones save rounds.
         piece=8 if dynamics.chain.death else 24,
+        longest=dynamics.batch.longest_gap,
     )
 
 
@@ -169,10 +174,7 @@ class Tallies:
                 total + jnp.where(own, value[None], 0)
                 for total, value in zip(sums, values, strict=True)
             ]
-        return [
-            total.at[cell].add(value, mode="drop")
-            for total, value in zip(sums, values, strict=True)
-        ]
+        return add_at(sums, cell, values)
 
     def _by_state(self, phase: Array, group: Array | None, *values: Array) -> Array:
         states = len(self._dynamics.chain.opening)

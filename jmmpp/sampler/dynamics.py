@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ..batch.batch import Batch
 from ..data.cohort import Fate
-from ..kernels import logspace, transition
+from ..kernels import factored, logspace, transition
 from ..kernels.filter import Terms
 from ..kernels.generator import Generator, uniformize
 from ..model.model import Model
@@ -163,7 +163,14 @@ class Dynamics:
             transition.log_matrix(generator, load),
             -generator.leaving * load[None] if self.chain.cyclic else None,
             evidence + self.log_start(block),
+            load,
         )
+
+    def factors(self) -> factored.Factors | None:
+        """What stands in for the matrices of `terms`, where the generator has a table."""
+        if self._shared is None or self._shared.table is None:
+            return None
+        return factored.Factors(self._shared.alive(), self.batch.longest_gap * self._shared.rate[0])
 
     def tail_matrices(self) -> Float[Array, "segment phase phase subjects"]:
         """eta over each segment of each subject's tail."""

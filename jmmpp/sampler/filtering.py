@@ -31,7 +31,8 @@ class Forward(NamedTuple):
 def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forward:
     """Filter every subject. With a `source` of randomness, prepare backward sampling too."""
     batch, chain = dynamics.batch, dynamics.chain
-    filtered = filter.forward(dynamics.terms, batch.grid, source)
+    factors = None if source is None else dynamics.factors()
+    filtered = filter.forward(dynamics.terms, batch.grid, source, factors)
     at_last = filtered.at(batch.subjects.last_row)
     if chain.death:
         at_last = jnp.pad(at_last, ((0, 1), (0, 0)), constant_values=logspace.floor(at_last.dtype))

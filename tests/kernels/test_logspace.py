@@ -44,7 +44,7 @@ def test_pick_inverts_the_cdf_and_skips_zeros(size):
 @pytest.mark.parametrize("rows", [100, 10_000])
 def test_the_queue_lists_each_flagged_row_once(rows):
     flags = np.random.default_rng(rows).random(rows) < 0.3
-    queue, length = jax.jit(enqueue)(flags)
+    queue, length = jax.jit(enqueue)([flags[:-20].reshape(-1, 20), flags[None, -20:]])
     np.testing.assert_array_equal(np.sort(queue[:length]), np.flatnonzero(flags))
 
 

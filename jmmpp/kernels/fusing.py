@@ -1,0 +1,60 @@
+"""Compile a loop into one CPU kernel.
+
+XLA runs a loop by dispatching each of its small kernels in turn, which takes longer
+than a small cohort's arithmetic, and it compiles each apart. It turns the very
+smallest loops into single kernels by giving them an attribute. `fused` gives larger
+ones the same attribute.
+
+Such a kernel cannot hold a scatter, a collective or a library call, and `vmap` and
+`grad` can make those. So nothing is fused unless the caller, who knows that neither
+will be applied, says `fusing()`, and users' code is never inside a fused loop.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+_WANTED = contextvars.ContextVar("fusing", default=False)
+_TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
+"""The attribute is XLA's own, so other versions do without."""
+OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if _TESTED else {}
+"""The compiler options that fused loops need: XLA must not hand their sums to a library."""
+
+
+@contextlib.contextmanager
+def fusing(wanted: bool = True) -> Iterator[None]:
+    """Trace for a CPU, with or without fused loops."""
+    token = _WANTED.set(wanted and _TESTED)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
+
+def is_fusing() -> bool:
+    return _WANTED.get()
+
+
+def fused(loop: Callable[[], T]) -> T:
+    """``loop()``, as one kernel if fusing."""
+    if not is_fusing():
+        return loop()
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    @jax.jit
+    def kernel(inputs: list[Any]) -> Any:
+        # XLA aborts on an input that the kernel turns out not to read, so all are handed back.
+        return lax.optimization_barrier((jax.core.eval_jaxpr(traced.jaxpr, inputs), inputs))
+
+    (first, *others), inputs = kernel(traced.consts)
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    outputs, _ = lax.optimization_barrier(([first, *others], inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -1,0 +1,67 @@
+"""Fused loops change how a sweep is compiled, and nothing that it draws."""
+
+import jax
+import numpy as np
+import pytest
+
+import jmmpp as jm
+from jmmpp.fitting.placement import compiled
+from jmmpp.kernels.fusing import fused, fusing, is_fusing
+from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.sampler.sweep import start, sweep
+
+from ..helpers import cohort_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
+
+
+@pytest.fixture(autouse=True)
+def _on_a_version_that_fuses():
+    with fusing():
+        if not is_fusing() or jax.default_backend() != "cpu":
+            pytest.skip("loops are fused only on CPUs, under some versions of JAX")
+
+
+def test_a_loop_becomes_one_kernel_even_if_it_ignores_an_input():
+    def halve(x, ignored):
+        with fusing():
+            return fused(lambda: jax.lax.fori_loop(0, 3, lambda _, y: y / 2, (x, ignored + 1)[0]))
+
+    x = np.arange(50_000.0)
+    program = compiled(halve).lower(x, x).compile()
+    assert "xla_cpu_small_call" in program.as_text()
+    np.testing.assert_array_equal(program(x, x), x / 8)
+
+
+@pytest.mark.parametrize(
+    "states",
+    [
+        jm.reversible(2, death=True),
+        jm.progressive(4, death=True),
+        pytest.param(jm.reversible(27), marks=pytest.mark.slow),  # Sums that XLA would hand over.
+    ],
+)
+def test_a_fused_sweep_draws_what_a_plain_one_does(states):
+    random, count = np.random.default_rng(0), len(states.names)
+    rows = {"id": random.integers(60, size=900), "t": 40 * random.random(900) ** 4}
+    model = jm.Model(states, {"y": jm.outcomes.Normal(sd=1.0)})
+    batch = jm.pack(model, cohort_of(rows | {"y": random.normal(size=900)}, end=45.0))
+    params = model.params(
+        initial=1 / count,
+        transition_rate=random.uniform(0.1, 0.4, len(states.pairs)),
+        visit_rate=np.linspace(0.3, 6, count),
+        y_mean=np.linspace(-1, 1, count),
+    )
+    beliefs = beliefs_of(model, batch)
+
+    def once(wanted):
+        def run(*arguments):
+            with fusing(wanted):
+                return sweep(np.array([1, 2], np.uint32), model, *arguments)
+
+        return compiled(run)(start(model, params, batch, beliefs, 0), batch, beliefs)
+
+    plain, joined = once(False), once(True)
+    assert plain[1].jumps.sum() > batch.n_subjects
+    for ours, theirs in zip(jax.tree.leaves(joined), jax.tree.leaves(plain), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)

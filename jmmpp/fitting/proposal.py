@@ -6,8 +6,8 @@ from jaxtyping import Float
 from ..sampler.marginal import DEGREES, TRIES, Proposal
 from .engine import Engine, Values
 
-_SLOW = 12.0
-"""Sweeps per independent draw below which the plain sampler is left alone."""
+_SLOW = 6.5
+"""Sweeps per independent draw below which even a perfect proposal would hardly pay."""
 _COST = 1 + 0.35 * (TRIES + 1)
 """Of a sweep with the move, in plain sweeps."""
 _SLOW_WITH_FRAILTY = 40.0

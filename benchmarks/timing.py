@@ -39,7 +39,9 @@ def seconds_of(task: Callable[[], object]) -> float:
 
 
 def sweeps_for(rows: int, states: int = 2) -> int:
-    """A tenth of a second's worth, or on the full cohort the second's worth of `jm.fit`'s chunks."""
+    """A tenth of a second's worth, or on the full cohort the second's worth of
+    `jm.fit`'s chunks.
+    """
     return int(np.clip(2e7 / rows / states**2, 8, 10 * CHUNK))
 
 

@@ -35,8 +35,11 @@ from .starts import neutral_values, search
 _MOST_DRAWS = 20_000
 _MOST_WORK = 4e9
 """Rows x sweeps x chains past which a run is not lengthened unasked: a few minutes."""
-_FRAILTY_COST, _WALK_COST = 5, 15
-"""Of a sweep with frailties, without and with the random walk, in plain sweeps."""
+_FRAILTY_WEIGHT, _WALK_WEIGHT = 5, 15
+"""The plain sweeps that one with frailties counts as, without and with the random walk.
+
+Where subjects have few visits it costs several times more, but such models need the draws.
+"""
 
 
 class Job:
@@ -164,7 +167,7 @@ class Job:
         work = self._placement.rows * self._settings.chains * (self._model.chain.living / 2) ** 2
         if self._model.frailty:
             tuning = run.states[0].tuning
-            work *= _WALK_COST if tuning and tuning.walk is not None else _FRAILTY_COST
+            work *= _WALK_WEIGHT if tuning and tuning.walk is not None else _FRAILTY_WEIGHT
         most = min(_MOST_DRAWS, int(_MOST_WORK / work))
         if self._settings.draws is not None or run.target >= most:
             return run.target

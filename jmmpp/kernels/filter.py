@@ -161,7 +161,8 @@ def _incoming(
             load=None,
             log_weight=scaled(logspace.settle(logspace.clamp(made.log_weight))),
         )
-        return lax.scan(step, sofar, jax.tree.map(lambda x: by_step(x, grid.lanes), made))
+        made = jax.tree.map(lambda x: by_step(x, grid.lanes), made)
+        return fused(lambda: lax.scan(step, sofar, made))
 
     def across(before: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
         product, restarts = lane

@@ -81,7 +81,14 @@ def _summing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, 
     # The previous subject's filter cancels in value, but it would reach the gradient.
     before = logspace.keep_apart(jnp.where(first[None], 0, scaled(previous)))
     joint = [before[state][None] + log_matrix[state] for state in range(len(previous))]
-    return log_weight + logspace.log_total(joint), None
+    if len(joint) != 2:
+        return log_weight + logspace.log_total(joint), None
+    # One of the two terms is 1. One test picks it, so that a tie has the right gradient.
+    lead = joint[0] - joint[1]
+    greater = logspace.keep_apart(jnp.where(lead > 0, *joint))
+    lesser = jnp.exp(logspace.keep_apart(jnp.where(lead > 0, -lead, lead)))
+    total = logspace.settle(logspace.clamp(greater + logspace.log_positive(1 + lesser)))
+    return log_weight + total, None
 
 
 def _drawing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:

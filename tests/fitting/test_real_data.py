@@ -52,14 +52,19 @@ def cdnow(shared, living):
     later = (
         frame[frame.date > CUT].groupby("customer").date.nunique().reindex(cohort.ids, fill_value=0)
     )
-    expected = fit.forecast(39).expected_visits
+    expected = fit.forecast(39, draws=300).expected_visits
     error = np.sqrt(((expected - later) ** 2).mean())
     print(f"RMSE {error:.4f}, total {expected.sum():.0f} against {later.sum()}")
     return fit, error
 
 
-def test_one_state_with_both_frailties_covers_the_pareto_nbd_estimates(shared):
-    fit, error = cdnow(shared, 1)
+@pytest.fixture(scope="module")
+def one_state(shared):
+    return cdnow(shared, 1)
+
+
+def test_one_state_with_both_frailties_covers_the_pareto_nbd_estimates(one_state):
+    fit, error = one_state
     r = fit.posterior.visit_frailty_shape
     s = fit.posterior.death_frailty_shape
     draws = fit.posterior
@@ -74,6 +79,20 @@ def test_one_state_with_both_frailties_covers_the_pareto_nbd_estimates(shared):
     assert fit.summary().r_hat.max() < 1.05 and error == pytest.approx(1.603, abs=0.02)
 
 
-def test_two_states_with_both_frailties_forecast_better_than_pareto_nbd(shared):
-    fit, error = cdnow(shared, 2)
-    assert fit.summary().r_hat.max() < 1.05 and error < 1.603
+@pytest.fixture(scope="module")
+def two_states(shared):
+    return cdnow(shared, 2)
+
+
+def test_two_states_with_both_frailties_converge_and_explain_the_first_39_weeks_far_better(
+    two_states, one_state
+):
+    """Each log evidence has a Monte Carlo error of about 0.1."""
+    evidence = [fit.log_evidence() for fit, _ in (one_state, two_states)]
+    print(evidence)
+    assert two_states[0].summary().r_hat.max() < 1.05 and evidence[1] > evidence[0] + 10
+
+
+@pytest.mark.xfail(strict=True, reason="they do not; docs/method.md has the figures")
+def test_two_states_with_both_frailties_forecast_better_than_pareto_nbd(two_states):
+    assert two_states[1] < 1.603

@@ -4,9 +4,11 @@ import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import jmmpp as jm
+from jmmpp.fitting.posterior import free_columns, summarise
 
 from . import worker
 from .test_fit import assert_same_posterior
@@ -26,14 +28,24 @@ def run_workers(*commands):
             process.kill()
 
 
+def summary(fit):
+    """With positive parameters in logarithms.
+
+    A baseline at age 0 is log-normal with a log sd of 1.5, and no run could estimate its own sd.
+    """
+    names, draws = free_columns(fit.posterior, fit._problem.beliefs)
+    positive = [fit.model.parameters[name.split("[")[0]].support == "positive" for name in names]
+    return summarise(names, np.log(draws, out=draws.copy(), where=np.array(positive)))
+
+
 def one_device(kind):
-    return worker.fit(*worker.problem(kind == "rich"), sampler="gibbs").summary()
+    return summary(worker.fit(*worker.problem(kind == "rich"), sampler="gibbs"))
 
 
 @pytest.mark.parametrize("kind", ["marginal", "rich"])
 def test_three_devices_give_the_posterior_of_one(kind, tmp_path):
     run_workers((tmp_path / "fit.nc", kind, 3))
-    assert_same_posterior(jm.load(tmp_path / "fit.nc").summary(), one_device(kind))
+    assert_same_posterior(summary(jm.load(tmp_path / "fit.nc")), one_device(kind))
 
 
 @pytest.mark.parametrize("kind", ["plain", "rich"])
@@ -47,6 +59,6 @@ def test_two_processes_with_their_own_subjects_give_the_posterior_of_one(kind, t
     first, second = (jm.load(tmp_path / f"{process}.nc") for process in (0, 1))
     assert first.posterior.equals(second.posterior)
     assert (len(first.cohort), len(second.cohort)) == (60, 61)
-    assert_same_posterior(first.summary(), one_device(kind))
+    assert_same_posterior(summary(first), one_device(kind))
     with pytest.raises(jm.InputError, match="only one process's"):
         first.bic()

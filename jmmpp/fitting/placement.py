@@ -16,13 +16,14 @@ from ..kernels.filter import Grid
 from ..sampler.shards import ALONE, Shards
 from .peers import Peers
 
-_ON_CPU = {
-    # XLA's default of 256 bits is a fifth slower where the processor has more.
-    "xla_cpu_prefer_vector_width": 512,
-    # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    **fusing.OPTIONS,
-}
+_ON_CPU = fusing.with_options(
+    {
+        # XLA's default of 256 bits is a fifth slower where the processor has more.
+        "xla_cpu_prefer_vector_width": 512,
+        # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:

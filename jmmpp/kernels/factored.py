@@ -10,8 +10,9 @@ its own, so nothing is lost to underflow, and no entry needs a logarithm.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +22,13 @@ from . import logspace, random, transition
 from .generator import Generator
 from .recursion import Recursion, diagonal, point_back, scaled
 from .transition import MOST_HALVINGS, REACH
+
+
+class _Passed(NamedTuple):
+    """The filter after some of a row's factors, and its pointers to the row before."""
+
+    log_filter: Float[Array, "state lanes"]
+    pointers: Int[Array, "state lanes"]
 
 
 class Factors:
@@ -43,50 +51,50 @@ class Factors:
         load = jnp.where(first, 0, jnp.minimum(load, REACH * 2.0**MOST_HALVINGS))
         reaches = jnp.floor(load / REACH)
         cell, rest = transition.in_table(load - reaches * REACH)
-        uniforms = random.uniform(
-            source, rows[None], jnp.arange(2, dtype=jnp.int32)[:, None], load.dtype
-        )
 
         def step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:
             first, reaches, cell, rest, uniforms, rows = row
             start = logspace.settle(jnp.where(first[None], 0, scaled(previous)))
-            sofar = self._climb(
-                (start, jnp.full(start.shape, len(start), jnp.int32)), reaches, source, rows
-            )
+            sofar = _Passed(start, jnp.full(start.shape, len(start), jnp.int32))
+            sofar = self._climb(sofar, reaches, source, rows)
             far = cell.astype(rest.dtype) * transition.CELL
             sofar = self._through(sofar, transition.entry(self._table, cell), far, uniforms[0])
             sofar = self._through(sofar, transition.series(self._table, rest), rest, uniforms[1])
-            return logspace.clamp(log_weight + sofar[0] - (far + rest)[None]), sofar[1].astype(
-                jnp.int8
-            )
+            current = logspace.clamp(log_weight + sofar.log_filter - (far + rest)[None])
+            return current, sofar.pointers.astype(jnp.int8)
 
+        uniforms = [self._uniforms(source, rows, factor) for factor in range(2)]
         return Recursion(step, (first, reaches, cell, rest, uniforms, rows))
 
+    def _uniforms(self, source: random.Stream, rows: Array, factor: Array | int) -> list[Array]:
+        """A factor's uniforms: for the state before it and, with cycles, for whether it moved."""
+        return [
+            random.uniform(source, rows, 2 * factor + purpose, self._table.dtype)
+            for purpose in range(1 + self._generator.graph.cyclic)
+        ]
+
     def _through(
-        self, sofar: tuple[Array, Array], matrix: Array, load: Array, uniform: Array
-    ) -> tuple[Array, Array]:
+        self, sofar: _Passed, matrix: Array, load: Array, uniforms: list[Array]
+    ) -> _Passed:
         """Pass through exp(R x), which is exp(x) times a load's matrix."""
-        staying = None
+        rests = None
         if self._generator.graph.cyclic:
             unmoved = jnp.exp((1 - self._generator.leaving) * load[None])
-            staying = jnp.minimum(unmoved / diagonal(matrix), 1)
-        return _advance(sofar, matrix, 0, staying, uniform)
+            rests = uniforms[1][None] * logspace.settle(diagonal(matrix)) < unmoved
+        return _advance(sofar, matrix, 0, rests, uniforms[0])
 
-    def _climb(
-        self, start: tuple[Array, Array], reaches: Array, source: random.Stream, rows: Array
-    ) -> tuple[Array, Array]:
+    def _climb(self, start: _Passed, reaches: Array, source: random.Stream, rows: Array) -> _Passed:
         """Pass through each lane's whole reaches. Usually there are none."""
 
-        def rung(digit: Array, sofar: tuple[Array, Array]) -> tuple[Array, Array]:
+        def rung(digit: Array, sofar: _Passed) -> _Passed:
             log_matrix, size = self._ladder[digit], transition.power_of_two(digit, reaches.dtype)
-            staying = None
+            uniforms, rests = self._uniforms(source, rows, 2 + digit), None
             if self._generator.graph.cyclic:
                 log_stay = -self._generator.leaving * (REACH * size)
-                staying = jnp.exp(jnp.minimum(log_stay - diagonal(log_matrix), 0))
-            uniform = random.uniform(source, rows, 2 + digit, reaches.dtype)
-            passed = _advance(sofar, *_in_binary(log_matrix), staying, uniform)
-            is_set = (jnp.floor(reaches / size) > 2 * jnp.floor(reaches / (2 * size)))[None]
-            return jnp.where(is_set, passed[0], sofar[0]), jnp.where(is_set, passed[1], sofar[1])
+                rests = uniforms[1][None] < jnp.exp(log_stay - diagonal(log_matrix))
+            passed = _advance(sofar, *_in_binary(log_matrix), rests, uniforms[0])
+            is_set = jnp.floor(reaches / size) > 2 * jnp.floor(reaches / (2 * size))
+            return jax.tree.map(lambda new, old: jnp.where(is_set[None], new, old), passed, sofar)
 
         return lax.fori_loop(jnp.int32(0), transition.digits(reaches.max()), rung, start)
 
@@ -98,36 +106,49 @@ def _in_binary(log: Float[Array, "*shape"]) -> tuple[Array, Array]:
     return jnp.exp((binary - power) * math.log(2)), power
 
 
+def _bits(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def _two_to(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """2^power for whole powers. Past the range of normal numbers it is 0, or stays finite."""
+    info = jnp.finfo(power.dtype)
+    bias = info.maxexp - 1
+    power = jnp.where(power < -bias, -bias, jnp.where(power > bias, bias, power))
+    # The sum's lowest bits are the biased exponent, and the shift drops the rest.
+    return lax.bitcast_convert_type(
+        _bits(power + (2.0**info.nmant + bias)) << info.nmant, power.dtype
+    )
+
+
 def _advance(
-    sofar: tuple[Array, Array],
+    sofar: _Passed,
     matrix: Float[Array, "state state #lanes"],
     power: Float[Array, "state state #lanes"] | int,
-    staying: Float[Array, "state #lanes"] | None,
+    rests: Bool[Array, "state lanes"] | None,
     uniform: Float[Array, " lanes"],
-) -> tuple[Float[Array, "state lanes"], Int[Array, "state lanes"]]:
-    """Take a log filter and its pointers through the matrix times 2^power."""
+) -> _Passed:
+    """Pass through the matrix times 2^power. `rests` is as in `point_back`."""
     (log_filter, pointers), states = sofar, len(matrix)
     number, own = _in_binary(log_filter)
     order = own[:, None] + power
-    bits, info = np.dtype(f"int{8 * matrix.dtype.itemsize}"), jnp.finfo(matrix.dtype)
-    bias = info.maxexp - 1
+    info = jnp.finfo(matrix.dtype)
 
     def size(state: int) -> Array:
         """About log2 of what a state hands to each of the next."""
         entry = matrix[state]
-        exponent = (lax.bitcast_convert_type(entry, bits) >> info.nmant).astype(jnp.int32) - bias
+        exponent = (_bits(entry) >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
         return jnp.where(
             entry >= info.tiny, order[state] + exponent.astype(entry.dtype), -info.max / 2
         )
 
     top = logspace.keep_apart(logspace.largest([size(state) for state in range(states)]))
-    shift = jnp.clip(order - top[None], -bias, bias).astype(jnp.int32) + bias
-    scale = lax.bitcast_convert_type(shift.astype(bits) << info.nmant, matrix.dtype)
-    weights = logspace.settle(matrix * number[:, None] * scale)
+    weights = logspace.settle(matrix * number[:, None] * _two_to(order - top[None]))
     total = logspace.settle(logspace.total(weights))
     log_filter = logspace.settle(logspace.clamp(top * math.log(2) + logspace.log_positive(total)))
 
-    drawn = logspace.settle(point_back(weights, staying, uniform))
+    resting = None if rests is None else logspace.keep_apart(rests.astype(jnp.int32))
+    drawn = logspace.settle(point_back(weights, resting, uniform))
     between = jnp.where(drawn == states, np.arange(states, dtype=np.int32)[:, None], drawn)
     before = logspace.select(pointers[:, None], logspace.settle(between))
-    return log_filter, logspace.settle(jnp.where(before == states, drawn, before))
+    return _Passed(log_filter, logspace.settle(jnp.where(before == states, drawn, before)))

@@ -107,7 +107,7 @@ def forward(
         rows = index * grid.block_size + jnp.arange(grid.block_size, dtype=jnp.int32)
         if factors is not None and made.load is not None:
             return factors.drawing(made.first, made.load, source, rows)
-        uniform = random.uniform(source, rows, 0, weight.dtype)
+        uniform = functools.partial(random.uniform, source, rows, dtype=weight.dtype)
         return recursion.drawing(made.first, made.log_matrix, made.log_stay, uniform)
 
     def block(carry: Array, index: Array) -> tuple[Array, Filtered]:

@@ -23,13 +23,26 @@ T = TypeVar("T")
 _WANTED = contextvars.ContextVar("fusing", default=False)
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 """The attribute is XLA's own, so other versions do without."""
-OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if _TESTED else {}
-"""The compiler options that fused loops need: XLA must not hand their sums to a library."""
+
+
+def with_options(options: dict[str, Any]) -> dict[str, Any]:
+    """These compiler options, and those that any program with a fused loop must have.
+
+    XLA may hand a library only matrix products, which no fused loop has. Nor may it fold a
+    constant input into the kernel, which would leave that input unread: see `fused`.
+    """
+    if not _TESTED:
+        return options
+    passes = filter(None, [options.get("xla_disable_hlo_passes"), "constant_folding"])
+    return options | {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_disable_hlo_passes": ",".join(passes),
+    }
 
 
 @contextlib.contextmanager
 def fusing(wanted: bool = True) -> Iterator[None]:
-    """Trace for a CPU, with or without fused loops."""
+    """Trace with or without fused loops. The program must be compiled for a CPU, `with_options`."""
     token = _WANTED.set(wanted and _TESTED)
     try:
         yield

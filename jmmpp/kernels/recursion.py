@@ -35,13 +35,14 @@ def drawing(
     first: Bool[Array, " rows"],
     log_matrix: Float[Array, "state state rows"],
     log_stay: Float[Array, "state rows"] | None,
-    uniform: Float[Array, " rows"],
+    uniform: Callable[[int], Float[Array, " rows"]],
 ) -> Recursion:
-    """Sum the previous state out, and draw it too."""
-    log_matrix, staying = _forgetting(first, log_matrix), None
+    """Sum the previous state out, and draw it too. ``uniform(n)`` gives each row's n-th."""
+    log_matrix, rests = _forgetting(first, log_matrix), None
     if log_stay is not None:
-        staying = jnp.exp(logspace.keep_apart(jnp.minimum(log_stay - diagonal(log_matrix), 0)))
-    return Recursion(_drawing_step, (log_matrix, staying, uniform))
+        rests = logspace.log_positive(uniform(1))[None] < log_stay - diagonal(log_matrix)
+        rests = logspace.settle(rests.astype(jnp.int32))
+    return Recursion(_drawing_step, (log_matrix, rests, uniform(0)))
 
 
 def diagonal(matrix: Float[Array, "state state rows"]) -> Float[Array, "state rows"]:
@@ -51,24 +52,16 @@ def diagonal(matrix: Float[Array, "state state rows"]) -> Float[Array, "state ro
 
 def point_back(
     weights: Float[Array, "state state lanes"] | list[Array],
-    staying: Float[Array, "state lanes"] | None,
+    rests: Int[Array, "state lanes"] | None,
     uniform: Float[Array, " lanes"],
 ) -> Int[Array, "state lanes"]:
     """For each state, draw the one before it, or the number of states for "no move".
 
-    `staying` is the share of equal ends that hold no move. Without cycles it is None: all do.
+    `rests` is a draw of whether equal ends hold no move. Without cycles it is None: they never do.
     """
-    states = len(weights)
-    own = np.arange(states, dtype=np.int32)[:, None]
-    if staying is None:
-        choice = logspace.pick(weights, uniform[None])
-        return jnp.where(choice == own, states, choice)
-    stayed = [
-        weight * staying * (own == state).astype(staying.dtype)
-        for state, weight in enumerate(weights)
-    ]
-    moved = [weight - part for weight, part in zip(weights, stayed, strict=True)]
-    return logspace.pick([*moved, logspace.total(stayed)], uniform[None])
+    states, choice = len(weights), logspace.pick(weights, uniform[None])
+    equal = choice == np.arange(states, dtype=np.int32)[:, None]
+    return jnp.where(equal if rests is None else equal & (rests > 0), states, choice)
 
 
 def _forgetting(first: Array, log_matrix: Array) -> Array:
@@ -85,14 +78,14 @@ def _summing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, 
         return log_weight + logspace.log_total(joint), None
     # One of the two terms is 1. One test picks it, so that a tie has the right gradient.
     lead = joint[0] - joint[1]
-    greater = logspace.keep_apart(jnp.where(lead > 0, *joint))
+    greater = logspace.keep_apart(jnp.where(lead > 0, joint[0], joint[1]))
     lesser = jnp.exp(logspace.keep_apart(jnp.where(lead > 0, -lead, lead)))
     total = logspace.settle(logspace.clamp(greater + logspace.log_positive(1 + lesser)))
     return log_weight + total, None
 
 
 def _drawing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:
-    log_matrix, staying, uniform = row
+    log_matrix, rests, uniform = row
     states, top = len(previous), logspace.largest(previous)
     weights: Array | list[Array]
     if states == 2:
@@ -111,4 +104,4 @@ def _drawing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, 
         weights = jnp.exp(before[:, None] + log_matrix - scale[None])
         total = logspace.settle(logspace.total(weights))
     current = logspace.clamp(log_weight + scale + logspace.log_positive(total))
-    return current, point_back(weights, staying, uniform).astype(jnp.int8)
+    return current, point_back(weights, rests, uniform).astype(jnp.int8)

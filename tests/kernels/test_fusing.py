@@ -22,15 +22,22 @@ def _on_a_version_that_fuses():
             pytest.skip("loops are fused only on CPUs, under some versions of JAX")
 
 
-def test_a_loop_becomes_one_kernel_even_if_it_ignores_an_input():
-    def halve(x, ignored):
-        with fusing():
-            return fused(lambda: jax.lax.fori_loop(0, 3, lambda _, y: y / 2, (x, ignored + 1)[0]))
+def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant():
+    """Without their guards, either would abort the process."""
+    table = np.arange(50_000.0) ** 2
 
-    x = np.arange(50_000.0)
-    program = compiled(halve).lower(x, x).compile()
+    def halve(x, unread):
+        constant = jax.numpy.asarray(table) * 2
+
+        def loop():
+            return jax.lax.fori_loop(0, 2, lambda _, y: y / 2 + constant, (x, unread + 1)[0])
+
+        with fusing():
+            return fused(loop)
+
+    program = compiled(halve).lower(table, table).compile()
     assert "xla_cpu_small_call" in program.as_text()
-    np.testing.assert_array_equal(program(x, x), x / 8)
+    np.testing.assert_array_equal(program(table, table), 3.25 * table)
 
 
 @pytest.mark.parametrize(

@@ -39,9 +39,7 @@ def seconds_of(task: Callable[[], object]) -> float:
 
 
 def sweeps_for(rows: int, states: int = 2) -> int:
-    """A tenth of a second's worth, or on the full cohort the second's worth of
-    `jm.fit`'s chunks.
-    """
+    """Enough to time. On the full cohort, as many as in one of `jm.fit`'s chunks."""
     return int(np.clip(2e7 / rows / states**2, 8, 10 * CHUNK))
 
 

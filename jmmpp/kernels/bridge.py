@@ -84,12 +84,12 @@ def fold_moves(
     The paths do not depend on `width`, the size of the buffer. No gap is over `longest`.
     """
     queue, length = enqueue(moved)
-    example = jax.eval_shape(generator_of, jnp.zeros(width, jnp.int32))
+    example = jax.eval_shape(generator_of, jnp.zeros(2, jnp.int32))
     states, dtype = example.step.shape[0], example.step.dtype
     ladder = None
-    if len(example.rate) == 1:
+    if len(example.rate) == 1:  # One generator, so one ladder, with a margin for rounding.
         shared = generator_of(queue[:1])
-        ladder = _ladder(shared, piece, transition.digits(longest * shared.rate[0] / piece))
+        ladder = _ladder(shared, piece, transition.digits(1.01 * longest * shared.rate[0] / piece))
 
     def one_round(carry: tuple[_Slots, Array, Array, T]) -> tuple[_Slots, Array, Array, T]:
         slots, taken, onward, folded = carry

@@ -28,8 +28,8 @@ _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 def with_options(options: dict[str, Any]) -> dict[str, Any]:
     """These compiler options, and those that any program with a fused loop must have.
 
-    XLA may hand a library only matrix products, which no fused loop has. Nor may it fold a
-    constant input into the kernel, which would leave that input unread: see `fused`.
+    XLA may hand a library only matrix products, which no fused loop has. It must not fold
+    a constant input into the kernel, which would leave that input unread: see `fused`.
     """
     if not _TESTED:
         return options

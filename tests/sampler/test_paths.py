@@ -152,6 +152,19 @@ def test_a_tiny_buffer_and_a_tiny_list_of_moves_change_nothing():
     np.testing.assert_allclose(usual.moves.time[:count], cramped.moves.time[:count], atol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_buffer_of_one_keeps_each_subjects_own_generator():
+    model = jm.Model(jm.reversible(2), transition_covariates="x")
+    params = model.params(
+        initial=0.5, transition_rate=2, visit_rate=0.1, transition_coef=[[1], [-1]]
+    )
+    rows = copies(30, t=[0.0]) | {"x": np.linspace(-3, 3, 30)}
+    batch = jm.pack(model, cohort_of(rows, end=40.0))
+    usual, single = (jm.sample_paths(KEY, model, params, batch, buffer=size) for size in (64, 1))
+    np.testing.assert_array_equal(usual.jumps, single.jumps)
+    assert usual.jumps.sum() > 0
+
+
 def test_under_jit_and_vmap_the_moves_agree_with_the_states_and_the_statistics():
     example = jm.examples.example1(subjects=20)
     model = example.model

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, choose, counted, named, warn
@@ -106,6 +107,8 @@ def read_cohort(
         changed = since_start(
             _read_changes(open_table(changes, time, side), ids, clock, subject, time)
         )
+    # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
+    pyarrow.default_memory_pool().release_unused()
     return Cohort(
         Contents(
             ids=ids,

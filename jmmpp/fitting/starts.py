@@ -96,7 +96,9 @@ def search(
         trials: list[Trial] = []
         sources = random.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
         # In groups as large as the run's own, so that vectorised chains compile only once.
-        size = chains if engine.placement.vectorised else max(chains, 4)
+        # On a large cohort too, so that the search needs no more memory than the run.
+        own_size = engine.placement.vectorised or engine.placement.rows > 2**20
+        size = chains if own_size else max(chains, 4)
         for first in range(0, len(starts), size):
             group = np.arange(
                 first,

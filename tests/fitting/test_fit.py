@@ -222,7 +222,11 @@ def assert_same_posterior(ours, theirs):
 
 @pytest.mark.slow
 def test_the_marginal_move_is_taken_where_it_pays_and_keeps_the_posterior():
+    """Under the paper's Normal(0, 100), 0.5% of the posterior has a state with no visits, whose
+    mean then ranges over the prior. No run could estimate that sd, so the prior here is narrower.
+    """
     model, _, cohort = jm.examples.example1("III")
+    model = model.replace(priors={**model.priors, "y_mean": jm.priors.Normal(0, 2)})
     moved = quiet_fit(model, cohort, draws=2000)
     plain = quiet_fit(model, cohort, draws=8000, sampler="gibbs")
     assert "move_acceptance" in moved.sample_stats and "move_acceptance" not in plain.sample_stats

@@ -25,7 +25,7 @@ def test_zero_gives_the_floor_and_nonsense_gives_nan():
     assert found[0] == logspace.floor(np.float64) and np.isnan(found[1:]).all()
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 20])
+@pytest.mark.parametrize("size", [1, 2, 3, 20, 30])
 def test_log_total_matches_scipy(size):
     x = np.random.default_rng(size).normal(0, 800, (size, 50))
     np.testing.assert_allclose(
@@ -33,7 +33,7 @@ def test_log_total_matches_scipy(size):
     )
 
 
-@pytest.mark.parametrize("size", [4, 20])
+@pytest.mark.parametrize("size", [4, 20, 30])
 def test_pick_inverts_the_cdf_and_skips_zeros(size):
     weights = np.zeros((size, 1))
     weights[[1, size - 2], 0] = 1, 3

@@ -210,7 +210,7 @@ def test_a_code_for_missing_can_be_named(tmp_path):
         (CLEAN.replace("1.5", "<2"), "'dose' has values that are not numbers on line 2: '<2'"),
         (with_dates("18/01/1997", "02/13/1997", "5/1/1997"), "mixes day-first"),
         (with_dates("1997-01-18T00:00Z", *DATES[1:]), "time zone.*lines 3, 4"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read"),
         ((CLEAN + "Zürich").encode() + b"\xe9", "mostly UTF-8, but line 5"),
         (b"PK\x03\x04 broken", "cannot be read"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x81", "not text"),

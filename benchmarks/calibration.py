@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.priors import Dirichlet, Gamma, LogNormal, Normal
+from jmmpp.priors import Dirichlet, Gamma, HalfT, LogNormal, Lomax, Normal, StudentT
 
 from .pool import one_process_per_core
 
@@ -55,6 +55,14 @@ def _case(
             Gamma: lambda shape, rate: random.gamma(shape, 1 / np.asarray(rate)),
             Normal: random.normal,
             LogNormal: random.lognormal,
+            Lomax: lambda scale, ceiling: np.minimum(
+                scale * random.pareto(1, np.shape(scale)), random.exponential(ceiling, len(scale))
+            ),
+            HalfT: lambda scale, floor: np.maximum(
+                scale * np.abs(random.standard_t(2, len(scale))),
+                floor / np.sqrt(random.exponential(size=len(scale))),
+            ),
+            StudentT: lambda mean, scale, df: mean + scale * random.standard_t(df, np.shape(mean)),
         }
         return {
             name: laws[type(prior)](*prior.arguments.values()) for name, prior in priors.items()
@@ -98,6 +106,18 @@ CASES = {
         | {"visit_frailty_shape": LogNormal(2, 0.3), "death_frailty_shape": LogNormal(0.5, 0.6)},
         {"max_visits": 96},
         frailty=("visits", "death"),
+    ),
+    "Heavy tails": _case(
+        _DYING,
+        jm.outcomes.Normal(),
+        {
+            "transition_rate": Lomax([0.4] * 3, 3),
+            "visit_rate": Lomax([3, 6], 5),
+            "y_mean": StudentT([-2, 2], 0.3),
+            "y_sd": HalfT([1, 1], 0.3),
+        },
+        {"max_visits": 128},
+        thin=20,
     ),
 }
 

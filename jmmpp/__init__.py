@@ -12,7 +12,7 @@ from .checking.predictive import prior_predictive
 from .choice.compare import compare
 from .data.cohort import Cohort
 from .data.reader import read_cohort
-from .errors import ConvergenceWarning, DataWarning, InputError
+from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
 from .fitting.fit import fit
 from .fitting.result import Fit
 from .model.model import Model
@@ -32,6 +32,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Model",
+    "ModelWarning",
     "Params",
     "Paths",
     "States",

@@ -9,7 +9,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class InputError(ValueError):
@@ -24,8 +24,19 @@ class DataWarning(UserWarning):
     """The data were accepted, but something in them deserves a look."""
 
 
+class ModelWarning(DataWarning):
+    """The model or a prior does not suit these data, so even a converged fit may mislead."""
+
+
 class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior."""
+
+
+class Finding(NamedTuple):
+    """The text of a `ModelWarning`, and a word or two for its kind."""
+
+    cause: str
+    text: str
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

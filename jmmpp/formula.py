@@ -11,13 +11,14 @@ import functools
 import json
 import re
 import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from . import limits
+from . import limits, splines
 from .errors import InputError, listing
 
 INTERCEPT = "Intercept"
@@ -74,8 +75,12 @@ def columns_of(formula: str) -> dict[str, bool]:
         raise InputError(
             f"Give only the right-hand side of the formula {formula!r}, as in 'age + sex'."
         )
+    return _columns_in((factor for term in parsed for factor in term.factors), formula)
+
+
+def _columns_in(factors: Iterable[Any], formula: str) -> dict[str, bool]:
     found: dict[str, bool] = {}
-    for factor in (factor for term in parsed for factor in term.factors):
+    for factor in factors:
         if factor.eval_method.value == "lookup":
             found.setdefault(factor.expr, False)
         elif factor.eval_method.value != "literal":
@@ -127,6 +132,30 @@ def evaluate(
     formula: str, frame: pd.DataFrame, known: Terms | None = None
 ) -> tuple[Terms, Float[np.ndarray, "term rows"]]:
     """The design matrix of `frame`, whose factors are categoricals with no missing value."""
+    return _evaluate(formula, frame, known)[:2]
+
+
+def columns_by_term(known: Terms, frame: pd.DataFrame) -> dict[str, tuple[float, set[str]]]:
+    """Each term's value on the first row of `frame`, and the columns that it is made of."""
+    _, values, spec = _evaluate(known.formula, frame, known)
+    return {
+        known.names[place]: (values[place, 0], set(_columns_in(term.factors, known.formula)))
+        for term, places in spec.term_indices.items()
+        for place in places
+    }
+
+
+def pooled_state(states: Sequence[str]) -> str:
+    """One `Terms.state` from those that the parts of a cohort gave."""
+    parts = [json.loads(state, object_hook=_from_json) for state in states]
+    return json.dumps(
+        _to_json({key: splines.pooled([part[key] for part in parts]) for key in parts[0]})
+    )
+
+
+def _evaluate(
+    formula: str, frame: pd.DataFrame, known: Terms | None
+) -> tuple[Terms, np.ndarray, Any]:
     import formulaic
 
     columns_of(formula)
@@ -154,9 +183,8 @@ def evaluate(
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            matrix = spec.get_model_matrix(
-                frame, context={name: getattr(np, name) for name in _MATHS}
-            )
+            context = {name: getattr(np, name) for name in _MATHS} | splines.context(spec.formula)
+            matrix = spec.get_model_matrix(frame, context=context)
         values = np.ascontiguousarray(np.asarray(matrix, float).T)
     except Exception as error:  # Whatever the user's own expression raised.
         raise InputError(f"The formula {formula!r} cannot be evaluated: {error}") from None
@@ -167,7 +195,8 @@ def evaluate(
             f"On these data {formula!r} has the terms {names}, but the fit has {known.names}."
         )
     state = json.dumps(_to_json(matrix.model_spec.transform_state))
-    return known if known and known.names else Terms(formula, names, levels, state), values
+    terms = known if known and known.names else Terms(formula, names, levels, state)
+    return terms, values, matrix.model_spec
 
 
 def _check_width(formula: str, terms: float) -> None:

@@ -1,6 +1,7 @@
 """Small cohorts and fits that several tests use."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,12 @@ import jmmpp as jm
 def cohort_of(rows, **options):
     """From a mapping of columns, with the subject in `id` and the time in `t`."""
     return jm.read_cohort(pd.DataFrame(rows), subject="id", time="t", **options)
+
+
+def case(name, **options):
+    """A made-up file from `tests/cases`."""
+    path = Path(__file__).parent / "cases" / f"{name}.csv"
+    return jm.read_cohort(path, **{"subject": "id", "time": "t", "end": 100} | options)
 
 
 def copies(count, **columns):

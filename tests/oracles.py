@@ -105,6 +105,17 @@ def bridge_expectations(a, source, target, gap):
     return dwell, jumps
 
 
+def lomax(random, scale, ceiling, size=None):
+    """The lesser of a Lomax draw and an exponential one."""
+    return np.minimum(scale * random.pareto(1, size), random.exponential(ceiling, size))
+
+
+def half_t(random, scale, floor, size=None):
+    """The greater of a half-t draw and one whose inverse square is exponential."""
+    least = floor / np.sqrt(random.exponential(size=size))
+    return np.maximum(scale * np.abs(random.standard_t(2, size)), least)
+
+
 def assert_means(draws, expected, sigmas=5.0, slack=1e-9):
     """Independent draws' means lie within `sigmas` standard errors: 6e-7 false alarms each at 5."""
     draws = np.asarray(draws, float)

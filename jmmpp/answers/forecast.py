@@ -3,27 +3,31 @@
 import dataclasses
 import datetime
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..data.clock import SECONDS
-from ..data.cohort import Cohort, Contents, Fate
+from ..data.cohort import Cohort, Contents, Fate, contents
 from ..errors import InputError, check_interval
+from ..fitting.records import reduced
 from ..fitting.result import Fit
 from ..kernels import logspace, random
 from ..kernels.gillespie import Event, fold_events
 from ..model.model import Model
 from ..model.params import Params
+from ..outcomes.family import Family
 from ..sampler.dynamics import Dynamics, outcome_values
 from ..sampler.filtering import by_subject, run_filter
+from ..simulation.values import Sampler
 from .future import occupancy, transition_matrix
+from .names import apart_from
 from .scoring import (
     Moments,
     Weighted,
@@ -37,8 +41,7 @@ from .scoring import (
     with_alive,
 )
 from .subjects import at_end
-
-_BINS = 256
+from .totals import Extremes, Sizes, Totals, values_per_visit
 
 
 def as_duration(name: str, given: Any, unit: str | None) -> float:
@@ -102,12 +105,12 @@ def _outcome_means(
     return means
 
 
-def _simulated_visits(
+def _simulated_paths(
     source: random.Stream, dynamics: Dynamics, horizon: Array, repeats: int
-) -> Int[Array, "repeat subjects"]:
-    """Run each subject's chain on, and draw its visits given the path."""
+) -> Float[Array, "state repeat subjects"]:
+    """Run each subject's chain on. Given its path, so many visits are expected in each state."""
     chain, count = dynamics.chain, dynamics.batch.n_subjects
-    for_start, for_events, for_counts = random.split(source, 3)
+    for_start, for_events = random.split(source, 2)
     now = jnp.tile(at_end(dynamics, run_filter(dynamics)), (1, repeats))
     phase = logspace.pick(
         now, random.uniform(for_start, jnp.arange(now.shape[1], dtype=jnp.int32), 0, now.dtype)
@@ -115,29 +118,32 @@ def _simulated_visits(
     moves, visits = (
         x if x.shape[1] == 1 else jnp.tile(x, (1, repeats)) for x in latest_rates(dynamics)
     )
-    moves, visits = chain.off_diagonal(moves), chain.per_phase(visits, death=0)
+    rates = (chain.off_diagonal(moves), chain.per_phase(0 * visits, death=0))
 
-    def fold(expected: Array, event: Event) -> Array:
-        change = logspace.select(visits, event.after) - logspace.select(visits, event.before)
-        return expected + jnp.where(event.move, change * (horizon - event.time), 0)
+    def holds(phase: Array) -> Array:
+        return (chain.state_of(phase)[None] == np.arange(len(visits))[:, None]).astype(now.dtype)
+
+    def fold(dwell: Array, event: Event) -> Array:
+        left = jnp.where(event.move, horizon - event.time, 0)
+        return dwell + (holds(event.after) - holds(event.before)) * left[None]
 
     ends = jnp.full((1, len(phase)), horizon)
-    expected = fold_events(
-        for_events,
-        phase,
-        ends,
-        lambda _: (moves, 0 * visits),
-        fold,
-        logspace.select(visits, phase) * horizon,
-    )
-    counts = random.sample_poisson(random.key_of(for_counts), jnp.maximum(expected, 0))
-    return counts.astype(jnp.int64).reshape(repeats, count)
+    dwell = fold_events(for_events, phase, ends, lambda _: rates, fold, holds(phase) * horizon)
+    return (jnp.maximum(dwell, 0) * visits).reshape(-1, repeats, count)
+
+
+class _Ahead(NamedTuple):
+    """What one posterior draw says."""
+
+    found: Weighted
+    means: dict[str, Float[Array, "state #subjects"]]
+    futures: Float[Array, "state repeat subjects"] | None
 
 
 @functools.partial(jax.jit, static_argnames="repeats")
 def _one_draw(
     model: Model, params: Params, batch: Batch, horizon: Array, source: Array, repeats: int
-) -> tuple[Weighted, Array | None]:
+) -> _Ahead:
     chain = model.chain
 
     def evaluate(dynamics: Dynamics) -> Weighted:
@@ -153,42 +159,54 @@ def _one_draw(
         )
 
     found = over_frailty(model, params, batch, evaluate)
-    visits = found.values.pop("visits")
+    means = _outcome_means(model, params, batch)
     if model.visits == "ignored":
-        return found, None
-    found.values["expected_visits"] = visits.sum(axis=0)
-    for column, mean in _outcome_means(model, params, batch).items():
-        found.values[f"expected_{column}" if column != "visits" else "expected_visits_outcome"] = (
-            visits * mean
-        ).sum(axis=0)
-    for_frailty, for_visits = random.split(source, 2)
+        return _Ahead(found, means, None)
+    for_frailty, for_paths = random.split(source, 2)
     dynamics = Dynamics(model, params, batch, pick_frailty(for_frailty, model, params, batch))
-    return found, _simulated_visits(for_visits, dynamics, horizon, repeats)
+    return _Ahead(found, means, _simulated_paths(for_paths, dynamics, horizon, repeats))
 
 
-class _Histograms:
-    """Counts per subject in a fixed number of bins, whose width doubles when a count
-    outgrows them.
-    """
+def _sizes(fit: Fit, held: Contents) -> dict[str, Sizes]:
+    """The fitted records speak for the cohort, so that who else is scored changes nothing."""
+    fitted = held if fit._cohort is None else contents(fit._cohort)
+    own = reduced(fit.model, held, fit._problem.encoding)
+    pool = own if fitted is held else reduced(fit.model, fitted, fit._problem.encoding)
+    return {
+        column: Sizes(values_per_visit(own, column), values_per_visit(pool, column))
+        for column in fit.model.outcomes
+    }
 
-    def __init__(self, subjects: int) -> None:
-        self._bins, self._width = np.zeros((subjects, _BINS), np.int32), np.ones(subjects, np.int64)
 
-    def add(self, counts: Int[np.ndarray, "repeat subjects"]) -> None:
-        while (full := counts.max(axis=0) >= _BINS * self._width).any():
-            merged = self._bins[full].reshape(-1, _BINS // 2, 2).sum(axis=2)
-            self._bins[full], self._width[full] = (
-                np.pad(merged, ((0, 0), (0, _BINS // 2))),
-                2 * self._width[full],
-            )
-        for row in counts // self._width:
-            self._bins[np.arange(len(row)), row] += 1
+def _expectations(
+    model: Model, ahead: _Ahead, sizes: dict[str, Sizes], labels: dict[str, str]
+) -> dict[str, np.ndarray]:
+    """One draw's. A level is still to be divided by the chance of being alive."""
+    states, visits = ahead.found.values["states"], ahead.found.values["visits"]
+    found: dict[str, Any] = {"states": states}
+    if model.visits != "ignored":
+        found["expected_visits"] = visits.sum(axis=0)
+    for column in (column for column in model.outcomes if column in ahead.means):
+        mean = ahead.means[column]
+        if model.visits != "ignored":
+            found[f"expected_{labels[column]}"] = (visits * mean).sum(axis=0) * sizes[column].mean
+        found[f"level_{labels[column]}"] = (states[1 : 1 + len(mean)] * mean).sum(axis=0)
+    return found
 
-    def interval(self, tail: float) -> tuple[np.ndarray, np.ndarray]:
-        """Whole numbers between which at least 1 - 2 tail of the counts lie."""
-        below = np.cumsum(self._bins, axis=1, dtype=np.int32)
-        lower, upper = ((below < level * below[0, -1]).sum(axis=1) for level in (tail, 1 - tail))
-        return lower * self._width, (upper + 1) * self._width - 1
+
+def _table(model: Model, moments: Moments, intervals: dict[str, Extremes]) -> dict[str, np.ndarray]:
+    columns, alive = {}, moments.mean["states"][0]
+    for name, mean in moments.mean.items():
+        kind, _, label = name.partition("_")
+        if kind == "level":
+            columns[name] = mean / np.where(alive > 1e-250, alive, np.nan)
+        elif kind == "expected":
+            columns[name] = mean
+            if label in intervals:
+                columns[f"{label}_lower"], columns[f"{label}_upper"] = intervals[label].interval()
+    totals = [name for name in moments.mean if name.startswith("expected_")]
+    columns |= state_columns(model, moments, taken=totals)
+    return columns | {f"sd_{name}": moments.sd(name) for name in totals}
 
 
 def forecast(
@@ -197,29 +215,35 @@ def forecast(
     """See `Fit.forecast`."""
     model, held, values = fit.model, records_for(fit, cohort), thinned(fit, draws)
     horizon, tail = as_duration("horizon", horizon, fit._problem.unit), check_interval(interval)
-    simulations = 4000 if len(held.ids) <= 2500 else 1000
-    repeats = max(1, min(-(-simulations // len(values["initial"])), 2**21 // len(held.ids)))
-    moments, histograms = Moments(), _Histograms(len(held.ids))
+    count, simulations = len(values["initial"]), 4000 if len(held.ids) <= 2500 else 1000
+    repeats = max(1, min(-(-simulations // count), 2**21 // len(held.ids)))
+    # Totals cost a draw for each value, so a large cohort has fewer of them.
+    summed = repeats if len(held.ids) <= 500 else min(repeats, -(-1000 // count))
+    names = list(model.outcomes)
+    labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
+    packed = pack_contents(model, with_latest_covariates(model, held), fit._problem.encoding).batch
+    moments, intervals = Moments(), {"visits": Extremes(count * repeats, tail)}
     with jax.enable_x64(True):
-        batch = jax.device_put(
-            pack_contents(model, with_latest_covariates(model, held), fit._problem.encoding).batch
-        )
-        for params, source in each_draw(values, seed):
-            found, counts = _one_draw(model, params, batch, np.float64(horizon), source, repeats)
-            refuse_impossible(held, found.log_likelihood)
-            moments.add(found.values)
-            if counts is not None:
-                histograms.add(np.asarray(counts))
-    columns = {}
-    if model.visits != "ignored":
-        lower, upper = histograms.interval(tail)
-        columns = {
-            "expected_visits": moments.mean["expected_visits"],
-            "visits_lower": lower,
-            "visits_upper": upper,
+        batch, sizes = jax.device_put(packed), _sizes(fit, held)
+        totals = {
+            column: Totals(Sampler(model, column, held, packed), sizes[column])
+            for column, family in model.outcomes.items()
+            if type(family).sample is not Family.sample
         }
-    totals = [name for name in moments.mean if name != "states"]
-    columns |= {name: moments.mean[name] for name in totals} | state_columns(model, moments)
-    return pd.DataFrame(
-        columns | {f"sd_{name}": moments.sd(name) for name in totals}, index=held.ids
-    )
+        for params, source in each_draw(values, seed):
+            ahead = jax.device_get(
+                _one_draw(model, params, batch, np.float64(horizon), source, repeats)
+            )
+            refuse_impossible(held, ahead.found.log_likelihood)
+            moments.add(_expectations(model, ahead, sizes, labels))
+            if ahead.futures is None:
+                continue
+            generator = np.random.default_rng(source)
+            visits = generator.poisson(np.minimum(ahead.futures, 1e17))
+            intervals["visits"].add(visits.sum(axis=0))
+            for column in (column for column in totals if column in ahead.means):
+                drawn = totals[column].draw(
+                    generator, params, visits[:, :summed], ahead.means[column]
+                )
+                intervals.setdefault(labels[column], Extremes(count * summed, tail)).add(drawn)
+    return pd.DataFrame(_table(model, moments, intervals), index=held.ids)

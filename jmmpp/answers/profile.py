@@ -1,4 +1,4 @@
-"""The rates that each posterior draw gives to one covariate profile."""
+"""Whom a cohort-level answer describes: one profile of covariates, or the cohort's own."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,109 +8,202 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..batch import columns
-from ..data.cohort import contents
+from ..data.cohort import Cohort, Contents, contents
 from ..data.reader import read_cohort
-from ..errors import InputError, listing, suggest
-from ..fitting.posterior import interval_columns
+from ..errors import InputError, listing, suggest, warn
 from ..fitting.result import Fit
-from ..formula import columns_of
-from .scoring import thinned
+from ..formula import columns_by_term, columns_of
+from .scoring import records_for
 
-Profile = Mapping[str, Any] | None
+Profile = Mapping[str, Any] | str | None
 
-
-class Rates(NamedTuple):
-    """Per draw."""
-
-    initial: Float[np.ndarray, "draw state"]
-    moves: Float[np.ndarray, "draw transition"]
-    visits: Float[np.ndarray, "draw state"] | None
-    death_shape: Float[np.ndarray, " draw"] | None
+_OWNERS = ("initial", "transition", "visit")
 
 
-def _terms(fit: Fit, profile: Profile) -> dict[str, np.ndarray]:
-    """The design's row for each owner of a formula.
+class Patterns(NamedTuple):
+    """Kinds of subject, each with a share of the cohort and its terms over time."""
 
-    With no profile, it is the covariates' means.
-    """
-    model, encoding = fit.model, fit._problem.encoding
-    owners = [
-        owner for owner in ("initial", "transition", "visit") if f"{owner}_coef" in model.parameters
-    ]
-    if profile is None:
-        return {owner: np.array(fit._problem.centres[owner]) for owner in owners}
-    needed = list(dict.fromkeys(name for formula in model.formulas for name in columns_of(formula)))
-    for name in dict(profile):
+    weight: Float[np.ndarray, " pattern"]
+    begins: Float[np.ndarray, "pattern segment"]
+    """When each segment's terms come into force. The last holds for ever."""
+    transition: Float[np.ndarray, "pattern segment term"]
+    initial: Float[np.ndarray, "pattern term"]
+    visit: Float[np.ndarray, "pattern term"]
+    """At the start."""
+
+    def take(self, chosen: np.ndarray, weight: Float[np.ndarray, " chosen"]) -> "Patterns":
+        return Patterns(weight / weight.sum(), *(x[chosen] for x in self[1:]))
+
+
+def _covariates(fit: Fit) -> list[str]:
+    return list(dict.fromkeys(name for text in fit.model.formulas for name in columns_of(text)))
+
+
+def _read(fit: Fit, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
+    """The covariates that are given, and what becomes of the rest."""
+    if profile is None or (isinstance(profile, str) and profile in ("cohort", "means")):
+        return {}, profile or usual
+    if not hasattr(profile, "keys"):
+        raise InputError(
+            '`profile=` must be "cohort", "means" or a mapping from covariates to values, not '
+            f"{profile!r}."
+        )
+    given, needed = dict(profile), _covariates(fit)  # type: ignore[arg-type]
+    for name in given:
         if name not in needed:
             raise InputError(
                 f"`profile=` names {name!r}, which is not a covariate of the rates. "
                 f"{suggest(name, needed)}"
             )
-    if missing := [name for name in needed if name not in profile]:
-        raise InputError(f"`profile=` needs a value for {listing(missing, 20)}.")
-    held = contents(read_cohort(pd.DataFrame([{**profile, "(time)": 0}]), time="(time)", end=0))
-    point = columns.Points(*np.zeros((3, 1), int))
-    found: dict[tuple[str, str], float] = {}
-    for (owner, formula), terms in encoding.terms.items():
-        if owner in owners:
-            found |= {
-                (owner, name): x
-                for name, x in zip(
-                    terms.names, columns.design(held, formula, point, terms)[1][:, 0], strict=True
-                )
-            }
-    return {
-        owner: np.array([found[owner, name] for name in encoding.term_names(model, owner)])
-        for owner in owners
-    }
+    return given, usual
 
 
-def rates_for(fit: Fit, profile: Profile, draws: int | None, usual: int = 1000) -> Rates:
-    """Rates at a frailty of 1."""
-    values, terms = thinned(fit, draws, usual), _terms(fit, profile)
-
-    def at_profile(name: str, owner: str) -> np.ndarray:
-        if owner not in terms:
-            return values[name]
-        effect = values[f"{owner}_coef"] @ terms[owner]
-        with np.errstate(divide="ignore"):
-            return np.exp(np.log(values[name]) + effect.reshape(len(effect), -1))
-
-    initial = at_profile("initial", "initial")
-    return Rates(
-        initial / initial.sum(axis=1, keepdims=True),
-        at_profile("transition_rate", "transition")
-        if "transition_rate" in values
-        else initial[:, :0],
-        at_profile("visit_rate", "visit") if "visit_rate" in values else None,
-        values.get("death_frailty_shape"),
-    )
-
-
-def ratios(fit: Fit, interval: float) -> pd.DataFrame:
-    """See `Fit.ratios`."""
-    kinds = {
-        "transition_coef": "hazard ratio",
-        "visit_coef": "rate ratio",
-        "initial_coef": "odds ratio",
-    }
-    rows = []
-    for name, kind in kinds.items():
-        if name in fit.posterior:
-            labels, draws = fit._problem.encoding.labels(fit.model)[name], thinned(fit, 10**9)[name]
-            for index in map(tuple, np.argwhere(~fit._problem.beliefs[name].fixed)):
-                on = labels[0][index[0]] if len(index) > 1 else "visits"
-                found = interval_columns(np.exp(draws[(slice(None), *index)]), interval)
-                rows.append(
-                    {
-                        "on": f"start in {on}" if name == "initial_coef" else on,
-                        "term": labels[-1][index[-1]],
-                        "kind": kind,
-                        **found,
-                    }
-                )
-    if not rows:
-        raise InputError(
-            "This model has no covariates on its transitions, visits or initial state."
+def describe(fit: Fit, profile: Profile, usual: str) -> str:
+    """For a title. It is empty where the model has no covariates."""
+    given, rest = _read(fit, profile, usual)
+    words = [f"{name} = {value}" for name, value in given.items()]
+    if set(_covariates(fit)) - set(given):
+        which = "other covariates" if given else "covariates"
+        words.append(
+            f"{which} at their means" if rest == "means" else f"averaged over the cohort's {which}"
         )
-    return pd.DataFrame(rows).set_index(["on", "term"])
+    return ", ".join(words)
+
+
+def _one_subject(values: Mapping[str, Any]) -> Contents:
+    return contents(read_cohort(pd.DataFrame([{**values, "(time)": 0}]), time="(time)", end=0))
+
+
+def _terms(
+    fit: Fit, owner: str, held: Contents, points: columns.Points, given: Mapping[str, Any]
+) -> Float[np.ndarray, "points term"]:
+    encoding = fit._problem.encoding
+    found: dict[str, np.ndarray] = {}
+    instead = _one_subject(given) if given else None
+    for (own, formula), terms in encoding.terms.items():
+        if own == owner:
+            matrix = columns.design(held, formula, points, terms, instead)[1]
+            found |= dict(zip(terms.names, matrix, strict=True))
+    names = encoding.term_names(fit.model, owner)
+    return np.array([found[name] for name in names]).reshape(len(names), len(points.subject)).T
+
+
+def _without_records(fit: Fit, given: Mapping[str, Any], owner: str) -> np.ndarray | None:
+    """The terms, with the other covariates at their means. None if that needs the records."""
+    encoding = fit._problem.encoding
+    names = encoding.term_names(fit.model, owner)
+    found = dict(zip(names, fit._problem.centres.get(owner, []), strict=True))
+    for (own, formula), terms in encoding.terms.items():
+        if own != owner or not set(columns_of(formula)) & set(given):
+            continue
+        stand_ins = dict.fromkeys(columns_of(formula), 1.0) | {
+            name: levels[0] for name, levels in terms.levels
+        }
+        frame = columns.frame_for(
+            _one_subject(stand_ins | dict(given)), formula, columns.Points.first(), terms
+        )[0]
+        for name, (value, used) in columns_by_term(terms, frame).items():
+            if used & set(given):
+                if used - set(given):
+                    return None
+                if not np.isfinite(value):
+                    raise InputError(f"`profile=` makes the term {name!r} infinite or undefined.")
+                found[name] = value
+    return np.array(list(found.values()))
+
+
+def _change_points(
+    fit: Fit, held: Contents, given: Mapping[str, Any], later: bool
+) -> columns.Points:
+    """Each subject's start, and each time at which a covariate of its rates may change."""
+    homes = [held.home_of(name)[0] for name in _covariates(fit) if name not in given]
+    moments = [np.arange(len(held.ids)) + 0j]
+    for events in filter(None, (held.visits, held.changes)):
+        if any(home is events.table for home in homes):
+            kept = (events.time > 0) & (later | (events.time <= held.length[events.subject]))
+            moments.append((events.subject + 1j * events.time)[kept])
+    both = np.unique(np.concatenate(moments))
+    return columns.Points.at(held, both.real.astype(int), both.imag)
+
+
+def _records(fit: Fit, cohort: Cohort | None, given: Mapping[str, Any], rest: str) -> Contents:
+    if cohort is None and fit._cohort is None:
+        others = listing([name for name in _covariates(fit) if name not in given], 20)
+        means = ', or ask for `profile="means"`' if rest == "cohort" else ""
+        raise InputError(
+            "This fit was saved without its records, so it cannot average over the cohort's "
+            f"covariates. Pass the records as `cohort=`, or give `profile=` a value for {others}"
+            f"{means}."
+        )
+    held = records_for(fit, cohort)
+    if cohort is None and len(held.ids) != fit._problem.subjects:
+        warn(
+            f"The average is over this process's {len(held.ids):,} subjects of "
+            f"{fit._problem.subjects:,}. For another, pass `cohort=`."
+        )
+    return held
+
+
+def _distinct(points: columns.Points, terms: dict[str, np.ndarray]) -> Patterns:
+    """One pattern for all subjects whose terms take the same course."""
+    first = np.diff(points.subject, prepend=-1) != 0
+    moves = terms["transition"]
+    kept = np.flatnonzero(first | (moves != np.roll(moves, 1, axis=0)).any(axis=1))
+    starts = np.flatnonzero(first[kept])
+    counts = np.diff(starts, append=len(kept))
+    point = kept[starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)]
+    every = Patterns(
+        np.ones(len(starts)),
+        points.time[point],
+        moves[point],
+        terms["initial"][first],
+        terms["visit"][first],
+    )
+    keys = np.concatenate([x.reshape(len(x), -1) for x in every[1:]], axis=1)
+    _, example, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
+    return every.take(example, count)
+
+
+def patterns_for(
+    fit: Fit, profile: Profile, cohort: Cohort | None, usual: str, visits: bool = False
+) -> Patterns:
+    """`usual` is "cohort" or "means": what becomes of the covariates that are not given.
+
+    Those of the visit rate matter only with `visits`.
+    """
+    given, rest = _read(fit, profile, usual)
+    encoding = fit._problem.encoding
+    owners = _OWNERS if visits else _OWNERS[:2]
+    needed = {
+        name for owner, formula in encoding.terms if owner in owners for name in columns_of(formula)
+    }
+    terms: dict[str, Any] = {owner: np.zeros(0) for owner in _OWNERS}
+    if needed <= set(given) or (rest == "means" and cohort is None):
+        terms |= {owner: _without_records(fit, given, owner) for owner in owners}
+        if all(x is not None for x in terms.values()):
+            return _distinct(columns.Points.first(), {k: x[None] for k, x in terms.items()})
+
+    held = _records(fit, cohort, given, rest)
+
+    def read(later: bool) -> tuple[columns.Points, dict[str, np.ndarray]]:
+        points = _change_points(fit, held, given, later)
+        unused = {"visit": np.zeros((len(points.subject), 0))}
+        return points, unused | {owner: _terms(fit, owner, held, points, given) for owner in owners}
+
+    try:
+        points, terms = read(later=True)
+    except InputError:  # Rows after a window's end were not fitted, and may have new levels.
+        points, terms = read(later=False)
+    if rest == "cohort":
+        return _distinct(points, terms)
+    # As in the fit, a rate's means are over time at risk, and the initial state's over subjects.
+    last = np.diff(points.subject, append=-1) != 0
+    ends = np.minimum(np.where(last, np.inf, np.roll(points.time, -1)), held.length[points.subject])
+    at_risk = np.maximum(ends - points.time, 0) + 1e-300
+    means = {
+        owner: np.average(x, 0, points.time == 0 if owner == "initial" else at_risk)[None]
+        if x.size
+        else x[:1]
+        for owner, x in terms.items()
+    }
+    return _distinct(columns.Points.first(), means)

@@ -1,6 +1,6 @@
 """Put a question to each of some posterior draws, and average in constant memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Contents, contents
 from ..errors import InputError, whole
 from ..fitting.feasibility import impossible
+from ..fitting.posterior import flattened
 from ..fitting.records import fingerprint, reduced
 from ..fitting.result import Fit
 from ..kernels import logspace, random
@@ -22,6 +23,7 @@ from ..model.params import Params
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.frailty import Quadrature
 from ..sampler.likelihood import conditional
+from .names import apart_from
 
 
 def records_for(fit: Fit, cohort: Cohort | None) -> Contents:
@@ -61,19 +63,8 @@ def thinned(fit: Fit, draws: int | None, usual: int = 200) -> dict[str, np.ndarr
         raise InputError(
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
-    count = min(
-        total,
-        whole("draws", draws, 1)
-        if draws is not None
-        else usual // 5
-        if fit.model.frailty
-        else usual,
-    )
-    chosen = ((np.arange(count) + 0.5) * total / count).astype(int)
-    return {
-        str(name): x.to_numpy().reshape(total, *x.shape[2:])[chosen]
-        for name, x in fit.posterior.data_vars.items()
-    }
+    usual = usual // 5 if fit.model.frailty else usual
+    return flattened(fit.posterior, usual if draws is None else whole("draws", draws, 1))
 
 
 def each_draw(values: dict[str, np.ndarray], seed: int) -> Iterator[tuple[Params, np.ndarray]]:
@@ -181,9 +172,16 @@ def pick_frailty(source: random.Stream, model: Model, params: Params, batch: Bat
     return lax.scan(consider, start, jnp.arange(rule.size, dtype=jnp.int32))[0][0]
 
 
-def state_columns(model: Model, moments: Moments, name: str = "states") -> dict[str, np.ndarray]:
+def state_labels(model: Model, taken: Iterable[str] = ()) -> list[str]:
+    """What follows `p_` and `sd_` in the columns of each state."""
+    return apart_from(["alive", *taken], model.states.all_names)
+
+
+def state_columns(
+    model: Model, moments: Moments, name: str = "states", taken: Iterable[str] = ()
+) -> dict[str, np.ndarray]:
     """`p_alive`, each `p_<state>`, and their posterior sds, from the moments of `with_alive`."""
-    labels = ("alive", *model.states.all_names)
+    labels = ("alive", *state_labels(model, taken))
     return dict(
         zip(
             (f"{kind}_{label}" for kind in ("p", "sd") for label in labels),

@@ -16,15 +16,18 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import Leaf
+from ..arrays import Leaf, module_of
 from ..formula import INTERCEPT, Terms
 from ..frozen import Frozen
 from ..kernels.filter import Grid
 from ..model.model import Model
 from ..outcomes.observations import Design, Observations
+from ..priors import Fixed
 from ..priors.belief import Labels
+from ..priors.heavy import REACH
 
 
 class Rows(NamedTuple):
@@ -75,6 +78,26 @@ class Groups(NamedTuple):
         return len(self.subject) if self.subject is not None else max(sizes, default=1)
 
 
+class Pace(NamedTuple):
+    """The times that scale the rates' default priors."""
+
+    mean_gap: Float[Leaf, ""]
+    least_time: Float[Leaf, ""]
+    """One over their ceiling: a tenth of the shortest gap, and as much again for each tie.
+
+    The records cannot show anything quicker. Without it, a state that lasts no time
+    would explain visits at one time infinitely well.
+    """
+
+    @classmethod
+    def of(cls, mean_gap: Leaf, gap: Float[Leaf, " rows"], counted: Bool[Leaf, " rows"]) -> "Pace":
+        """From some gaps, and which of them end in a visit or a recorded death."""
+        module = module_of(mean_gap, gap)
+        shortest = module.where(counted & (gap > 0), gap, mean_gap).min(initial=np.inf)
+        least = (1 + (counted & (gap == 0)).sum()) * module.minimum(shortest, mean_gap) / 10
+        return cls(mean_gap, module.clip(least, mean_gap / REACH, mean_gap))
+
+
 @dataclasses.dataclass(frozen=True)
 class Encoding:
     """How labels became numbers. A fit keeps it, so that new data are read alike."""
@@ -113,6 +136,21 @@ class Encoding:
             name for name in dict.fromkeys(names) if name != INTERCEPT or owner in model.outcomes
         )
 
+    def held_at_zero(self, model: Model, name: str) -> dict[str, Any]:
+        """The coefficients that the model holds at 0, in the form of a prior."""
+        if name == "initial_coef":
+            return {model.states.names[0]: Fixed(0)}
+        if name != "transition_coef":
+            return {}
+        held = {}
+        for label in model.states.transitions:
+            formula = model.transition_covariates.get(label)
+            own = () if formula is None else self.terms["transition", formula].names
+            held[label] = {
+                term: Fixed(0) for term in self.term_names(model, "transition") if term not in own
+            }
+        return held
+
     def labels(self, model: Model) -> dict[str, Labels]:
         """For each parameter, the labels along each of its axes."""
 
@@ -142,7 +180,7 @@ class Batch(eqx.Module):
     groups: Groups
     record_row: Int[Leaf, " records"]
     """Where each of the cohort's visit rows lies."""
-    mean_gap: Float[Leaf, ""]
+    pace: Pace
     grid: Grid = eqx.field(static=True)
     encoding: Encoding = eqx.field(static=True)
     signature: tuple[Any, ...] = eqx.field(static=True)
@@ -157,6 +195,16 @@ class Batch(eqx.Module):
     @property
     def longest_gap(self) -> Float[Array, ""]:
         return jnp.maximum(self.rows.gap.max(), self.subjects.tail_gap.max())
+
+    def design_of(self, owner: str) -> Design | None:
+        """The covariates that go with a parameter's owner."""
+        if owner in self.outcomes:
+            return self.outcomes[owner].design
+        return {
+            "initial": self.subjects.design,
+            "transition": self.groups.transition,
+            "visit": self.groups.visit,
+        }[owner]
 
     def map_rows(self, change: Callable[[Any], Any]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""

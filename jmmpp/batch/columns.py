@@ -24,6 +24,17 @@ class Points(NamedTuple):
     record: Int[np.ndarray, " points"]
     """The visit row whose values apply, or -1 before the subject's first."""
 
+    @classmethod
+    def first(cls, count: int = 1) -> "Points":
+        """The first row of the first subject, `count` times."""
+        return cls(np.zeros(count, int), np.zeros(count), np.zeros(count, int))
+
+    @classmethod
+    def at(cls, held: Contents, subject: np.ndarray, time: np.ndarray) -> "Points":
+        """With the latest visit row at or before each time."""
+        points = cls(subject, time, subject)
+        return cls(subject, time, _latest(held.visits.subject, held.visits.time, points))
+
 
 class Source(NamedTuple):
     """A column, and which of its rows applies at each point."""
@@ -133,14 +144,21 @@ def factor(
     return coded(source(held, name, points).read(cells.labels), name, known)
 
 
-def design(
-    held: Contents, formula: str, points: Points, known: Terms | None
-) -> tuple[Terms, Float[np.ndarray, "term points"]]:
-    """A formula's design matrix at the points."""
+def frame_for(
+    held: Contents,
+    formula: str,
+    points: Points,
+    known: Terms | None,
+    instead: Contents | None = None,
+) -> tuple[pd.DataFrame, list[Source]]:
+    """A formula's columns at the points. The one row of `instead` overrides those that it has."""
     levels = dict(known.levels) if known else {}
     frame, sources = {}, []
     for name, declared in columns_of(formula).items():
-        sources.append(source(held, name, points))
+        if instead is not None and name in instead.visits.table.frame:
+            sources.append(source(instead, name, Points.first(len(points.subject))))
+        else:
+            sources.append(source(held, name, points))
         parse = (
             cells.labels
             if declared or name in levels
@@ -152,14 +170,26 @@ def design(
         frame[name] = (
             coded(values, name, levels.get(name)) if isinstance(values, pd.Categorical) else values
         )
+    return pd.DataFrame(frame, index=range(len(points.subject))), sources
+
+
+def design(
+    held: Contents,
+    formula: str,
+    points: Points,
+    known: Terms | None,
+    instead: Contents | None = None,
+) -> tuple[Terms, Float[np.ndarray, "term points"]]:
+    """A formula's design matrix at the points. `instead` is as in `frame_for`."""
+    frame, sources = frame_for(held, formula, points, known, instead)
     if known is not None and not len(points.subject):
         return known, np.zeros((len(known.names), 0))
-    terms, matrix = evaluate(formula, pd.DataFrame(frame, index=range(len(points.subject))), known)
+    terms, matrix = evaluate(formula, frame, known)
     broken = ~np.isfinite(matrix)
     if broken.any():
         term = terms.names[int(broken.any(axis=1).argmax())]
         culprit = next(
-            (s for s, name in zip(sources, frame, strict=True) if name in term), sources[0]
+            (s for s, name in zip(sources, frame.columns, strict=True) if name in term), sources[0]
         )
         culprit.refuse(broken.any(axis=0), f"makes the term {term!r} infinite or undefined")
     return terms, matrix

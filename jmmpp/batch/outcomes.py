@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..arrays import module_of
+from ..arrays import Leaf, module_of
 from ..data import cells
 from ..data.cohort import Contents
 from ..errors import InputError, warn
 from ..frozen import Frozen
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations, Summary
+from ..priors.heavy import REACH
 from . import columns
 from .batch import Encoding
 
@@ -158,7 +159,7 @@ def summarise(value: Any, offset: Any, observed: Bool[Any, " rows"]) -> Summary:
     """Mean and sd, with the extreme 1% at each end pulled in. The arrays may be traced."""
     module = module_of(value, observed)
     if not len(value):
-        return Summary(np.float64(1), np.float64(1), np.float64(0))
+        return Summary(*np.array([1, 1, 0, 1, 0.1]))
     count = module.maximum(observed.sum(), 1)
 
     def mean(x: Any) -> Any:
@@ -171,6 +172,28 @@ def summarise(value: Any, offset: Any, observed: Bool[Any, " rows"]) -> Summary:
     sd = module.sqrt(mean((inner - mean(inner)) ** 2))
     size = module.abs(mean(inner))
     sd = module.where(sd > 1e-12 * size, sd, module.where(size > 0, size, 1))
+    centre = module.where(observed.any(), mean(inner), 1)
+    ranked = module.where(module.isfinite(ranked), ranked, centre)
+    third = module.minimum(2, (count - 1) // 2)
+    farthest = module.maximum(centre - ranked[third], ranked[count - 1 - third] - centre)
     return Summary(
-        module.where(observed.any(), mean(inner), 1), sd, 0 * sd if offset is None else mean(offset)
+        centre,
+        sd,
+        0 * sd if offset is None else mean(offset),
+        module.maximum(sd, farthest / 5),
+        module.clip(_rounding(ranked, count, sd), sd / REACH, sd / 10),
     )
+
+
+def _rounding(ranked: Float[Leaf, " rows"], count: Any, sd: Any) -> Float[Leaf, ""]:
+    """The root of half the squared error that rounding hides in the longest run of ties.
+
+    The first `count` values are real, and in order.
+    """
+    module = module_of(ranked)
+    index = module.arange(len(ranked))
+    step = module.diff(ranked, prepend=ranked[:1])
+    rises = (step > 0) & (index < count)
+    run = index + 1 - module.maximum.accumulate(module.where(rises, index, 0))
+    longest = module.where(index < count, run, 1).max()
+    return module.where(rises, step, sd).min() * module.sqrt(longest / 24)

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Int
 
 from ..arrays import is_traced
-from ..data.cohort import Cohort, Contents, contents
+from ..data.cohort import Cohort, Contents, Fate, contents
+from ..errors import ModelWarning, warn
 from ..model.model import Model, check_model
-from .batch import Batch, Encoding, Rows, Subjects, signature
+from .batch import Batch, Encoding, Pace, Rows, Subjects, signature
 from .checks import check_pairing, warn_of_weak_data
 from .covariates import read_groups, read_initial, read_known_states
 from .lanes import lay_out
 from .outcomes import read_outcome
+from .redundancy import redundant_terms
 from .timeline import VISIT, Points, Timeline, timeline
 
 
@@ -28,6 +30,8 @@ def pack(model: Model, cohort: Cohort) -> Batch:
     held = contents(cohort)
     batch = pack_contents(model, held).batch
     warn_of_weak_data(model, held)
+    for finding in redundant_terms(model, batch, batch):
+        warn(finding.text, ModelWarning)
     return batch
 
 
@@ -123,7 +127,7 @@ def pack_contents(
         subjects,
         groups,
         row[line.kind == VISIT],
-        np.float64(_mean_gap(held, int(counts.sum()))),
+        _pace(held),
         layout.grid,
         encoding,
         signature(model),
@@ -132,7 +136,12 @@ def pack_contents(
     return Packed(batch, line, row)
 
 
-def _mean_gap(held: Contents, visits: int) -> float:
-    """The mean wait for a visit or, where there is none, the mean window."""
-    watched = held.last_visit.sum()
-    return watched / visits if watched > 0 else held.length.mean() or 1.0
+def _pace(held: Contents) -> Pace:
+    """The mean gap is the mean wait for a visit or, where there is none, the mean window."""
+    watched, counts, time = held.last_visit.sum(), held.counts, held.visits.time
+    mean_gap = watched / counts.sum() if watched > 0 else held.length.mean() or 1.0
+    follows = np.diff(held.visits.subject, prepend=-1) == 0
+    gap = np.append(
+        np.where(follows, np.diff(time, prepend=0), time), held.length - held.last_visit
+    )
+    return Pace.of(np.float64(mean_gap), gap, np.append(counts, held.fate == Fate.DIED))

@@ -6,9 +6,10 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from ..answers.scoring import each_draw, records_for, thinned
-from ..batch.batch import Encoding
+from ..batch.batch import Batch, Encoding
 from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Contents, Events, Fate, contents
 from ..errors import InputError, whole
@@ -17,13 +18,16 @@ from ..fitting.records import reduced
 from ..fitting.result import Fit
 from ..kernels.random import key_of
 from ..model.model import Model, check_model
-from ..sampler.beliefs import beliefs_of, centres_of
+from ..outcomes.family import Family
+from ..sampler.beliefs import Beliefs, beliefs_of, centres_of
 from ..simulation.cohort import Recipe, SimulatedCohort
-from ..simulation.plan import Plan, plan_from
+from ..simulation.plan import Plan, plan_from, without_outcomes
 from .prior import draw_prior
+from .templates import Templates
 
 _MOST_VISITS = 15_000
 """Subjects are drawn at random until they hold about this many."""
+_FASTEST = 50
 
 
 def _correlation(x: np.ndarray, subject: np.ndarray) -> float:
@@ -32,8 +36,7 @@ def _correlation(x: np.ndarray, subject: np.ndarray) -> float:
     return np.corrcoef(ranks[:-1][same], ranks[1:][same])[0, 1] if same.sum() > 2 else np.nan
 
 
-def _statistics(model: Model, held: Contents) -> dict[str, float]:
-    """Of a cohort whose outcome columns are numbers or categories."""
+def _of_visits(model: Model, held: Contents) -> dict[str, float]:
     found, visits = {}, held.visits
     if model.visits != "ignored":
         subject, time = visits.subject[held.new_visit], visits.time[held.new_visit]
@@ -54,32 +57,53 @@ def _statistics(model: Model, held: Contents) -> dict[str, float]:
             found["silence after the last visit: mean"] = (held.length - held.last_visit).mean()
     if model.states.death and (held.fate != Fate.UNKNOWN).any():
         found["share recorded as dead"] = (held.fate == Fate.DIED).mean()
-    for name, family in model.outcomes.items():
-        column = visits.table.frame[name]
-        seen = column.notna().to_numpy()
-        if family.values == "label":
-            found |= {
-                f"{name}: share {label}": share
-                for label, share in column.value_counts(normalize=True, sort=False).items()
-            }
-            continue
-        y = column.to_numpy(float)[seen]
-        found |= {
-            f"{name}: mean": y.mean(),
-            f"{name}: correlation with the next": _correlation(y, visits.subject[seen]),
-        }
-        if family.values != "flag":
-            found[f"{name}: sd"] = y.std()
-        if family.values == "count":
-            found[f"{name}: share of zeros"] = (y == 0).mean()
     return found
 
 
-def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Generator) -> Plan:
-    """The cohort's own windows and covariates.
+def _of_outcome(
+    name: str,
+    family: Family,
+    encoding: Encoding,
+    subject: Int[np.ndarray, " visits"],
+    visit: Int[np.ndarray, " values"],
+    y: Float[np.ndarray, " values"],
+) -> dict[str, float]:
+    if not len(y):
+        return {}
+    if family.values == "label":
+        labels = enumerate(encoding.categories[name])
+        return {f"{name}: share {label}": (y == code).mean() for code, label in labels}
+    # By visit, since the values of one visit have no order.
+    having, which, count = np.unique(visit, return_inverse=True, return_counts=True)
+    found = {
+        f"{name}: mean": y.mean(),
+        f"{name}: correlation with the next": _correlation(
+            np.bincount(which, y) / count, subject[having]
+        ),
+    }
+    if family.values != "flag":
+        found[f"{name}: sd"] = y.std()
+    if family.values in ("count", "real"):
+        found[f"{name}: share of zeros"] = (y == 0).mean()
+    return found
 
-    A visit takes the outcome covariates of one of its subject's real ones.
-    """
+
+def _observed(model: Model, held: Contents, batch: Batch) -> pd.Series:
+    found, visit = _of_visits(model, held), np.cumsum(held.new_visit) - 1
+    subject = held.visits.subject[held.new_visit]
+    for name, family in model.outcomes.items():
+        data = batch.outcomes[name]
+        seen, y = data.observed[batch.record_row], data.value[batch.record_row]
+        found |= _of_outcome(name, family, batch.encoding, subject, visit[seen], y[seen])
+        # A measurement that was rounded to 0 now and then is no sign of a mass there.
+        zeros, others = (y[seen] == 0).sum(), np.unique(y[seen & (y != 0)], return_counts=True)[1]
+        if family.values == "real" and zeros < 5 + 2 * others.max(initial=0):
+            found.pop(f"{name}: share of zeros", None)
+    return pd.Series(found, dtype=float).dropna()
+
+
+def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Generator) -> Plan:
+    """The cohort's own windows and covariates, for visits with no outcomes."""
     length = held.planned.copy()
     # Where the window that a death cut short is not known, it is that of someone followed for
     # longer.
@@ -103,26 +127,11 @@ def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Ge
             new_visit=nothing > 0,
             starts_at_visit=False,
         )
-    frame = held.visits.table.frame
-    covariates = [
-        name for family in model.outcomes.values() for name in family.covariates if name in frame
-    ]
-    usable = np.flatnonzero(frame[covariates].notna().all(axis=1))
-    if not len(usable):
-        raise InputError("A predictive check needs at least one visit with all its covariates.")
-    rows = Events(
-        held.visits.table.take(usable), held.visits.subject[usable], held.visits.time[usable]
-    )
-    first, after = (
-        np.searchsorted(rows.subject, np.arange(len(length)), side) for side in ("left", "right")
-    )
-    ranges = (
-        np.ones(len(usable)),
-        np.where(after > first, first, 0),
-        np.where(after > first, after, len(usable)) - 1,
-    )
+    first, recorded = np.zeros(len(length), int), held.fate != Fate.UNKNOWN
+    rows = Events(held.visits.table.take(first[:1]), first[:1], length[:1])
+    pool = (np.ones(1), first, first)
     return plan_from(
-        model, windows, rows, ranges, encoding, held.starts_at_visit, held.fate != Fate.UNKNOWN, []
+        without_outcomes(model), windows, rows, pool, encoding, held.starts_at_visit, recorded, []
     )
 
 
@@ -133,6 +142,7 @@ def _check(
     values: dict[str, np.ndarray],
     interval: float,
     seed: int,
+    fastest: float | None = None,
 ) -> pd.DataFrame:
     random = np.random.default_rng(whole("seed", seed, 0))
     visits = np.bincount(held.visits.subject, minlength=len(held.ids))
@@ -140,6 +150,9 @@ def _check(
         random.permutation(len(visits))[: int(np.ceil(_MOST_VISITS / (1 + visits.mean())))]
     )
     held = reduced(model, held.subset(chosen), encoding)
+    if not len(held.visits.time):
+        raise InputError("A predictive check needs at least one visit.")
+    batch = pack_contents(model, held, encoding).batch
     room = 32 * (2 + int(visits[chosen].max()) // 24)
     plan = _plan(model, held, encoding, random)
     replicates = []
@@ -154,11 +167,17 @@ def _check(
         warnings.simplefilter(
             "ignore", RuntimeWarning
         )  # A replicate may have no gaps to take a mean of.
+        templates = {name: Templates(model, name, held, batch) for name in model.outcomes}
         for params, source in each_draw(values, seed):
-            recipe = Recipe(key_of(source), params, rate)  # type: ignore[arg-type]
-            replicate = SimulatedCohort(plan, recipe, recipe.draw(plan, slots))
-            replicates.append(_statistics(model, contents(replicate)))
-        observed = pd.Series(_statistics(model, held)).dropna()
+            recipe = Recipe(key_of(source), params, rate, fastest)  # type: ignore[arg-type]
+            replicate = contents(SimulatedCohort(plan, recipe, recipe.draw(plan, slots)))
+            found, (table, subject, time) = _of_visits(model, replicate), replicate.visits
+            state = pd.Index(model.states.names).get_indexer(table.frame["true_state"])
+            for name, family in model.outcomes.items():
+                drawn = templates[name].draw(random, params, subject, time, state)
+                found |= _of_outcome(name, family, encoding, subject, *drawn)
+            replicates.append(found)
+        observed = _observed(model, held, batch)
     simulated = pd.DataFrame(replicates).reindex(columns=observed.index)
     rows = []
     for name, value in observed.items():
@@ -195,16 +214,25 @@ def prior_predictive(
     """What the priors expect of this cohort's windows, before fitting.
 
     The table is that of `Fit.posterior_predictive`, with parameters drawn from the prior.
+    Under heavy-tailed priors, as the defaults are, rates stop at 50 visits per mean gap.
     """
     check_model(model)
     held = contents(cohort)
     batch = pack_contents(model, held).batch
     random = np.random.default_rng(whole("seed", seed, 0))
-    values = draw_prior(
-        model,
-        beliefs_of(model, batch),
-        centres_of(model, batch),
-        whole("replicates", replicates, 1),
-        random,
-    )
-    return _check(model, held, batch.encoding, values, interval, seed)
+    beliefs, count = beliefs_of(model, batch), whole("replicates", replicates, 1)
+    values = draw_prior(model, beliefs, centres_of(model, batch), count, random)
+    fastest = _fastest(model, batch, beliefs, values)
+    return _check(model, held, batch.encoding, values, interval, seed, fastest)
+
+
+def _fastest(
+    model: Model, batch: Batch, beliefs: Beliefs, values: dict[str, np.ndarray]
+) -> float | None:
+    """A cap for the rates, where a heavy tail could ask for millions of events."""
+    owned = [name for name, p in model.parameters.items() if p.owner in ("transition", "visit")]
+    if not any(beliefs[name].tail.any() for name in owned):
+        return None
+    rates = [name for name in owned if name.endswith("_rate") and not beliefs[name].at_means.any()]
+    light = [(values[name] * (beliefs[name].tail == 0)).max() for name in rates]
+    return max([_FASTEST / batch.pace.mean_gap, *light])

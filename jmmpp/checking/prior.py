@@ -29,9 +29,7 @@ def draw_prior(
         belief, parameter = beliefs[name], parameters[name]
         x = np.zeros((count, *belief.value.shape))
         if not belief.fixed.all():
-            x = belief.kind.sample(
-                random, *(np.broadcast_to(argument, x.shape) for argument in belief.arguments)
-            )
+            x = belief.sample(random, count)
             x = x if parameter.support == "real" else np.maximum(x, 1e-300)
         if belief.at_means.any() and parameter.owner in centres:
             centre = np.array(centres[parameter.owner])
@@ -70,7 +68,9 @@ def prior_posterior(fit: Fit, interval: float) -> pd.DataFrame:
     columns = {
         f"prior_{name}": x for name, x in interval_columns(prior, interval).items()
     } | interval_columns(posterior, interval)
+    pull, conflict = (fit._influence[name].to_numpy() for name in ("pull", "conflict"))
+    informed = (overlap <= _OVERLAP) & (pull <= 1) & ~conflict
     return pd.DataFrame(
-        columns | {"overlap": overlap, "informed": overlap <= _OVERLAP},
+        columns | {"overlap": overlap, "informed": informed, "pull": pull, "conflict": conflict},
         index=pd.Index(names, name="parameter"),
     )

@@ -6,12 +6,13 @@ import xarray as xr
 
 from ..errors import listing
 from ..model.model import Model
+from .engine import FEW_VISITS
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""
 POOR_R_HAT, POOR_ESS = 1.05, 100
 """What earns a warning."""
-_FEW_VISITS = 3
+_LITTLE_TIME = 0.01
 
 
 def is_good(summary: pd.DataFrame) -> bool:
@@ -23,6 +24,13 @@ def draws_needed(summary: pd.DataFrame, draws: int) -> int:
     """A guess at the draws per chain that would reach the aim, at most four times those so far."""
     factor = np.nan_to_num(1.25 * GOOD_ESS / summary["ess"].min(), nan=4)
     return int(np.ceil(draws * np.clip(factor, 1.5, 4) / 500) * 500)
+
+
+def _share_with_an_empty_state(stats: xr.Dataset) -> float:
+    """A state that lasts but gives no visits is not empty. Format 1 kept only the visits."""
+    if "idle_share" in stats:
+        return float((stats["idle_share"] < _LITTLE_TIME).sum() / stats["idle_share"].count())
+    return float((stats["fewest_visits"] < FEW_VISITS).mean()) if "fewest_visits" in stats else 0.0
 
 
 def problems(
@@ -62,15 +70,11 @@ def problems(
             "their parameters. Try a longer `warmup=`, firmer priors on coefficients and "
             "shapes, or fewer states."
         )
-    if (
-        len(model.states.names) > 1
-        and "fewest_visits" in stats
-        and (empty := float((stats["fewest_visits"] < _FEW_VISITS).mean())) > 0.25
-    ):
+    if len(model.states.names) > 1 and (empty := _share_with_an_empty_state(stats)) > 0.25:
         found.append(
-            f"In {empty:.0%} of draws a state holds almost no visits, so its parameters follow "
-            "their priors or a few outliers. The data may hold fewer states than the model: try "
-            "one fewer, and jm.compare."
+            f"In {empty:.0%} of draws a state holds almost no visits and almost no time, so its "
+            "parameters follow their priors or a few outliers. The data may hold fewer states "
+            "than the model: try one fewer, and jm.compare."
         )
     limit = 0.8 * np.log(np.finfo(precision).max)
     for name in ("initial", "transition_rate", "visit_rate"):

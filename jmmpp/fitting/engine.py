@@ -9,7 +9,7 @@ import contextlib
 import functools
 import operator
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -29,12 +29,13 @@ from ..sampler import likelihood, marginal
 from ..sampler.beliefs import Beliefs
 from ..sampler.shards import Shards
 from ..sampler.space import Space
-from ..sampler.sweep import GibbsState, start, sweep
+from ..sampler.sweep import GibbsState, start, sweep_and_filter
 from ..sampler.walk import walk
 from .placement import Placement
 
 CHUNK = 256
 """The most sweeps in one compiled call."""
+FEW_VISITS = 3
 _POINTS = 64
 
 Values = dict[str, Leaf]
@@ -48,6 +49,15 @@ class Trace(NamedTuple):
 
     draws: Values
     stats: Values
+
+
+class Chunk(NamedTuple):
+    """What a compiled call returns."""
+
+    state: GibbsState
+    trace: Trace
+    log_likelihood: Float[Leaf, " subjects"]
+    """Before the last sweep, if it was asked for."""
 
 
 class Kernel(NamedTuple):
@@ -68,21 +78,23 @@ def _chunk(
     source: Array,
     first: Array,
     count: Array,
-) -> tuple[GibbsState, Trace]:
+    by_subject: Array,
+) -> Chunk:
     model, shards = kernel.model, kernel.shards
 
-    def chain(state: GibbsState, source: Array) -> tuple[GibbsState, Trace]:
+    def chain(state: GibbsState, source: Array) -> Chunk:
         dtype = state.position.dtype
         walking = state.tuning is not None and state.tuning.walk is not None
         names = [
             "log_likelihood",
             "fewest_visits",
+            "idle_share",
             *(["move_acceptance"] if proposal or walking else []),
         ]
         names += ["diverging", "acceptance_rate", "step_size", "n_steps"] if state.tuning else []
 
-        def one(index: Array, carry: tuple[GibbsState, Trace]) -> tuple[GibbsState, Trace]:
-            (state, trace), stats = carry, {}
+        def one(index: Array, carry: Chunk) -> Chunk:
+            (state, trace, each), stats = carry, {}
             for_sweep, for_move = random.split(source, 2, first + index)
             space = Space(model, batch, beliefs)
             if walking:
@@ -92,30 +104,32 @@ def _chunk(
                     for_move, model, state.position, batch, space, proposal, shards
                 )
                 state = state._replace(position=position)
-            state, info = sweep(for_sweep, model, state, batch, beliefs, shards)
+            state, info, filtered = sweep_and_filter(
+                for_sweep, model, state, batch, beliefs, shards
+            )
+            time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(dtype).tiny)
             stats |= {
                 "log_likelihood": info.log_likelihood,
                 "fewest_visits": info.visits.min(),
+                "idle_share": jnp.where(info.visits < FEW_VISITS, time_share, 1).min(),
                 **(info.nuts._asdict() if info.nuts else {}),
             }
             made = Trace(dict(state.position.items()), stats)
-            return state, jax.tree.map(
+            trace = jax.tree.map(
                 lambda kept, new: lax.dynamic_update_index_in_dim(
                     kept, new.astype(dtype), index, 0
                 ),
                 trace,
                 made,
             )
+            return Chunk(state, trace, lax.cond(by_subject, filtered, lambda: each))
 
         draws = {
             name: jnp.zeros((CHUNK, *value.shape), dtype) for name, value in state.position.items()
         }
-        return lax.fori_loop(
-            jnp.int32(0),
-            count,
-            one,
-            (state, Trace(draws, dict.fromkeys(names, jnp.zeros(CHUNK, dtype)))),
-        )
+        trace = Trace(draws, dict.fromkeys(names, jnp.zeros(CHUNK, dtype)))
+        empty = Chunk(state, trace, jnp.zeros(batch.n_subjects, dtype))
+        return lax.fori_loop(jnp.int32(0), count, one, empty)
 
     with fusing(kernel.fused):
         return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
@@ -207,8 +221,8 @@ class Engine:
             state: GibbsState, source: np.ndarray, hint: np.ndarray | None, count: int = count
         ) -> tuple[GibbsState, Trace]:
             with self.precision():
-                rest = (self.beliefs, proposal, source, np.int32(first), np.int32(count))
-                return placement.run(_chunk, self._kernel, hint, state, rest)
+                rest = (self.beliefs, proposal, source, np.int32(first), np.int32(count), np.False_)
+                return placement.run(_chunk, self._kernel, hint, state, rest)[:2]
 
         if placement.vectorised:
             if hints is None:
@@ -231,6 +245,23 @@ class Engine:
             )
             states, trace = [state for state, _ in results], stack([trace for _, trace in results])
         return list(states), jax.tree.map(lambda x: x[:, :count], trace)
+
+    def by_subject(
+        self, like: Sequence[GibbsState], values: Mapping[str, Leaf]
+    ) -> Float[np.ndarray, " subjects"]:
+        """Each local subject's log-likelihood, given the first chain's frailties.
+
+        It takes one sweep of the kind that warm-up began with, so nothing new is compiled.
+        """
+        tuning = like[0].tuning and like[0].tuning._replace(walk=None)
+        state = GibbsState(Params(self._cast(dict(values))), like[0].frailty, tuning)
+        source, vectorised = np.zeros(2, np.uint32), self.placement.vectorised
+        if vectorised:
+            state, source = stack([(state, source)] * len(like))
+        with self.precision():
+            rest = (self.beliefs, None, source, np.int32(0), np.int32(1), np.True_)
+            found = self.placement.run(_chunk, self._kernel, None, state, rest).log_likelihood
+        return (found[0] if vectorised else found).astype(float)
 
     def _each(self, task: Callable[[int], Any], count: int) -> list[Any]:
         workers = min(count, cores()) if self.placement.threads else 1

@@ -12,9 +12,11 @@ from .. import limits
 from ..batch.batch import Encoding
 from ..batch.checks import warn_of_rounding, warn_of_weak_data
 from ..batch.packing import pack_contents
+from ..batch.redundancy import redundant_terms
 from ..data.cohort import Cohort, contents
-from ..errors import ConvergenceWarning, InputError, warn
+from ..errors import ConvergenceWarning, InputError, ModelWarning, warn
 from ..model.model import Model, check_model
+from ..model.states import misnamed_death
 from ..sampler.beliefs import beliefs_of, centres_of
 from ..sampler.likelihood import log_likelihood
 from ..storage.atomic import check_writable
@@ -27,6 +29,7 @@ from .placement import Placement
 from .progress import Progress
 from .records import fingerprint, reduced
 from .result import Fit, Problem
+from .review import Review, review
 from .run import USUAL_DRAWS, Run, begin, carry_on, standing_still
 from .settings import Settings
 from .spread import Spread, chosen_devices, common_encoding
@@ -90,6 +93,12 @@ class Job:
             48.0 * elements * sweeps, "Keeping these draws", "Ask for fewer `draws=` or `chains=`."
         )
         warn_of_weak_data(model, held)
+        self._early = [
+            *filter(None, [misnamed_death(model.states)]),
+            *redundant_terms(model, batch, outline, peers.total),
+        ]
+        for finding in self._early:
+            warn(finding.text, ModelWarning)
         self._hints = Hints(model, held, batch)
 
     def finish(self, shown: bool, checkpoint: Any, earlier: Fit | None = None) -> Fit:
@@ -115,6 +124,7 @@ class Job:
                 self._problem,
                 standing_still(settings, engine.start(neutral_values(engine, 1), 0)),
                 self._cohort,
+                review=Review(self._early, []),
             )
         with Progress(shown) as progress:
             if earlier is None:
@@ -125,8 +135,20 @@ class Job:
                 )
             run = carry_on(run, engine, self._problem.symmetry, progress, self._wanted, keep)
         result = Fit(self._problem, run, self._cohort)
-        for message in result.warnings:
+        result._review = review(
+            engine,
+            run,
+            result.posterior,
+            result._elements,
+            self._problem.centres,
+            self._held,
+            self._early,
+        )
+        for message in result._problems:
             warn(message, ConvergenceWarning)
+        for finding in result._findings:
+            if finding not in self._early:
+                warn(finding.text, ModelWarning)
         if self._model.visits == "by_state" and not self._model.visit_covariates:
             warn_of_rounding(
                 self._held,

@@ -62,7 +62,13 @@ class Symmetry:
             belief = beliefs[name]
             traits = [
                 np.asarray(x, float)
-                for x in (belief.value, belief.fixed, belief.at_means, *belief.arguments)
+                for x in (
+                    belief.value,
+                    belief.fixed,
+                    belief.at_means,
+                    *belief.arguments,
+                    belief.tail,
+                )
             ]
             if name == "initial_coef":
                 # Odds are against the first state. Only with two states, and a prior

@@ -34,6 +34,10 @@ class Peers:
         )
         return [json.loads(row.tobytes()) for row in np.asarray(process_allgather(padded))]
 
+    def total(self, sums: np.ndarray) -> np.ndarray:
+        """Every process's array, added up."""
+        return np.sum(self.gather(sums.tolist()), axis=0) if self.several else sums
+
     def agree(self, tree: T) -> T:
         """The first process's arrays, where rounding or timing could set processes apart."""
         return self.average(tree, float(jax.process_index() == 0))

@@ -49,6 +49,36 @@ def stats_dataset(stats: Values) -> xr.Dataset:
     return xr.Dataset(kept, {"chain": np.arange(chains), "draw": np.arange(count)})
 
 
+def flattened(posterior: xr.Dataset, most: int) -> Values:
+    """Draws along one axis, spread evenly over all chains."""
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    count = min(total, most)
+    chosen = ((np.arange(count) + 0.5) * total / count).astype(int)
+    return {
+        str(name): x.to_numpy().reshape(total, *x.shape[2:])[chosen]
+        for name, x in posterior.data_vars.items()
+    }
+
+
+def central(model: Model, posterior: xr.Dataset) -> Values:
+    """The posterior mean. A baseline with covariates is a geometric mean, to go with theirs."""
+    values = {}
+    for name, parameter in model.parameters.items():
+        draws = posterior[name].to_numpy()
+        if (
+            parameter.support != "real"
+            and parameter.owner not in model.outcomes
+            and f"{parameter.owner}_coef" in posterior
+            and parameter.dims
+        ):
+            with np.errstate(divide="ignore"):
+                mean = np.exp(np.log(draws).mean(axis=(0, 1)))
+            values[name] = mean / mean.sum() if parameter.support == "simplex" else mean
+        else:
+            values[name] = draws.mean(axis=(0, 1))
+    return values
+
+
 def free_columns(
     posterior: xr.Dataset, beliefs: Beliefs
 ) -> tuple[list[str], Float[np.ndarray, "chain draw element"]]:

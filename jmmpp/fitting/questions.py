@@ -1,12 +1,14 @@
 """The methods of `Fit` that answer questions. Each is worked out in a later stage, imported on use.
 
 Unless a method says otherwise, `cohort` scores other subjects without refitting,
-`draws` is how many posterior draws to average over, and `profile` maps each
-covariate of the rates to a value, where None means the covariates' means.
+`draws` is how many posterior draws to average over, and `profile` says whom an answer
+describes: ``"cohort"`` averages over the subjects' own covariates, ``"means"`` is one
+subject at their means, and a mapping sets some or all of them. Survival and prevalence
+average over those that are not set; the other answers take them at their means.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
     from ..choice.evidence import Evidence
     from ..choice.pointwise import Loo
 
-Profile = Mapping[str, Any] | None
+Profile = Mapping[str, Any] | str | None
 
 
 class Questions:
@@ -32,7 +34,8 @@ class Questions:
         `p_alive` and `p_<state>` are posterior probabilities, and `sd_alive` and
         `sd_<state>` show how much they vary with the parameters. `death_time` is the
         median time of death *if* the subject has died, between `death_lower` and
-        `death_upper`. A frailty's posterior mean is `<kind>_frailty`.
+        `death_upper`. A frailty's posterior mean is `<kind>_frailty`. Here and in
+        the other answers, a state named "alive" has the columns `p_state_alive` and so on.
         """
         from ..answers.subjects import subjects
 
@@ -80,92 +83,131 @@ class Questions:
         """The `horizon` of time after each subject's window, indexed by id.
 
         `expected_visits` comes with the predictive interval `visits_lower` to
-        `visits_upper`, and `expected_<column>` is an outcome's total at one value per
-        visit. `p_alive` and `p_<state>` are at the horizon. Covariates of the rates
-        keep their last values.
+        `visits_upper`. `expected_<column>` is an outcome's total, at as many values per
+        visit as the records have, between `<column>_lower` and `<column>_upper`. At the
+        horizon, `level_<column>` is the mean of one value if the subject is alive, and
+        `p_alive` and `p_<state>` are probabilities. Covariates of the rates keep their
+        last values.
         """
         from ..answers.forecast import forecast
 
         return forecast(self, horizon, cohort, draws, interval, seed)
 
     def stays(
-        self: Any, *, profile: Profile = None, draws: int | None = None, interval: float = 0.95
+        self: Any,
+        *,
+        profile: Profile = None,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
     ) -> pd.DataFrame:
         """The `mean_stay` and `median_stay` in each state, with intervals, at a frailty of 1."""
-        from ..answers.population import stays
+        from ..answers.population import Question, stays
 
-        return stays(self, profile, draws, interval)
+        return stays(Question(self, profile, cohort, draws)).table(interval)
 
     def next_state(
-        self: Any, *, profile: Profile = None, draws: int | None = None, interval: float = 0.95
+        self: Any,
+        *,
+        profile: Profile = None,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance that a stay ends with each move, indexed by (from, to), at a frailty of 1."""
-        from ..answers.population import next_state
+        from ..answers.population import Question, next_state
 
-        return next_state(self, profile, draws, interval)
+        return next_state(Question(self, profile, cohort, draws)).table(interval)
 
     def transition_probabilities(
         self: Any,
         times: Any,
         *,
         profile: Profile = None,
+        cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance of each state some time after starting in each, indexed by (time,
         from, to).
         """
-        from ..answers.population import transition_probabilities
+        from ..answers.population import Question, transition_probabilities
 
-        return transition_probabilities(self, times, profile, draws, interval)
+        return transition_probabilities(Question(self, profile, cohort, draws), times).table(
+            interval
+        )
 
     def survival(
         self: Any,
         times: Any,
         *,
         profile: Profile = None,
+        cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance of being alive, indexed by (from, time).
 
-        From "initial" is the cohort's mix of states.
+        From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
-        from ..answers.population import survival
+        from ..answers.population import Question, survival
 
-        return survival(self, times, profile, draws, interval)
+        return survival(Question(self, profile, cohort, draws), times).table(interval)
 
     def prevalence(
         self: Any,
         times: Any,
         *,
         profile: Profile = None,
+        cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The share of a cohort in each state some time after its start, indexed by
         (time, state).
         """
-        from ..answers.population import prevalence
+        from ..answers.population import Question, prevalence
 
-        return prevalence(self, times, profile, draws, interval)
+        return prevalence(Question(self, profile, cohort, draws), times).table(interval)
 
     def time_in_states(
         self: Any,
         horizon: Any = None,
         *,
         profile: Profile = None,
+        cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """Expected time in each state up to `horizon`, or over a life, indexed by (from, state)."""
-        from ..answers.population import time_in_states
+        from ..answers.population import Question, time_in_states
 
-        return time_in_states(self, horizon, profile, draws, interval)
+        return time_in_states(Question(self, profile, cohort, draws), horizon).table(interval)
+
+    def contrast(
+        self: Any,
+        method: str | Callable[..., pd.DataFrame],
+        profile_a: Profile,
+        profile_b: Profile,
+        *arguments: Any,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
+        **named: Any,
+    ) -> pd.DataFrame:
+        """The posterior of `profile_a`'s answer less `profile_b`'s, in that answer's own table.
+
+        `method` is any that takes a profile, or its name, and gets the further arguments:
+        ``fit.contrast("survival", {"sex": "F"}, {"sex": "M"}, times=[1, 5])``.
+        """
+        from ..answers.population import Question, contrast
+
+        a, b = (Question(self, profile, cohort, draws) for profile in (profile_a, profile_b))
+        return contrast(method, a, b, arguments, named).table(interval)
 
     def ratios(self: Any, *, interval: float = 0.95) -> pd.DataFrame:
         """Hazard ratios, visit-rate ratios and initial odds ratios, per unit of each term."""
-        from ..answers.profile import ratios
+        from ..answers.rates import ratios
 
         return ratios(self, interval)
 
@@ -201,7 +243,9 @@ class Questions:
     def prior_posterior(self: Any, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's prior beside its posterior.
 
-        It is not `informed` if their `overlap` is over 0.35.
+        `pull` is a lower bound on the posterior sds by which the prior moves the estimate,
+        and `conflict` whether the data contradict it. A parameter is `informed` if the
+        `overlap` is at most 0.35, the pull at most 1, and there is no conflict.
         """
         from ..checking.prior import prior_posterior
 

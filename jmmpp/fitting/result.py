@@ -5,20 +5,21 @@ import functools
 import os
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..advice import influence
 from ..batch.batch import Encoding
 from ..data.cohort import Cohort
 from ..display import Displayed
-from ..errors import InputError, whole
+from ..errors import Finding, InputError, whole
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.beliefs import Beliefs
 from . import arviz_bridge, diagnostics, posterior
 from .labels import Symmetry
 from .questions import Questions
+from .review import Review
 from .run import Run, relabelled
 
 
@@ -48,9 +49,15 @@ class Fit(Questions, Displayed):
     """A posterior, and the questions that can be put to it. Made by `fit` or `load`."""
 
     def __init__(
-        self, problem: Problem, run: Run, cohort: Cohort | None, draws: xr.Dataset | None = None
+        self,
+        problem: Problem,
+        run: Run,
+        cohort: Cohort | None,
+        draws: xr.Dataset | None = None,
+        review: Review | None = None,
     ) -> None:
         self._problem, self._run, self._cohort, self._draws = problem, run, cohort, draws
+        self._review = review
 
     @property
     def model(self) -> Model:
@@ -81,7 +88,11 @@ class Fit(Questions, Displayed):
 
     @functools.cached_property
     def sample_stats(self) -> xr.Dataset:
-        """Per sweep: the visits in the emptiest state, and how NUTS and the marginal move went."""
+        """Per sweep: how NUTS and the marginal move went, and how near a state came to empty.
+
+        `fewest_visits` are those of the state with fewest. `idle_share` is the least share
+        of the time that a state with under 3 visits holds, or 1 if there is none.
+        """
         return posterior.stats_dataset(self._run.kept.stats)
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
@@ -103,7 +114,32 @@ class Fit(Questions, Displayed):
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the draws, each with what to try. Empty when all is well."""
+        """Reasons to doubt the draws, the model or the priors, each with what to try.
+
+        Empty when all is well.
+        """
+        return self._problems + [finding.text for finding in self._findings]
+
+    @functools.cached_property
+    def _elements(self) -> list[influence.Element]:
+        draws = posterior.flattened(self.posterior, 4000)
+        problem = self._problem
+        return influence.elements_of(
+            self.model, problem.beliefs, problem.centres, draws, self._summary.index
+        )
+
+    @functools.cached_property
+    def _influence(self) -> pd.DataFrame:
+        climbed = self._review.held_back if self._review else []
+        return influence.table(self._elements, self._summary["ess"].to_numpy(), climbed)
+
+    @property
+    def _findings(self) -> list[Finding]:
+        prior = influence.finding(self.model, self._elements, self._influence)
+        return [*filter(None, [prior]), *(self._review.findings if self._review else [])]
+
+    @property
+    def _problems(self) -> list[str]:
         return diagnostics.problems(
             self.model,
             self._summary,
@@ -117,21 +153,7 @@ class Fit(Questions, Displayed):
 
         A baseline with covariates is a geometric mean, to go with its coefficients'.
         """
-        values = {}
-        for name, parameter in self.model.parameters.items():
-            draws = self.posterior[name].to_numpy()
-            if (
-                parameter.support != "real"
-                and parameter.owner not in self.model.outcomes
-                and f"{parameter.owner}_coef" in self.posterior
-                and parameter.dims
-            ):
-                with np.errstate(divide="ignore"):
-                    mean = np.exp(np.log(draws).mean(axis=(0, 1)))
-                values[name] = mean / mean.sum() if parameter.support == "simplex" else mean
-            else:
-                values[name] = draws.mean(axis=(0, 1))
-        return self.model.params(**values)
+        return self.model.params(**posterior.central(self.model, self.posterior))
 
     def to_arviz(self) -> Any:
         """Whatever the installed ArviZ takes.

@@ -14,12 +14,13 @@ from ..batch.batch import Batch, Encoding
 from ..batch.packing import pack_contents
 from ..data.cohort import Contents
 from ..errors import InputError
+from ..formula import pooled_state
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import Shards
 from ..sampler.sweep import GibbsState
 from ..storage.descriptions import describe_encoding, read_encoding
-from .engine import stack
+from .engine import Chunk, stack
 from .peers import Peers
 from .placement import Placement, compiled, outline_of, with_hints
 
@@ -46,7 +47,7 @@ def chosen_devices(devices: Any) -> tuple[list[Any], Peers]:
 
 
 def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
-    """Levels that any process has seen. A formula's knots and centres are the first process's."""
+    """Levels that any process has seen. Splines span all their ranges; centres are the first's."""
     found = peers.gather(describe_encoding(encoding))
 
     def union(lists: list[list[Any]]) -> list[Any]:
@@ -62,7 +63,8 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
     for versions in zip(*(one["terms"] for one in found), strict=True):
         factors = [dict(version["levels"]) for version in versions]
         levels = [[name, union([each.get(name, []) for each in factors])] for name in factors[0]]
-        terms.append(versions[0] | {"levels": levels, "names": []})
+        state = pooled_state([version["state"] for version in versions])
+        terms.append(versions[0] | {"levels": levels, "names": [], "state": state})
     return read_encoding(merged | {"terms": terms})
 
 
@@ -91,7 +93,7 @@ def _like(batch: Batch, outline: Batch) -> Batch:
         design=design(batch.subjects.design, outline.subjects.design)
     )
     return dataclasses.replace(
-        batch, outcomes=outcomes, groups=groups, subjects=subjects, mean_gap=outline.mean_gap
+        batch, outcomes=outcomes, groups=groups, subjects=subjects, pace=outline.pace
     )
 
 
@@ -101,8 +103,8 @@ def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Any, is_chain: 
         return function(kernel, jax.tree.map(lambda x: x[0], batch), state, *rest)
 
     specs: Any = (_WHOLE, _SPLIT, _WHOLE)
-    state = GibbsState(*specs) if is_chain else _WHOLE
-    result = (state, _WHOLE) if is_chain else _WHOLE
+    state: Any = GibbsState(*specs) if is_chain else _WHOLE
+    result = Chunk(state, *specs[:2]) if is_chain else _WHOLE
     return compiled(
         jax.shard_map(
             local, mesh=mesh, in_specs=(_SPLIT, state, _WHOLE), out_specs=result, check_vma=False
@@ -210,10 +212,9 @@ class Spread(Placement):
         )
         if not is_chain:
             return result
-        state, trace = result
-        return state._replace(
-            frailty={kind: z[self._present] for kind, z in state.frailty.items()}
-        ), trace
+        state, trace, each = result
+        frailty = {kind: z[self._present] for kind, z in state.frailty.items()}
+        return Chunk(state._replace(frailty=frailty), trace, each[self._present])
 
 
 def _scattered(blank: np.ndarray, where: np.ndarray, values: np.ndarray) -> np.ndarray:

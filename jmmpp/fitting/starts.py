@@ -43,11 +43,7 @@ def neutral_values(engine: Engine, mean_window: float) -> Values:
     defaults = beliefs_of(engine.model, engine.placement.outline)
     values = {}
     for name, belief in defaults.items():
-        value = np.asarray(
-            belief.kind.typical(*belief.arguments)
-            if belief.arguments and not belief.fixed.all()
-            else belief.value
-        )
+        value = belief.typical()
         values[name] = (
             np.broadcast_to(value, (len(engine.model.states.names),))
             if engine.model.parameters[name].tied

@@ -16,8 +16,9 @@ from ..errors import InputError, choose, listing, suggest
 from ..formula import columns_of
 from ..frozen import Frozen
 from ..outcomes.family import Family
-from ..priors import distributions
+from ..priors import Fixed, Gamma, Lomax, specs
 from ..priors.belief import check_support
+from ..priors.distributions import Prior
 from .chain import Chain, chain_of
 from .params import Parameter, Params
 from .states import States
@@ -93,9 +94,7 @@ class Model(eqx.Module, Displayed):
             choose("frailty", kind, FRAILTIES)
         self.states, self.visits = states, visits
         self.outcomes = Frozen(outcomes or {})
-        self.priors = Frozen(
-            {name: distributions.freeze(p, name) for name, p in (priors or {}).items()}
-        )
+        self.priors = Frozen({name: specs.freeze(p, name) for name, p in (priors or {}).items()})
         self.transition_covariates = Frozen(transition_covariates or {})
         self.visit_covariates, self.initial_covariates = visit_covariates, initial_covariates
         self.frailty = tuple(kind for kind in FRAILTIES if kind in frailty)
@@ -134,22 +133,18 @@ class Model(eqx.Module, Displayed):
                 "With one living state there is no initial state for covariates to act on."
             )
         for name, spec in self.priors.items():
-            self._check_prior(name, distributions.parts(spec))
+            self._check_prior(name, specs.parts(spec))
 
-    def _check_prior(self, name: str, parts: list[distributions.Prior]) -> None:
+    def _check_prior(self, name: str, parts: list[Prior]) -> None:
         parameters = self.parameters
         if name not in parameters:
             raise InputError(
                 f"`priors=` names {name!r}, which is not a parameter of this model. "
                 f"{suggest(name, parameters)}"
             )
-        kinds = [
-            k
-            for k in distributions.KINDS.values()
-            if k.support in (parameters[name].support, "any")
-        ]
+        kinds = [k for k in specs.KINDS.values() if k.support in (parameters[name].support, "any")]
         if name in ("transition_rate", "visit_rate"):
-            kinds = [distributions.Gamma, distributions.Fixed]
+            kinds = [Lomax, Gamma, Fixed]
         for prior in parts:
             if type(prior) not in kinds:
                 choices = " or ".join(kind.__name__ for kind in kinds)
@@ -214,9 +209,7 @@ class Model(eqx.Module, Displayed):
                 raise InputError(
                     f"This model has no parameter {name!r}. {suggest(name, parameters)}"
                 )
-        known = {
-            name: p.value for name, p in self.priors.items() if isinstance(p, distributions.Fixed)
-        }
+        known = {name: p.value for name, p in self.priors.items() if isinstance(p, Fixed)}
         values = ({"initial": 1.0} if len(self.states.names) == 1 else {}) | known | values
         if missing := [name for name in parameters if name not in values]:
             raise InputError(f"Give a value for {listing(missing, 20)}.")

@@ -1,5 +1,6 @@
 """The hidden states and the moves between them."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,9 +8,10 @@ import equinox as eqx
 import numpy as np
 
 from .. import limits
-from ..errors import InputError, suggest, whole
+from ..errors import Finding, InputError, ModelWarning, listing, suggest, warn, whole
 
 DEATH = "death"
+_LIKE_DEATH = {"death", "deaths", "dead", "died", "dies", "deceased", "decease", "mortality"}
 
 
 class States(eqx.Module):
@@ -74,6 +76,8 @@ class States(eqx.Module):
                 f"the limit is {limits.PHASES}. A state with m moves takes phases^m: use fewer "
                 "phases, states or moves."
             )
+        if finding := misnamed_death(self):
+            warn(finding.text, ModelWarning)
 
     @property
     def death(self) -> bool:
@@ -93,6 +97,24 @@ class States(eqx.Module):
     def __repr__(self) -> str:
         phases = f", phases={self.phases}" if self.phases > 1 else ""
         return f"States({list(self.all_names)}, {list(self.transitions)}{phases})"
+
+
+def misnamed_death(states: States) -> Finding | None:
+    """Living states that cannot be left, and whose names say that death was meant."""
+    left = {source for source, _ in states.pairs}
+    named = [
+        name
+        for place, name in enumerate(states.names)
+        if place not in left
+        and _LIKE_DEATH & {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
+    ]
+    if not named:
+        return None
+    return Finding(
+        "a living state named like death",
+        f"The state {listing(named)} cannot be left, but is a living state: it has visits and "
+        f'outcomes, and counts as alive. If it is death, name it "{DEATH}".',
+    )
 
 
 def _check_count(living: int) -> None:

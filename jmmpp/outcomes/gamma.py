@@ -1,9 +1,10 @@
 """Positive, skewed measurements such as costs."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaln
+from jax.scipy.special import gammainc
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
@@ -12,6 +13,7 @@ from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma
 from .family import Family
 from .observations import Summary
+from .stirling import stirling_error
 
 
 class Gamma(Family):
@@ -22,15 +24,17 @@ class Gamma(Family):
 
     def log_density(self, y: Array, p: Any) -> Array:
         log_y = log_positive(y)
-        return (
-            p.shape * (log_positive(p.shape) + log_y - p.linear - y / p.mean)
-            - log_y
-            - gammaln(p.shape)
-        )
+        constant = log_positive(p.shape / (2 * math.pi)) / 2 - stirling_error(p.shape)
+        return p.shape * (log_y - p.linear - jnp.expm1(log_y - p.linear)) - log_y + constant
 
     def priors(self, data: Summary) -> dict[str, Any]:
-        centre = module_of(data.mean).log(data.mean) - data.offset
-        return {"mean": priors.LogNormal(centre, 2.5), "shape": priors.LogNormal(1, 1.5)}
+        module = module_of(data.mean)
+        # A shape is (mean / sd)^2, so the least sd sets its ceiling.
+        ceiling = module.maximum(((data.mean + 5 * data.reach) / data.floor) ** 2, 1e3)
+        return {
+            "mean": priors.Lomax(data.mean / module.exp(data.offset)),
+            "shape": priors.Lomax(3, ceiling),
+        }
 
     def sample(self, key: PRNGKeyArray, p: Any) -> Array:
         return jnp.maximum(

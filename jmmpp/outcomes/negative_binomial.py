@@ -4,16 +4,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import special
 from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma, sample_poisson
-from ..priors import LogNormal
+from ..priors import Lomax
 from .family import SplitDensity
 from .observations import Summary
 from .poisson import count_prior
+from .stirling import stirling_error
 
 
 class NegativeBinomial(SplitDensity):
@@ -23,15 +24,16 @@ class NegativeBinomial(SplitDensity):
     values: ClassVar = "count"
 
     def log_kernel(self, y: Array, p: Any) -> Array:
-        log_sum = log_positive(p.shape + p.mean)
-        ways = gammaln(y + p.shape) - gammaln(p.shape)
-        return ways + y * (p.linear - log_sum) + p.shape * (log_positive(p.shape) - log_sum)
+        k = p.shape
+        ways = stirling_error(y + k) - stirling_error(k) + (k - 0.5) * jnp.log1p(y / k) - y
+        odds = p.linear + log_positive((y + k) / (k + p.mean))
+        return ways + y * odds - k * jnp.log1p(p.mean / k)
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return -special(y).gammaln(y + 1)
 
     def priors(self, data: Summary) -> dict[str, Any]:
-        return {"mean": count_prior(data), "shape": LogNormal(1, 1.5)}
+        return {"mean": count_prior(data), "shape": Lomax(3)}
 
     def sample(self, key: PRNGKeyArray, p: Any) -> Array:
         first, second = jax.random.split(key)

@@ -45,8 +45,8 @@ class Normal(SplitDensity):
 
     def priors(self, data: Summary) -> dict[str, Any]:
         return {
-            "mean": priors.Normal(data.mean - data.offset, 5 * data.sd),
-            "sd": priors.InverseGammaVariance(1, (data.sd / 10) ** 2),
+            "mean": priors.StudentT(data.mean - data.offset, 2.5 * data.reach),
+            "sd": priors.HalfT(data.sd, data.floor),
         }
 
     def sample(self, key: PRNGKeyArray, p: Any) -> Array:

@@ -25,6 +25,10 @@ class Summary(NamedTuple):
     sd: Float[Leaf, ""]
     offset: Float[Leaf, ""]
     """The mean offset."""
+    reach: Float[Leaf, ""]
+    """The sd or, if more, a fifth of the way to the third farthest value: a rare state's."""
+    floor: Float[Leaf, ""]
+    """For an sd's prior. A state that holds only tied values then has the sd of their rounding."""
 
 
 class Design(eqx.Module):

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import module_of, special
 from ..kernels.random import sample_poisson
-from ..priors import Gamma
+from ..priors import Gamma, Lomax
 from ..priors.conjugate import Conditional, gamma_poisson
 from .family import Beliefs, SplitDensity, Values, sum_by_cell
 from .observations import Observations, Summary
@@ -52,7 +52,7 @@ class Poisson(SplitDensity):
         return mean._replace(finish=lambda gamma: {"mean": mean.finish(gamma)})
 
 
-def count_prior(data: Summary) -> Gamma:
-    """Exponential, with the counts' mean per unit of exposure. A mean under 1 counts as 1."""
+def count_prior(data: Summary) -> Lomax:
+    """Scaled by the counts' mean per unit of exposure. A mean under 1 counts as 1."""
     module = module_of(data.mean)
-    return Gamma(1, module.exp(data.offset) / module.maximum(data.mean, 1))
+    return Lomax(module.maximum(data.mean, 1) / module.exp(data.offset))

@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
-from ..arrays import module_of
 from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma
 from .family import Family
 from .normal import optional_constant
 from .observations import Summary
+from .stirling import stirling_error
 
 
 class StudentT(Family):
@@ -29,24 +29,27 @@ class StudentT(Family):
     df: Any = eqx.field(default=None, static=True, converter=optional_constant)
 
     def log_density(self, y: Array, p: Any) -> Array:
+        half = p.df / 2
         constant = (
-            gammaln((p.df + 1) / 2)
-            - gammaln(p.df / 2)
-            - log_positive(math.pi * p.df * p.scale**2) / 2
+            stirling_error(half + 0.5)
+            - stirling_error(half)
+            + (half * jnp.log1p(0.5 / half) - 0.5)
+            - log_positive(2 * math.pi * p.scale**2) / 2
         )
-        return constant - (p.df + 1) / 2 * log_positive(1 + ((y - p.mean) / p.scale) ** 2 / p.df)
+        return constant - (p.df + 1) / 2 * jnp.log1p(((y - p.mean) / p.scale) ** 2 / p.df)
 
     def priors(self, data: Summary) -> dict[str, Any]:
         return {
-            "mean": priors.Normal(data.mean - data.offset, 5 * data.sd),
-            "scale": priors.LogNormal(module_of(data.sd).log(data.sd / 2), 1.5),
-            "df": priors.Gamma(2, 0.1),
+            "mean": priors.StudentT(data.mean - data.offset, 2.5 * data.reach),
+            "scale": priors.HalfT(data.sd, data.floor),
+            "df": priors.Lomax(15, 1e4),
         }
 
     def sample(self, key: PRNGKeyArray, p: Any) -> Array:
         first, second = jax.random.split(key)
         normal = jax.random.normal(first, p.mean.shape, p.mean.dtype)
-        return p.mean + p.scale * normal * jnp.sqrt(p.df / 2 / sample_gamma(second, p.df / 2))
+        gamma = jnp.maximum(sample_gamma(second, p.df / 2), jnp.finfo(p.mean.dtype).tiny ** 0.5)
+        return p.mean + p.scale * normal * jnp.sqrt(p.df / 2 / gamma)
 
     def cdf(self, y: Array, p: Any) -> Array:
         z = (y - p.mean) / p.scale

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..answers.forecast import as_duration
-from ..answers.profile import Profile
+from ..answers.population import starts
+from ..answers.profile import Profile, describe
+from ..answers.scoring import records_for
+from ..data.cohort import Cohort, Contents, Fate
 from ..fitting.result import Fit
 from . import style
 
@@ -36,29 +39,70 @@ def _draw(fit: Fit, ax: Any, curves: list[tuple[pd.DataFrame, str, Any]], ylabel
         )
     ax.set(xlabel=f"Time since the start ({style.time_unit(fit)})", ylabel=ylabel, ylim=(0, 1.02))
     ax.margins(x=0)
-    style.legend_above(ax)
     return ax
 
 
-def survival(fit: Fit, horizon: Any = None, *, profile: Profile = None, ax: Any = None) -> Any:
-    """The chance of being alive, for the cohort and from each state, up to `horizon` or the
-    longest window.
+def _name(fit: Fit, ax: Any, profile: Profile) -> Any:
+    """Add the legend and, above it, whom the curves describe."""
+    style.legend_above(ax)
+    if whose := describe(fit, profile, "cohort"):
+        rows = -(-len(ax.get_legend().get_texts()) // 4)
+        ax.set_title(style.sentence(whose), fontsize="medium", loc="center", pad=8 + 14 * rows)
+    return ax
+
+
+def _kaplan_meier(ax: Any, held: Contents, horizon: float) -> None:
+    """Of the subjects whose fate is recorded."""
+    from scipy.stats import CensoredData, ecdf
+
+    died, alive = (held.length[held.fate == fate] for fate in (Fate.DIED, Fate.ALIVE))
+    if len(died):
+        last = min(horizon, max(died.max(), alive.max(initial=0)))
+        times = np.unique([0, *died[died < last], last])
+        chances = ecdf(CensoredData(uncensored=died, right=alive)).sf.evaluate(times)
+        ax.step(times, chances, where="post", color="#D55E00", linewidth=1, label="Kaplan-Meier")
+
+
+def survival(
+    fit: Fit,
+    horizon: Any = None,
+    *,
+    profile: Profile = None,
+    cohort: Cohort | None = None,
+    ax: Any = None,
+) -> Any:
+    """The chance of being alive, overall and from each state, to `horizon` or the longest window.
+
+    Where deaths are recorded, the whole cohort's curve has Kaplan-Meier's beside it.
     """
-    table, colours = fit.survival(_times(fit, horizon), profile=profile), style.state_colours(fit)
-    curves = [(table.xs("initial"), "Whole cohort", style.INK)]
-    if len(fit.model.states.names) > 1:
+    times, colours = _times(fit, horizon), style.state_colours(fit)
+    table, names = fit.survival(times, profile=profile, cohort=cohort), fit.model.states.names
+    everyone = describe(fit, profile, "cohort") == describe(fit, "cohort", "cohort")
+    curves = [(table.xs("initial"), "Whole cohort" if everyone else "This profile", style.INK)]
+    if len(names) > 1:
         curves += [
-            (table.xs(name), f"From state {style.text(name)}", colours[name])
-            for name in fit.model.states.names
+            (table.xs(label), f"From state {style.text(name)}", colours[name])
+            for name, label in zip(names, starts(fit)[1:], strict=True)
         ]
-    return _draw(fit, ax, curves, "Probability of being alive")
+    ax = _draw(fit, ax, curves, "Probability of being alive")
+    if everyone and (cohort is not None or fit._cohort is not None):
+        _kaplan_meier(ax, records_for(fit, cohort), times[-1])
+    return _name(fit, ax, profile)
 
 
-def prevalence(fit: Fit, horizon: Any = None, *, profile: Profile = None, ax: Any = None) -> Any:
+def prevalence(
+    fit: Fit,
+    horizon: Any = None,
+    *,
+    profile: Profile = None,
+    cohort: Cohort | None = None,
+    ax: Any = None,
+) -> Any:
     """The share of the cohort in each state, up to `horizon` or the longest window."""
-    table, colours = fit.prevalence(_times(fit, horizon), profile=profile), style.state_colours(fit)
+    table = fit.prevalence(_times(fit, horizon), profile=profile, cohort=cohort)
+    colours = style.state_colours(fit)
     curves = [
         (table.xs(name, level="state"), style.state_label(name), colours[name])
         for name in fit.model.states.all_names
     ]
-    return _draw(fit, ax, curves, "Share of the cohort")
+    return _name(fit, _draw(fit, ax, curves, "Share in each state"), profile)

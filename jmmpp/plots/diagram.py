@@ -4,18 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from ..answers.profile import Profile, rates_for
+from ..answers.profile import Profile, describe, patterns_for
+from ..answers.rates import Rates, averaged
+from ..answers.scoring import thinned
+from ..data.cohort import Cohort
 from ..fitting.result import Fit
 from . import style
 
 
-def diagram(fit: Fit, *, profile: Profile = None, ax: Any = None) -> Any:
+def _moves_and_visits(rates: Rates) -> np.ndarray:
+    visits = [] if rates.visits is None else [rates.visits]
+    return rates.average(np.concatenate([rates.moves[:, :, 0], *visits], axis=-1))
+
+
+def diagram(
+    fit: Fit, *, profile: Profile = None, cohort: Cohort | None = None, ax: Any = None
+) -> Any:
     """Each state with its visit rate, and each move with its rate and 95% interval."""
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Circle, FancyArrowPatch
 
     states = fit.model.states
-    rates = rates_for(fit, profile, None)
+    patterns = patterns_for(fit, profile, cohort, "means", visits=True)
+    rates = averaged(fit, patterns, thinned(fit, None, 1000), _moves_and_visits, 1e6)
     colours = style.state_colours(fit)
     names, count = states.all_names, len(states.all_names)
     # On a circle, with the last state at the bottom. Two states lie side by side.
@@ -39,8 +50,8 @@ def diagram(fit: Fit, *, profile: Profile = None, ax: Any = None) -> Any:
             )
         )
         visits = (
-            f"\n{np.median(rates.visits[:, state]):.3g} visits"
-            if rates.visits is not None and name != "death"
+            f"\n{np.median(rates[:, len(states.pairs) + state]):.3g} visits"
+            if fit.model.visits != "ignored" and name != "death"
             else ""
         )
         ax.text(*place, style.state_label(name) + visits, ha="center", va="center", fontsize=size)
@@ -62,7 +73,7 @@ def diagram(fit: Fit, *, profile: Profile = None, ax: Any = None) -> Any:
                 shrinkB=0,
             )
         )
-        median, lower, upper = np.quantile(rates.moves[:, move], [0.5, 0.025, 0.975])
+        median, lower, upper = np.quantile(rates[:, move], [0.5, 0.025, 0.975])
         label = f"{median:.3g}" + (
             f"\n({lower:.2g} to {upper:.2g})" if len(states.pairs) <= 6 else ""
         )
@@ -79,7 +90,9 @@ def diagram(fit: Fit, *, profile: Profile = None, ax: Any = None) -> Any:
             bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
         )
     stages = f", each of {states.phases} stages" if states.phases > 1 else ""
-    ax.set_title(f"Moves and visits {style.per_time(fit)}{stages}", fontsize="medium")
+    whose = style.sentence(describe(fit, profile, "means"))
+    title = f"Moves and visits {style.per_time(fit)}{stages}\n{whose}"
+    ax.set_title(title.strip(), fontsize="medium")
     ax.set(aspect="equal")
     ax.autoscale_view()
     ax.set_axis_off()

@@ -1,5 +1,6 @@
 """What the pictures share. Nothing here changes Matplotlib's global settings."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,11 @@ def state_colours(fit: Fit) -> dict[str, Any]:
 def text(value: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return str(value).replace("$", r"\$")
+
+
+def sentence(words: str) -> str:
+    """A title that may hold a user's text, in lines that fit a picture."""
+    return text(textwrap.fill(words, 64))
 
 
 def state_label(name: str) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..answers.scoring import records_for
+from ..answers.scoring import records_for, state_labels
 from ..answers.states import states_at
 from ..data.cohort import Cohort, Fate
 from ..errors import InputError, suggest
@@ -51,7 +51,7 @@ def timeline(
     names, x = model.states.all_names, held.when(0, grid)
     handles = ax.stackplot(
         x,
-        [chances[f"p_{name}"] for name in names],
+        [chances[f"p_{label}"] for label in state_labels(model)],
         colors=[colours[name] for name in names],
         labels=map(style.state_label, names),
         alpha=0.5,

@@ -5,5 +5,17 @@ their own, or to fix only some, use a mapping from their labels or a list.
 """
 
 from .distributions import Beta, Dirichlet, Fixed, Gamma, InverseGammaVariance, LogNormal, Normal
+from .heavy import HalfT, Lomax, StudentT
 
-__all__ = ["Beta", "Dirichlet", "Fixed", "Gamma", "InverseGammaVariance", "LogNormal", "Normal"]
+__all__ = [
+    "Beta",
+    "Dirichlet",
+    "Fixed",
+    "Gamma",
+    "HalfT",
+    "InverseGammaVariance",
+    "LogNormal",
+    "Lomax",
+    "Normal",
+    "StudentT",
+]

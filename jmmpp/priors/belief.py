@@ -1,24 +1,34 @@
 """A parameter's prior, spelt out element by element as arrays."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..arrays import Leaf, module_of
 from ..errors import InputError, suggest
-from .distributions import Fixed, Prior, parts
+from .distributions import Fixed, LogNormal, Prior
+from .heavy import HEAVY, Arguments, Heavy, light_kind
+from .specs import parts
 
 Labels = tuple[tuple[Any, ...], ...]
 
 
 class Belief(eqx.Module):
-    """One kind of distribution with arguments per element, and the elements that are fixed."""
+    """One kind of distribution with arguments per element, and the elements that are fixed.
+
+    The kind is a light-tailed one. Whether an element has its heavy-tailed form is
+    data and not structure, so that changing one for the other compiles nothing.
+    """
 
     kind: type[Prior] = eqx.field(static=True)
     arguments: tuple[Float[Leaf, "*shape"], ...]
+    tail: Float[Leaf, "*shape"]
+    """The heavy form's further argument; 0 where the prior is light."""
     value: Float[Leaf, "*shape"]
     """Of the fixed elements; 0 elsewhere."""
     fixed_flat: tuple[bool, ...] = eqx.field(static=True)
@@ -45,10 +55,69 @@ class Belief(eqx.Module):
             )
         return module.where(self.fixed, self.value, drawn)
 
+    def _heavy_arguments(self) -> Arguments:
+        """Where the prior is light they are harmless stand-ins."""
+        module = module_of(self.tail, *self.arguments)
+        return HEAVY[self.kind].from_light(
+            *(module.where(self.tail > 0, x, 1) for x in (*self.arguments, self.tail))
+        )
+
+    def log_density(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Of each element's logarithm, or logit, or of itself if it is real."""
+        if self.kind not in HEAVY:
+            return self.kind.log_density(x, *self.arguments)
+        heavy = self.tail > 0
+        return jnp.where(
+            heavy,
+            HEAVY[self.kind].log_density(jnp.where(heavy, x, 0), *self._heavy_arguments()),
+            self.kind.log_density(jnp.where(heavy, 0, x), *self.arguments),
+        )
+
+    def slope(self, x: Float[np.ndarray, "*lead"]) -> Float[np.ndarray, "*lead"]:
+        """Of `log_density`."""
+        light = self.kind.slope(x, *self.arguments)
+        if not self.tail.any():
+            return light
+        return np.where(self.tail > 0, HEAVY[self.kind].slope(x, *self._heavy_arguments()), light)
+
+    def sample(self, random: np.random.Generator, count: int) -> Float[np.ndarray, "count *shape"]:
+        """Draws, before `hold`."""
+
+        def draw(kind: type[Prior], arguments: Arguments) -> np.ndarray:
+            shape = (count, *self.value.shape)
+            return kind.sample(random, *(np.broadcast_to(x, shape) for x in arguments))
+
+        light = draw(self.kind, self.arguments)
+        if not self.tail.any():
+            return light
+        return np.where(self.tail > 0, draw(HEAVY[self.kind], self._heavy_arguments()), light)
+
+    def typical(self) -> Float[np.ndarray, "*shape"]:
+        """A central value, before `hold`."""
+        if self.fixed.all():
+            return np.asarray(self.value)
+        light = np.asarray(self.kind.typical(*self.arguments))
+        if not self.tail.any():
+            return light
+        return np.where(self.tail > 0, HEAVY[self.kind].typical(*self._heavy_arguments()), light)
+
+    def mixing_shapes(self) -> Float[Array, "variable *shape"]:
+        """Of the standard gamma variables that `lightened` needs."""
+        return HEAVY[self.kind].mixing_shapes(*self._heavy_arguments())
+
+    def lightened(self, x: Float[Array, "*shape"], log_gamma: Array) -> Self:
+        """The light prior that holds at a draw of the mixing variables, given the parameter."""
+        heavy = self.tail > 0
+        mixed = HEAVY[self.kind].mixed(jnp.where(heavy, x, 0), log_gamma, *self._heavy_arguments())
+        arguments = tuple(
+            jnp.where(heavy, new, old) for new, old in zip(mixed, self.arguments, strict=True)
+        )
+        return dataclasses.replace(self, arguments=arguments, tail=jnp.zeros_like(self.tail))
+
     def as_prior(self) -> Any:
         """The shortest description that `Model(priors=...)` would take."""
-        arrays = [np.asarray(x) for x in (self.value, self.fixed, self.at_means, *self.arguments)]
-        return self._describe(*arrays)
+        arrays = (self.value, self.fixed, self.at_means, *self.arguments, self.tail)
+        return self._describe(*map(np.asarray, arrays))
 
     def _describe(
         self, value: np.ndarray, fixed: np.ndarray, at_means: np.ndarray, *arguments: np.ndarray
@@ -58,8 +127,11 @@ class Belief(eqx.Module):
 
         if fixed.all():
             return Fixed(brief(value))
-        if not fixed.any() and at_means.all() == at_means.any():
-            return self.kind(*map(brief, arguments), at_means=bool(at_means.any()))
+        heavy = arguments[-1] > 0
+        if not fixed.any() and at_means.all() == at_means.any() and heavy.all() == heavy.any():
+            kind = HEAVY[self.kind] if heavy.any() else self.kind
+            own = HEAVY[self.kind].from_light(*arguments) if heavy.any() else arguments[:-1]
+            return kind(*(brief(np.asarray(x)) for x in own), at_means=bool(at_means.any()))
         rows = zip(value, fixed, at_means, *arguments, strict=True)
         return tuple(self._describe(*map(np.asarray, row)) for row in rows)
 
@@ -92,9 +164,10 @@ def resolve(
                 spread(x, rest, short and (support != "simplex" or np.ndim(x) > 1), what)
                 for x in spec.arguments.values()
             ]
+            light = spec.to_light(*arrays) if isinstance(spec, Heavy) else (*arrays, np.zeros(rest))
             priors[at] = spec
             for index in np.ndindex(rest):
-                numbers[at + index] = [array[index] for array in arrays]
+                numbers[at + index] = [array[index] for array in light]
             return
         if isinstance(spec, Mapping) and not spec:
             return
@@ -114,15 +187,23 @@ def resolve(
                 raise InputError(f"{name} has no element {label!r}. {suggest(label, texts)}")
             lay(part, (*at, texts.index(label)))
 
-    for spec in specs:
+    lay(specs[0], ())
+    defaults = priors.copy()
+    for spec in specs[1:]:
         lay(spec, ())
+    if any(isinstance(prior, LogNormal) for prior in priors.flat):
+        # It has no heavy form, so the elements left to a heavy default take a wide one.
+        for index in np.ndindex(shape):
+            if isinstance(prior := priors[index], Heavy) and prior is defaults[index]:
+                centre = module_of(numbers[index][-1]).log(numbers[index][-1])
+                lay(LogNormal(centre, 3, at_means=prior.at_means), index)
     fixed = np.array([isinstance(prior, Fixed) for prior in priors.flat], bool).reshape(shape)
-    kinds = {type(prior) for prior in priors[~fixed]}
-    if len(kinds) > 1:
-        names = " and ".join(sorted(kind.__name__ for kind in kinds))
+    if len({light_kind(prior) for prior in priors[~fixed]}) > 1:
+        names = " and ".join(sorted({type(prior).__name__ for prior in priors[~fixed]}))
         raise InputError(f"The elements of {name} must share one kind of prior, not {names}.")
     usual = [prior for prior in parts(specs[0]) if not isinstance(prior, Fixed)]
-    example = next(iter(priors[~fixed]), usual[0] if usual else Fixed(0))
+    kind = light_kind(next(iter(priors[~fixed]), usual[0] if usual else Fixed(0)))
+    count = sum(not field.kw_only for field in dataclasses.fields(kind))
 
     def gather(position: int, where: np.ndarray, otherwise: float) -> Any:
         flat = [numbers[i][position] if where[i] else otherwise for i in np.ndindex(shape)]
@@ -135,12 +216,27 @@ def resolve(
     if support == "simplex":
         value, fixed = _complete_simplex(name, value, fixed)
     return Belief(
-        type(example),
-        tuple(gather(position, ~fixed, 1.0) for position in range(len(example.arguments))),
+        kind,
+        tuple(gather(position, ~fixed, 1.0) for position in range(count)),
+        gather(-1, ~fixed, 0.0),
         value,
         tuple(fixed.ravel().tolist()),
         tuple(prior.at_means for prior in priors.flat),
     )
+
+
+def fixed_elements(specs: Sequence[Any], labels: Labels) -> Bool[np.ndarray, "*shape"]:
+    """The elements that any of `specs` fixes. What does not fit is left for `resolve` to refuse."""
+    fixed = np.zeros(tuple(map(len, labels)), bool)
+    for spec in specs:
+        if isinstance(spec, Prior) or not labels:
+            fixed |= isinstance(spec, Fixed)
+            continue
+        texts = [str(label) for label in labels[0]]
+        by_label = spec if isinstance(spec, Mapping) else dict(zip(texts, spec, strict=False))
+        for place, text in enumerate(texts):
+            fixed[place] |= fixed_elements([by_label.get(text, {})], labels[1:])
+    return fixed
 
 
 def _complete_simplex(

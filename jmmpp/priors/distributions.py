@@ -1,8 +1,7 @@
-"""The distributions that a prior can be."""
+"""The light-tailed distributions that a prior can be, and their base class."""
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -12,7 +11,6 @@ from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from ..frozen import Frozen
 
 
 def as_tuples(value: Any, what: str) -> Any:
@@ -64,6 +62,11 @@ class Prior:
         raise NotImplementedError
 
     @staticmethod
+    def slope(x: Float[np.ndarray, "*shape"], *arguments: np.ndarray) -> np.ndarray:
+        """Of `log_density`, for a real or positive parameter. NumPy has nothing to compile."""
+        raise NotImplementedError
+
+    @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -93,6 +96,10 @@ class Gamma(Prior):
         return shape * (x + jnp.log(rate)) - rate * jnp.exp(x) - gammaln(shape)
 
     @staticmethod
+    def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+        return arguments[0] - arguments[1] * np.exp(x)
+
+    @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
         return random.gamma(arguments[0], 1 / arguments[1])
 
@@ -116,6 +123,10 @@ class Normal(Prior):
         return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
     @staticmethod
+    def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+        return (arguments[0] - x) / arguments[1] ** 2
+
+    @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
         return random.normal(*arguments)
 
@@ -134,6 +145,7 @@ class LogNormal(Prior):
     sd: Any
 
     log_density = staticmethod(Normal.log_density)
+    slope = staticmethod(Normal.slope)
 
     @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
@@ -158,6 +170,10 @@ class InverseGammaVariance(Prior):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         return Gamma.log_density(-2 * x, *arguments) + math.log(2)
+
+    @staticmethod
+    def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+        return -2 * Gamma.slope(-2 * x, *arguments)
 
     @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
@@ -213,31 +229,3 @@ class Fixed(Prior):
     support = "any"
     _signed = ("value",)
     value: Any
-
-
-KINDS: dict[str, type[Prior]] = {
-    kind.__name__: kind
-    for kind in (Beta, Dirichlet, Fixed, Gamma, InverseGammaVariance, LogNormal, Normal)
-}
-
-
-def freeze(spec: Any, name: str) -> Any:
-    """A prior, or a mapping or list of them, in a form that can be hashed."""
-    if isinstance(spec, Prior):
-        return spec
-    if isinstance(spec, Mapping):
-        return Frozen({str(label): freeze(part, name) for label, part in spec.items()})
-    if isinstance(spec, Sequence) and not isinstance(spec, str):
-        return tuple(freeze(part, name) for part in spec)
-    raise InputError(
-        f"The prior for {name} must be made of jm.priors, such as jm.priors.Gamma(1, 2) "
-        f"or jm.priors.Fixed(0.5), but holds {spec!r}."
-    )
-
-
-def parts(spec: Any) -> list[Prior]:
-    """Every distribution in a prior, or in a mapping or list of them."""
-    if isinstance(spec, Prior):
-        return [spec]
-    inner = spec.values() if isinstance(spec, Mapping) else spec
-    return [prior for part in inner for prior in parts(part)]

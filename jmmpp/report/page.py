@@ -181,7 +181,7 @@ def render(
             ),
             _table(
                 "Prior beside posterior. A parameter that is not informed mostly repeats its "
-                "prior.",
+                "prior, or is pulled by it.",
                 fit.prior_posterior(),
             ),
         ]
@@ -195,7 +195,7 @@ def render(
             note=note,
             verdicts={
                 "Convergence": verdict.on_convergence(fit),
-                "Fit": verdict.on_fit(residuals, predictive),
+                "Fit": verdict.on_fit(residuals, predictive, fit),
             },
             sections=sections,
             facts=[cohort._facts(), fit.model._facts(), ("Priors used", priors), fit._facts()],

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..advice.misfit import likely_causes
 from ..errors import listing
 from ..fitting import diagnostics
 from ..fitting.result import Fit
@@ -27,8 +28,8 @@ class Verdict(NamedTuple):
 def on_convergence(fit: Fit) -> Verdict:
     """From R-hat, ESS, divergences and empty states."""
     summary = fit.summary()
-    if fit.warnings:
-        return Verdict(False, "Do not rely on these estimates yet.", fit.warnings)
+    if fit._problems:
+        return Verdict(False, "Do not rely on these estimates yet.", fit._problems)
     if summary.empty:
         return Verdict(True, "Every parameter is fixed, so nothing had to converge.", [])
     figures = (
@@ -42,11 +43,24 @@ def on_convergence(fit: Fit) -> Verdict:
     )
 
 
-def on_fit(residuals: dict[str | None, pd.DataFrame], predictive: pd.DataFrame | None) -> Verdict:
-    """From the residuals and the posterior predictive check."""
+def _misses(predictive: pd.DataFrame) -> dict[str, bool]:
+    """The statistics that replicates do not reproduce, and whether the records' is the higher."""
+    off = predictive["observed"] - predictive["median"]
+    reach = (predictive["upper"] - predictive["median"]).where(
+        off > 0, predictive["median"] - predictive["lower"]
+    )
+    return (off > 0)[(predictive["p_value"] <= 0.01) & (off.abs() > _FAR * reach)].to_dict()
+
+
+def on_fit(
+    residuals: dict[str | None, pd.DataFrame],
+    predictive: pd.DataFrame | None,
+    fit: Fit | None = None,
+) -> Verdict:
+    """From the residuals and the predictive check. With the `fit`, likely causes come first."""
     from scipy.stats import kstest
 
-    reasons = []
+    signs, uneven = [], {}
     for outcome, table in residuals.items():
         if (
             len(table)
@@ -54,26 +68,22 @@ def on_fit(residuals: dict[str | None, pd.DataFrame], predictive: pd.DataFrame |
             and test.pvalue < _ALARM
         ):
             what = "the gaps between visits" if outcome is None else repr(outcome)
-            reasons.append(
+            uneven[outcome] = table
+            signs.append(
                 f"The residuals of {what} are not uniform: their distribution is off by up to "
                 f"{test.statistic:.0%}."
             )
-    if predictive is not None:
-        off = predictive["observed"] - predictive["median"]
-        reach = (predictive["upper"] - predictive["median"]).where(
-            off > 0, predictive["median"] - predictive["lower"]
-        )
-        missed = predictive.index[(predictive["p_value"] <= 0.01) & (off.abs() > _FAR * reach)]
-        if len(missed):
-            reasons.append(
-                f"Cohorts simulated from the fit do not reproduce: {listing(missed, 6)}."
-            )
-    if reasons:
-        return Verdict(
-            False,
-            "The model misses some features of the data.",
-            [*reasons, "More states, a frailty, covariates or another outcome family may help."],
-        )
+    missed = {} if predictive is None else _misses(predictive)
+    if missed:
+        signs.append(f"Cohorts simulated from the fit do not reproduce: {listing(missed, 6)}.")
+    causes = [] if fit is None else likely_causes(fit.model, fit._findings, uneven, missed)
+    if causes:
+        named = ", ".join(dict.fromkeys(finding.cause for finding in causes))
+        headline = f"The model does not suit these data. Likely cause: {named}."
+        return Verdict(False, headline, [*(finding.text for finding in causes), *signs])
+    if signs:
+        advice = "More states, covariates or another outcome family may help."
+        return Verdict(False, "The model misses some features of the data.", [*signs, advice])
     checked = "Residuals look uniform" + (
         ", and cohorts simulated from the fit resemble the real one."
         if predictive is not None

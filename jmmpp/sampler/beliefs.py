@@ -10,27 +10,19 @@ from ..model.model import FRAILTIES, Model
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations
 from ..priors.belief import Belief, resolve
-from ..priors.distributions import Prior, freeze, parts
+from ..priors.distributions import Prior
+from ..priors.specs import freeze, parts
 
 Beliefs = dict[str, Belief]
 
-
-def design_of(model: Model, batch: Batch, owner: str) -> Design | None:
-    """The covariates that go with a parameter's owner."""
-    if owner in model.outcomes:
-        return batch.outcomes[owner].design
-    return {
-        "initial": batch.subjects.design,
-        "transition": batch.groups.transition,
-        "visit": batch.groups.visit,
-    }[owner]
+_LINKED_DF = 7
+"""For effects on a log or logit scale, which a heavier tail would let overflow."""
 
 
 def centres_of(model: Model, batch: Batch) -> dict[str, list[float]]:
     """The covariates' means, by the owner of their formula."""
     designs = {
-        parameter.owner: design_of(model, batch, parameter.owner)
-        for parameter in model.parameters.values()
+        parameter.owner: batch.design_of(parameter.owner) for parameter in model.parameters.values()
     }
     return {
         owner: design.centre.tolist() for owner, design in designs.items() if design is not None
@@ -45,7 +37,7 @@ def beliefs_of(model: Model, batch: Batch) -> Beliefs:
         specs = [
             defaults[name],
             *([model.priors[name]] if name in model.priors else []),
-            _structure(model, batch, name),
+            batch.encoding.held_at_zero(model, name),
         ]
         if parameter.tied:
             labels = (labels[0][:1],)
@@ -55,34 +47,18 @@ def beliefs_of(model: Model, batch: Batch) -> Beliefs:
     return beliefs
 
 
-def _structure(model: Model, batch: Batch, name: str) -> dict[str, Any]:
-    """The coefficients that the model holds at 0."""
-    if name == "initial_coef":
-        return {model.states.names[0]: priors.Fixed(0)}
-    if name != "transition_coef":
-        return {}
-    held = {}
-    for label in model.states.transitions:
-        formula = model.transition_covariates.get(label)
-        own = () if formula is None else batch.encoding.terms["transition", formula].names
-        held[label] = {
-            term: priors.Fixed(0)
-            for term in batch.encoding.term_names(model, "transition")
-            if term not in own
-        }
-    return held
-
-
 def _defaults(model: Model, batch: Batch) -> dict[str, Any]:
-    found: dict[str, Any] = dict.fromkeys(FRAILTIES.values(), priors.LogNormal(0.5, 1.5))
+    found: dict[str, Any] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
     for owner in ("initial", "transition", "visit"):
-        design = design_of(model, batch, owner)
+        design = batch.design_of(owner)
         if owner == "initial":
             found[owner] = priors.Dirichlet(1, at_means=design is not None)
         else:
-            found[f"{owner}_rate"] = priors.Gamma(1, batch.mean_gap, at_means=design is not None)
+            found[f"{owner}_rate"] = priors.Lomax(
+                1 / batch.pace.mean_gap, 1 / batch.pace.least_time, at_means=design is not None
+            )
         if design is not None:
-            found[f"{owner}_coef"] = priors.Normal(0, 1 / design.scale)
+            found[f"{owner}_coef"] = priors.StudentT(0, 1 / design.scale, _LINKED_DF)
     for column, family in model.outcomes.items():
         data = batch.outcomes[column]
         own = {
@@ -103,16 +79,19 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Any]:
 
 def _coefficients(family: Family, data: Observations, design: Design) -> tuple[Prior, ...]:
     """Weak on the link's scale, for covariates that are centred and scaled."""
-    mean, sd, offset = data.summary
+    mean, offset = data.summary.mean, data.summary.offset
     module = module_of(mean)
     support = family.parameters[family.location]
-    centre, spread = (mean, 2 * sd) if support == "real" else (0 * mean, 1)
+    centre, spread, df = (
+        (mean, data.summary.reach, 3) if support == "real" else (0 * mean, 1, _LINKED_DF)
+    )
     if support == "positive":
         centre = module.log(module.where(mean > 0, mean, 0.01))
     centre = centre - offset
     if not design.intercept:
         return tuple(
-            priors.Normal(0, (module.abs(centre) + 2.5 * spread) / scale) for scale in design.scale
+            priors.StudentT(0, (module.abs(centre) + 2.5 * spread) / scale, df)
+            for scale in design.scale
         )
-    slopes = (priors.Normal(0, 1.5 * spread / scale) for scale in design.scale[1:])
-    return (priors.Normal(centre, 2.5 * spread, at_means=True), *slopes)
+    slopes = (priors.StudentT(0, 1.5 * spread / scale, df) for scale in design.scale[1:])
+    return (priors.StudentT(centre, 2.5 * spread, df, at_means=True), *slopes)

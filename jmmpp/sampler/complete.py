@@ -1,6 +1,8 @@
 """The complete-data likelihood (paper eq. 1), and the conjugate updates that it allows."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -10,9 +12,11 @@ from ..kernels import logspace, random
 from ..kernels.tally import tally
 from ..model.model import FRAILTIES, Model
 from ..model.params import Params
+from ..outcomes.family import Values
+from ..outcomes.observations import Observations
 from ..priors import conjugate
-from ..priors.belief import Belief
 from ..priors.conjugate import Conditional
+from ..priors.heavy import HEAVY
 from .augment import Statistics
 from .beliefs import Beliefs
 from .dynamics import Frailty, group_rates, log_initial, log_multipliers, log_ratios, outcome_values
@@ -93,7 +97,7 @@ def _collapsed(
     having = jnp.zeros(most + 1, shape.dtype).at[events.astype(jnp.int32)].add(1)
     beyond = jnp.cumsum(having[::-1])[::-1][1:]
     rising = beyond * jnp.log1p(jnp.arange(most, dtype=shape.dtype) / shape)
-    return rising.sum() - ((shape + events) * logspace.log_positive(1 + expected / shape)).sum()
+    return rising.sum() - ((shape + events) * jnp.log1p(expected / shape)).sum()
 
 
 def draw_frailty(
@@ -130,12 +134,12 @@ def draw_conjugate(
 ) -> Params:
     """Update every parameter that has a conjugate conditional (paper §4.2, steps 3 to 6)."""
     statistics, space = paths.statistics, Space(model, batch, beliefs)
-    waiting: dict[str, Conditional] = {}
+    updates: dict[str, Callable[[Beliefs], Conditional]] = {}
     if batch.subjects.design is None:
         counts = tally(
             paths.initial, [batch.subjects.present.astype(params.dtype)], len(model.states.names)
         )[0]
-        waiting["initial"] = conjugate.dirichlet(beliefs["initial"], pool(counts))
+        updates["initial"] = functools.partial(_initial, pool(counts))
     sides = zip(
         ("transition_rate", "visit_rate"),
         log_multipliers(model, params, batch, frailty),
@@ -145,22 +149,38 @@ def draw_conjugate(
     )
     for name, log_multiplier, events, dwell in sides:
         if name in params:
-            waiting[name] = _rate(
-                beliefs[name], space.shift(name, params), log_multiplier, events, dwell, pool
-            )
+            # At the covariates' means, where a rate is of ordinary size.
+            shift = space.shift(name, params)
+            exposure = dwell * jnp.exp(log_multiplier - shift[:, None])
+            sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
+            updates[name] = functools.partial(_rate, name, shift, sums)
     for column, family in model.outcomes.items():
         if by_gibbs(model, beliefs, column):
             values, data = outcome_values(model, params, column), batch.outcomes[column]
             sums = pool(family.statistics(values, data, paths.state))
-            waiting[column] = family.conditional(
-                values, outcome_values(model, beliefs, column), sums, data
-            )
+            updates[column] = functools.partial(_outcome, model, column, values, sums, data)
 
+    # A heavy tail changes no update's shapes, so its mixing variables come from the same call.
+    mixing = {
+        name: Conditional(
+            beliefs[name].mixing_shapes(),
+            functools.partial(beliefs[name].lightened, space.believed(name, params)),
+        )
+        for name, parameter in model.parameters.items()
+        if (name in updates or (parameter.owner in updates and parameter.owner in model.outcomes))
+        and beliefs[name].kind in HEAVY
+        and not beliefs[name].fixed.all()
+    }
+    noises = conjugate.supply(
+        source, [*(update(beliefs) for update in updates.values()), *mixing.values()]
+    )
+    beliefs = beliefs | {
+        name: conditional.finish(*noise)
+        for (name, conditional), noise in zip(mixing.items(), noises[len(updates) :], strict=True)
+    }
     drawn = dict(params.items())
-    for (name, conditional), noise in zip(
-        waiting.items(), conjugate.supply(source, list(waiting.values())), strict=True
-    ):
-        result = conditional.finish(*noise)
+    for (name, update), noise in zip(updates.items(), noises, strict=False):
+        result = update(beliefs).finish(*noise)
         if isinstance(result, dict):
             drawn |= {f"{name}_{suffix}": value for suffix, value in result.items()}
         else:
@@ -168,13 +188,22 @@ def draw_conjugate(
     return Params(drawn)
 
 
-def _rate(
-    belief: Belief, shift: Array, log_multiplier: Array, events: Array, dwell: Array, pool: Pool
+def _initial(counts: Float[Array, " state"], beliefs: Beliefs) -> Conditional:
+    return conjugate.dirichlet(beliefs["initial"], counts)
+
+
+def _outcome(
+    model: Model, column: str, values: Values, sums: Any, data: Observations, beliefs: Beliefs
 ) -> Conditional:
-    """A baseline rate's conditional, worked out at the covariates' means, where it is of
-    ordinary size.
-    """
-    sums = pool(jnp.stack([events, dwell * jnp.exp(log_multiplier - shift[:, None])]).sum(axis=-1))
+    own = outcome_values(model, beliefs, column)
+    return model.outcomes[column].conditional(values, own, sums, data)
+
+
+def _rate(
+    name: str, shift: Float[Array, " rate"], sums: Float[Array, "2 rate"], beliefs: Beliefs
+) -> Conditional:
+    """A baseline rate's conditional, from its events and its exposure at the covariates' means."""
+    belief = beliefs[name]
     events, exposure = (
         sums if len(belief.value) == sums.shape[1] else sums.sum(axis=1, keepdims=True)
     )

@@ -20,7 +20,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import LINKS
 from ..priors.belief import Belief
-from .beliefs import Beliefs, design_of
+from .beliefs import Beliefs
 
 
 def free_elements(belief: Belief) -> Bool[np.ndarray, "*shape"]:
@@ -36,9 +36,7 @@ class Space:
         self, model: Model, batch: Batch, beliefs: Beliefs, names: Iterable[str] | None = None
     ) -> None:
         self._parameters, self._beliefs = model.parameters, beliefs
-        self._designs = {
-            name: design_of(model, batch, p.owner) for name, p in self._parameters.items()
-        }
+        self._designs = {name: batch.design_of(p.owner) for name, p in self._parameters.items()}
         self.slices: dict[str, slice] = {}
         self.size = 0
         # Coefficients come first, since a baseline's coordinate depends on them.
@@ -78,6 +76,12 @@ class Space:
         link = logspace.log if parameter.support == "simplex" else LINKS[parameter.support][0]
         return link(params[name][:1] if parameter.tied else params[name])
 
+    def believed(self, name: str, params: Params) -> Array:
+        """What the parameter's prior is on: its link, at the covariates' means if it says so."""
+        at_means = self._beliefs[name].at_means
+        x = self._linked(name, params)
+        return x + jnp.where(at_means, self.shift(name, params), 0) if at_means.any() else x
+
     def pack(self, params: Params) -> Float[Array, " size"]:
         """The coordinates of `params`."""
         pieces = [jnp.zeros(0, params.dtype)]
@@ -114,8 +118,7 @@ class Space:
         """The prior's density of the coordinates, with every constant."""
         total = jnp.zeros((), params.dtype)
         for name in self.slices:
-            belief = self._beliefs[name]
-            x = self._linked(name, params) + jnp.where(belief.at_means, self.shift(name, params), 0)
+            belief, x = self._beliefs[name], self.believed(name, params)
             if belief.kind.support == "simplex":
                 concentration = jnp.where(belief.fixed, 0, belief.arguments[0])
                 x = jax.nn.log_softmax(jnp.where(belief.fixed, logspace.floor(x.dtype), x), axis=-1)
@@ -124,8 +127,7 @@ class Space:
                     jnp.where(belief.fixed.all(axis=-1), 1, concentration.sum(axis=-1))
                 ).sum()
             else:
-                terms = belief.kind.log_density(
-                    jnp.where(belief.fixed, 0, x), *belief.arguments
-                ) - jnp.log(self._scale(name))
+                terms = belief.log_density(jnp.where(belief.fixed, 0, x))
+                terms -= jnp.log(self._scale(name))
             total += jnp.where(belief.fixed, 0, terms).sum()
         return total

@@ -19,7 +19,7 @@ from . import complete, hamiltonian
 from .augment import Tallies, buffer_width, draw_skeleton, fold_moves
 from .beliefs import Beliefs, beliefs_of
 from .dynamics import Dynamics
-from .filtering import exact_infinity, in_total, run_filter
+from .filtering import by_subject, exact_infinity, in_total, run_filter
 from .inputs import check_batch, conform
 from .shards import ALONE, Shards
 
@@ -115,6 +115,18 @@ def sweep(
     shards: Shards = ALONE,
 ) -> tuple[GibbsState, GibbsInfo]:
     """Draw the paths given the parameters, and then the parameters given the paths."""
+    return sweep_and_filter(source, model, state, batch, beliefs, shards)[:2]
+
+
+def sweep_and_filter(
+    source: random.Stream,
+    model: Model,
+    state: GibbsState,
+    batch: Batch,
+    beliefs: Beliefs,
+    shards: Shards,
+) -> tuple[GibbsState, GibbsInfo, Callable[[], Float[Array, " subjects"]]]:
+    """`sweep`, and a way to each subject's log-likelihood at the parameters that it began from."""
     # Every device updates the parameters with the same numbers, and its subjects with its own.
     salt = jnp.asarray([0, 0, 1, 1, 1, 1], jnp.int32) * shards.place()
     for_nuts, for_conjugate, for_rows, for_ends, for_bridges, for_frailty = random.split(
@@ -146,6 +158,5 @@ def sweep(
         (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics))
     )
     visits, dwell, jumps = sums
-    return GibbsState(params, frailty, tuning), GibbsInfo(
-        exact_infinity(log_likelihood), visits, dwell, jumps, report
-    )
+    info = GibbsInfo(exact_infinity(log_likelihood), visits, dwell, jumps, report)
+    return GibbsState(params, frailty, tuning), info, lambda: by_subject(dynamics, forward)

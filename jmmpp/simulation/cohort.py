@@ -28,6 +28,7 @@ class Recipe(NamedTuple):
     key: PRNGKeyArray
     params: Params
     ignored_rate: Float[Array, " state"] | None
+    fastest: Float[Array, ""] | None = None
 
     def draw(self, plan: Plan, slots: tuple[int, int]) -> Drawn:
         size = sum(slots) * len(plan.windows.ids) * 40.0 * (1 + len(plan.model.outcomes))
@@ -43,6 +44,7 @@ class Recipe(NamedTuple):
             self.params,
             *arrays,
             self.ignored_rate,
+            self.fastest,
             starts_at_visit=plan.starts_at_visit,
             slots=slots,
         )

@@ -56,11 +56,15 @@ def draw(
     batch: Batch,
     pool: Pool,
     ignored_rate: Float[Array, " state"] | None,
+    fastest: Float[Array, ""] | None,
     *,
     starts_at_visit: bool,
     slots: tuple[int, int],
 ) -> Drawn:
-    """Simulate over the windows of `batch`, with `slots` for each subject's visits and moves."""
+    """Simulate over the windows of `batch`, with `slots` for each subject's visits and moves.
+
+    No rate goes above `fastest`.
+    """
     chain, dtype, count = model.chain, params.dtype, batch.n_subjects
     for_frailty, for_start, for_events, for_pool, *for_outcomes = random.split(
         random.stream(key), 4 + len(model.outcomes)
@@ -71,6 +75,8 @@ def draw(
         gammas = jnp.exp(random.log_gamma(for_frailty, shapes.ravel())).reshape(shapes.shape)
         frailty = dict(zip(model.frailty, gammas / shapes, strict=True))
     moves, visits = group_rates(model, params, batch, frailty)
+    if fastest is not None:
+        moves, visits = jnp.minimum(moves, fastest), jnp.minimum(visits, fastest)
     if ignored_rate is not None:
         visits = jnp.broadcast_to(ignored_rate[:, None], visits.shape)
 

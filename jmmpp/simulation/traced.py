@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from ..arrays import cast
-from ..batch.batch import Batch, Rows, signature
+from ..batch.batch import Batch, Pace, Rows, signature
 from ..batch.outcomes import summarise
 from ..data.cohort import Fate
 from ..errors import InputError
@@ -74,16 +74,19 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         tail_gap=(length - last_visit)[None],
         log_constant=log_constant,
     )
+    mean_gap = jnp.where(
+        counted.any(), last_visit.sum() / jnp.maximum(counted.sum().astype(dtype), 1), length.mean()
+    )
     return Batch(
         rows,
         outcomes,
         subjects,
         template.groups,
         (step * count + everyone[None])[1:].T.ravel(),
-        jnp.where(
-            counted.any(),
-            last_visit.sum() / jnp.maximum(counted.sum().astype(dtype), 1),
-            length.mean(),
+        Pace.of(
+            mean_gap,
+            jnp.append(gap, subjects.tail_gap),
+            jnp.append(counted, fate == int(Fate.DIED)),
         ),
         Grid(1, slots + 1, count),
         plan.encoding,

@@ -1,6 +1,7 @@
 """Models, priors and encodings as plain JSON values. Reading them builds data and runs nothing."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from .. import outcomes
 from ..batch.batch import Encoding
-from ..errors import InputError
+from ..errors import InputError, ModelWarning
 from ..formula import Terms
 from ..frozen import Frozen
 from ..model.model import Model
 from ..model.states import States
 from ..outcomes.family import Family
 from ..priors.belief import Belief
-from ..priors.distributions import KINDS, Prior
+from ..priors.distributions import Prior
+from ..priors.specs import KINDS
 
 _BUILT_IN = {name: getattr(outcomes, name) for name in outcomes.__all__ if name != "Family"}
 
@@ -119,8 +121,10 @@ def describe_model(model: Model) -> dict[str, Any]:
 
 def read_model(found: dict[str, Any], families: Iterable[type[Family]]) -> Model:
     """The constructors check it as they would a user's, formulas included."""
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # The fit has it.
+        states = States(**found["states"])
     rebuilt: dict[str, Any] = {
-        "states": States(**found["states"]),
+        "states": states,
         "outcomes": {
             column: _read_family(family, families) for column, family in found["outcomes"].items()
         },
@@ -136,6 +140,7 @@ def describe_belief(belief: Belief) -> dict[str, Any]:
         "fixed": belief.fixed,
         "at_means": belief.at_means,
         "arguments": belief.arguments,
+        "tail": belief.tail,
     }
     return {"kind": belief.kind.__name__} | {
         name: np.asarray(x).tolist() for name, x in arrays.items()
@@ -149,7 +154,8 @@ def read_belief(found: dict[str, Any]) -> Belief:
     fixed, at_means = (
         tuple(np.asarray(found[name], bool).ravel().tolist()) for name in ("fixed", "at_means")
     )
-    return Belief(KINDS[found["kind"]], arguments, value, fixed, at_means)
+    tail = np.asarray(found.get("tail", 0 * value), float)  # Format 1 had no heavy priors.
+    return Belief(KINDS[found["kind"]], arguments, tail, value, fixed, at_means)
 
 
 def describe_encoding(encoding: Encoding) -> dict[str, Any]:

@@ -16,12 +16,13 @@ from ..errors import InputError, MissingFileError
 from ..fitting.posterior import to_dataset
 from ..fitting.records import reduced
 from ..fitting.result import Fit, Problem
+from ..fitting.review import Review
 from ..model.model import Model
 from ..outcomes.family import Family
 from . import descriptions, groups
 from .atomic import replacing
 
-FORMAT = 1
+FORMAT = 2
 """Raise it for any change that an older `load` would misread, and keep reading the older ones."""
 
 _PLAIN_FIELDS = (
@@ -66,6 +67,7 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool, resumable: bo
                 for name, belief in problem.beliefs.items()
             },
             "encoding": descriptions.describe_encoding(problem.encoding),
+            "review": fit._review,
             **{name: getattr(problem, name) for name in _PLAIN_FIELDS},
         }
     )
@@ -169,4 +171,5 @@ def _assemble(model: Model, description: dict[str, Any], datasets: dict[str, xr.
         groups.read_run(datasets["sampler"], model),
         cohort,
         to_dataset(model, encoding, draws),
+        Review.read(description.get("review")),
     )

@@ -76,8 +76,7 @@ def test_answers_take_a_covariate_profile():
             linalg.expm(3 * q)[:2].ravel(),
             atol=1e-12,
         )
-    with pytest.raises(jm.InputError, match="needs a value for 'age'"):
-        fit.stays(profile={"sex": "F"})
+    assert fit.stays(profile={"sex": "F"}).equals(fit.stays(profile={"sex": "F", "age": 72}))
     with pytest.raises(jm.InputError, match="level 'X'"):
         fit.stays(profile={"sex": "X", "age": 1})
 

@@ -13,7 +13,7 @@ from jmmpp.report import verdict
 from jmmpp.sampler.beliefs import beliefs_of, centres_of
 
 from .. import oracles
-from ..helpers import cohort_of, fit_at
+from ..helpers import case, cohort_of, fit_at, quiet_fit
 
 MODEL = jm.Model(
     jm.progressive(2, death=True), {"y": jm.outcomes.Poisson(), "c": jm.outcomes.Categorical()}
@@ -87,7 +87,7 @@ def test_default_priors_with_covariates_are_at_their_means():
     assert (
         stats.kstest(
             draws["visit_rate"][:, 0] * np.exp(70 * draws["visit_coef"][:, 0]),
-            stats.expon(scale=0.5).cdf,
+            lambda r: 1 - stats.lomax(1, scale=0.5).sf(r) * stats.expon(scale=5).sf(r),
         ).pvalue
         > 1e-6
     )
@@ -124,3 +124,31 @@ def test_checks_hold_with_frailties_and_changing_covariates():
     )
     table = fit.posterior_predictive()
     assert ((table.observed - table["median"]).abs() < 1.3 * (table.upper - table.lower)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
+@pytest.mark.parametrize("pattern", ["first missing", "late only", "three rows"])
+def test_replicates_keep_the_records_missing_values_and_rows(pattern):
+    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Poisson()})
+    values = {"initial": [1, 0], "transition_rate": 0.3, "visit_rate": 1, "y_mean": [1, 6]}
+    if pattern == "first missing":
+        cohort = case("first-missing", end=4)
+    else:
+        frame = simulated(model, values, subjects=800, end=4.0).to_frame()
+        if pattern == "three rows":
+            frame = frame.loc[frame.index.repeat(np.where(frame.time > 0, 3, 1))]
+            frame["y"] = np.random.default_rng(0).poisson(np.where(frame.true_state == "1", 1, 6))
+        else:
+            frame["y"] = frame.y.where(frame.time > 2.5)
+        cohort = jm.read_cohort(frame, subject="subject", time="time", end="end")
+    fit = quiet_fit(model, cohort, sampler="gibbs")
+    table = fit.posterior_predictive().filter(like="y:", axis=0)
+    assert len(table) == 4 and (table.p_value > 0.05).all()
+
+
+@pytest.mark.slow
+def test_the_prior_predictive_is_bounded_under_the_heavy_defaults():
+    table = jm.prior_predictive(MODEL.replace(frailty="visits"), simulated(subjects=200))
+    row = table.loc["visits per subject: mean"]
+    assert row.lower < row.observed < row.upper < 1000

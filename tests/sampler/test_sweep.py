@@ -7,13 +7,25 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.priors import Beta, Dirichlet, Fixed, Gamma, InverseGammaVariance, LogNormal, Normal
+from jmmpp.priors import (
+    Beta,
+    Dirichlet,
+    Fixed,
+    Gamma,
+    HalfT,
+    InverseGammaVariance,
+    LogNormal,
+    Lomax,
+    Normal,
+    StudentT,
+)
 from jmmpp.sampler import augment
 from jmmpp.sampler.beliefs import beliefs_of
 from jmmpp.sampler.shards import ALONE
 from jmmpp.sampler.space import Space
 from jmmpp.sampler.walk import walk
 
+from ..oracles import half_t, lomax
 from . import geweke
 
 LIMIT = 4.5
@@ -98,6 +110,61 @@ def test_three_reversible_states_and_every_conjugate_family_keep_the_joint_law()
     scores = geweke.scores(
         model, draw, chains=300, start=0.0, covariates={"x": [2.0, 3.0, 5.0]}, **SMALL
     )
+    assert np.abs(scores).max() < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("covariates", [False, True])
+def test_heavy_tailed_priors_keep_the_joint_law(covariates):
+    """With covariates, the mixture's own density serves NUTS, and rates are at their means."""
+    x = np.array([0.0, 1.0, 1.0, 2.0])
+    priors = {
+        "initial": Dirichlet(2),
+        "transition_rate": [Lomax(0.5, 3), Gamma(3, 4), Fixed(0.2)],
+        "visit_rate": Lomax(3, 4, at_means=covariates),
+        "y_mean": StudentT([-1, 1], 0.7),
+        "y_sd": HalfT(1, 0.3),
+        "n_mean": Lomax(2, 30),
+        "r_coef": StudentT([1, 0], [1, 0.5], [4, 2]),
+        "r_sd": [HalfT(1, 0.1), InverseGammaVariance(4, 3)],
+    }
+    outcomes = {
+        "y": jm.outcomes.Normal(),
+        "n": jm.outcomes.Poisson(),
+        "r": jm.outcomes.Normal(formula="x"),
+    }
+    options = {}
+    if covariates:
+        priors |= {"visit_coef": StudentT(0, 0.1, 7), "visit_frailty_shape": Lomax(20, 100)}
+        priors["transition_rate"] = Lomax(0.5, 3)
+        outcomes["n"] = jm.outcomes.NegativeBinomial()
+        priors["n_shape"] = Lomax(3)
+        options = {"visit_covariates": "x", "frailty": "visits"}
+
+    def draw(random):
+        values = {
+            "initial": random.dirichlet([2, 2]),
+            "transition_rate": [lomax(random, 0.5, 3), random.gamma(3, 1 / 4), 0.2],
+            "visit_rate": lomax(random, 3, 4, 2),
+            "y_mean": [-1, 1] + 0.7 * random.standard_t(3, 2),
+            "y_sd": half_t(random, 1, 0.3, 2),
+            "n_mean": lomax(random, 2, 30, 2),
+            "r_coef": [1, 0] + [1, 0.5] * random.standard_t([4, 2], (2, 2)),
+            "r_sd": [half_t(random, 1, 0.1), random.gamma(4, 1 / 3) ** -0.5],
+        }
+        if covariates:
+            coef = 0.1 * random.standard_t(7, 1)
+            values |= {
+                "transition_rate": lomax(random, 0.5, 3, 3),
+                "visit_rate": values["visit_rate"] * np.exp(-coef * x.mean()),
+                "visit_coef": coef,
+                "visit_frailty_shape": lomax(random, 20, 100),
+                "n_shape": lomax(random, 3, 3e7, 2),
+            }
+        return values
+
+    model = jm.Model(jm.progressive(2, death=True), outcomes, priors=priors, **options)
+    scores = geweke.scores(model, draw, subjects=pd.DataFrame({"x": x}), end=1.0, max_visits=256)
     assert np.abs(scores).max() < LIMIT
 
 

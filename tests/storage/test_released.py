@@ -28,6 +28,11 @@ def test_it_opens_with_its_draws_and_records(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.summary()["mean"].to_dict() == pytest.approx(then["mean"], rel=1e-12)
     assert list(fit.cohort.ids) == list(then["p_alive"])
+    if path.stem.startswith("format-1"):
+        assert not any(belief.tail.any() for belief in fit._problem.beliefs.values())
+    else:
+        assert isinstance(fit.priors["transition_rate"], jm.priors.Lomax)
+        assert len(fit.warnings) == then["warnings"]
 
 
 @pytest.mark.slow
@@ -36,4 +41,5 @@ def test_it_gives_the_same_answers_and_carries_on(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.subjects().p_alive.to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
     longer = fit.extend(5, progress=False)
+    assert longer.priors == fit.priors
     np.testing.assert_array_equal(longer.posterior.visit_rate[:, :-5], fit.posterior.visit_rate)

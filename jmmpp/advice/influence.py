@@ -1,0 +1,239 @@
+"""Find priors that conflict with the data, or that move an estimate.
+
+Taking a prior away moves the posterior mean by minus the posterior's covariance times
+the slope of the log prior, to first order, and the draws give both. A prior so firm
+that the data hardly move it hides its conflict from the draws, so there the
+likelihood itself is climbed.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..errors import Finding, listing
+from ..model.model import Model
+from ..priors.belief import Belief
+from ..priors.distributions import InverseGammaVariance
+
+Values = Mapping[str, np.ndarray]
+
+_TAIL = 5e-4
+"""The prior probability beyond which a posterior is in conflict with it."""
+_GAIN = 6.0
+"""Log-likelihood that one parameter must gain by leaving its prior: 3.5 standard errors."""
+_FIRM, _MOST_CLIMBS = 0.4, 24
+"""A prior is firm if the posterior's sd is this share of its own."""
+
+
+class Element(NamedTuple):
+    """One sampled number, on the scale that its prior is on: log, logit or its own."""
+
+    label: str
+    name: str
+    place: tuple[int, ...]
+    draws: Float[np.ndarray, " draw"]
+    slope: Float[np.ndarray, " draw"]
+    """Of the log prior."""
+    allowance: float
+    """The slope that any proper prior must have in its tails: one event, on a log scale."""
+    prior: Float[np.ndarray, " sample"] | None
+    """Draws from a light-tailed prior of the user's own."""
+
+
+def _link(support: str, x: np.ndarray) -> np.ndarray:
+    if support == "real":
+        return x
+    log = np.log(np.maximum(x, 1e-300))
+    return log if support == "positive" else log - np.log(np.maximum(1 - x, 1e-16))
+
+
+def _believed(
+    model: Model, name: str, belief: Belief, centres: Mapping[str, list[float]], draws: Values
+) -> Float[np.ndarray, "draw *shape"]:
+    """The draws of what the prior is on, which may be the value at the covariates' means."""
+    parameter = model.parameters[name]
+    x = draws[name][:, :1] if parameter.tied else draws[name]
+    if not belief.at_means.any() or parameter.owner not in centres:
+        return x
+    centre = np.array(centres[parameter.owner])
+    if "term" in parameter.dims:
+        x = x.copy()
+        x[..., 0] += belief.at_means[..., 0] * (x @ centre)
+    elif parameter.owner not in model.outcomes and parameter.dims:
+        shift = (draws[f"{parameter.owner}_coef"] @ centre).reshape(len(x), -1)
+        x = np.exp(_link("positive", x) + belief.at_means * shift)
+    return x
+
+
+def _shares(belief: Belief, x: np.ndarray) -> np.ndarray:
+    """In a simplex, each element's share of what the fixed ones leave."""
+    if belief.kind.support != "simplex":
+        return x
+    x = np.where(belief.fixed, 0, x)
+    return x / np.maximum(x.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def _slope(belief: Belief, x: np.ndarray) -> np.ndarray:
+    """A probability's is measured against a uniform prior."""
+    if belief.kind.support == "simplex":
+        excess = np.where(belief.fixed, 0, np.maximum(belief.arguments[0] - 1, 0))
+        return excess - excess.sum(axis=-1, keepdims=True) * x
+    if belief.kind.support == "unit":
+        a, b = (np.maximum(count - 1, 0) for count in belief.arguments)
+        return a - (a + b) * x
+    return belief.slope(np.where(belief.fixed, 0, _link(belief.kind.support, x)))
+
+
+def elements_of(
+    model: Model,
+    beliefs: Mapping[str, Belief],
+    centres: Mapping[str, list[float]],
+    draws: Values,
+    labels: pd.Index,
+) -> list[Element]:
+    """From draws along one axis, and the summary's labels."""
+    found: list[Element] = []
+    random = np.random.default_rng(0)
+    for name, parameter in model.parameters.items():
+        belief, support = beliefs[name], parameter.support
+        if belief.fixed.all():
+            continue
+        x = _shares(belief, _believed(model, name, belief, centres, draws))
+        linked, slope = _link(support, x), _slope(belief, x)
+        own = name in model.priors and belief.value.size <= 500
+        prior = _link(support, _shares(belief, belief.sample(random, 20_000))) if own else None
+        # An sd's prior is one on a precision, whose logarithm runs twice as fast.
+        allowance = (support == "positive") * (1 + (belief.kind is InverseGammaVariance))
+        for place in map(tuple, np.argwhere(~belief.fixed)):
+            at = (slice(None), *place)
+            sample = None if prior is None or belief.tail[place] else prior[at]
+            found.append(
+                Element(labels[len(found)], name, place, linked[at], slope[at], allowance, sample)
+            )
+    return found
+
+
+def _excess(element: Element) -> float:
+    mean = element.slope.mean()
+    return np.sign(mean) * max(abs(mean) - element.allowance, 0)
+
+
+def _pulls(elements: list[Element], ess: Float[np.ndarray, " element"]) -> pd.Series:
+    """By how many posterior sds each element's prior moves the estimates, at least.
+
+    Twice the Monte Carlo error has been taken off.
+    """
+    if not elements:
+        return pd.Series([], dtype=float)
+    x = np.stack([element.draws - element.draws.mean() for element in elements])
+    sd, own = x.std(axis=1), np.zeros(len(x))
+    for index, element in enumerate(elements):
+        error = element.slope.std() / np.sqrt(np.nan_to_num(ess[index], nan=1e-9))
+        slope = _excess(element)
+        own[index] = np.sign(slope) * max(abs(slope) - 2 * error, 0) * sd[index]
+        if element.prior is not None:
+            # Without the prior's curvature the posterior would be wider, and go further.
+            own[index] /= np.clip(1 + (x[index] * element.slope).mean(), 0.5, 1)
+    # Priors on correlated parameters add up. Each is credited with the total where it matters.
+    x /= np.maximum(sd, 1e-300)[:, None]
+    together = np.abs(x @ (own @ x) / x.shape[1])
+    found = np.where(np.abs(own) > 0.5, np.maximum(np.abs(own), together), np.abs(own))
+    return pd.Series(found, [element.label for element in elements])
+
+
+def _in_the_tail(element: Element) -> bool:
+    """Whether the posterior lies where its prior all but rules it out."""
+    if element.prior is None or not _excess(element):
+        return False
+    low, high = np.quantile(element.prior, [_TAIL, 1 - _TAIL])
+    return bool(max((element.draws < low).mean(), (element.draws > high).mean()) > 0.975)
+
+
+def _moved(model: Model, values: Values, element: Element, step: float) -> Values:
+    """One element moved on its link's scale."""
+    parameter, x = model.parameters[element.name], np.array(values[element.name])
+    place = () if parameter.tied else element.place
+    if parameter.support == "real":
+        x[place] += step
+    elif parameter.support == "unit":
+        x[place] /= x[place] + (1 - x[place]) * np.exp(-step)
+    else:
+        x[place] *= np.exp(step)
+    if parameter.support == "simplex":
+        x /= x.sum(axis=-1, keepdims=True)
+    return {**values, element.name: x}
+
+
+def held_back(
+    model: Model,
+    elements: list[Element],
+    values: Values,
+    log_likelihood: Callable[[Values], float],
+    best_drawn: float,
+) -> Iterator[str]:
+    """The elements with a firm prior, far outside which the data are much more likely."""
+    firm = [
+        (element, element.prior.std())
+        for element in elements
+        if element.prior is not None and element.draws.std() > _FIRM * element.prior.std()
+    ]
+    start = log_likelihood(values) if firm else 0.0
+    for element, sd in firm[:_MOST_CLIMBS]:
+        limit = np.inf if model.parameters[element.name].support == "real" else 12
+        steps = [step for step in 3 * sd * 2.0 ** np.arange(24) if step < limit]
+        best = start
+        for sign in (1, -1):
+            last = start
+            for step in steps:
+                found = log_likelihood(_moved(model, values, element, sign * step))
+                best = max(best, found)
+                if not found > last or best > max(start, best_drawn) + _GAIN:
+                    break
+                last = found
+        if best > max(start, best_drawn) + _GAIN:
+            yield element.label
+
+
+def table(
+    elements: list[Element], ess: Float[np.ndarray, " element"], climbed: list[str]
+) -> pd.DataFrame:
+    """Each element's `pull` and `conflict`. `climbed` holds those that are `held_back`."""
+    conflict = [element.label in climbed or _in_the_tail(element) for element in elements]
+    return pd.DataFrame({"pull": _pulls(elements, ess), "conflict": np.array(conflict, bool)})
+
+
+def finding(model: Model, elements: list[Element], found: pd.DataFrame) -> Finding | None:
+    """Name the priors that matter, from their `table`."""
+    conflicts = found.index[found["conflict"]].tolist()
+    moving = found["pull"][(found["pull"] > 1) & ~found["conflict"]].sort_values(ascending=False)
+    named = [element for element in elements if element.label in (*conflicts, *moving.index)]
+    if not named:
+        return None
+    sentences = []
+    if conflicts:
+        sentences.append(f"The prior for {listing(conflicts, 8)} conflicts with the data.")
+    if len(moving):
+        sentences.append(
+            f"The prior for {listing(moving.index, 8)} moves the estimate by more than a "
+            f"posterior sd ({moving.iloc[0]:.1f} for {moving.index[0]})."
+        )
+    if any(element.name in model.priors for element in named):
+        sentences.append(
+            "Check its unit, and widen it or leave it out of `priors=` unless you mean it to "
+            "outweigh the data."
+        )
+    defaults = {element.name for element in named if element.name not in model.priors}
+    if defaults & {"visit_rate", "transition_rate"}:
+        sentences.append(
+            "The default holds back a rate that events at one time would make infinite. If such "
+            'rows are one visit, read them with `ties="merge"`; otherwise give a prior of your own.'
+        )
+    if defaults - {"visit_rate", "transition_rate"}:
+        sentences.append(
+            "The data alone do not bound that parameter, as when a state holds only equal values "
+            "or a level has no events. Simplify the model, or give a prior of your own."
+        )
+    return Finding("the prior", " ".join(sentences))

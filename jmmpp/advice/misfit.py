@@ -1,0 +1,96 @@
+"""Read the likely cause of a misfit from its pattern."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from .. import outcomes
+from ..errors import Finding
+from ..model.model import Model
+from . import unequal
+
+Missed = Mapping[str, bool]
+"""The statistics that replicates do not reproduce, and whether the records' is the higher."""
+
+_NARROW, _WIDE = 0.9, 1.1
+"""Residuals' variance over that of uniform ones."""
+
+
+def _spread(residuals: pd.DataFrame | None) -> float:
+    return 1.0 if residuals is None else 12 * residuals["uniform"].var()
+
+
+def _of_visits(model: Model, gaps: pd.DataFrame | None, missed: Missed) -> Iterator[Finding]:
+    more_variable = missed.get("gap: sd / mean")
+    if _spread(gaps) < _NARROW or (more_variable is False and _spread(gaps) <= 1):
+        unseen = ", if deaths are recorded" if model.states.death else ""
+        yield Finding(
+            "regular visits",
+            "Visits are more regular than a Poisson process, as scheduled ones are. Their "
+            f'timing then says little of the state: use `visits="ignored"`{unseen}.',
+        )
+    elif missed.get("visits per subject: sd") and "visits" not in model.frailty:
+        yield Finding(
+            unequal.CAUSE,
+            f"Subjects differ in how often they visit, by more than this model allows. "
+            f"{unequal.remedy(model)}",
+        )
+    elif more_variable or _spread(gaps) > _WIDE:
+        yield Finding(
+            "visits in bursts",
+            "Visits come in bursts that the states do not explain. Try one more state, with "
+            "moves in both directions.",
+        )
+
+
+def _of_outcome(
+    name: str, family: outcomes.Family, residuals: pd.DataFrame | None, missed: Missed
+) -> Iterator[Finding]:
+    wider, counts = missed.get(f"{name}: sd"), family.values == "count"
+    if missed.get(f"{name}: share of zeros"):
+        other = "NegativeBinomial, or " if isinstance(family, outcomes.Poisson) else ""
+        yield Finding(
+            f"the zeros of {name!r}",
+            f"{name!r} has more zeros than its family gives. Try {other}a Bernoulli outcome for "
+            "whether it is zero, beside one for the values that are not.",
+        )
+    if counts and (wider or (wider is None and _spread(residuals) > _WIDE)):
+        other = "one more state" if "shape" in family.parameters else "NegativeBinomial"
+        text = f"{name!r} is more spread out than its family allows. Try {other}, or covariates."
+    elif counts and (wider is False or _spread(residuals) < _NARROW):
+        text = (
+            f"{name!r} is less spread out than its family allows. If it starts at 1, subtract "
+            "1; if it has few values, try Categorical or Binomial."
+        )
+    elif family.continuous and (wider is not None or residuals is not None):
+        others = [
+            kind for kind in ("StudentT", "LogNormal", "Gamma") if kind != type(family).__name__
+        ]
+        text = (
+            f"The spread or shape of {name!r} is not its family's. For long tails or skew, try "
+            f"{', '.join(others[:-1])} or {others[-1]}."
+        )
+    else:
+        text = ""
+    if text:
+        yield Finding(f"the spread of {name!r}", text)
+    if missed.get(f"{name}: correlation with the next"):
+        yield Finding(
+            f"lasting differences in {name!r}",
+            f"A subject's values of {name!r} are more alike than the states explain. Try "
+            "covariates in its `formula=`, or more states.",
+        )
+
+
+def likely_causes(
+    model: Model, known: list[Finding], uneven: Mapping[str | None, pd.DataFrame], missed: Missed
+) -> list[Finding]:
+    """What the fit itself found, and then what the checks point to.
+
+    `uneven` holds the residuals that are not uniform: the gaps' under None.
+    """
+    found = list(_of_visits(model, uneven.get(None), missed))
+    for name, family in model.outcomes.items():
+        found += _of_outcome(name, family, uneven.get(name), missed)
+    causes = {finding.cause for finding in known}
+    return known + [finding for finding in found if finding.cause not in causes]

@@ -1,0 +1,81 @@
+"""Notice that subjects with no visit are missing from the records."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..data.cohort import Contents, Fate
+from ..errors import Finding
+from ..model.model import Model
+
+_WINDOWS, _FRAILTIES = 16, 24
+"""Quantiles over which the chance of no visit is averaged."""
+
+
+def _chance_of_none(
+    model: Model,
+    values: Mapping[str, np.ndarray],
+    centres: Mapping[str, list[float]],
+    windows: Float[np.ndarray, " window"],
+) -> float:
+    """At the covariates' means."""
+    from scipy.linalg import expm
+    from scipy.special import gammaincinv
+
+    def at_means(name: str, owner: str) -> np.ndarray:
+        if owner not in centres:
+            return values.get(name, np.zeros(0))
+        shift = values[f"{owner}_coef"] @ np.array(centres[owner])
+        return np.exp(np.log(np.maximum(values[name], 1e-300)) + shift)
+
+    chain, initial = model.chain, at_means("initial", "initial")
+    moves = np.append(at_means("transition_rate", "transition"), 0)[chain.move]
+    visits = np.diag(np.append(at_means("visit_rate", "visit"), 0)[chain.state])
+    frailty = np.ones(1)
+    if (shape := values.get("visit_frailty_shape")) is not None:
+        frailty = gammaincinv(shape, (np.arange(_FRAILTIES) + 0.5) / _FRAILTIES) / shape
+    generator = moves - np.diag(moves.sum(axis=1)) - frailty[:, None, None] * visits
+    silent = expm(windows[:, None, None, None] * generator)[..., chain.opening, :].sum(axis=-1)
+    return float((silent @ initial).mean() / initial.sum())
+
+
+def unseen_subjects(
+    model: Model,
+    values: Mapping[str, np.ndarray],
+    centres: Mapping[str, list[float]],
+    held: Contents,
+    pool: Callable[[Any], Any],
+) -> Finding | None:
+    """If windows open before the first visit, and yet every subject has one.
+
+    `pool` adds arrays up over processes.
+    """
+    if model.visits == "ignored" or held.starts_at_visit or held.ends_at_visit:
+        return None
+    windows = np.where(held.fate == Fate.DIED, held.planned, held.length)
+    windows = windows[np.isfinite(windows)] if np.isfinite(windows).any() else held.length
+    windows = np.quantile(windows, (np.arange(_WINDOWS) + 0.5) / _WINDOWS)
+    count = len(held.ids)
+    count, silent, expected = pool(
+        np.array(
+            [
+                count,
+                count - len(np.unique(held.visits.subject)),
+                count * _chance_of_none(model, values, centres, windows),
+            ]
+        )
+    )
+    share, listed = expected / count, held.baseline is not None
+    # A list of subjects may be complete, so there the absence must be unlikely: 1 in 400.
+    many = expected >= 6 if listed else expected >= 3 or (share >= 0.1 and count > 1)
+    if silent or not many or share < 0.01:
+        return None
+    return Finding(
+        "subjects left out",
+        f"Every subject has a visit, but the fitted model expects {share:.0%} to have none. "
+        "If such subjects were left out, the visit rates are too high. "
+        f"{'Add them to' if listed else 'List all subjects in'} `subjects=`, or leave out "
+        "`start=`, so that each window opens at its first visit.",
+    )

@@ -1,0 +1,126 @@
+"""Where a cohort is some time after its start, and the time that it has spent in each state.
+
+Each result has a row for the initial mix of states, and then one for a start in each.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..kernels import logspace
+from ..model.chain import Chain
+from ..sampler.frailty import prior_nodes
+from .future import occupancy, transition_matrix
+from .rates import Rates
+from .stays import generators
+
+Reached = tuple[Float[Array, "living phase rows"], Float[Array, "living living rows"] | None]
+"""From each living state: the chance of each phase, and the time so far in each state."""
+
+
+def _advance(
+    chain: Chain, reached: Reached, moves: Float[Array, "transition rows"], time: Array
+) -> Reached:
+    phases, spent = reached
+    if spent is not None:
+        more = occupancy(chain, moves * time[None], jnp.ones(())) * time[None, None]
+        spent += (phases[:, None, : chain.living] * more[None]).sum(axis=2)
+    return (phases[:, :, None] * transition_matrix(chain, moves, time)[None]).sum(axis=1), spent
+
+
+def _at_each_change(
+    chain: Chain, moves: Float[Array, "segment transition rows"], begins: Array, integrated: bool
+) -> Reached:
+    """Along a leading axis of segments."""
+    states, rows = len(chain.opening), moves.shape[-1]
+    phases = jnp.broadcast_to(
+        np.eye(chain.size)[chain.opening, :, None], (states, chain.size, rows)
+    )
+    start = (phases, jnp.zeros((states, states, rows)) if integrated else None)
+    if len(moves) == 1:
+        return jax.tree.map(lambda x: x[None], start)
+    gaps = jnp.diff(begins, axis=0, append=begins[-1:])
+    return lax.scan(lambda now, step: (_advance(chain, now, *step), now), start, (moves, gaps))[1]
+
+
+def _as_rows(rates: Rates) -> tuple[Array, Array]:
+    """The moves' rates and the segments' starts, with a row for each draw and pattern."""
+    draws, patterns, segments, transitions = rates.moves.shape
+    moves = jnp.moveaxis(rates.moves.reshape(draws * patterns, segments, transitions), 0, -1)
+    return moves, jnp.tile(rates.begins.T, (1, draws))
+
+
+@functools.partial(jax.jit, static_argnames=("chain", "integrated"))
+def _over_time(chain: Chain, rates: Rates, times: Array, integrated: bool) -> Array:
+    (moves, begins), (draws, patterns, _) = _as_rows(rates), rates.initial.shape
+    initial = rates.initial.reshape(draws * patterns, -1).T
+    nodes, weights = (jnp.ones((1, draws)),) * 2
+    if rates.death_shape is not None:
+        nodes, weights = prior_nodes(jnp.asarray(rates.death_shape))
+
+    def given(frailty: Array) -> Array:
+        own = moves * jnp.where(chain.fatal[:, None], jnp.repeat(frailty, patterns)[None], 1)[None]
+        before = _at_each_change(chain, own, begins, integrated)
+
+        def at(time: Array) -> Array:
+            segment = (begins <= time).sum(axis=0) - 1
+            reached, now, begun = jax.tree.map(
+                lambda x: jnp.take_along_axis(
+                    x, jnp.broadcast_to(segment, (1, *x.shape[1:])), axis=0
+                )[0],
+                (before, own, begins),
+            )
+            phases, spent = _advance(chain, reached, now, time - begun)
+            each = jax.vmap(chain.per_state)(phases) if spent is None else spent
+            each = jnp.concatenate([logspace.total(initial[:, None] * each)[None], each])
+            return each.reshape(*each.shape[:2], draws, patterns) @ rates.weight
+
+        return lax.map(at, times)
+
+    return jnp.moveaxis((lax.map(given, nodes) * weights[:, None, None, None]).sum(axis=0), -1, 0)
+
+
+def over_time(
+    chain: Chain, times: list[float], integrated: bool, rates: Rates
+) -> Float[np.ndarray, "draw time 1+living state"]:
+    """The chance of each state or, if `integrated`, the time spent in each living one."""
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        return np.asarray(_over_time(chain, rates, np.array(times), integrated))
+
+
+def _lifetime(q: np.ndarray) -> np.ndarray:
+    """Expected time in each phase of `q` from each: infinite where it can stay for ever."""
+    fastest = np.abs(q).max(axis=(1, 2), keepdims=True) + 1e-200
+    slight, slighter = (
+        np.linalg.inv(share * fastest * np.eye(q.shape[1]) - q) for share in (1e-12, 1e-13)
+    )
+    return np.where(
+        slighter > 5 * np.abs(slight) + 1e-9 / fastest, np.inf, slighter + (slighter - slight) / 9
+    )
+
+
+@functools.partial(jax.jit, static_argnames="chain")
+def _at_last_change(chain: Chain, rates: Rates) -> Reached:
+    found = _at_each_change(chain, *_as_rows(rates), True)
+    return jax.tree.map(lambda x: jnp.moveaxis(x[-1], -1, 0), found)
+
+
+def _mixed(chances: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A product of matrices, in which an infinite value that cannot be reached counts nothing."""
+    endless = (chances > 1e-250) @ np.isinf(values)
+    return np.where(endless, np.inf, chances @ np.where(np.isinf(values), 0, values))
+
+
+def over_a_life(chain: Chain, rates: Rates) -> Float[np.ndarray, "draw 1+living living"]:
+    """The time spent in each living state."""
+    with jax.enable_x64(True):
+        phases, spent = jax.device_get(_at_last_change(chain, rates))
+    rest = _lifetime(generators(chain, rates.moves[:, :, -1])[:, :-1, :-1])
+    rest = np.add.reduceat(rest, chain.opening, axis=-1)
+    each = spent + _mixed(phases[..., :-1], rest)
+    each = np.concatenate([_mixed(rates.initial.reshape(len(each), 1, -1), each), each], axis=1)
+    return rates.average(each.reshape(*rates.initial.shape[:2], *each.shape[1:]))

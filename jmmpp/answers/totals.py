@@ -1,0 +1,105 @@
+"""What future visits will add up to: how many values each gives, and draws of their sum."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..data.cohort import Contents
+from ..model.params import Params
+from ..simulation.values import Ragged, Sampler
+
+_VISITS, _FEWEST = 2**17, 32
+"""Visits whose values are drawn for one posterior draw, and for one future at least."""
+
+
+def values_per_visit(held: Contents, column: str) -> Ragged:
+    """In a reduced cohort. A visit that opens a window is left out, unless all do."""
+    visit = np.cumsum(held.new_visit) - 1
+    values = np.bincount(visit, held.visits.table.frame[column].notna()).astype(int)
+    kept = held.counts[held.new_visit] | ~held.counts.any()
+    subject = held.visits.subject[held.new_visit][kept]
+    return Ragged(values[kept], np.bincount(subject, minlength=len(held.ids)))
+
+
+class Sizes:
+    """A future visit gives as many values as one of its subject's did, or one of the cohort's.
+
+    Its own count for as much as subjects truly differ, by a one-way analysis of variance.
+    """
+
+    def __init__(self, own: Ragged, cohort: Ragged) -> None:
+        self._own, self._pool = own, cohort.items if len(cohort.items) else np.ones(1, int)
+        count, overall = cohort.count[cohort.count > 0], self._pool.mean()
+        means = cohort.totals()[cohort.count > 0] / count
+        among = (count * (means - overall) ** 2).sum()
+        within = max(((self._pool - overall) ** 2).sum() - among, 0) / max((count - 1).sum(), 1)
+        between = max(among - (len(count) - 1) * within, 0) / max(
+            count.sum() - (count**2).sum() / len(self._pool), 1
+        )
+        self._trust = own.count * between / (own.count * between + within + 1e-300)
+        self.mean: Float[np.ndarray, " subjects"] = overall + self._trust * (
+            own.totals() / np.maximum(own.count, 1) - overall
+        )
+
+    def draw(self, random: np.random.Generator, subject: np.ndarray) -> np.ndarray:
+        if self._pool.min() == self._pool.max():
+            return np.full(len(subject), self._pool[0])
+        drawn = random.choice(self._pool, len(subject))
+        own = random.random(len(subject)) < self._trust[subject]
+        drawn[own] = self._own.pick(random, subject[own])
+        return drawn
+
+
+class Totals:
+    """Simulates one outcome's total. Each value takes the covariates of one of its subject's."""
+
+    def __init__(self, sampler: Sampler, sizes: Sizes) -> None:
+        self._sampler, self._sizes = sampler, sizes
+
+    def draw(
+        self,
+        random: np.random.Generator,
+        params: Params,
+        visits: Int[np.ndarray, "state repeat subjects"],
+        mean: Float[np.ndarray, "state #subjects"],
+    ) -> Float[np.ndarray, "repeat subjects"]:
+        """Given the visits in each state, and the mean of one value there.
+
+        Of very many visits only some are drawn, and their sum is given the right mean and variance.
+        """
+        drawn = np.minimum(visits, max(_FEWEST, _VISITS // visits.size))
+        sums, rows, family = np.zeros(visits.size), self._sampler.rows, self._sampler.family
+        varies = family.covariates and len(rows.items)
+        ends = np.cumsum(drawn.ravel())
+        cuts = np.searchsorted(ends, np.arange(0, ends[-1], 8 * _VISITS), side="right")
+        for part in np.split(np.arange(visits.size), cuts[1:]):
+            cell = np.repeat(part, drawn.ravel()[part])
+            cell = np.repeat(cell, self._sizes.draw(random, cell % visits.shape[-1]))
+            row = rows.pick(random, cell % visits.shape[-1]) if varies else 0 * cell
+            values = self._sampler.draw(random, params, row, cell // visits[0].size)
+            sums += np.bincount(cell, values, visits.size)
+        each = (mean * self._sizes.mean)[:, None]
+        error = (sums.reshape(visits.shape) - drawn * each) * np.sqrt(visits / np.maximum(drawn, 1))
+        total = np.where(visits > drawn, visits * each + error, sums.reshape(visits.shape)).sum(0)
+        return total if family.continuous else total.round()
+
+
+class Extremes:
+    """Each subject's two quantiles among `count` futures, of which only the tails are kept."""
+
+    def __init__(self, count: int, tail: float) -> None:
+        self._rank = max(int(np.ceil(count * tail - 1e-9)), 1)
+        self._kept: list[np.ndarray] = []
+
+    def add(self, futures: Float[np.ndarray, "repeat subjects"]) -> None:
+        self._kept.append(futures.T)
+        if sum(x.shape[1] for x in self._kept) > 4 * self._rank:
+            ranked = self._ranked()
+            self._kept = [ranked[:, : self._rank].copy(), ranked[:, -self._rank :].copy()]
+
+    def _ranked(self) -> np.ndarray:
+        return np.sort(np.concatenate(self._kept, axis=1), axis=1)
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """At least 1 - 2 tail of the futures lie between them."""
+        ranked = self._ranked()
+        return ranked[:, self._rank - 1], ranked[:, -self._rank]

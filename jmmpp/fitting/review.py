@@ -1,0 +1,68 @@
+"""The checks of a finished run that need its records, made while its sweep is still compiled."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..advice import influence, unequal
+from ..advice.unseen import unseen_subjects
+from ..data.cohort import Contents
+from ..errors import Finding
+from .engine import Engine, Values
+from .posterior import central
+from .run import Run
+
+
+class Review(NamedTuple):
+    """What they found. It is saved with the fit."""
+
+    findings: list[Finding]
+    held_back: list[str]
+    """Elements whose firm prior conflicts with the data."""
+
+    @classmethod
+    def read(cls, saved: list[Any] | None) -> "Review | None":
+        """From JSON. Checkpoints and fits of format 1 have none."""
+        return None if saved is None else cls([Finding(*pair) for pair in saved[0]], saved[1])
+
+
+def review(
+    engine: Engine,
+    run: Run,
+    posterior: xr.Dataset,
+    elements: list[influence.Element],
+    centres: Mapping[str, list[float]],
+    held: Contents,
+    known: list[Finding],
+) -> Review:
+    """Add to the findings that were `known` before the run."""
+    model, peers = engine.model, engine.placement.peers
+    each_subject = functools.partial(engine.by_subject, run.states)
+
+    def total(values: Mapping[str, np.ndarray]) -> float:
+        return float(np.nan_to_num(peers.total(each_subject(values).sum()), nan=-np.inf))
+
+    def marginal(values: Mapping[str, np.ndarray]) -> float:
+        point, log_prior = engine.coordinates({name: x[None] for name, x in values.items()})
+        return float(peers.agree(engine.log_posterior(point, dict(values)) - log_prior)[0])
+
+    # Where states are weakly told apart, the mean can lie between modes.
+    candidates: list[Values] = [central(model, posterior)]
+    candidates += [
+        {str(name): x.to_numpy()[chain, -1] for name, x in posterior.data_vars.items()}
+        for chain in range(min(posterior.sizes["chain"], 4))
+    ]
+    values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
+
+    found = [unseen_subjects(model, values, centres, held, peers.total)]
+    if unequal.applies(model, int(peers.total(np.asarray(len(held.ids))))):
+        visits = np.bincount(held.visits.subject, held.counts, len(held.ids))
+        found.append(unequal.unequal_subjects(model, values, each_subject, visits, peers.total))
+    best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
+    held_back = influence.held_back(
+        model, elements, values, marginal if model.frailty else total, best_drawn
+    )
+    return Review([*known, *filter(None, found)], list(held_back))

@@ -18,7 +18,7 @@ test-notebooks: $(VENV)/.test $(VENV)/.notebooks
 	$(BIN)/pytest -n auto --maxprocesses 4 -m notebook
 
 test-install: $(VENV)/.test
-	$(BIN)/pytest -m install
+	$(BIN)/pytest -n 2 -m install
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -16,6 +16,10 @@ class InputError(ValueError):
     """The data, the model or an option cannot be used. The message says why."""
 
 
+class ArgumentError(InputError, TypeError):
+    """An argument is of the wrong type, or is not one that the function takes."""
+
+
 class MissingFileError(InputError, FileNotFoundError):
     """A path does not name a file."""
 

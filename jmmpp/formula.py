@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import json
 import re
+import types
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -19,11 +20,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from . import limits, splines
-from .errors import InputError, listing
+from .errors import ArgumentError, InputError, listing, warn
 
 INTERCEPT = "Intercept"
 _MATHS = (
     "abs",
+    "ceil",
+    "clip",
     "cos",
     "exp",
     "exp2",
@@ -38,13 +41,23 @@ _MATHS = (
     "sin",
     "sqrt",
     "tanh",
+    "where",
 )
+_CONTRASTS = (
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+)
+_CONSTANTS = ("np.pi", "np.e")
+_LEVELS = "(levels)"
+"""The key, in `Terms.state`, of the levels of factors that are worked out from columns."""
 _FUNCTIONS = {
-    *("C", "I", "bs", "cc", "center", "cr", "poly", "scale", "contr.treatment", "contr.sum"),
+    *("C", "I", "bs", "cc", "center", "cr", "poly", "scale"),
+    *_CONTRASTS,
     *_MATHS,
     *(f"np.{name}" for name in _MATHS),
 }
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant, ast.keyword)
+_OF_COLUMN = r"C\((\w+|`[^`]*`)[,)]"
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 
@@ -61,9 +74,15 @@ class Terms:
     """Centres, knots and the like, as JSON."""
 
 
-@functools.cache
 def columns_of(formula: str) -> dict[str, bool]:
     """Check a formula. Returns its columns, and whether it declares each a factor."""
+    if not isinstance(formula, str):
+        raise ArgumentError(f"A formula is text, such as 'age + sex', not {formula!r}.")
+    return _columns_of(formula)
+
+
+@functools.cache
+def _columns_of(formula: str) -> dict[str, bool]:
     import formulaic
 
     try:
@@ -88,6 +107,50 @@ def _columns_in(factors: Iterable[Any], formula: str) -> dict[str, bool]:
     return found
 
 
+@functools.cache
+def computed_with(formula: str) -> set[str]:
+    """The columns that the formula does arithmetic on, and does not compare with text."""
+    import formulaic
+
+    factors = [
+        factor
+        for term in formulaic.Formula(formula)
+        for factor in term.factors
+        if factor.eval_method.value == "python" and not re.search("[=!]= *['\"]", factor.expr)
+    ]
+    return set(_columns_in(factors, formula))
+
+
+def _refuse_lost_powers(formula: str) -> None:
+    """In a formula a column times itself is that column, so the power would vanish."""
+    from formulaic.parser.algos import tokenize
+
+    tokens = [*tokenize(formula)]
+    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        squared = operator.token in ("*", ":") and right.token == left.token
+        if left.kind.value in ("name", "python") and (squared or operator.token in ("^", "**")):
+            raise InputError(
+                f"In the formula {formula!r}, {left.token}{operator.token}{right.token} is just "
+                f"{left.token}. For a power, write "
+                f"I({left.token}**{2 if squared else right.token})."
+            )
+
+
+def _report(formula: str, caught: list[warnings.WarningMessage], learning: bool) -> None:
+    """Pass on Formulaic's warnings. Data outside a factor's levels would be lost in a new fit."""
+    from formulaic.errors import DataMismatchWarning
+
+    for warning in caught:
+        if issubclass(warning.category, DataMismatchWarning) and learning:
+            raise InputError(
+                f"The formula {formula!r} leaves out levels that the data have: "
+                f"{''.join(re.findall('{(.*)}', str(warning.message)))}. List them all, as the "
+                "data spell them."
+            )
+        if not issubclass(warning.category, DeprecationWarning | FutureWarning):
+            warn(f"In the formula {formula!r}: {warning.message}")
+
+
 def _check_expression(expression: str, formula: str, found: dict[str, bool]) -> None:
     quoted: dict[str, str] = {}
 
@@ -109,12 +172,15 @@ def _check_expression(expression: str, formula: str, found: dict[str, bool]) -> 
             function = ast.unparse(node.func)
             if function not in _FUNCTIONS:
                 raise refuse(function)
-            if function == "C":
-                if not node.args or not isinstance(node.args[0], ast.Name):
-                    raise refuse(ast.unparse(node))
+            if function == "C" and not node.args:
+                raise refuse(ast.unparse(node))
+            if function == "C" and isinstance(node.args[0], ast.Name):
                 found[quoted.get(node.args[0].id, node.args[0].id)] = True
-            for argument in (*node.args, *node.keywords):
-                visit(argument)
+            for place, argument in enumerate((*node.args, *(k.value for k in node.keywords))):
+                if not (function == "C" and place and ast.unparse(argument) in _CONTRASTS):
+                    visit(argument)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node) in _CONSTANTS:
+            pass
         elif isinstance(node, _SYNTAX):
             for child in ast.iter_child_nodes(node):
                 visit(child)
@@ -148,9 +214,17 @@ def columns_by_term(known: Terms, frame: pd.DataFrame) -> dict[str, tuple[float,
 def pooled_state(states: Sequence[str]) -> str:
     """One `Terms.state` from those that the parts of a cohort gave."""
     parts = [json.loads(state, object_hook=_from_json) for state in states]
-    return json.dumps(
-        _to_json({key: splines.pooled([part[key] for part in parts]) for key in parts[0]})
-    )
+    merged = {key: splines.pooled([part[key] for part in parts]) for key in parts[0]}
+    for expression in merged.get(_LEVELS, ()):
+        found = {level for part in parts for level in part[_LEVELS][expression]}
+        merged[_LEVELS][expression] = sorted(found)
+    return json.dumps(_to_json(merged))
+
+
+def _where(*arguments: Any) -> Any:
+    """Formulaic takes text for a factor only in a Series."""
+    chosen = np.where(*arguments)
+    return pd.Series(chosen, dtype="category") if chosen.dtype.kind in "UO" else chosen
 
 
 def _evaluate(
@@ -160,8 +234,18 @@ def _evaluate(
 
     columns_of(formula)
     state = {} if known is None else json.loads(known.state, object_hook=_from_json)
+    if known is None:
+        _refuse_lost_powers(formula)
+    categorical = formulaic.parser.types.Factor.Kind.CATEGORICAL
     spec = formulaic.ModelSpec(
-        formulaic.Formula(formula), transform_state=state, na_action="ignore", output="numpy"
+        formulaic.Formula(formula),
+        transform_state=state,
+        encoder_state={
+            expression: (categorical, {"categories": found})
+            for expression, found in state.pop(_LEVELS, {}).items()
+        },
+        na_action="ignore",
+        output="numpy",
     )
     levels = tuple(
         (name, tuple(x.cat.categories.tolist()))
@@ -181,20 +265,33 @@ def _evaluate(
     )
     _check_width(formula, widest)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            context = {name: getattr(np, name) for name in _MATHS} | splines.context(spec.formula)
+        with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            context = {name: getattr(np, name) for name in _MATHS} | {"where": _where}
+            context["np"] = types.SimpleNamespace(**context, pi=np.pi, e=np.e)
+            context |= splines.context(spec.formula)
             matrix = spec.get_model_matrix(frame, context=context)
         values = np.ascontiguousarray(np.asarray(matrix, float).T)
     except Exception as error:  # Whatever the user's own expression raised.
-        raise InputError(f"The formula {formula!r} cannot be evaluated: {error}") from None
+        hint = " For a power, write **, not ^." * ("^" in formula)
+        raise InputError(f"The formula {formula!r} cannot be evaluated: {error}{hint}") from None
+    _report(formula, caught, known is None)
     names = tuple(matrix.model_spec.column_names)
     _check_width(formula, len(names))
     if known is not None and known.names and names != known.names:
         raise InputError(
             f"On these data {formula!r} has the terms {names}, but the fit has {known.names}."
         )
-    state = json.dumps(_to_json(matrix.model_spec.transform_state))
+    derived = {
+        expression: np.asarray(found["categories"]).tolist()
+        for expression, (_, found) in matrix.model_spec.encoder_state.items()
+        if "categories" in found
+        and expression not in frame
+        and not re.match(_OF_COLUMN, expression)
+    }
+    state = json.dumps(
+        _to_json(matrix.model_spec.transform_state | ({_LEVELS: derived} if derived else {}))
+    )
     terms = known if known and known.names else Terms(formula, names, levels, state)
     return terms, values, matrix.model_spec
 

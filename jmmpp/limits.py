@@ -1,6 +1,9 @@
 """Sizes past which a request is refused at once. `docs/data.md` lists them."""
 
+import contextlib
 import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from .errors import InputError
 
@@ -14,14 +17,30 @@ FILE_BYTES = 8 * 2**30
 """A data file, uncompressed."""
 ROWS = 2**31 - 2**24
 """Rows on one device, which are indexed in 32 bits."""
+INDEX = 2**31
+"""Cells that one 32-bit index can tell apart."""
+_SYSTEM = Path("/")
+
+
+def _container_limits() -> Iterator[int]:
+    """Of this process's control group and those above it, in either version."""
+    try:
+        lines = (_SYSTEM / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        lines = []
+    own = [PurePosixPath(line.split(":", 2)[-1].lstrip("/")) for line in lines]
+    for group in {PurePosixPath(), *own, *(above for path in own for above in path.parents)}:
+        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # No limit is "max".
+                yield int((_SYSTEM / "sys/fs/cgroup" / name).read_text())
 
 
 def available_memory() -> int | None:
-    """Bytes of memory in this machine, where the system tells."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return None
+    """Bytes of memory in this machine or, if fewer, in this container, where the system tells."""
+    found = list(_container_limits())
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min(found, default=None)
 
 
 def require_memory(size: float, what: str, advice: str) -> None:
@@ -29,6 +48,6 @@ def require_memory(size: float, what: str, advice: str) -> None:
     available = available_memory()
     if available is not None and size > available:
         raise InputError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this process can have "
             f"{available / 2**30:,.1f} GiB. {advice}"
         )

@@ -16,7 +16,7 @@ def cohort_of(rows, **options):
 
 def case(name, **options):
     """A made-up file from `tests/cases`."""
-    path = Path(__file__).parent / "cases" / f"{name}.csv"
+    path = Path(__file__).parent / "cases" / (name if "." in name else f"{name}.csv")
     return jm.read_cohort(path, **{"subject": "id", "time": "t", "end": 100} | options)
 
 

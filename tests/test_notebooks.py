@@ -18,3 +18,13 @@ def test_the_notebook_runs(path, tmp_path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.notebook
+def test_the_gpu_notebook_stops_without_one(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    with pytest.raises(nbclient.exceptions.CellExecutionError, match="JAX finds no GPU"):
+        nbclient.execute(nbformat.read(NOTEBOOKS[-1], as_version=4), cwd=tmp_path, timeout=120)

@@ -89,7 +89,11 @@ def over_time(
 ) -> Float[np.ndarray, "draw time 1+living state"]:
     """The chance of each state or, if `integrated`, the time spent in each living one."""
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-        return np.asarray(_over_time(chain, rates, np.array(times), integrated))
+        # In blocks, between which Ctrl-C is heard.
+        size = int(np.clip(len(times), 1, 128))
+        blocks = np.resize(times, (max(-(-len(times) // size), 1), size))
+        found = [np.asarray(_over_time(chain, rates, block, integrated)) for block in blocks]
+    return np.concatenate(found, axis=1)[:, : len(times)]
 
 
 def _lifetime(q: np.ndarray) -> np.ndarray:

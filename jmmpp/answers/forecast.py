@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from .. import limits
 from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..data.clock import SECONDS
@@ -42,6 +43,9 @@ from .scoring import (
 )
 from .subjects import at_end
 from .totals import Extremes, Sizes, Totals, values_per_visit
+
+_FEW_MOVES, _MOST_WORK = 1000, 1e9
+"""A subject's moves that are always simulated, and all futures' that take about a minute."""
 
 
 def as_duration(name: str, given: Any, unit: str | None) -> float:
@@ -142,8 +146,15 @@ class _Ahead(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="repeats")
 def _one_draw(
-    model: Model, params: Params, batch: Batch, horizon: Array, source: Array, repeats: int
+    model: Model,
+    params: Params,
+    batch: Batch,
+    horizon: Array,
+    simulated: Array,
+    source: Array,
+    repeats: int,
 ) -> _Ahead:
+    """Expectations cost the logarithm of the `horizon`. Futures run for the time `simulated`."""
     chain = model.chain
 
     def evaluate(dynamics: Dynamics) -> Weighted:
@@ -153,10 +164,12 @@ def _one_draw(
         dwell = logspace.total(
             now[: chain.living, None] * jnp.swapaxes(occupancy(chain, moves, horizon), 0, 1)
         )
-        return Weighted(
-            {"states": with_alive(model, later), "visits": dwell * visits},
-            by_subject(dynamics, forward),
-        )
+        values = {
+            "states": with_alive(model, later),
+            "visits": dwell * visits,
+            "moves": (dwell[chain.source] * moves).sum(axis=0),
+        }
+        return Weighted(values, by_subject(dynamics, forward))
 
     found = over_frailty(model, params, batch, evaluate)
     means = _outcome_means(model, params, batch)
@@ -164,7 +177,7 @@ def _one_draw(
         return _Ahead(found, means, None)
     for_frailty, for_paths = random.split(source, 2)
     dynamics = Dynamics(model, params, batch, pick_frailty(for_frailty, model, params, batch))
-    return _Ahead(found, means, _simulated_paths(for_paths, dynamics, horizon, repeats))
+    return _Ahead(found, means, _simulated_paths(for_paths, dynamics, simulated, repeats))
 
 
 def _sizes(fit: Fit, held: Contents) -> dict[str, Sizes]:
@@ -209,6 +222,17 @@ def _table(model: Model, moments: Moments, intervals: dict[str, Extremes]) -> di
     return columns | {f"sd_{name}": moments.sd(name) for name in totals}
 
 
+def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> None:
+    """Futures are simulated move by move, and a step costs as much as 200 of them side by side."""
+    most = max(_FEW_MOVES, _MOST_WORK / (draws * (lanes + 200)))
+    if not moves <= most:
+        raise InputError(
+            f"Over a `horizon=` of {horizon:g} a subject makes some {moves:.2g} moves, too many to "
+            f"simulate for the predictive intervals. Ask for {horizon * most / moves / 2:.2g} or "
+            "less. fit.time_in_states and fit.prevalence take any horizon."
+        )
+
+
 def forecast(
     fit: Fit, horizon: Any, cohort: Cohort | None, draws: int | None, interval: float, seed: int
 ) -> pd.DataFrame:
@@ -219,6 +243,14 @@ def forecast(
     repeats = max(1, min(-(-simulations // count), 2**21 // len(held.ids)))
     # Totals cost a draw for each value, so a large cohort has fewer of them.
     summed = repeats if len(held.ids) <= 500 else min(repeats, -(-1000 // count))
+    lanes, size = repeats * len(held.ids), model.chain.size
+    limits.require_memory(
+        lanes * (100.0 + 50 * size + 8 * size**2 * bool(model.formulas or model.frailty))
+        + len(held.ids)
+        * (40.0 * size**2 + 100 * tail * count * repeats * (1 + len(model.outcomes))),
+        f"A forecast for {len(held.ids):,} subjects",
+        "Forecast them in parts, with cohort.select.",
+    )
     names = list(model.outcomes)
     labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
     packed = pack_contents(model, with_latest_covariates(model, held), fit._problem.encoding).batch
@@ -230,9 +262,15 @@ def forecast(
             for column, family in model.outcomes.items()
             if type(family).sample is not Family.sample
         }
+        if model.chain.cyclic and model.visits != "ignored":
+            middle, source = next(
+                each_draw({k: np.median(x, 0)[None] for k, x in values.items()}, 0)
+            )
+            probe = _one_draw(model, middle, batch, *np.array([horizon, 0]), source, repeats)
+            _refuse_endless(horizon, float(probe.found.values["moves"].max()), count, lanes)
         for params, source in each_draw(values, seed):
             ahead = jax.device_get(
-                _one_draw(model, params, batch, np.float64(horizon), source, repeats)
+                _one_draw(model, params, batch, *np.full(2, horizon), source, repeats)
             )
             refuse_impossible(held, ahead.found.log_likelihood)
             moments.add(_expectations(model, ahead, sizes, labels))

@@ -2,13 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .. import limits
 from ..data.cohort import Cohort
 from ..errors import InputError, choose
 from ..fitting.posterior import interval_columns
@@ -94,6 +95,13 @@ def _over_time(
     question: Question, times: Any, usual: str, integrated: bool = False
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
     name, model = "horizon" if integrated else "times", question.fit.model
+    limits.require_memory(
+        (len(times) if isinstance(times, Sized) and getattr(times, "shape", None) != () else 1)
+        * (24.0 * len(thinned(question.fit, question.draws, 400)["initial"]) + 200)
+        * len(model.states.all_names) ** 2,
+        "An answer at so many times",
+        "Ask for fewer `times=` or `draws=`.",
+    )
     times = [
         as_duration(name, time, question.fit._problem.unit)
         for time in (times if np.ndim(times) else [times])

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import limits
 from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..batch.timeline import QUERY, VISIT
 from ..data import cells
 from ..data.cohort import Cohort, Contents, Fate
 from ..data.table import Table
-from ..errors import InputError, choose
+from ..errors import InputError, choose, whole
 from ..fitting.result import Fit
 from ..kernels import filter, logspace, smoother
 from ..kernels.random import key_of
@@ -116,8 +117,25 @@ def _most_probable(
     return model.chain.state_of(filter.backward(best.pointers, final, batch.grid)[0])
 
 
-def _asked(held: Contents, times: Any) -> tuple[np.ndarray, np.ndarray]:
+def _require_room(model: Model, points: int) -> None:
+    limits.require_memory(
+        points * (250.0 + 60 * model.chain.size + 16 * model.chain.size**2),
+        f"Finding the states at {points:,} points",
+        "Ask for fewer `times=`, or for some subjects with cohort.select.",
+    )
+
+
+def _asked(model: Model, held: Contents, times: Any) -> tuple[np.ndarray, np.ndarray]:
     """The subject of each time asked for, and the time since its start."""
+    many = (
+        hasattr(times, "__len__")
+        and not isinstance(times, str)
+        and getattr(times, "shape", None) != ()
+    )
+    _require_room(
+        model,
+        (len(times) if many else 1) * (1 if isinstance(times, pd.DataFrame) else len(held.ids)),
+    )
     if isinstance(times, pd.DataFrame):
         table = Table.from_frame(times, "`times=`", {})
         names = [held.ids.name, held.arguments.get("time", "time")]
@@ -129,7 +147,7 @@ def _asked(held: Contents, times: Any) -> tuple[np.ndarray, np.ndarray]:
         column = table.column(time_name, "times")
         ticks = held.clock.ticks(column, cells.Spelling())
     else:
-        column = pd.Series(list(times) if np.ndim(times) else [times], name="times")
+        column = pd.Series(list(times) if many else [times], name="times")
         ticks = np.tile(held.clock.ticks(column, cells.Spelling()), len(held.ids))
         subject = np.repeat(np.arange(len(held.ids)), len(column))
     if not len(ticks) or np.isnan(ticks).any():
@@ -152,7 +170,7 @@ def states(
     choose("given", given, ("all", "past"))
     held = records_for(fit, cohort)
     if times is not None:
-        return states_at(fit, held, *_asked(held, times), given, draws)
+        return states_at(fit, held, *_asked(fit.model, held, times), given, draws)
     if not len(held.new_visit):
         raise InputError("This cohort has no visits. Give `times=`.")
     records = np.flatnonzero(np.append(held.new_visit[1:], True))
@@ -217,7 +235,15 @@ def states_at(
 def paths(fit: Fit, draws: int, cohort: Cohort | None, seed: int) -> pd.DataFrame:
     """See `Fit.paths`."""
     model, held, frames = fit.model, records_for(fit, cohort), []
-    values = thinned(fit, draws)
+    values = thinned(fit, draws := whole("draws", draws, 1))
+    # A chain that can return moves at least at its slowest rate.
+    slowest = 0 if model.formulas else np.median(values.get("transition_rate", [0]), axis=0).min()
+    rows = len(held.ids) + model.chain.cyclic * slowest * held.last_visit.sum()
+    limits.require_memory(
+        draws * (10_000.0 + 100 * rows),
+        f"Drawing {draws:,} paths for each subject",
+        "Ask for fewer `draws=`, or for some subjects with cohort.select.",
+    )
     values = {name: x[np.arange(draws) % len(x)] for name, x in values.items()}
     with jax.enable_x64(True):
         batch = jax.device_put(pack_contents(model, held, fit._problem.encoding).batch)

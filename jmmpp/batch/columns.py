@@ -1,6 +1,7 @@
 """Fetch a model's columns from whichever of a cohort's tables holds them."""
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .. import limits
-from ..data import cells
+from ..data import cells, levels
 from ..data.cohort import Contents
 from ..data.table import column_key
 from ..errors import InputError, listing, warn
-from ..formula import Terms, columns_of, evaluate
+from ..formula import Terms, columns_of, computed_with, evaluate
 
 
 class Points(NamedTuple):
@@ -83,7 +84,8 @@ def source(held: Contents, name: str, points: Points) -> Source:
         return Source(column, table.spelling, points.record)
     if held.baseline is not None and held.baseline.find(name) is not None:
         before = held.baseline.column(name, "subjects")
-        both = pd.concat([column, before]).rename_axis(column.index.name).rename(found)
+        parts = [part.set_axis(cells.places(part.index)) for part in (column, before)]
+        both = pd.concat(parts).rename_axis(parts[0].index.name).rename(found)
         return Source(
             both, table.spelling, np.where(early, len(column) + points.subject, points.record)
         )
@@ -125,6 +127,7 @@ def coded(labels: pd.Categorical, name: object, known: tuple[Any, ...] | None) -
                 f"{listing(twins)}. If they are one level, write them alike."
             )
         return labels
+    labels = labels.remove_unused_categories()
     position = pd.Index([str(level) for level in known]).get_indexer(
         [str(level) for level in labels.categories]
     )
@@ -141,7 +144,14 @@ def factor(
     held: Contents, name: str, points: Points, known: tuple[Any, ...] | None
 ) -> pd.Categorical:
     """A column of labels at the points."""
-    return coded(source(held, name, points).read(cells.labels), name, known)
+    read = functools.partial(levels.labels, known=known, declared=True)
+    return coded(source(held, name, points).read(read), name, known)
+
+
+def _seen_first(found: pd.Categorical) -> pd.Categorical:
+    """The first level is the reference, so it must be one that occurs."""
+    skipped = int(found.codes.min()) if len(found) else 0
+    return found.reorder_categories(np.roll(found.categories, -skipped)) if skipped else found
 
 
 def frame_for(
@@ -152,24 +162,22 @@ def frame_for(
     instead: Contents | None = None,
 ) -> tuple[pd.DataFrame, list[Source]]:
     """A formula's columns at the points. The one row of `instead` overrides those that it has."""
-    levels = dict(known.levels) if known else {}
+    factors = dict(known.levels) if known else {}
     frame, sources = {}, []
     for name, declared in columns_of(formula).items():
         if instead is not None and name in instead.visits.table.frame:
             sources.append(source(instead, name, Points.first(len(points.subject))))
         else:
             sources.append(source(held, name, points))
-        parse = (
-            cells.labels
-            if declared or name in levels
-            else cells.numbers
-            if known
-            else cells.covariate
-        )
+        parse: Callable[..., Any] = levels.measured
+        if declared or name in factors:
+            parse = functools.partial(levels.labels, known=factors.get(name), declared=True)
+        elif not known:
+            parse = functools.partial(levels.covariate, computed=name in computed_with(formula))
         values = sources[-1].read(parse)
-        frame[name] = (
-            coded(values, name, levels.get(name)) if isinstance(values, pd.Categorical) else values
-        )
+        if isinstance(values, pd.Categorical):
+            values = coded(values if known else _seen_first(values), name, factors.get(name))
+        frame[name] = values
     return pd.DataFrame(frame, index=range(len(points.subject))), sources
 
 

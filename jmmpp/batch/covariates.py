@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..data import cells
+from ..data import cells, levels
 from ..data.cohort import Contents
 from ..errors import InputError, listing
 from ..formula import columns_of
@@ -124,14 +124,25 @@ def read_initial(
     ), encoding
 
 
+def state_text(model: Model, column: pd.Series, spelling: cells.Spelling) -> pd.Series:
+    """A labelled code gives its label, unless only the code names a state."""
+    text = cells.without_missing(cells.tidy(column), spelling, cells.MISSING_LABELS)
+    if spelling.codes(column):
+        text = text.where(levels.labels(column, spelling).codes >= 0)
+    names = model.states.names
+    for code, label in spelling.labels.get(column.name, {}).items():
+        if label in names or cells.as_text(code) not in names:
+            text = text.mask(cells.holds(column == code) & text.notna().to_numpy(), label)
+    return text
+
+
 def read_known_states(model: Model, held: Contents) -> Bool[np.ndarray, "state records"] | None:
     """Which states each visit row allows."""
     if held.state_column is None:
         return None
     table, names = held.visits.table, model.states.names
     column = table.frame[held.state_column]
-    text = cells.without_missing(cells.tidy(column), table.spelling, cells.MISSING_LABELS)
-    codes, distinct = pd.factorize(text)
+    codes, distinct = pd.factorize(state_text(model, column, table.spelling))
     allowed = np.ones((len(names), len(distinct) + 1), bool)
     for code, cell in enumerate(distinct):
         parts = (

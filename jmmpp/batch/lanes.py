@@ -4,11 +4,11 @@ import heapq
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from ..kernels.filter import Grid
+from ..kernels.target import on_cpu
 
 
 class Layout(NamedTuple):
@@ -32,7 +32,7 @@ def _capacity(states: int) -> tuple[int, int]:
     A CPU wants a block's matrices in cache, and rows that are not a power of two apart.
     A GPU wants few, wide steps.
     """
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         block = max(2**15 // states**2, 2**9)
         return 240 if block >= 960 else 112, block
     return 2**15, max(2**26 // states**3, 2**10)

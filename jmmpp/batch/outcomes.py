@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..arrays import Leaf, module_of
-from ..data import cells
+from ..data import cells, levels, numerals
 from ..data.cohort import Contents
 from ..errors import InputError, warn
 from ..frozen import Frozen
@@ -31,13 +31,14 @@ def read_outcome(
     table = held.visits.table
     column = table.column(name, "outcomes")
     if family.values == "label":
-        labels = columns.coded(
-            cells.labels(column, table.spelling), name, encoding.categories.get(name)
-        )
+        known = encoding.categories.get(name)
+        labels = columns.coded(levels.labels(column, table.spelling, known, True), name, known)
         encoding = learn(encoding, "categories", name, tuple(labels.categories.tolist()))
         value = np.where(labels.codes < 0, np.nan, labels.codes).astype(float)
     else:
-        value = (cells.flags if family.values == "flag" else cells.numbers)(column, table.spelling)
+        value = (numerals.flags if family.values == "flag" else levels.measured)(
+            column, table.spelling
+        )
         _check_values(column, value, family)
     seen = np.flatnonzero(~np.isnan(value))
     points = columns.Points(held.visits.subject[seen], held.visits.time[seen], seen)
@@ -99,7 +100,7 @@ def with_covariates(
     given = family.settings.get("trials")
     if isinstance(given, str):
         found = columns.source(held, given, points)
-        trials = found.read(cells.numbers)
+        trials = found.read(numerals.numbers)
         found.refuse(
             (trials < 0) | (trials % 1 != 0),
             "holds numbers of trials, but is negative or fractional",
@@ -122,7 +123,7 @@ def with_covariates(
 def _offset(held: Contents, family: Family, points: columns.Points) -> Float[np.ndarray, " points"]:
     if family.offset_formula is None or not len(points.subject):
         return (
-            columns.source(held, str(family.offset), points).read(cells.numbers)
+            columns.source(held, str(family.offset), points).read(numerals.numbers)
             if len(points.subject)
             else np.zeros(0)
         )

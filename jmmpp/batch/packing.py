@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from ..arguments import checked
 from ..arrays import is_traced
 from ..data.cohort import Cohort, Contents, Fate, contents
 from ..errors import ModelWarning, warn
@@ -18,6 +19,7 @@ from .redundancy import redundant_terms
 from .timeline import VISIT, Points, Timeline, timeline
 
 
+@checked
 def pack(model: Model, cohort: Cohort) -> Batch:
     """Check a cohort against a model, and lay it out as padded, masked arrays.
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .. import limits
 from ..answers.scoring import each_draw, records_for, thinned
+from ..arguments import checked
 from ..batch.batch import Batch, Encoding
 from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Contents, Events, Fate, contents
@@ -18,6 +20,7 @@ from ..fitting.records import reduced
 from ..fitting.result import Fit
 from ..kernels.random import key_of
 from ..model.model import Model, check_model
+from ..model.params import Params
 from ..outcomes.family import Family
 from ..sampler.beliefs import Beliefs, beliefs_of, centres_of
 from ..simulation.cohort import Recipe, SimulatedCohort
@@ -135,6 +138,36 @@ def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Ge
     )
 
 
+class Replicator:
+    """Simulates the visits and states of a cohort's own subjects. No rate goes above `fastest`."""
+
+    def __init__(
+        self,
+        model: Model,
+        held: Contents,
+        encoding: Encoding,
+        random: np.random.Generator,
+        fastest: float | None,
+    ) -> None:
+        if not len(held.visits.time):
+            raise InputError("A predictive check needs at least one visit.")
+        room = 32 * (2 + int(np.bincount(held.visits.subject).max()) // 24)
+        self._plan, self._fastest = _plan(model, held, encoding, random), fastest
+        self._slots = (room, room if model.chain.cyclic else model.chain.size)
+        pace = held.counts.sum() / (held.last_visit.sum() or held.length.sum() or 1)
+        self._rate = np.full(len(model.states.names), pace) if model.visits == "ignored" else None
+
+    def draw(self, params: Params, source: np.ndarray) -> Contents:
+        recipe = Recipe(key_of(source), params, self._rate, self._fastest)  # type: ignore[arg-type]
+        return contents(SimulatedCohort(self._plan, recipe, recipe.draw(self._plan, self._slots)))
+
+
+def _count(replicates: int) -> int:
+    count = whole("replicates", replicates, 1)
+    limits.require_memory(4000.0 * count, f"Checking {count:,} replicates", "Ask for fewer.")
+    return count
+
+
 def _check(
     model: Model,
     held: Contents,
@@ -150,27 +183,15 @@ def _check(
         random.permutation(len(visits))[: int(np.ceil(_MOST_VISITS / (1 + visits.mean())))]
     )
     held = reduced(model, held.subset(chosen), encoding)
-    if not len(held.visits.time):
-        raise InputError("A predictive check needs at least one visit.")
+    replicator, replicates = Replicator(model, held, encoding, random, fastest), []
     batch = pack_contents(model, held, encoding).batch
-    room = 32 * (2 + int(visits[chosen].max()) // 24)
-    plan = _plan(model, held, encoding, random)
-    replicates = []
-    slots = (room, room if model.chain.cyclic else model.chain.size)
-    watched = held.last_visit.sum() or held.length.sum() or 1
-    rate = (
-        np.full(len(model.states.names), held.counts.sum() / watched)
-        if model.visits == "ignored"
-        else None
-    )
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", RuntimeWarning
         )  # A replicate may have no gaps to take a mean of.
         templates = {name: Templates(model, name, held, batch) for name in model.outcomes}
         for params, source in each_draw(values, seed):
-            recipe = Recipe(key_of(source), params, rate, fastest)  # type: ignore[arg-type]
-            replicate = contents(SimulatedCohort(plan, recipe, recipe.draw(plan, slots)))
+            replicate = replicator.draw(params, source)
             found, (table, subject, time) = _of_visits(model, replicate), replicate.visits
             state = pd.Index(model.states.names).get_indexer(table.frame["true_state"])
             for name, family in model.outcomes.items():
@@ -201,13 +222,14 @@ def posterior_predictive(
     fit: Fit, cohort: Cohort | None, replicates: int, interval: float, seed: int
 ) -> pd.DataFrame:
     """See `Fit.posterior_predictive`."""
-    values = thinned(fit, whole("replicates", replicates, 1))
+    values = thinned(fit, _count(replicates))
     values = {name: x[np.arange(replicates) % len(x)] for name, x in values.items()}
     return _check(
         fit.model, records_for(fit, cohort), fit._problem.encoding, values, interval, seed
     )
 
 
+@checked
 def prior_predictive(
     model: Model, cohort: Cohort, *, replicates: int = 200, interval: float = 0.95, seed: int = 0
 ) -> pd.DataFrame:
@@ -220,13 +242,13 @@ def prior_predictive(
     held = contents(cohort)
     batch = pack_contents(model, held).batch
     random = np.random.default_rng(whole("seed", seed, 0))
-    beliefs, count = beliefs_of(model, batch), whole("replicates", replicates, 1)
+    beliefs, count = beliefs_of(model, batch), _count(replicates)
     values = draw_prior(model, beliefs, centres_of(model, batch), count, random)
-    fastest = _fastest(model, batch, beliefs, values)
+    fastest = fastest_rate(model, batch, beliefs, values)
     return _check(model, held, batch.encoding, values, interval, seed, fastest)
 
 
-def _fastest(
+def fastest_rate(
     model: Model, batch: Batch, beliefs: Beliefs, values: dict[str, np.ndarray]
 ) -> float | None:
     """A cap for the rates, where a heavy tail could ask for millions of events."""

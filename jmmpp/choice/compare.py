@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import checked
 from ..data.cohort import Cohort
 from ..errors import InputError
 from ..fitting.result import Fit
@@ -24,6 +25,7 @@ def _likelihood_of(fit: Fit) -> dict[str, Any]:
     }
 
 
+@checked
 def compare(
     fits: Mapping[Any, Fit], *, cohort: Cohort | None = None, seed: int = 0
 ) -> pd.DataFrame:

@@ -73,7 +73,7 @@ def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
     add = command.add_argument_group("for a file that is ambiguous").add_argument
     add(
         "--dates",
-        help="day-first, month-first, excel, sas, number, or a format such as %%d/%%m/%%Y",
+        help="day-first, month-first, swapped, excel, sas, number, or a format such as %%d/%%m/%%Y",
     )
     add("--timezone", help="the zone of times that give none, such as Europe/Paris")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
@@ -174,7 +174,7 @@ def parser() -> argparse.ArgumentParser:
         one.add_argument(
             "file",
             type=Path,
-            help="one row per visit: CSV, TSV, Parquet, Excel, SAS, SPSS or Stata",
+            help="one row per visit: CSV, TSV, Parquet, Excel, SAS, SPSS or Stata; or a folder",
         )
         _add_records(one, required=True)
         _add_model(one, required=one is fit)

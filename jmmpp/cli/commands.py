@@ -1,12 +1,10 @@
 """What each command does."""
 
 import argparse
-import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,50 +21,29 @@ from ..fitting.result import Fit
 from ..model.states import progressive
 from ..report import page
 from ..report.spreadsheet import to_csv
-from ..storage.atomic import check_writable, replacing
 from ..storage.files import load
 from .arguments import RECORDS, SAMPLING, SPELLINGS, given, model_of
+from .outputs import check_outputs, save_somewhere, write_each
 
 _EXTRAS = ("subjects.csv", "report.html")
 _OUTPUTS = ("fit.nc", "summary.csv", *_EXTRAS)
-
-
-def _check_outputs(folder: Path, names: Iterable[str], inputs: Iterable[Path | None]) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would replace an input."""
-    sources = {path.resolve() for path in inputs if path is not None}
-    for name in names:
-        check_writable(folder / name)
-        if (folder / name).resolve() in sources:
-            raise InputError(
-                f"Writing to {folder} would replace the input {folder / name}. Choose another "
-                "--out."
-            )
-
-
-def _write_all(folder: Path, writers: dict[str, Callable[[Path], Any]]) -> None:
-    """No file is replaced until all are written."""
-    with contextlib.ExitStack() as stack:
-        for name, write in writers.items():
-            write(stack.enter_context(replacing(folder / name)))
 
 
 def _finish(
     result: Fit, options: argparse.Namespace, truth: pd.Series | None = None, **about: Any
 ) -> None:
     """Show a fit and write it out. The fit itself is safe on disk before anything slow begins."""
+    save_somewhere(result, options.out / "fit.nc", not options.no_records)
     summary, shown = result.summary(), posterior.rounded(result.summary())
     if truth is not None:
         summary.insert(0, "truth", truth)
         shown.insert(0, "truth", truth.map("{:.4g}".format))
-    _write_all(
-        options.out,
-        {
-            "fit.nc": lambda path: result.save(path, records=not options.no_records),
-            "summary.csv": lambda path: to_csv(summary, path),
-        },
-    )
+    problems = write_each(options.out, {"summary.csv": lambda path: to_csv(summary, path)})
     for name in _EXTRAS:  # They describe the fit that was just replaced.
-        (options.out / name).unlink(missing_ok=True)
+        try:
+            (options.out / name).unlink(missing_ok=True)
+        except OSError as error:
+            problems += [f"{name} is out of date: {error}."] * options.no_report
     facts = result._facts()[1]
     print(f"\n{shown.rename_axis(None).to_string()}\n")
     print(
@@ -77,13 +54,19 @@ def _finish(
     if not options.no_report:
         if not options.quiet:
             print("Checking the fit and writing the report ...", file=sys.stderr)
-        html = page.render(result, truth=truth, **about)
-        _write_all(
+        problems += write_each(
             options.out,
             {
                 "subjects.csv": lambda path: to_csv(result.subjects(), path),
-                "report.html": lambda path: path.write_text(html, encoding="utf-8"),
+                "report.html": lambda path: path.write_text(
+                    page.render(result, truth=truth, **about), encoding="utf-8"
+                ),
             },
+        )
+    if problems:
+        raise OSError(
+            f"{' '.join(problems)} If a file is open in another program, close it. The fit is "
+            f"safe in {options.out / 'fit.nc'}"
         )
     print(f"Wrote {', '.join(_OUTPUTS[: 2 if options.no_report else 4])} in {options.out}")
 
@@ -94,7 +77,7 @@ def _read(options: argparse.Namespace, **defaults: Any) -> Cohort:
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a file."""
-    _check_outputs(
+    check_outputs(
         options.out, _OUTPUTS, (options.file, options.subjects, options.changes, options.checkpoint)
     )
     model, cohort = model_of(options), _read(options)
@@ -105,7 +88,7 @@ def fit(options: argparse.Namespace) -> None:
 
 def demo(options: argparse.Namespace) -> None:
     """Fit the simulated COPD cohort."""
-    _check_outputs(options.out, _OUTPUTS, (options.checkpoint,))
+    check_outputs(options.out, _OUTPUTS, (options.checkpoint,))
     example = examples.copd(subjects=options.subjects, seed=options.seed or 0)
     note = (
         f"These data are simulated: {example.cohort.n_subjects:,} patients and "
@@ -167,7 +150,13 @@ def predict(options: argparse.Namespace) -> None:
     result, cohort = load(options.fit), None
     if options.file is not None:
         arguments = result._problem.arguments | given(options, RECORDS)
-        print(f"Reading {options.file} with --end {arguments['end']}.", file=sys.stderr)
+        arguments |= given(options, SPELLINGS)
+        flags_used = (
+            f"--{name} {text}"
+            for name in ("end", *SPELLINGS)
+            for text in np.atleast_1d(arguments.get(name, []))
+        )
+        print(f"Reading {options.file} with {' '.join(flags_used)}.", file=sys.stderr)
         cohort = _read(options, **arguments)
     elif flags := given(options, (*RECORDS, *SPELLINGS)):
         raise InputError(
@@ -193,11 +182,11 @@ def predict(options: argparse.Namespace) -> None:
         )
         print(to_csv(tables[name]()), end="")
         return
-    _check_outputs(
+    check_outputs(
         options.out, tables, (options.fit, options.file, options.subjects, options.changes)
     )
     made = {name: make() for name, make in tables.items()}
-    _write_all(
-        options.out, {name: functools.partial(to_csv, table) for name, table in made.items()}
-    )
+    writers = {name: functools.partial(to_csv, table) for name, table in made.items()}
+    if problems := write_each(options.out, writers):
+        raise OSError(" ".join(problems))
     print(f"Wrote {', '.join(tables)} in {options.out}")

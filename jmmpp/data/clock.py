@@ -1,15 +1,17 @@
 """One scale for a cohort's times, be they numbers or dates."""
 
+import contextlib
 import dataclasses
 import datetime
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from jaxtyping import Float
 
 from ..errors import InputError, choose, warn
-from . import cells, dates
+from . import cells, dates, numerals
 from .options import ReadOptions
 
 _NUMBER = "[-+\u2212]?[0-9\uff0e-\uff19.,' \u00a0\u202f\u2019]+([eE][-+]?[0-9]+)?"
@@ -57,7 +59,7 @@ class Clock:
             unit = str(unit).strip().lower()
             unit = f"{unit}s" if f"{unit}s" in SECONDS else unit
             choose("unit", unit, SECONDS)
-        style = options.get("dates")
+        style, column = options.get("dates"), _plain(column)
         if pd.api.types.is_timedelta64_dtype(column.dtype):
             _require_unit(column, unit, "durations")
             return cls(unit), cls(unit).ticks(column, spelling)
@@ -72,27 +74,30 @@ class Clock:
         if zone is not None:
             values = _in_zone(values, dates.time_zone(zone), column)
         epoch = values.min() if values.notna().any() else pd.Timestamp("2000-01-01", tz=values.tz)
-        clock = cls(unit, epoch, found.order or style)
+        clock = cls(unit, epoch, style if style == "swapped" else found.order or style)
         return clock, clock._seconds(values)
 
     def ticks(self, column: pd.Series, spelling: cells.Spelling) -> Float[np.ndarray, " rows"]:
         """Other times of the same table, on this clock. Missing ones are NaN."""
+        column = _plain(column)
         if self.epoch is None:
             if pd.api.types.is_timedelta64_dtype(column.dtype) and self.unit is not None:
                 return (column.dt.total_seconds() / SECONDS[self.unit]).to_numpy(float)
             if _numbers(column, spelling, "number") is None:
                 raise InputError(f"The times are numbers, so {column.name!r} must be numbers too.")
-            return cells.numbers(column, spelling)
+            return numerals.numbers(column, spelling)
+        if "%" in (self.style or ""):
+            with contextlib.suppress(InputError):
+                return self._placed(_dates(column, spelling, self.style, None).values, column)
+        style = None if "%" in (self.style or "") else self.style
         numbers = _numbers(column, spelling, None)
         given = np.zeros(0) if numbers is None else numbers[~np.isnan(numbers)]
         if len(given) and self.style not in ("excel", "sas") and not dates.looks_compact(given):
             raise InputError(f"The times are dates, so {column.name!r} must be dates too.")
-        try:
-            values = _dates(column, spelling, self.style, numbers).values
-        except InputError:
-            if "%" not in (self.style or ""):
-                raise
-            values = _dates(column, spelling, None, numbers).values
+        return self._placed(_dates(column, spelling, style, numbers).values, column)
+
+    def _placed(self, values: pd.DatetimeIndex, column: pd.Series) -> Float[np.ndarray, " rows"]:
+        assert self.epoch is not None
         if self.epoch.tz is None and values.tz is not None:
             raise InputError(
                 f"{column.name!r} has a time zone and the visits' times have none. "
@@ -110,6 +115,20 @@ class Clock:
         if self.epoch is None:
             return ticks
         return self.epoch + pd.to_timedelta(np.round(ticks * 1000), unit="ms")
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Arrow's times, periods and durations held as objects, in pandas's own types."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("timedelta", "period"):
+        column = pd.Series(column.tolist(), column.index, name=column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
+        converted = pyarrow.array(column).to_pandas(date_as_object=False)
+        return converted.set_axis(column.index).rename(column.name)
+    return column
 
 
 def _require_unit(column: pd.Series, unit: str | None, kind: str) -> None:
@@ -132,7 +151,7 @@ def _numbers(column: pd.Series, spelling: cells.Spelling, style: str | None) -> 
         )
         if numeric.sum() < len(sample) / 2:
             return None
-    return cells.numbers(column, spelling)
+    return numerals.numbers(column, spelling)
 
 
 def _numbers_as_dates(
@@ -147,6 +166,11 @@ def _numbers_as_dates(
                 '`dates="number"`.'
             )
         return "compact"
+    if form := dates.packed_format(numbers, unit):
+        raise InputError(
+            f"Column {column.name!r} looks like dates written as {numbers[0]:.0f}. If so give "
+            f'`dates="{form}"` and a unit. If they are plain numbers give `dates="number"`.'
+        )
     day = _as_date(end)
     if day is None or not len(numbers):
         return None
@@ -182,9 +206,7 @@ def _as_date(value: Any) -> pd.Timestamp | None:
 def _dates(
     column: pd.Series, spelling: cells.Spelling, style: str | None, numbers: np.ndarray | None
 ) -> dates.Dates:
-    if pd.api.types.is_datetime64_any_dtype(column.dtype) and not isinstance(
-        column.dtype, pd.ArrowDtype
-    ):
+    if pd.api.types.is_datetime64_any_dtype(column.dtype):
         return dates.Dates(pd.DatetimeIndex(column), None)
     if numbers is not None and style in ("excel", "sas"):
         return dates.Dates(dates.from_day_numbers(numbers, style), None)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ..arguments import checked_methods
 from ..display import Displayed
 from ..errors import InputError, counted, named, suggest
-from . import cells
+from . import cells, numerals
 from .clock import Clock
 from .table import Table
 
@@ -137,6 +138,7 @@ class Contents:
         return float(gaps.min()) if regular else 0.0
 
 
+@checked_methods
 class Cohort(Displayed):
     """Visit records with a window per subject. Made by `read_cohort` or `simulate`."""
 
@@ -175,7 +177,7 @@ class Cohort(Displayed):
     def to_frame(self) -> pd.DataFrame:
         """The visit rows as they were read, sorted by subject and time."""
         held = self._contents
-        frame, visits = held.visits.table.frame.copy(), held.visits
+        frame, visits = held.visits.table.shown(), held.visits
         # A saved fit keeps ids and times apart from the table.
         for argument in ("time", "subject"):
             name = held.arguments.get(argument)
@@ -217,6 +219,10 @@ class Cohort(Displayed):
             if cells.is_text(column):
                 column = _with_missing(column, table.spelling)
             missing[name] = int(column.isna().sum())
+            if table.spelling.codes(column):
+                lenient = dataclasses.replace(table.spelling, decimal=table.spelling.decimal or ".")
+                values, words = numerals.parse(column, lenient)
+                missing[name] = int((np.isnan(values) & ~words).sum())
         once, never = ((visits == count).sum() for count in (1, 0))
         usual, watched = visits.median(), np.median(held.length)
         total = float(f"{held.length.sum():.6g}")

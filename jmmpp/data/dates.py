@@ -1,6 +1,7 @@
 """Dates in their many spellings. Each is rewritten as ISO 8601 for pandas to parse."""
 
 import datetime
+import re
 import zoneinfo
 from typing import NamedTuple
 
@@ -24,9 +25,12 @@ _NAME = r"(?P<month>[A-Za-z]{3})[A-Za-z]*\.?"
 _NAMED_PATTERNS = (
     r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-    rf"{_WEEKDAY}(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}[-/, ]*{_YEAR}",
-    rf"{_WEEKDAY}{_NAME}[-/ ](?P<day>\d{{1,2}})(?:st|nd|rd|th)?[-/, ]+{_YEAR}",
+    rf"{_WEEKDAY}(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[-/ ]*{_NAME}[-/, ]*{_YEAR}",
+    rf"{_WEEKDAY}{_NAME}(?:[-/]| +)(?P<day>\d{{1,2}})(?:st|nd|rd|th)?[-/, ]+{_YEAR}",
 )
+_MONTH_PATTERNS = (r"(?P<year>\d{4})[-/Mm](?P<month>\d{1,2})", rf"{_NAME}[-/, ]*(?P<year>\d{{4}})")
+_PACKED = {"%Y%m": 0.12, "%Y%j": 0.37, "%Y%m%d%H": 0.01, "%Y%m%d%H%M": 0.006, "%Y%m%d%H%M%S": 0.004}
+"""Dates that are written as one number, and the chance that a plain number looks like one."""
 _NUMERIC_PATTERN = rf"(?P<day>\d{{1,2}})[-/.] ?(?P<month>\d{{1,2}})[-/.] ?{_YEAR}"
 _HAS_ZONE = r":\d\d(?:[.,]\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|[-+]\d\d(:?\d\d)?)?)?"
@@ -50,10 +54,18 @@ def time_zone(name: str) -> datetime.tzinfo:
         ) from None
 
 
+def zone_name(zone: datetime.tzinfo | None) -> str | None:
+    """The inverse of `time_zone`, also for pytz's and dateutil's. A fixed offset has no name."""
+    from_file = re.search(r"zoneinfo/(.+)", str(getattr(zone, "_filename", "")))
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or (from_file and from_file[1])
+
+
 def parse_dates(column: pd.Series, spelling: cells.Spelling, style: str | None) -> Dates:
     """Parse text. Missing cells give NaT; anything else that is no date is an error."""
+    typed = column.dtype == object or column.dtype.kind == "f"
+    written = column.map(cells.as_text, na_action="ignore") if typed else column
     codes, distinct = pd.factorize(
-        cells.without_missing(cells.tidy(column), spelling, cells.MISSING_NUMBERS)
+        cells.without_missing(cells.tidy(written), spelling, cells.MISSING_NUMBERS)
     )
     text = pd.Series(distinct)
 
@@ -66,12 +78,18 @@ def parse_dates(column: pd.Series, spelling: cells.Spelling, style: str | None) 
             parsed = pd.to_datetime(text, format=style, errors="coerce", utc="%z" in style)
         except ValueError as error:
             raise InputError(f"`dates=` cannot be {style!r}: {error}") from None
+        if column.dtype == object:  # Typed dates are in no format.
+            dated = np.array([isinstance(cell, datetime.date) for cell in column]) & (codes >= 0)
+            places = np.unique(codes[dated])
+            if len(places):
+                own = pd.to_datetime(text[places], format="ISO8601", utc="%z" in style)
+                parsed = pd.concat([parsed.drop(places).dropna(), own]).reindex(text.index)
     else:
         iso = text.where(cells.holds(text.str.fullmatch(_ISO)))
         if iso.isna().any():
             rest = text[iso.isna()]
-            order = _order(column, rest, style)
-            iso = iso.fillna(_as_iso(rest, order, column.name))
+            order = _order(column, rest, None if style == "swapped" else style)
+            iso = _unswapped(column, iso, rest, style).fillna(_as_iso(rest, order, column.name))
         zoned = cells.holds(iso.str.contains(_HAS_ZONE))
         if zoned.any():
             refuse(
@@ -115,6 +133,27 @@ def _order(column: pd.Series, text: pd.Series, style: str | None) -> str | None:
     return None
 
 
+def _unswapped(column: pd.Series, iso: pd.Series, rest: pd.Series, style: str | None) -> pd.Series:
+    """A sheet that expects the other order swaps what dates it can, and leaves the rest as text."""
+    text = rest.str.extract(f"^{_NUMERIC_PATTERN}{_CLOCK}$").dropna(subset="day")
+    month, day = (iso.dropna().str[start : start + 2].astype(int) for start in (5, 8))
+    if text.empty or (day > 12).any() or not (affected := int((day != month).sum())):
+        return iso
+    if (text[["day", "month"]].astype(int).max(axis=1) <= 12).any():
+        return iso
+    if style == "swapped":
+        return iso.str[:5] + iso.str[8:10] + "-" + iso.str[5:7] + iso.str[10:]
+    message = (
+        f"In column {column.name!r} every typed date has a day up to 12, and every date that is "
+        f"text, such as {rest[text.index[0]]!r}, a day over 12. A spreadsheet has probably swapped "
+        'the day and the month of the typed ones. Give `dates="swapped"` to swap them back'
+    )
+    if style is None and affected > 2:
+        raise InputError(f'{message}, or `dates="{_order(column, rest, None)}"` to keep them.')
+    warn(f"{message}.")
+    return iso
+
+
 def _as_iso(text: pd.Series, order: str | None, name: object) -> pd.Series:
     found = []
     for pattern in (*_NAMED_PATTERNS, _NUMERIC_PATTERN):
@@ -123,6 +162,9 @@ def _as_iso(text: pd.Series, order: str | None, name: object) -> pd.Series:
             parts = parts.rename(columns={"day": "month", "month": "day"})
         found.append(parts)
         text = text.drop(parts.index)
+    for pattern in _MONTH_PATTERNS:
+        found.append(text.str.extract(f"^{pattern}(?P<clock>x)?$").dropna(subset="year"))
+        found[-1]["day"] = pd.Series("1", found[-1].index, text.dtype)
     parts = pd.concat(found)
     if parts.empty:
         return pd.Series(dtype=text.dtype)
@@ -153,16 +195,26 @@ def _clock(clock: pd.Series) -> pd.Series:
 
 
 def looks_compact(values: np.ndarray) -> bool:
-    """Whether every number could be a date written as 19970118."""
-    if (
-        not len(values)
-        or values.min() < 1800_01_01
-        or values.max() > 2199_12_31
-        or (values % 1).any()
-    ):
-        return False
-    month, day = values.astype(int) // 100 % 100, values.astype(int) % 100
-    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+    """Whether most numbers could be dates written as 19970118."""
+    month, day = values // 100 % 100, values % 100
+    valid = (values > 1800_00_00) & (values < 2200_00_00) & (values % 1 == 0)
+    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    return bool(valid.sum() > len(values) / 2)
+
+
+def packed_format(values: np.ndarray, unit: str | None) -> str | None:
+    """The format of other dates written as numbers, such as 202011, if these must be such."""
+    sample = np.unique(values[:: 1 + len(values) // 1000])
+    if not len(sample) or np.median(sample) < 1800_00 or (sample % 1).any():
+        return None
+    text = pd.Series([f"{number:.0f}" for number in sample])
+    for form, chance in _PACKED.items():
+        dated = pd.to_datetime(text, format=form, errors="coerce")
+        valid = (dated.dt.strftime(form) == text) & dated.dt.year.between(1800, 2199)
+        telling = chance ** valid.sum() < 0.002 or (form, unit) == ("%Y%m", "months")
+        if telling and valid.mean() >= 0.8:
+            return form
+    return None
 
 
 def from_day_numbers(values: np.ndarray, style: str) -> pd.DatetimeIndex:

@@ -2,19 +2,20 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 import shlex
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, named, warn
 from .options import ReadOptions
-from .table import HEADER_SEARCH, Table, header_row
+from .table import HEADER_SEARCH, Table, column_key, header_row
 
 _DELIMITERS = (",", "\t", ";", "|", " ")
+_R_CELL = r'"(?:\\.|[^"\\])*"|[^\s"]+'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,6 +34,9 @@ def read_delimited(
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
         raise InputError(f"{name} is empty.")
+    if 0 < text.count("\x00") < len(text) / 20 and "\x00" not in text[: text.find("\n")]:
+        # So few come from a column of raw bytes.
+        text = text.replace("\x00", "\ufffd")
     if "\x00" in text:
         raise InputError(
             f"{name} is not text, or a kind of table that jmmpp reads "
@@ -44,10 +48,13 @@ def read_delimited(
     del text
     frame = None if delimiter == " " else _parse_regular(body, delimiter, len(header))
     if frame is None:
-        frame = _parse_ragged(body, delimiter, len(header), top + 1, name)
+        key = next(
+            (i for i, cell in enumerate(header) if column_key(cell) == column_key(key_column)), 0
+        )
+        frame = _parse_ragged(body, delimiter, len(header), top + 1, name, key)
     frame.columns = header
     frame.index = pd.Index(frame.index.to_numpy() + top + 2, name="line")
-    return Table.from_text(frame, name, options, comma_is_usual=delimiter == ";")
+    return Table.from_text(frame, name, options, delimiter)
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
@@ -97,12 +104,27 @@ def _fields(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
     if '"' not in line:
         return line.split()
+    if '\\"' in line and re.fullmatch(rf"(\s*({_R_CELL})(?=\s|$))*\s*", line):
+        return [cell.strip('"').replace('\\"', '"') for cell in re.findall(_R_CELL, line)]
     lexer = shlex.shlex(line, posix=True)
     lexer.whitespace_split, lexer.commenters, lexer.quotes, lexer.escape = True, "", '"', ""
     try:
         return list(lexer)
     except ValueError:
         return line.split()
+
+
+def _has_row_names(
+    header: list[str], below: list[list[str]], lines: list[str], delimiter: str
+) -> bool:
+    """R's write.table begins each row with a name, which has no heading."""
+    below = below[:-1] or below  # The last may have been cut short.
+    if len(header) < 2 or not below or any(len(row) != len(header) + 1 for row in below):
+        return False
+    names = [row[0] for row in below]
+    quoted = all(line.startswith('"') for line in lines[: len(below)] if line)
+    counted = delimiter != "," and names == [str(n + 1) for n in range(len(names))]
+    return len(set(names)) == len(names) and any(row[-1] for row in below) and (quoted or counted)
 
 
 def _layout(lines: list[str], key: str | None, given: str | None) -> tuple[str, int, list[str]]:
@@ -115,6 +137,8 @@ def _layout(lines: list[str], key: str | None, given: str | None) -> tuple[str, 
         rows = [_fields(line, delimiter) for line in lines]
         top, found = header_row(rows, key)
         below = [row for row in rows[top + 1 :] if any(row)]
+        if _has_row_names(rows[top], below, lines[top + 1 :], delimiter):
+            rows[top] = ["", *rows[top]]
         agreeing = sum(len(row) == len(rows[top]) for row in below) >= len(below) / 2
         # A title may hold the column's name as a word, so spaces are the last resort.
         several = len(rows[top]) > 1
@@ -148,7 +172,54 @@ def _parse_regular(body: str, delimiter: str, width: int) -> pd.DataFrame | None
     return table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
 
 
-def _parse_ragged(body: str, delimiter: str, width: int, above: int, name: str) -> pd.DataFrame:
+def _without_ditto_marks(line: str, following: str, delimiter: str, width: int) -> str:
+    """Escape cells that are a lone quote, where as quotes they would swallow cells or rows."""
+    lone = rf'(?<![^{re.escape(delimiter)}])"(?![^{re.escape(delimiter)}])'
+    escaped = re.sub(lone, '""""', line)
+    if escaped == line or len(_fields(escaped, delimiter)) != width:
+        return line
+    if line.count('"') % 2:
+        return escaped if not following or following.count(delimiter) >= width - 1 else line
+    return line if len(_fields(line, delimiter)) == width else escaped
+
+
+def _records(
+    body: str, delimiter: str, width: int, above: int, name: str, key: int
+) -> tuple[list[list[str]], list[int]]:
+    """Each row's cells and its first line. `key` is the place of the column of times or ids."""
+    lines, rows, ends = body.split("\n"), [], [0]
+
+    def fed() -> Iterator[str]:
+        for number, line in enumerate(lines):
+            if number == ends[-1] and '"' in line:
+                following = "".join(lines[number + 1 : number + 2])
+                line = _without_ditto_marks(line, following, delimiter, width)
+            yield line + "\n"
+
+    def like_a_row(line: str) -> bool:
+        cells = line.split(delimiter)
+        return len(cells) == width > 1 and bool(re.fullmatch(r"[-+]?\d[-\d/.,: TZ]*", cells[key]))
+
+    reader = csv.reader(fed(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            if reader.line_num > ends[-1] + 1 and all(
+                map(like_a_row, lines[ends[-1] : reader.line_num])
+            ):
+                raise csv.Error(
+                    f"they would swallow the rows down to line {above + reader.line_num}"
+                )
+            rows.append(row)
+            ends.append(reader.line_num)
+    except csv.Error as error:
+        line = above + ends[-1] + 1
+        raise InputError(f"Line {line} of {name} has unmatched quotes ({error}).") from None
+    return rows, ends[:-1]
+
+
+def _parse_ragged(
+    body: str, delimiter: str, width: int, above: int, name: str, key: int
+) -> pd.DataFrame:
     """Rows with cells left off their end, blank lines of spaces, or line breaks in quotes."""
     if delimiter == " ":
         rows = [_fields(line, " ") for line in body.split("\n")]
@@ -156,18 +227,8 @@ def _parse_ragged(body: str, delimiter: str, width: int, above: int, name: str) 
         # With no delimiter to mark it, a missing cell could be any column's.
         wrong = [len(row) not in (0, width) for row in rows]
     else:
-        reader = csv.reader(
-            io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True
-        )
-        rows, ends = [], [0]
-        try:
-            for row in reader:
-                rows.append(row)
-                ends.append(reader.line_num)
-        except csv.Error as error:
-            line = above + ends[-1] + 1
-            raise InputError(f"Line {line} of {name} has unmatched quotes ({error}).") from None
-        lines = np.array(ends[:-1], int)
+        rows, starts = _records(body, delimiter, width, above, name, key)
+        lines = np.array(starts, int)
         wrong = [any(cell.strip() for cell in row[width:]) for row in rows]
     if any(wrong):
         raise InputError(

@@ -1,9 +1,9 @@
 """The options that settle what a file leaves open."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
-from ..errors import InputError, choose, suggest
+from ..errors import ArgumentError, InputError, choose, suggest
 
 
 class ReadOptions(TypedDict, total=False):
@@ -18,7 +18,7 @@ class ReadOptions(TypedDict, total=False):
     missing: Sequence[str] | None
 
 
-DATE_STYLES = ("day-first", "month-first", "excel", "sas", "number")
+DATE_STYLES = ("day-first", "month-first", "swapped", "excel", "sas", "number")
 
 
 def check_options(options: ReadOptions) -> None:
@@ -27,6 +27,11 @@ def check_options(options: ReadOptions) -> None:
         if name not in ReadOptions.__annotations__:
             hint = suggest(name, ReadOptions.__annotations__)
             raise InputError(f"read_cohort has no option {name!r}. {hint}")
+    for name, value in options.items():
+        kinds = {"sheet": str | int, "missing": Iterable}.get(name, str)
+        if value is not None and not isinstance(value, kinds):
+            wanted = {"sheet": "a name or a number", "missing": "a list"}.get(name, "text")
+            raise ArgumentError(f"`{name}=` must be {wanted}, not {value!r}.")
     if options.get("decimal") is not None:
         choose("decimal", options["decimal"], (".", ","))
     dates = options.get("dates")

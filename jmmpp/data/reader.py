@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow
 from jaxtyping import Bool, Float, Int
 
+from ..arguments import checked
 from ..errors import InputError, choose, counted, named, warn
-from . import cells
+from . import cells, levels, numerals
 from .clock import Clock
 from .cohort import Cohort, Contents, Events
 from .options import ReadOptions, check_options
@@ -17,7 +18,10 @@ from .sources import open_table
 from .table import Table
 from .windows import LAST_VISIT, Rows, read_windows
 
+_TOTALS = r"(.* )?(grand|sub)?(total[se]?|sum(me)?|gesamt|mean|average|(over)?all):?( .*)?"
 
+
+@checked
 def read_cohort(
     source: Any,
     *,
@@ -39,7 +43,7 @@ def read_cohort(
     ----------
     source
         A path (CSV, TSV or other delimited text, compressed or not; Parquet; Excel;
-        SAS; SPSS; Stata), or a pandas or Polars frame.
+        SAS; SPSS; Stata), a folder or a pattern of such parts, or a pandas or Polars frame.
     subject
         The column of ids. None means that all rows are one series.
     time
@@ -77,9 +81,11 @@ def read_cohort(
         raise InputError(f'Give `end=`: a value, a column or "{LAST_VISIT}".')
     if subject is None and subjects is not None:
         raise InputError("`subjects=` needs `subject=`, the column of ids that both tables share.")
-    table = open_table(source, time, options)
+    table = open_table(source, time, options).keyed(subject, time)
     side: ReadOptions = {**options, "sheet": None}
-    baseline = None if subjects is None else open_table(subjects, subject, side)
+    baseline = (
+        None if subjects is None else open_table(subjects, subject, side).keyed(subject, None)
+    )
     times = table.column(time, "time")
     if table.frame.empty and baseline is None:
         raise InputError(f"There are no rows in {table.name}.")
@@ -105,7 +111,9 @@ def read_cohort(
     changed = None
     if changes is not None:
         changed = since_start(
-            _read_changes(open_table(changes, time, side), ids, clock, subject, time)
+            _read_changes(
+                open_table(changes, time, side).keyed(subject, time), ids, clock, subject, time
+            )
         )
     # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
     pyarrow.default_memory_pool().release_unused()
@@ -124,20 +132,48 @@ def read_cohort(
             baseline=baseline,
             changes=changed,
             state_column=None if state is None else table.column(state, "state").name,
-            arguments={
-                name: value if isinstance(value, str | int | float | None) else str(value)
-                for name, value in (
-                    arguments | {"ties": ties, "died": died, "state": state}
-                ).items()
-            },
+            arguments=_remembered(
+                arguments | {"ties": ties, "died": died, "state": state}, options
+            ),
             duplicates=_count_duplicates(rows.table, tied),
         )
     )
 
 
-def _ids(table: Table, subject: str) -> pd.Categorical:
-    column = table.column(subject, "subject")
-    labels = cells.labels(column, table.spelling)
+def _remembered(arguments: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
+    """In a form that JSON can hold."""
+    given = {name: value for name, value in options.items() if value is not None}
+    found: dict[str, Any] = {
+        name: value if isinstance(value, str | int | float | None) else str(value)
+        for name, value in (arguments | given).items()
+    }
+    if (missing := options.get("missing")) is not None:
+        found["missing"] = [str(text) for text in missing]
+    return found
+
+
+def _warn_of_totals(ids: pd.Index, table: Table) -> None:
+    """Rows that sum the others up, or repeat the header, pass for a subject."""
+    if ids.dtype.kind in "iufb":
+        return
+    text = cells.tidy(pd.Series(ids))
+    numeric = cells.holds(text.str.fullmatch(r"[0-9]+"))
+    odd = cells.holds(text.str.lower().str.fullmatch(_TOTALS)) | (~numeric & (numeric.mean() > 0.9))
+    if odd.any():
+        warn(
+            f"{table.name} has the {named('subject', ids[odd])}, unlike its other ids. If such "
+            "rows are totals or notes, remove them."
+        )
+
+
+def _ids(table: Table, subject: str, known: pd.Index | None = None) -> pd.Categorical:
+    column, spelling = table.column(subject, "subject"), table.spelling
+    if (
+        column.name in spelling.labels
+        and not column.dropna().isin(list(spelling.labels[column.name])).all()
+    ):
+        spelling = dataclasses.replace(spelling, labels={})
+    labels = levels.labels(column, spelling, known)
     advice = "If that is a real id, list the spellings of a missing value in `missing=`."
     cells.refuse(
         column,
@@ -155,7 +191,7 @@ def _positions(
 
     Ids match as text, since two files may type them differently.
     """
-    labels = _ids(table, subject)
+    labels = _ids(table, subject, ids)
     found = ids.astype(str).get_indexer(labels.categories.astype(str))
     if (found < 0).any():
         raise InputError(
@@ -172,6 +208,7 @@ def _identify(
         return pd.Index([1], name="subject"), np.zeros(len(table.frame), np.int32), None
     labels = _ids(baseline or table, subject)
     ids = pd.Index(labels.categories, name=subject)
+    _warn_of_totals(ids, baseline or table)
     if baseline is None:
         return ids, labels.codes.astype(np.int32), None
     repeated = np.bincount(labels.codes, minlength=len(ids)) > 1
@@ -201,6 +238,11 @@ def _read_times(
         times, table.spelling, unit, ends.iloc[0] if len(ends) else None, options
     )
     cells.refuse(times, np.isnan(ticks), "has no time", "Every row needs one.")
+    codes = [code for code in table.spelling.codes(times.rename(None)).values() if code < 0]
+    if codes and clock.epoch is None and (coded := np.isin(ticks, codes)).any():
+        warn(
+            f"A code in `missing=` is the time on {cells.rows(times, coded)}, and was read as one."
+        )
     return clock, ticks
 
 
@@ -239,14 +281,18 @@ def _rank(column: pd.Series, spelling: cells.Spelling) -> np.ndarray:
     lenient = dataclasses.replace(
         spelling, decimal=spelling.decimal or spelling.usual_decimal or "."
     )
-    values, unreadable = cells.parse_numbers(column, lenient)
+    values, unreadable = numerals.parse(column, lenient)
     return pd.factorize(cells.tidy(column), sort=True)[0] if unreadable.any() else values
 
 
 def _count_duplicates(table: Table, tied: Bool[np.ndarray, " rows"]) -> int:
     candidates = table.frame[tied | np.append(tied[1:], False)] if tied.any() else table.frame[:0]
     copies = (
-        candidates.astype(str).duplicated().to_numpy() if len(candidates) else np.zeros(0, bool)
+        pd.DataFrame(dict(enumerate(cells.tidy(x).array for _, x in candidates.items())))
+        .duplicated()
+        .to_numpy()
+        if len(candidates)
+        else np.zeros(0, bool)
     )
     if copies.any():
         where = cells.rows(candidates.iloc[:, 0], copies)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, suggest
-from . import cells
+from . import cells, numerals
 from .options import ReadOptions
 
 HEADER_SEARCH = 200
@@ -57,19 +57,24 @@ class Table:
     frame: pd.DataFrame
     name: str
     spelling: cells.Spelling
+    shows_labels: bool = False
+    """Whether `shown` puts labels in place of their codes, as Stata does."""
 
     @classmethod
     def from_text(
-        cls, frame: pd.DataFrame, name: str, options: ReadOptions, comma_is_usual: bool = False
+        cls, frame: pd.DataFrame, name: str, options: ReadOptions, delimiter: str | None = None
     ) -> Self:
-        """From a file's cells, all text. Blank rows and nameless blank columns go."""
+        """From a text file's cells or a sheet's. Blank rows and nameless blank columns go."""
         names = [str(column).strip() for column in frame.columns]
-        columns = [cells.tidy(frame.iloc[:, position]) for position in range(len(names))]
+        columns = [frame.iloc[:, position] for position in range(len(names))]
+        columns = [cells.tidy(x) if x.dtype == cells.TEXT else x for x in columns]
         kept = [i for i, column in enumerate(columns) if names[i] or column.notna().any()]
-        frame = pd.DataFrame({i: columns[i].array for i in kept}, index=frame.index)
+        frame = pd.DataFrame({i: columns[i] for i in kept}, index=frame.index)
         frame.columns = [names[i] for i in kept]
         frame = _without_blank_rows(frame)
-        return cls(frame, name, cells.Spelling.of(frame, options, comma_is_usual, from_text=True))
+        return cls(frame, name, _spelling_of(frame, options)).spelt(
+            from_text=True, delimiter=delimiter
+        )
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, options: ReadOptions) -> Self:
@@ -80,7 +85,28 @@ class Table:
         elif isinstance(frame.index, pd.MultiIndex) or not frame.index.is_unique:
             frame = frame.reset_index(drop=True)
         frame = _without_blank_rows(frame.rename_axis("row"))
-        return cls(frame, name, cells.Spelling.of(frame, options, False, from_text=False))
+        return cls(frame, name, _spelling_of(frame, options))
+
+    def spelt(self, **changes: Any) -> Self:
+        """The table with more known of its spelling."""
+        return dataclasses.replace(self, spelling=dataclasses.replace(self.spelling, **changes))
+
+    def keyed(self, subject: str | None, time: str | None) -> Self:
+        """The table, once it knows which columns are its ids and its times."""
+        subject, time = (None if name is None else self.find(name) for name in (subject, time))
+        marks = set() if time is None else numerals.marks_at_top(self.frame[time])
+        return self.spelt(
+            keys=tuple(name for name in (subject, time) if name is not None),
+            usual_decimal=marks.pop() if len(marks) == 1 else None,
+        )
+
+    def shown(self) -> pd.DataFrame:
+        """A copy of the frame, for its user."""
+        frame = self.frame.copy()
+        for name, named in self.spelling.labels.items() if self.shows_labels else ():
+            if name in frame and frame[name].dropna().isin(list(named)).all():
+                frame[name] = frame[name].map(named).astype("category")
+        return frame
 
     def take(self, rows: np.ndarray) -> Self:
         """These rows, by position."""
@@ -99,6 +125,16 @@ class Table:
                 + suggest(name, self.frame.columns)
             )
         return self.frame[found]
+
+
+def _spelling_of(frame: pd.DataFrame, options: ReadOptions) -> cells.Spelling:
+    columns = (frame.iloc[:, position] for position in range(frame.shape[1]))
+    missing = options.get("missing")
+    return cells.Spelling(
+        options.get("decimal"),
+        None if missing is None else tuple(str(text).strip().lower() for text in missing),
+        marks_seen=frozenset().union(*map(numerals.marks_at_top, columns)),
+    )
 
 
 def _without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Each subject's window and recorded fate, and the checks that rows lie inside it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, named, suggest, warn
-from . import cells
+from . import cells, numerals
 from .clock import Clock
 from .cohort import Fate
 from .table import Table
@@ -66,7 +67,11 @@ def read_windows(
     refuse_rows(
         is_death & (deaths[rows.subject] > 1),
         "more than one death",
-        "`died=` marks only the row of a death.",
+        f"`died=` marks only the row of a death. If {died!r} is a status that is repeated on each "
+        "of a subject's rows, move it to a table with one row per subject, pass that as "
+        "`subjects=`, and give `end=` the column with the time of death or last contact. In "
+        f"pandas: subjects=frame.groupby({ids.name!r}).last().reset_index(), with "
+        f"frame.drop(columns={died!r}) as the visits.",
     )
     refuse_rows(rows.ticks > death[rows.subject], "visits after a recorded death", "")
 
@@ -110,6 +115,15 @@ def read_windows(
     return Windows(opens, closes, planned, fate, is_death, ends_at_visit)
 
 
+def _ticks(table: Table, name: str, role: str, clock: Clock) -> Float[np.ndarray, " rows"]:
+    """Among numbers, only a negative one can be a code for a missing bound."""
+    column, spelling = table.column(name, role), table.spelling
+    if clock.epoch is None and (codes := spelling.codes(column)):
+        kept = tuple(text for text in spelling.missing or () if codes.get(text, -1) < 0)
+        spelling = dataclasses.replace(spelling, missing=kept)
+    return clock.ticks(column, spelling)
+
+
 def _bound(
     role: str, given: Any, rows: Rows, ids: pd.Index, baseline: Table | None, clock: Clock
 ) -> Float[np.ndarray, " subjects"]:
@@ -118,11 +132,11 @@ def _bound(
     in_visits = named_column and rows.table.find(given) is not None
     bounds = np.full(len(ids), np.nan)
     if named_column and baseline is not None and baseline.find(given) is not None:
-        bounds = clock.ticks(baseline.column(given, role), baseline.spelling).copy()
+        bounds = _ticks(baseline, given, role, clock).copy()
     elif not in_visits:
         return np.full(len(ids), _value(role, given, rows.table, baseline, clock))
     if in_visits:
-        ticks = clock.ticks(rows.table.column(given, role), rows.table.spelling)
+        ticks = _ticks(rows.table, given, role, clock)
         filled = ~np.isnan(ticks)
         unset = filled & np.isnan(bounds)[rows.subject]
         bounds[rows.subject[unset]] = ticks[unset]
@@ -170,7 +184,7 @@ def _read_fates(
         return fate, is_death
     per_subject = baseline is not None and rows.table.find(died) is None
     table = baseline if baseline is not None and per_subject else rows.table
-    flags = cells.flags(table.column(died, "died"), table.spelling)
+    flags = numerals.flags(table.column(died, "died"), table.spelling, of_death=True)
     if np.isnan(flags).any() and not (flags == 0).any():
         warn(
             f"Column {died!r} has no false values, so its blanks were read as false. To mark a "

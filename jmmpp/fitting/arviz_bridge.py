@@ -1,5 +1,8 @@
 """All use of ArviZ, whose 0.x and 1.x interfaces differ."""
 
+import importlib
+import os
+import tempfile
 import warnings
 from typing import Any
 
@@ -7,23 +10,39 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+_HOMES = ("XDG_CACHE_HOME", "HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA")
 
-def _arviz() -> Any:
+
+def load() -> Any:
+    """The module. On import, 0.23 fails if it cannot write a note in the user's cache."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import.
-        import arviz
+        try:
+            return importlib.import_module("arviz")
+        except OSError:
+            before = {name: os.environ[name] for name in _HOMES if name in os.environ}
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ.update(dict.fromkeys(_HOMES, folder))
+            try:
+                return importlib.import_module("arviz")
+            finally:
+                for name in _HOMES:
+                    del os.environ[name]
+                os.environ.update(before)
 
-    return arviz
+
+def _without_slashes(group: xr.Dataset) -> xr.Dataset:
+    """In a `DataTree` a slash separates groups, so the division sign stands in for it."""
+    names = [str(name) for name in group.variables if "/" in str(name)]
+    return group.rename({name: name.replace("/", "\u2215") for name in names})
 
 
 def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
     """A `DataTree` for ArviZ 1.x, and an `InferenceData` before it."""
-    arviz = _arviz()
-    return (
-        arviz.InferenceData(**groups)
-        if arviz.__version__.startswith("0.")
-        else xr.DataTree.from_dict(groups)
-    )
+    arviz = load()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict({name: _without_slashes(x) for name, x in groups.items()})
 
 
 def convergence(
@@ -35,7 +54,7 @@ def convergence(
     """
     if draws.shape[1] < 8 or not draws.shape[2]:
         return {name: np.full(draws.shape[2], np.nan) for name in ("ess", "ess_tail", "r_hat")}
-    arviz, dims = _arviz(), ("chain", "draw", "element")
+    arviz, dims = load(), ("chain", "draw", "element")
     whole = xr.Dataset({"x": (dims, draws)})
     # ArviZ gives no R-hat for one chain, so its halves stand in for two.
     halves = (
@@ -65,6 +84,6 @@ def loo(
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The caller reports high k for all subjects at once.
-        result = _arviz().loo(to_arviz(groups), pointwise=True, reff=1.0)
+        result = load().loo(to_arviz(groups), pointwise=True, reff=1.0)
     pointwise = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
     return np.asarray(pointwise), np.asarray(result.pareto_k)

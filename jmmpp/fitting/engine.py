@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..kernels import random
-from ..kernels.fusing import fusing
+from ..kernels.fusing import can_fuse, fusing
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler import likelihood, marginal
@@ -178,7 +178,7 @@ class Engine:
         self.beliefs = self._cast(beliefs)
         self.outline = self._cast(placement.outline)
         self.size = Space(self.model, self.outline, self.beliefs).size
-        fused = placement.threads and not placement.vectorised and jax.default_backend() == "cpu"
+        fused = placement.threads and not placement.vectorised and can_fuse()
         self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
         self._compiled: set[Any] = set()
 

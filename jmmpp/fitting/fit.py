@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from ..arguments import checked
 from ..data.cohort import Cohort
 from ..errors import choose, whole
 from ..model.model import Model
@@ -11,6 +12,7 @@ from .result import Fit
 from .settings import Settings
 
 
+@checked
 def fit(
     model: Model,
     cohort: Cohort,

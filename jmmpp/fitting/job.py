@@ -1,7 +1,6 @@
 """A model and a cohort made ready to sample, and the taking of a run from start to finish."""
 
 import dataclasses
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,16 @@ from ..batch.checks import warn_of_rounding, warn_of_weak_data
 from ..batch.packing import pack_contents
 from ..batch.redundancy import redundant_terms
 from ..data.cohort import Cohort, contents
-from ..errors import ConvergenceWarning, InputError, ModelWarning, warn
+from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
+from ..kernels.target import default_device, warn_of_idle_gpu
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..sampler.beliefs import beliefs_of, centres_of
 from ..sampler.likelihood import log_likelihood
-from ..storage.atomic import check_writable
+from ..storage.atomic import check_writable, clear_stale
 from ..storage.files import load, save
-from . import diagnostics, feasibility, proposal
+from . import arviz_bridge, diagnostics, feasibility, proposal
+from .checkpoint import Keeper
 from .engine import Engine
 from .hints import Hints
 from .peers import Peers
@@ -63,7 +64,10 @@ class Job:
         self._held = contents(cohort)
         held, dtype = self._held, np.dtype(settings.precision)
         chosen, peers = ([], Peers()) if devices is None else chosen_devices(devices)
-        batch = peers.together(lambda: pack_contents(model, held, encoding).batch)
+        if devices is None:
+            warn_of_idle_gpu()
+        with jax.default_device(chosen[0] if len(chosen) == 1 else default_device()):
+            batch = peers.together(lambda: pack_contents(model, held, encoding).batch)
         if peers.several and encoding is None:
             common = common_encoding(batch.encoding, peers)
             batch = peers.together(lambda: pack_contents(model, held, common).batch)
@@ -109,7 +113,7 @@ class Job:
         if checkpoint is not None:
             checkpoint = Path(checkpoint).expanduser()
             earlier = self._further(checkpoint, earlier)
-            keep = functools.partial(self._keep, checkpoint)
+            keep = Keeper(checkpoint, self._keep)
         if earlier is not None:
             self._problem = earlier._problem
         engine = Engine(self._model, self._placement, self._problem.beliefs)
@@ -126,6 +130,7 @@ class Job:
                 self._cohort,
                 review=Review(self._early, []),
             )
+        arviz_bridge.load()  # Whatever can fail in it must do so before there is a run to lose.
         with Progress(shown) as progress:
             if earlier is None:
                 run = self._begin(engine, progress)
@@ -134,16 +139,22 @@ class Job:
                     earlier._run, settings=settings, target=settings.draws or earlier._run.target
                 )
             run = carry_on(run, engine, self._problem.symmetry, progress, self._wanted, keep)
+        if keep is not None:
+            keep.finish(run)
         result = Fit(self._problem, run, self._cohort)
-        result._review = review(
-            engine,
-            run,
-            result.posterior,
-            result._elements,
-            self._problem.centres,
-            self._held,
-            self._early,
-        )
+        try:
+            result._review = review(
+                engine,
+                run,
+                result.posterior,
+                result._elements,
+                self._problem.centres,
+                self._held,
+                self._early,
+            )
+        except Exception as error:  # No check is worth the draws.
+            text = f"The checks of the model failed, so it is unchecked: {error!r}"
+            result._review = Review([*self._early, Finding("no checks", text)], [])
         for message in result._problems:
             warn(message, ConvergenceWarning)
         for finding in result._findings:
@@ -212,6 +223,7 @@ class Job:
                 "extend it."
             )
         check_writable(checkpoint)
+        clear_stale(checkpoint)
         if not checkpoint.exists():
             return earlier
         saved = load(

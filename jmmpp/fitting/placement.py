@@ -13,29 +13,32 @@ from ..arrays import cast
 from ..batch.batch import Batch, Groups
 from ..kernels import fusing
 from ..kernels.filter import Grid
+from ..kernels.target import default_device, on_cpu
 from ..sampler.shards import ALONE, Shards
 from .peers import Peers
 
-_ON_CPU = fusing.with_options(
-    {
-        # XLA's default of 256 bits is a fifth slower where the processor has more.
-        "xla_cpu_prefer_vector_width": 512,
-        # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
-)
+_ON_CPU = {
+    # XLA's default of 256 bits is a fifth slower where the processor has more.
+    "xla_cpu_prefer_vector_width": 512,
+    # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any], cpu: bool, **options: Any) -> Any:
     """`jax.jit`, with the compiler options that suit a sweep. They apply to this function alone."""
     return jax.jit(
-        function, compiler_options=_ON_CPU if jax.default_backend() == "cpu" else None, **options
+        function, compiler_options=fusing.with_options(_ON_CPU) if cpu else None, **options
     )
 
 
 @functools.cache
+def _jitted(function: Callable[..., Any], cpu: bool) -> Any:
+    return compiled(function, cpu, static_argnums=0)
+
+
 def _on_one_device(function: Callable[..., Any]) -> Any:
-    return compiled(function, static_argnums=0)
+    return _jitted(function, on_cpu())
 
 
 def outline_of(batch: Batch) -> Batch:
@@ -61,6 +64,7 @@ class Placement:
     peers = Peers()
 
     def __init__(self, batch: Batch, dtype: np.dtype, device: Any = None) -> None:
+        device = device or default_device()  # The chains' threads would not see the caller's.
         self.dtype, self.outline, self._device = dtype, outline_of(batch), device
         self.rows, self.local_subjects = batch.grid.size, batch.n_subjects
         self.threads = (device.platform if device else jax.default_backend()) == "cpu"

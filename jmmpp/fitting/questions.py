@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from ..arguments import checked_methods
 from ..data.cohort import Cohort
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 Profile = Mapping[str, Any] | str | None
 
 
+@checked_methods
 class Questions:
     """Mixed into `Fit`."""
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..batch.batch import Encoding
-from ..data import cells
+from ..batch.covariates import state_text
+from ..data import cells, levels, numerals
 from ..data.cohort import Contents, Events
 from ..data.table import Table
 from ..formula import columns_of
@@ -21,9 +22,9 @@ from ..model.model import Model
 def reduced(model: Model, held: Contents, encoding: Encoding) -> Contents:
     """The cohort with only the model's columns, each as numbers or as a category."""
     factors = {
-        *encoding.levels,
-        *encoding.categories,
-        *(name for terms in encoding.terms.values() for name, _ in terms.levels),
+        **encoding.levels,
+        **encoding.categories,
+        **{name: known for terms in encoding.terms.values() for name, known in terms.levels},
     }
     names = [
         *model.outcomes,
@@ -36,16 +37,12 @@ def reduced(model: Model, held: Contents, encoding: Encoding) -> Contents:
     def typed(table: Table, name: Any) -> Any:
         column, family = table.frame[table.find(name)], model.outcomes.get(name)
         if name == held.state_column:
-            return pd.Categorical(
-                cells.without_missing(
-                    cells.tidy(column), table.spelling, cells.MISSING_LABELS
-                ).astype(object)
-            )
+            return pd.Categorical(state_text(model, column, table.spelling).astype(object))
         if name in factors:
-            return cells.labels(column, table.spelling)
+            return levels.labels(column, table.spelling, factors[name], declared=True)
         if family is not None and family.values == "flag":
-            return cells.flags(column, table.spelling)
-        return cells.parse_numbers(column, table.spelling)[0]
+            return numerals.flags(column, table.spelling)
+        return numerals.parse(column, table.spelling)[0]
 
     def keep(table: Table) -> Table:
         frame = pd.DataFrame(

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..advice import influence
+from ..arguments import checked_methods
 from ..batch.batch import Encoding
 from ..data.cohort import Cohort
 from ..display import Displayed
@@ -45,6 +46,7 @@ class Problem:
         return Symmetry(self.model, self.beliefs, self.states_known)
 
 
+@checked_methods
 class Fit(Questions, Displayed):
     """A posterior, and the questions that can be put to it. Made by `fit` or `load`."""
 
@@ -155,15 +157,20 @@ class Fit(Questions, Displayed):
         """
         return self.model.params(**posterior.central(self.model, self.posterior))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, predictive: int = 0, prior: int = 0, seed: int = 0) -> Any:
         """Whatever the installed ArviZ takes.
 
-        Log-likelihoods are computed only if something reads them.
+        `observed_data` holds each subject's `visits` and each outcome's values. `predictive`
+        asks for that many replicates of them, and `prior` for that many draws from the prior
+        with their replicates; True means 100. Log-likelihoods are computed only if something
+        reads them.
         """
+        from ..checking import exports
+
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}
         if self._cohort is not None:
             groups["log_likelihood"] = self.log_likelihood().to_dataset()
-        return arviz_bridge.to_arviz(groups)
+        return arviz_bridge.to_arviz(groups | exports.groups(self, predictive, prior, seed))
 
     def extend(
         self,

@@ -108,7 +108,8 @@ def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Any, is_chain: 
     return compiled(
         jax.shard_map(
             local, mesh=mesh, in_specs=(_SPLIT, state, _WHOLE), out_specs=result, check_vma=False
-        )
+        ),
+        mesh.devices.flat[0].platform == "cpu",
     )
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
+from .. import limits
 from . import logspace, random, recursion
 from .factored import Factors
 from .fusing import fused
@@ -78,6 +79,8 @@ def at_rows(
 ) -> Float[Array, "state points"]:
     """The vectors at these flat rows."""
     _, states, lanes = x.shape
+    if x.size >= limits.INDEX:  # One flat index would overflow.
+        return x[rows // lanes, :, rows % lanes].T
     corner = (rows // lanes) * (states * lanes) + rows % lanes
     return logspace.lookup(
         x.ravel(), corner[None] + lanes * jnp.arange(states, dtype=jnp.int32)[:, None]

@@ -12,17 +12,24 @@ will be applied, says `fusing()`, and users' code is never inside a fused loop.
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 
+from .target import accepted
+
 T = TypeVar("T")
 
 _WANTED = contextvars.ContextVar("fusing", default=False)
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 """The attribute is XLA's own, so other versions do without."""
+_NEEDED = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "constant_folding",
+}
 
 
 def with_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -30,14 +37,17 @@ def with_options(options: dict[str, Any]) -> dict[str, Any]:
 
     XLA may hand a library only matrix products, which no fused loop has. It must not fold
     a constant input into the kernel, which would leave that input unread: see `fused`.
+    Any that this version of XLA refuses are left out.
     """
     if not _TESTED:
-        return options
+        return accepted(options)
     passes = filter(None, [options.get("xla_disable_hlo_passes"), "constant_folding"])
-    return options | {
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": ",".join(passes),
-    }
+    return accepted(options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)})
+
+
+def can_fuse() -> bool:
+    """Whether XLA takes the options for it, and ``JMMPP_FUSE=0`` does not forbid it."""
+    return _TESTED and os.environ.get("JMMPP_FUSE") != "0" and accepted(_NEEDED) == _NEEDED
 
 
 @contextlib.contextmanager

@@ -15,6 +15,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Num
 
+from .fusing import is_fusing
+
 # Written out, a short reduction fuses with its neighbours. A long one compiles slowly.
 _UNROLLED = 25
 
@@ -81,10 +83,16 @@ def log_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Logarithm of positive, finite numbers.
 
     Before JAX 0.12, XLA's float64 logarithm is a scalar call on CPUs and would
-    be half of a sweep. This one vectorises and is as accurate.
+    be half of a sweep. There, a series vectorises and is as accurate.
     """
     if x.dtype != jnp.float64 or x.size <= 32:
         return jnp.log(x)
+    if is_fusing():  # Then it is known to be for a CPU.
+        return _log_by_series(x)
+    return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
+
+
+def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     # Split x into 2^exponent times a number in [sqrt(1/2), sqrt(2)).
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52

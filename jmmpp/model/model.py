@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..arguments import checked
 from ..arrays import is_traced, module_of
 from ..display import Displayed
-from ..errors import InputError, choose, listing, suggest
+from ..errors import ArgumentError, InputError, choose, listing, suggest
 from ..formula import columns_of
 from ..frozen import Frozen
 from ..outcomes.family import Family
@@ -66,6 +67,7 @@ class Model(eqx.Module, Displayed):
     initial_covariates: str | None = eqx.field(static=True)
     frailty: tuple[str, ...] = eqx.field(static=True)
 
+    @checked
     def __init__(
         self,
         states: States,
@@ -85,6 +87,12 @@ class Model(eqx.Module, Displayed):
             raise InputError(
                 "`outcomes=` and `priors=` are mappings from names to families and to priors."
             )
+        for name, formula in (("visit", visit_covariates), ("initial", initial_covariates)):
+            if not isinstance(formula, str | None):
+                raise ArgumentError(
+                    f"`{name}_covariates=` must be one formula, such as 'age + sex', not "
+                    f"{formula!r}."
+                )
         if isinstance(transition_covariates, str):
             transition_covariates = dict.fromkeys(
                 states.transitions or ["any"], transition_covariates
@@ -255,12 +263,14 @@ class Model(eqx.Module, Displayed):
                 )
         return array
 
+    @checked
     def generator(self, params: Params) -> Float[Array, "phase phase"]:
         """Q, at covariates of 0 and with no frailty. Its rows are named by `model.chain.names`."""
         rates = params["transition_rate"] if self.states.pairs else jnp.zeros(0, params.dtype)
         moves = self.chain.off_diagonal(jnp.asarray(rates))
         return moves - jnp.diag(moves.sum(axis=1))
 
+    @checked
     def replace(self, **changes: Any) -> Self:
         """The same model with some arguments changed."""
         return type(self)(

@@ -1,5 +1,6 @@
 """The hidden states and the moves between them."""
 
+import numbers
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .. import limits
+from ..arguments import checked
 from ..errors import Finding, InputError, ModelWarning, listing, suggest, warn, whole
 
 DEATH = "death"
@@ -36,7 +38,8 @@ class States(eqx.Module):
     """Each move's source and target. Death is ``len(names)``."""
     phases: int = eqx.field(static=True)
 
-    def __init__(self, names: Iterable[Any], transitions: Any, phases: int = 1) -> None:
+    @checked
+    def __init__(self, names: Iterable[Any], transitions: Iterable[Any], phases: int = 1) -> None:
         if isinstance(names, str | int):
             raise InputError(f"States needs a list of names, not {names!r}.")
         given = [str(name) for name in names]
@@ -124,7 +127,10 @@ def _check_count(living: int) -> None:
 
 def _moves(transitions: Any, names: list[str]) -> list[tuple[str, str]]:
     if isinstance(transitions, Mapping):
-        lists = {a: [b] if isinstance(b, str | int) else b for a, b in transitions.items()}
+        lists = {
+            a: b if isinstance(b, Iterable) and not isinstance(b, str) else [b]
+            for a, b in transitions.items()
+        }
         return [(str(a), str(b)) for a, targets in lists.items() for b in targets]
     moves: list[Any] = [transitions] if isinstance(transitions, str) else list(transitions)
     moves = [
@@ -135,7 +141,8 @@ def _moves(transitions: Any, names: list[str]) -> list[tuple[str, str]]:
     ]
     square = len(moves) == len(names) and all(len(move) == len(names) for move in moves)
     named = all(str(name) in (*names, DEATH) for move in moves for name in move)
-    if square and not named and not any(isinstance(cell, str) for move in moves for cell in move):
+    numeric = all(isinstance(cell, numbers.Real | np.bool_) for move in moves for cell in move)
+    if square and not named and numeric:
         return [(names[a], names[b]) for a, b in np.argwhere(np.array(moves, float)) if a != b]
     for move in moves:
         if len(move) != 2:
@@ -152,11 +159,13 @@ def _numbered(n: int, death: bool, phases: int, backwards: bool) -> States:
     return States(names, moves + [(name, DEATH) for name in names if death], phases)
 
 
+@checked
 def progressive(n: int, death: bool = False, phases: int = 1) -> States:
     """`n` living states, named "1", "2", ..., with any move to a higher one."""
     return _numbered(n, death, phases, backwards=False)
 
 
+@checked
 def reversible(n: int, death: bool = False, phases: int = 1) -> States:
     """`n` living states, named "1", "2", ..., with every move between them."""
     return _numbered(n, death, phases, backwards=True)

@@ -3,7 +3,7 @@
 import dataclasses
 import types
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..arguments import check_construction
 from ..errors import InputError
 from ..formula import columns_of
 from ..kernels import logspace
@@ -82,6 +83,10 @@ class Family(eqx.Module):
         return getattr(p, "mean", None)
 
     # What follows is the same for every family, or serves the built-in ones.
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        check_construction(cls, arguments, named)
+        return super().__new__(cls)
 
     def __check_init__(self) -> None:
         name = type(self).__name__

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import checked
 from ..checking.prior import side_by_side
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest
@@ -42,6 +43,7 @@ def _unit(fit: Fit, name: str) -> str:
     return style.per_time(fit) if name.startswith(("transition_rate", "visit_rate")) else ""
 
 
+@checked
 def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each chain's draws, a panel for each element: the first 18, or those named.
 
@@ -68,6 +70,7 @@ def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
     return np.array(panels)
 
 
+@checked
 def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each posterior, filled, under its prior, dashed.
 
@@ -116,6 +119,7 @@ def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
     return np.array(panels)
 
 
+@checked
 def residuals(
     fit: Fit, outcome: str | None = None, *, cohort: Cohort | None = None, ax: Any = None
 ) -> Any:

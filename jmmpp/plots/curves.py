@@ -9,6 +9,7 @@ from ..answers.forecast import as_duration
 from ..answers.population import starts
 from ..answers.profile import Profile, describe
 from ..answers.scoring import records_for
+from ..arguments import checked
 from ..data.cohort import Cohort, Contents, Fate
 from ..fitting.result import Fit
 from . import style
@@ -63,6 +64,7 @@ def _kaplan_meier(ax: Any, held: Contents, horizon: float) -> None:
         ax.step(times, chances, where="post", color="#D55E00", linewidth=1, label="Kaplan-Meier")
 
 
+@checked
 def survival(
     fit: Fit,
     horizon: Any = None,
@@ -90,6 +92,7 @@ def survival(
     return _name(fit, ax, profile)
 
 
+@checked
 def prevalence(
     fit: Fit,
     horizon: Any = None,

@@ -7,6 +7,7 @@ import numpy as np
 from ..answers.profile import Profile, describe, patterns_for
 from ..answers.rates import Rates, averaged
 from ..answers.scoring import thinned
+from ..arguments import checked
 from ..data.cohort import Cohort
 from ..fitting.result import Fit
 from . import style
@@ -17,6 +18,7 @@ def _moves_and_visits(rates: Rates) -> np.ndarray:
     return rates.average(np.concatenate([rates.moves[:, :, 0], *visits], axis=-1))
 
 
+@checked
 def diagram(
     fit: Fit, *, profile: Profile = None, cohort: Cohort | None = None, ax: Any = None
 ) -> Any:

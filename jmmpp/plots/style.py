@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import ArgumentError, InputError
 from ..fitting.result import Fit
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -59,6 +59,8 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 3.6)) -> Any:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise ArgumentError(f"`ax=` must be Matplotlib axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

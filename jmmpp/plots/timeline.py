@@ -6,6 +6,7 @@ import numpy as np
 
 from ..answers.scoring import records_for, state_labels
 from ..answers.states import states_at
+from ..arguments import checked
 from ..data.cohort import Cohort, Fate
 from ..errors import InputError, suggest
 from ..fitting.records import reduced
@@ -13,6 +14,7 @@ from ..fitting.result import Fit
 from . import style
 
 
+@checked
 def timeline(
     fit: Fit,
     subject: Any = None,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
+from ..arguments import check_construction
 from ..errors import InputError
 
 
@@ -38,6 +39,10 @@ class Prior:
 
     at_means: bool = dataclasses.field(default=False, kw_only=True)
     """For an intercept or a baseline rate: the prior is on its value at the covariates' means."""
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        check_construction(cls, arguments, named)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, given in self.arguments.items():

@@ -9,12 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import limits
 from ..batch.batch import Batch
 from ..data.cohort import Fate
+from ..errors import InputError
 from ..kernels import bridge, filter, logspace, random
 from ..kernels.fusing import is_fusing
 from ..kernels.generator import Generator
 from ..kernels.tally import add_at, tally
+from ..kernels.target import on_cpu
 from .dynamics import Dynamics
 from .filtering import Forward
 
@@ -94,7 +97,7 @@ def buffer_width(batch: Batch) -> int:
     intervals = batch.grid.size + batch.subjects.tail_gap.size
     if is_fusing():  # With nothing to dispatch, a narrow buffer waits less for its slowest slot.
         return 64 if intervals < 2**13 else 128
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return int(np.clip(intervals // 160 * 32, 32, 480))
     return int(np.clip(intervals // 8, 1024, 2**16))
 
@@ -149,6 +152,13 @@ class Tallies:
         batch = dynamics.batch
         self._dynamics, self._skeleton = dynamics, skeleton
         self._size = batch.n_subjects if by_subject else batch.groups.size
+        chain, intervals = dynamics.chain, batch.grid.size + batch.subjects.tail_gap.size
+        if max(intervals, max(chain.entries, chain.size) * (self._size + 1)) >= limits.INDEX:
+            raise InputError(
+                f"{intervals:,} intervals, with {chain.entries:,} kinds of move for each of "
+                f"{self._size:,} subjects or sets of covariates, are too many for one device. Use "
+                "fewer subjects, or spread them over `devices=`."
+            )
         # With few kinds of move, a sum per slot of the buffer is cheaper than a scatter.
         self._each_slot = self._size == 1 and dynamics.chain.entries <= 8
         self._rows, self._tails = batch.rows.group, batch.subjects.tail_group

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arguments import checked
 from ..batch.batch import Batch
 from ..kernels import logspace
 from ..model.model import Model
@@ -15,6 +16,7 @@ from .frailty import Quadrature, given_frailty
 from .inputs import prepare
 
 
+@checked
 def log_likelihood(
     model: Model, params: Params, batch: Batch, frailty: Frailty | None = None
 ) -> Float[Array, " subjects"]:

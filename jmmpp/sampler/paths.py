@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..arguments import checked
 from ..arrays import is_traced
 from ..batch.batch import Batch
 from ..data.cohort import Fate
@@ -51,6 +52,7 @@ class Paths(NamedTuple):
     """N_lm: the moves of each kind. With Erlang waits, each completed stage counts."""
 
 
+@checked
 def sample_paths(
     key: PRNGKeyArray,
     model: Model,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..arguments import checked
 from ..arrays import Leaf, cast, is_traced, module_of
 from ..batch.batch import Batch
 from ..errors import whole
@@ -21,6 +22,7 @@ from .beliefs import Beliefs, beliefs_of
 from .dynamics import Dynamics
 from .filtering import by_subject, exact_infinity, in_total, run_filter
 from .inputs import check_batch, conform
+from .manual import unchecked, varying
 from .shards import ALONE, Shards
 
 
@@ -52,10 +54,11 @@ class Sampler(NamedTuple):
     step: Callable[[PRNGKeyArray, GibbsState], tuple[GibbsState, GibbsInfo]]
 
 
+@checked
 def gibbs(model: Model, batch: Batch, *, warmup: int = 500) -> Sampler:
     """The paper's sampler, under the model's priors. Each step is one sweep.
 
-    It works under `jit`, `vmap` and `lax.scan`, in the precision of the
+    It works under `jit`, `vmap`, `shard_map` and `lax.scan`, in the precision of the
     parameters given to `init`. If the model has a NUTS step, that adapts during
     the first `warmup` sweeps, which should then be discarded.
     """
@@ -68,24 +71,25 @@ def gibbs(model: Model, batch: Batch, *, warmup: int = 500) -> Sampler:
             return cast((batch, beliefs), dtype)
 
     def inputs(dtype: jnp.dtype) -> tuple[Batch, Beliefs]:
-        return cast((batch, beliefs), dtype) if is_traced(batch) else on_device(dtype)
+        afresh = is_traced(batch) or jax.sharding.get_abstract_mesh().manual_axes
+        return cast((batch, beliefs), dtype) if afresh else on_device(dtype)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         position = conform(model, position, batch.encoding)
-        return start(model, position, *inputs(position.dtype), warmup)
+        return varying(start(model, position, *inputs(position.dtype), warmup))
 
     def step(rng_key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
-        return _step(rng_key, model, state, *inputs(state.position.dtype))
+        return unchecked(_step, random.stream(rng_key), model, state, *inputs(state.position.dtype))
 
     return Sampler(init, step)
 
 
 @jax.jit
 def _step(
-    key: PRNGKeyArray, model: Model, state: GibbsState, batch: Batch, beliefs: Beliefs
+    source: random.Stream, model: Model, state: GibbsState, batch: Batch, beliefs: Beliefs
 ) -> tuple[GibbsState, GibbsInfo]:
     # Under a caller's jit the batch is a constant, which XLA would spend minutes folding.
-    return sweep(random.stream(key), model, state, *lax.optimization_barrier((batch, beliefs)))
+    return sweep(source, model, state, *lax.optimization_barrier((batch, beliefs)))
 
 
 def start(

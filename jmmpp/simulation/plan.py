@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..batch.packing import pack_contents
 from ..data.cohort import Contents, Events, contents
 from ..data.reader import read_cohort
 from ..data.table import Table
-from ..errors import InputError, whole
+from ..errors import ArgumentError, InputError, whole
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.observations import Observations
@@ -70,7 +70,8 @@ def read_windows(subjects: Any, end: Any, start: Any, changes: Any, unit: str | 
             raise InputError(
                 f"`{name}=` names the column {given!r}, which `subjects=` does not have."
             )
-        if np.shape(given) not in ((), (len(table),)):
+        numeric = isinstance(given, str) or hasattr(given, "__float__")
+        if np.shape(given) not in ((), (len(table),)) or not (numeric or np.ndim(given)):
             raise InputError(
                 f"`{name}=` must be one number, or one for each of the {len(table)} subjects."
             )
@@ -102,6 +103,12 @@ def _pool_table(
         parts = [(covariates.reset_index(drop=True), np.ones(len(covariates)))]
     else:
         parts = []
+        if not isinstance(covariates or {}, Mapping) or not all(
+            isinstance(values, Sized) for values in (covariates or {}).values()
+        ):
+            raise ArgumentError(
+                "`covariates=` must be a data frame, or a mapping from columns to their values."
+            )
         for name, values in (covariates or {}).items():
             weights = (
                 np.array(list(values.values()), float)

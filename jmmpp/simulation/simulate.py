@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..arguments import checked
 from ..arrays import is_traced
 from ..errors import InputError, whole
 from ..model.model import Model
@@ -19,6 +20,7 @@ from .plan import Plan, make_plan, read_windows
 _SLOTS = 512
 
 
+@checked
 def simulate(
     key: PRNGKeyArray,
     model: Model,

@@ -1,12 +1,18 @@
 """Write files so that a failure or a kill leaves the old ones as they were."""
 
 import contextlib
+import glob
 import os
 import secrets
+import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
+
+_ABANDONED = 600
+"""Seconds after which a scratch file is nobody's, where locks cannot tell."""
 
 
 def check_writable(path: Path) -> None:
@@ -21,17 +27,59 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
+def _claimed(scratch: Path, mode: str) -> Iterator[bool | None]:
+    """Hold a lock that ends with this process. Gives whether it was free, or None with no locks."""
+    if sys.platform == "win32":  # A file that is open there cannot be renamed.
+        yield None
+        return
+    import fcntl
+
+    with scratch.open(mode) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            free: bool | None = True
+        except OSError as error:
+            free = False if isinstance(error, BlockingIOError) else None
+        yield free
+
+
+def clear_stale(path: Path) -> None:
+    """Remove the scratch files that killed writers of `path` left."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        with contextlib.suppress(OSError), _claimed(scratch, "rb") as free:
+            if free or (free is None and time.time() - scratch.stat().st_mtime > _ABANDONED):
+                scratch.unlink()
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """A virus scanner or a syncing drive holds a file for a moment."""
+    for pause in (0.05, 0.2, 0.5):
+        with contextlib.suppress(PermissionError):
+            return os.replace(scratch, path)
+        time.sleep(pause)
+    return os.replace(scratch, path)
+
+
+@contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch file beside `path`, which takes its place if the block ends well."""
     check_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+    clear_stale(path)
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            scratch.chmod(path.stat().st_mode)  # A file of patient data may have been locked down.
-        os.replace(scratch, path)
+        with _claimed(scratch, "xb"):
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            if path.exists():  # A file of patient data may have been locked down.
+                with contextlib.suppress(PermissionError):  # Some drives have no modes.
+                    scratch.chmod(path.stat().st_mode)
+            _replace(scratch, path)
+    except OSError as error:
+        if error.errno is not None:
+            error.filename = str(path)
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()

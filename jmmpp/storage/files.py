@@ -1,6 +1,7 @@
 """`load`, and the writing of what it opens."""
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..arguments import checked
 from ..data.cohort import Cohort, contents
 from ..errors import InputError, MissingFileError
 from ..fitting.posterior import to_dataset
@@ -89,10 +91,14 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool, resumable: bo
         "checksum": _checksum(description, datasets),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **datasets})
+    # HDF5 kills the process after a write that failed, so it never touches the disk itself.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf")
     with replacing(Path(path).expanduser()) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content.getbuffer())
 
 
+@checked
 def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
     """Open a saved fit or a checkpoint. Nothing in the file is run as code.
 

@@ -10,7 +10,7 @@ import xarray as xr
 from ..data import cells
 from ..data.clock import Clock
 from ..data.cohort import Contents, Events
-from ..data.dates import time_zone
+from ..data.dates import time_zone, zone_name
 from ..data.table import Table
 from ..fitting.engine import Trace, stack, unstack
 from ..fitting.run import Run
@@ -110,7 +110,11 @@ def write_records(held: Contents) -> xr.Dataset:
             factor = column.dtype == "category"
             arrays[f"{part}_{place}"] = (column.cat.codes if factor else column).to_numpy()
             columns[name] = column.cat.categories.tolist() if factor else None
-        tables[part] = {"name": table.name, "row": index.name, "columns": columns}
+        tables[part] = {
+            "name": table.name,
+            "row": index.name if index.nlevels == 1 else None,
+            "columns": columns,
+        }
     epoch = held.clock.epoch
     description = {
         "tables": tables,
@@ -118,7 +122,7 @@ def write_records(held: Contents) -> xr.Dataset:
         "clock": {
             "unit": held.clock.unit,
             "epoch": epoch and epoch.isoformat(),
-            "zone": getattr(epoch and epoch.tz, "key", None),
+            "zone": zone_name(epoch and epoch.tz),
             "style": held.clock.style,
         },
         "cohort": {

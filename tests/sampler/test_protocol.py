@@ -58,6 +58,7 @@ def test_the_sweep_lowers_for_cuda_with_no_host_callback(dtype):
     with jax.numpy_dtype_promotion("strict"):
         text = lowered_for_cuda(sampler.step, jax.random.key(0), sampler.init(params))
     assert "stablehlo.while" in text and ("xf64>" in text) == (dtype == np.float64)
+    assert not re.search(r"bitcast_convert.*xf64>\) -> tensor<[\dx]*i64", text)
 
 
 def test_every_other_kernel_lowers_for_cuda():

@@ -75,12 +75,12 @@ def test_a_fit_without_records_holds_no_id_and_still_scores(fit, path):
 
 
 def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch):
-    def fail(self, scratch, **_):
-        scratch.write_bytes(b"half")
+    def fail(scratch, content):
+        scratch.write_text("half")
         raise OSError("disk full")
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(type(path), "write_bytes", fail)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]

@@ -1,0 +1,126 @@
+"""The records and their replicates as ArviZ's groups.
+
+Those need one shape in every draw. So an outcome is replicated at the real visits, in
+states drawn for them, and visits are replicated as a count per subject.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .. import limits
+from ..answers.names import apart_from
+from ..answers.scoring import each_draw, pick_frailty, thinned
+from ..batch.batch import Batch
+from ..batch.packing import pack_contents
+from ..data.cohort import Contents, contents
+from ..errors import whole
+from ..fitting.posterior import to_dataset
+from ..fitting.result import Fit
+from ..kernels.random import key_of
+from ..sampler.paths import sample_paths
+from ..simulation.values import Sampler
+from .predictive import Replicator, fastest_rate
+from .prior import draw_prior
+
+_USUAL = 100
+
+
+def _visits(held: Contents) -> np.ndarray:
+    return np.bincount(held.visits.subject[held.new_visit], minlength=len(held.ids))
+
+
+def _dataset(fit: Fit, held: Contents, arrays: Mapping[str | None, np.ndarray]) -> xr.Dataset:
+    """Visits are under None. Replicates have a leading axis of draws."""
+    variables, coords = {}, {}
+    for name, x in arrays.items():
+        own = "subject" if name is None else f"{name}_row"
+        label = name or apart_from(fit.model.outcomes, ["visits"], "n_{}")[0]
+        variables[label] = ((own,), x) if x.ndim == 1 else (("chain", "draw", own), x[None])
+        coords[own] = held.ids.to_numpy() if name is None else np.arange(x.shape[-1])
+        coords |= {} if x.ndim == 1 else {"chain": np.arange(1), "draw": np.arange(len(x))}
+    return xr.Dataset(variables, coords)
+
+
+def _replicates(
+    fit: Fit,
+    held: Contents,
+    batch: Batch,
+    values: dict[str, np.ndarray],
+    seed: int,
+    fastest: float | None = None,
+    prior: bool = False,
+) -> xr.Dataset:
+    """Under the `prior`, states are drawn given the times of the visits and nothing else."""
+    model, random = fit.model, np.random.default_rng(seed)
+    found: dict[str | None, list[np.ndarray]] = {}
+    blind = {
+        name: dataclasses.replace(data, observed=data.observed & (not prior))
+        for name, data in batch.outcomes.items()
+    }
+    with jax.enable_x64(True):
+        samplers = {name: Sampler(model, name, held, batch) for name in model.outcomes}
+        given = jax.device_put(dataclasses.replace(batch, outcomes=blind))
+        replicator = Replicator(model, held, batch.encoding, random, fastest)
+        for params, source in each_draw(values, seed):
+            if model.visits != "ignored":
+                found.setdefault(None, []).append(_visits(replicator.draw(params, source)))
+            if not samplers:
+                continue
+            if fastest is not None and "transition_rate" in params and not model.formulas:
+                params = params.replace(
+                    transition_rate=np.minimum(params["transition_rate"], fastest)
+                )
+            for_frailty, for_paths = random.integers(2**32, size=(2, 2), dtype=np.uint32)
+            frailty = _pick_frailty(for_frailty, model, params, given)
+            state = np.asarray(
+                sample_paths(key_of(for_paths), model, params, given, frailty=frailty).states
+            )
+            for name, sampler in samplers.items():
+                seen = batch.outcomes[name].observed[batch.record_row]
+                drawn = sampler.draw(random, params, sampler.rows.items, state[seen])
+                found.setdefault(name, []).append(drawn)
+    return _dataset(fit, held, {name: np.stack(draws) for name, draws in found.items()})
+
+
+_pick_frailty = jax.jit(pick_frailty)
+
+
+def groups(fit: Fit, predictive: int, prior: int, seed: int) -> dict[str, xr.Dataset]:
+    """See `Fit.to_arviz`."""
+    predictive, prior = (
+        _USUAL * count if isinstance(count, bool) else whole(name, count, 0)
+        for name, count in (("predictive", predictive), ("prior", prior))
+    )
+    model, problem, found = fit.model, fit._problem, {}
+    rows = 0 if fit._cohort is None else len(contents(fit.cohort).new_visit) + len(fit.cohort)
+    elements = sum(belief.value.size for belief in problem.beliefs.values())
+    limits.require_memory(
+        16.0 * (predictive + prior) * (rows * (1 + len(model.outcomes)) + 4 * elements),
+        "Keeping these replicates",
+        "Ask for fewer in `predictive=` and `prior=`.",
+    )
+    if prior:
+        random = np.random.default_rng(whole("seed", seed, 0))
+        drawn = draw_prior(model, problem.beliefs, problem.centres, prior, random)
+        found["prior"] = to_dataset(model, problem.encoding, {k: x[None] for k, x in drawn.items()})
+    if fit._cohort is None and not predictive:
+        return found
+    held = contents(fit.cohort)
+    batch = pack_contents(model, held, problem.encoding).batch
+    observed: dict[str | None, np.ndarray] = (
+        {} if model.visits == "ignored" else {None: _visits(held)}
+    )
+    for name, data in batch.outcomes.items():
+        observed[name] = data.value[batch.record_row][data.observed[batch.record_row]]
+    found["observed_data"] = _dataset(fit, held, observed)
+    if predictive:
+        values = {k: x[np.arange(predictive) % len(x)] for k, x in thinned(fit, predictive).items()}
+        found["posterior_predictive"] = _replicates(fit, held, batch, values, seed)
+    if prior:
+        fastest = fastest_rate(model, batch, problem.beliefs, drawn)
+        found["prior_predictive"] = _replicates(fit, held, batch, drawn, seed, fastest, True)
+    return found

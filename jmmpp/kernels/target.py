@@ -1,0 +1,72 @@
+"""The device that work goes to, and what its compiler accepts."""
+
+import functools
+import glob
+import os
+import shutil
+import subprocess
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import warn
+
+
+def default_device() -> Any:
+    """The one that `jax.default_device` names in this thread, or None."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def on_cpu() -> bool:
+    """Whether arrays go to a CPU."""
+    device = default_device()
+    return (jax.default_backend() if device is None else device.platform) == "cpu"
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.int32(0)).compile()
+    except (RuntimeError, ValueError, TypeError):
+        return False
+    return True
+
+
+def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of XLA's CPU options that this version of it knows."""
+    if _accepts(tuple(options.items())):
+        return dict(options)
+    return {name: value for name, value in options.items() if _accepts(((name, value),))}
+
+
+@functools.cache
+def _has_gpu() -> bool:
+    if glob.glob("/dev/nvidia[0-9]*"):
+        return True
+    if (tool := shutil.which("nvidia-smi")) is None:
+        return False
+    try:
+        listed = subprocess.run([tool, "-L"], capture_output=True, timeout=5)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return listed.returncode == 0 and bool(listed.stdout.strip())
+
+
+def warn_of_idle_gpu() -> None:
+    """Unless the CPU was asked for."""
+    asked = (
+        jax.config.jax_platforms == "cpu"  # type: ignore[attr-defined]
+        or default_device() is not None
+        or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    )
+    if not asked and jax.default_backend() == "cpu" and _has_gpu():
+        warn(
+            "This machine has an NVIDIA GPU that JAX cannot use, so the fit runs on the CPU. "
+            f'Run pip install "jax[cuda12]=={jax.__version__}" and restart Python, or set '
+            "JAX_PLATFORMS=cpu if the CPU is meant.",
+            RuntimeWarning,
+        )

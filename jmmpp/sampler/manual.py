@@ -1,0 +1,47 @@
+"""Run under a caller's `jax.shard_map`.
+
+It checks that a loop's carry varies over the same axes on every turn. Our loops and
+BlackJAX's start from constants, so they run unchecked, and their results are declared to vary.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+
+def _varies_over(x: Any) -> frozenset[str]:
+    kind = jax.typeof(x)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def varying(tree: T) -> T:
+    """The same values, typed as differing between the devices of any `shard_map` around them."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def declared(x: Any) -> jax.Array:
+        others = tuple(axis for axis in axes if axis not in _varies_over(x))
+        return lax.pcast(jnp.asarray(x), others, to="varying") if others else x
+
+    return jax.tree.map(declared, tree) if axes else tree
+
+
+def unchecked(function: Callable[..., T], *arguments: Any) -> T:
+    """``function(*arguments)``, for plain arrays. It holds no collective, and is not differentiated."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*arguments)
+
+    def retyped(*arguments: Any) -> T:
+        # With the check off, what is computed has no axes in its type, but an input keeps its own.
+        return function(*jax.tree.map(lambda x: jnp.asarray(x)[None][0], arguments))
+
+    whole = PartitionSpec()
+    inner = jax.shard_map(
+        retyped, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
+    )
+    return varying(jax.jit(inner)(*arguments))

@@ -77,6 +77,8 @@ each = jax.shard_map(lambda key: chain(key[0])[None], **specs)
 found = np.asarray(jax.jit(each)(keys))
 np.testing.assert_allclose(found, [*map(jax.jit(chain), keys)], rtol=1e-8)
 assert (found[0] != found[1]).all()
+unchecked = jax.shard_map(lambda key: jax.vmap(chain)(key), check_vma=False, **specs)
+assert jax.eval_shape(unchecked, keys).shape == (2, 2)
 """
 
 

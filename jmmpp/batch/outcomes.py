@@ -192,9 +192,12 @@ def _rounding(ranked: Float[Leaf, " rows"], count: Any, sd: Any) -> Float[Leaf, 
     The first `count` values are real, and in order.
     """
     module = module_of(ranked)
-    index = module.arange(len(ranked))
-    step = module.diff(ranked, prepend=ranked[:1])
-    rises = (step > 0) & (index < count)
-    run = index + 1 - module.maximum.accumulate(module.where(rises, index, 0))
-    longest = module.where(index < count, run, 1).max()
-    return module.where(rises, step, sd).min() * module.sqrt(longest / 24)
+    step = module.diff(ranked)
+    rises = (step > 0) & (module.arange(1, len(ranked)) < count)
+    if module is np:
+        longest = np.diff(np.flatnonzero(rises), prepend=-1, append=count - 1).max()
+    else:  # No shape may depend on the values.
+        index = module.arange(len(ranked))
+        run = index + 1 - module.maximum.accumulate(index * module.append(False, rises))
+        longest = module.where(index < count, run, 1).max()
+    return module.min(step, where=rises, initial=sd) * module.sqrt(longest / 24)

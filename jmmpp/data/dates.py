@@ -196,9 +196,9 @@ def _clock(clock: pd.Series) -> pd.Series:
 
 def looks_compact(values: np.ndarray) -> bool:
     """Whether most numbers could be dates written as 19970118."""
-    month, day = values // 100 % 100, values % 100
-    valid = (values > 1800_00_00) & (values < 2200_00_00) & (values % 1 == 0)
-    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    near = values[(values > 1800_00_00) & (values < 2200_00_00)]
+    month, day = near // 100 % 100, near % 100
+    valid = (near % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     return bool(valid.sum() > len(values) / 2)
 
 

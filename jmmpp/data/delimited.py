@@ -35,8 +35,8 @@ def read_delimited(
     if not text or text.isspace():
         raise InputError(f"{name} is empty.")
     if 0 < text.count("\x00") < len(text) / 20 and "\x00" not in text[: text.find("\n")]:
-        # So few come from a column of raw bytes.
-        text = text.replace("\x00", "\ufffd")
+        # So few pad a cell of fixed width, or come from a column of raw bytes.
+        text = re.sub('\x00+(?=[\n\t,;|"]|$)', "", text).replace("\x00", "\ufffd")
     if "\x00" in text:
         raise InputError(
             f"{name} is not text, or a kind of table that jmmpp reads "

@@ -73,15 +73,11 @@ def parse(column: pd.Series, spelling: Spelling) -> Parsed:
 
 
 def _parse_text(column: pd.Series, spelling: Spelling) -> Parsed:
+    if column.dtype == cells.TEXT and (found := _parse_plain(column, spelling)):
+        return found
     text = cells.without_missing(cells.tidy(column), spelling, cells.MISSING_NUMBERS)
-    if spelling.decimal is None:
-        try:
-            values = as_floats(text)
-        except ValueError:
-            pass
-        else:
-            if _points_are_decimal(text, spelling):
-                return values, np.zeros(len(column), bool)
+    if found := _parse_plain(text, spelling):
+        return found
     if holds(text.str.contains("[^ -~]")).any():
         text = text.str.translate(_LOOK_ALIKES)
     mark = spelling.decimal or _decimal_of(column, text, spelling)
@@ -94,13 +90,21 @@ def _parse_text(column: pd.Series, spelling: Spelling) -> Parsed:
     return as_floats(plain), ~valid & text.notna().to_numpy()
 
 
-def _points_are_decimal(text: pd.Series, spelling: Spelling) -> bool:
-    """A quick test that is enough for most columns."""
-    return (
-        (spelling.delimiter == "," and spelling.usual_decimal != ",")
+def _parse_plain(text: pd.Series, spelling: Spelling) -> Parsed | None:
+    """The quick reading, which is enough for most columns."""
+    if spelling.decimal == ",":
+        return None
+    try:
+        values = as_floats(text)
+    except ValueError:
+        return None
+    decimal_points = (
+        spelling.decimal == "."
+        or (spelling.delimiter == "," and spelling.usual_decimal != ",")
         or "." in marks_shown(text.iloc[:1000])
         or not holds(text.str.contains(".", regex=False)).any()
     )
+    return (values, np.zeros(len(text), bool)) if decimal_points else None
 
 
 def as_floats(text: pd.Series) -> Float[np.ndarray, " rows"]:

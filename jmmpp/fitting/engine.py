@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..arrays import Leaf
@@ -39,6 +40,7 @@ FEW_VISITS = 3
 _POINTS = 64
 
 Values = dict[str, Leaf]
+_Carry = tuple[GibbsState, Float[Array, "sweep value"], Float[Array, " subjects"]]
 
 
 class Trace(NamedTuple):
@@ -93,8 +95,8 @@ def _chunk(
         ]
         names += ["diverging", "acceptance_rate", "step_size", "n_steps"] if state.tuning else []
 
-        def one(index: Array, carry: Chunk) -> Chunk:
-            (state, trace, each), stats = carry, {}
+        def one(index: Array, carry: _Carry) -> _Carry:
+            (state, rows, each), stats = carry, {}
             for_sweep, for_move = random.split(source, 2, first + index)
             space = Space(model, batch, beliefs)
             if walking:
@@ -115,21 +117,16 @@ def _chunk(
                 **(info.nuts._asdict() if info.nuts else {}),
             }
             made = Trace(dict(state.position.items()), stats)
-            trace = jax.tree.map(
-                lambda kept, new: lax.dynamic_update_index_in_dim(
-                    kept, new.astype(dtype), index, 0
-                ),
-                trace,
-                made,
-            )
-            return Chunk(state, trace, lax.cond(by_subject, filtered, lambda: each))
+            row = jnp.concatenate([x.astype(dtype).ravel() for x in jax.tree.leaves(made)])
+            rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
+            return state, rows, lax.cond(by_subject, filtered, lambda: each)
 
-        draws = {
-            name: jnp.zeros((CHUNK, *value.shape), dtype) for name, value in state.position.items()
-        }
-        trace = Trace(draws, dict.fromkeys(names, jnp.zeros(CHUNK, dtype)))
-        empty = Chunk(state, trace, jnp.zeros(batch.n_subjects, dtype))
-        return lax.fori_loop(jnp.int32(0), count, one, empty)
+        # One row per sweep is written by one kernel, where each part would take its own.
+        blank = Trace(dict(state.position.items()), dict.fromkeys(names, jnp.zeros((), dtype)))
+        flat, unravel = ravel_pytree(blank)
+        start = (state, jnp.zeros((CHUNK, len(flat)), dtype), jnp.zeros(batch.n_subjects, dtype))
+        state, rows, each = lax.fori_loop(jnp.int32(0), count, one, start)
+        return Chunk(state, jax.vmap(unravel)(rows), each)
 
     with fusing(kernel.fused):
         return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)

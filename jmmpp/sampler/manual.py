@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
@@ -35,13 +34,12 @@ def unchecked(function: Callable[..., T], *arguments: Any) -> T:
     """``function(*arguments)``, for plain arrays. It holds no collective, and is not differentiated."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*arguments)
+    from jax._src.config import _check_vma  # JAX has no public switch inside a mapped function.
 
     def retyped(*arguments: Any) -> T:
         # With the check off, what is computed has no axes in its type, but an input keeps its own.
         return function(*jax.tree.map(lambda x: jnp.asarray(x)[None][0], arguments))
 
-    whole = PartitionSpec()
-    inner = jax.shard_map(
-        retyped, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
-    )
-    return varying(jax.jit(inner)(*arguments))
+    with _check_vma(False):
+        result = jax.jit(retyped)(*arguments)
+    return varying(result)

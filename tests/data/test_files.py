@@ -84,6 +84,7 @@ TEXTS = {
     "whitespace-separated": CLEAN.replace(",,", ",NA,").replace(",", "   "),
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "full-width digits": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
+    "cells padded with NULs": CLEAN.replace("Zürich", "Zürich\x00\x00"),
     "pipes": CLEAN.replace(",", "|"),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "a line break in quotes": CLEAN.replace("site", "site,note").replace("Zürich", 'Zürich,"a\nb"'),

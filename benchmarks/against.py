@@ -1,0 +1,69 @@
+"""This checkout beside another: ``python -m benchmarks.against FOLDER [MEASURE ...]``.
+
+Each runs in a process of its own, on the same core, and they take turns. The other
+comes from ``git archive COMMIT | tar -x -C FOLDER``, in a folder beside this one.
+"""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from .timing import interleaved
+
+MEASURES = {"copd": 21, "ex1": 21, "copd, default priors": 21, "reading": 3}
+"""And their rounds."""
+
+_WORKER = """
+import functools, sys, tempfile
+import jmmpp as jm
+from benchmarks import cohorts, scale, sweeps, timing
+
+folder = tempfile.TemporaryDirectory()
+
+@functools.cache
+def timer(name):
+    if name == "reading":
+        path, model = scale._written(folder.name, 1), scale._full().model
+        read = functools.partial(jm.read_cohort, path, subject="id", time="time", end="end")
+        return lambda: timing.seconds_of(lambda: jm.pack(model, read()))
+    case = cohorts.named(name.split(",")[0])
+    model = case.model.replace(priors={}) if "default" in name else case.model
+    sweeper = timing.Sweeper(model, case.cohort, case.start)
+    sweeper.seconds(20)
+    return functools.partial(sweeper.seconds, timing.sweeps_for(len(case.frame)))
+
+for line in sys.stdin:
+    print(timer(line.strip())(), flush=True)
+"""
+
+
+def _seconds(worker: subprocess.Popen, name: str) -> float:
+    print(name, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def main(other: str, *names: str) -> None:
+    """Print each measure's time here over its time there."""
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    with contextlib.ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        workers = [
+            stack.enter_context(
+                subprocess.Popen([sys.executable, "-W", "ignore", "-c", _WORKER], cwd=root, **pipes)
+            )
+            for root in (Path(__file__).parents[1], other)
+        ]
+        for name in names or MEASURES:
+            timers = (functools.partial(_seconds, worker, name) for worker in workers)
+            ours, theirs = interleaved(*timers, rounds=MEASURES[name])
+            low, median, high = np.quantile(ours / theirs, [0.25, 0.5, 0.75])
+            print(f"| {name} | {median:.3f} | quartiles {low:.3f} to {high:.3f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -31,7 +31,7 @@ def varying(tree: T) -> T:
 
 
 def unchecked(function: Callable[..., T], *arguments: Any) -> T:
-    """``function(*arguments)``, for plain arrays. It holds no collective, and is not differentiated."""
+    """``function(*arguments)``, for plain arrays, with no collective and no gradient."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*arguments)
     from jax._src.config import _check_vma  # JAX has no public switch inside a mapped function.

@@ -35,7 +35,7 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
         with fusing():
             return fused(loop)
 
-    program = compiled(halve).lower(table, table).compile()
+    program = compiled(halve, True).lower(table, table).compile()
     assert "xla_cpu_small_call" in program.as_text()
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
 
@@ -66,7 +66,7 @@ def test_a_fused_sweep_draws_what_a_plain_one_does(states):
             with fusing(wanted):
                 return sweep(np.array([1, 2], np.uint32), model, *arguments)
 
-        return compiled(run)(start(model, params, batch, beliefs, 0), batch, beliefs)
+        return compiled(run, True)(start(model, params, batch, beliefs, 0), batch, beliefs)
 
     plain, joined = once(False), once(True)
     assert plain[1].jumps.sum() > batch.n_subjects

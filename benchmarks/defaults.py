@@ -16,8 +16,8 @@ import pandas as pd
 
 import jmmpp as jm
 from jmmpp.batch import padding
+from jmmpp.devices.placement import Placement
 from jmmpp.fitting import job
-from jmmpp.fitting.placement import Placement
 
 from .pool import one_process_per_core
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.fitting.engine import CHUNK, Engine
-from jmmpp.fitting.placement import Placement
+from jmmpp.chains.engine import CHUNK, Engine
+from jmmpp.devices.placement import Placement
 from jmmpp.sampler.beliefs import beliefs_of
 
 Timer = Callable[[], float]

@@ -9,11 +9,10 @@ from ._version import __version__
 from .batch.batch import Batch
 from .batch.packing import pack
 from .checking.predictive import prior_predictive
-from .choice.compare import compare
 from .data.cohort import Cohort
 from .data.reader import read_cohort
 from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
-from .fitting.fit import fit
+from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
 from .model.model import Model
 from .model.params import Params
@@ -22,7 +21,6 @@ from .sampler.likelihood import log_likelihood
 from .sampler.paths import Paths, sample_paths
 from .sampler.sweep import gibbs
 from .simulation.simulate import simulate
-from .storage.files import load
 
 __all__ = [
     "Batch",

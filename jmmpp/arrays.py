@@ -3,6 +3,8 @@
 Concrete data stay in NumPy, which keeps float64 whatever JAX's settings are.
 """
 
+import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -41,3 +43,16 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
         return jnp.asarray(leaf, dtype if floating else None)
 
     return jax.tree.map(one, tree)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """One pytree with a new leading axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def unstack(tree: Any) -> list[Any]:
+    """The pytrees along the leading axis."""
+    return [
+        jax.tree.map(operator.itemgetter(index), tree)
+        for index in range(len(jax.tree.leaves(tree)[0]))
+    ]

@@ -32,3 +32,8 @@ class Frozen(Mapping[K, V]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+def nested_tuples(value: Any) -> Any:
+    """A value from JSON, with tuples for its lists so that it can be hashed."""
+    return tuple(map(nested_tuples, value)) if isinstance(value, list) else value

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting import placement
+from jmmpp.devices import placement
 from jmmpp.kernels import fusing, target
 
 from .helpers import cohort_of, fit_at
@@ -48,7 +48,6 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 import numpy as np, jmmpp as jm
 from jax.sharding import PartitionSpec as P
-from jmmpp.fitting import placement
 
 model = jm.Model(jm.reversible(2, death=True), frailty="visits")
 params = model.params(initial=0.5, transition_rate=0.3, visit_rate=[1, 4], visit_frailty_shape=3)

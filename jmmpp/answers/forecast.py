@@ -14,16 +14,16 @@ from jaxtyping import Array, Float
 from .. import limits
 from ..batch.batch import Batch
 from ..batch.packing import pack_contents
+from ..batch.records import reduced
 from ..data.clock import SECONDS
 from ..data.cohort import Cohort, Contents, Fate, contents
 from ..errors import InputError, check_interval
-from ..fitting.records import reduced
-from ..fitting.result import Fit
 from ..kernels import logspace, random
 from ..kernels.gillespie import Event, fold_events
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import Family
+from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, outcome_values
 from ..sampler.filtering import by_subject, run_filter
 from ..simulation.values import Sampler
@@ -180,14 +180,14 @@ def _one_draw(
     return _Ahead(found, means, _simulated_paths(for_paths, dynamics, simulated, repeats))
 
 
-def _sizes(fit: Fit, held: Contents) -> dict[str, Sizes]:
+def _sizes(posterior: Posterior, held: Contents) -> dict[str, Sizes]:
     """The fitted records speak for the cohort, so that who else is scored changes nothing."""
-    fitted = held if fit._cohort is None else contents(fit._cohort)
-    own = reduced(fit.model, held, fit._problem.encoding)
-    pool = own if fitted is held else reduced(fit.model, fitted, fit._problem.encoding)
+    fitted = held if posterior.saved_cohort is None else contents(posterior.saved_cohort)
+    own = reduced(posterior.model, held, posterior.spec.encoding)
+    pool = own if fitted is held else reduced(posterior.model, fitted, posterior.spec.encoding)
     return {
         column: Sizes(values_per_visit(own, column), values_per_visit(pool, column))
-        for column in fit.model.outcomes
+        for column in posterior.model.outcomes
     }
 
 
@@ -234,11 +234,16 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
 
 
 def forecast(
-    fit: Fit, horizon: Any, cohort: Cohort | None, draws: int | None, interval: float, seed: int
+    posterior: Posterior,
+    horizon: Any,
+    cohort: Cohort | None,
+    draws: int | None,
+    interval: float,
+    seed: int,
 ) -> pd.DataFrame:
     """See `Fit.forecast`."""
-    model, held, values = fit.model, records_for(fit, cohort), thinned(fit, draws)
-    horizon, tail = as_duration("horizon", horizon, fit._problem.unit), check_interval(interval)
+    model, held, values = posterior.model, records_for(posterior, cohort), thinned(posterior, draws)
+    horizon, tail = as_duration("horizon", horizon, posterior.spec.unit), check_interval(interval)
     count, simulations = len(values["initial"]), 4000 if len(held.ids) <= 2500 else 1000
     repeats = max(1, min(-(-simulations // count), 2**21 // len(held.ids)))
     # Totals cost a draw for each value, so a large cohort has fewer of them.
@@ -253,10 +258,12 @@ def forecast(
     )
     names = list(model.outcomes)
     labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
-    packed = pack_contents(model, with_latest_covariates(model, held), fit._problem.encoding).batch
+    packed = pack_contents(
+        model, with_latest_covariates(model, held), posterior.spec.encoding
+    ).batch
     moments, intervals = Moments(), {"visits": Extremes(count * repeats, tail)}
     with jax.enable_x64(True):
-        batch, sizes = jax.device_put(packed), _sizes(fit, held)
+        batch, sizes = jax.device_put(packed), _sizes(posterior, held)
         totals = {
             column: Totals(Sampler(model, column, held, packed), sizes[column])
             for column, family in model.outcomes.items()

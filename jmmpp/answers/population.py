@@ -12,8 +12,8 @@ from jaxtyping import Float
 from .. import limits
 from ..data.cohort import Cohort
 from ..errors import InputError, choose
-from ..fitting.posterior import interval_columns
-from ..fitting.result import Fit
+from ..posterior.posterior import Posterior
+from ..posterior.tables import interval_columns
 from . import curves
 from .forecast import as_duration
 from .names import apart_from
@@ -29,7 +29,7 @@ _WORK = 6e7
 class Question(NamedTuple):
     """What all these answers take."""
 
-    fit: Fit
+    posterior: Posterior
     profile: Profile
     cohort: Cohort | None
     draws: int | None
@@ -38,10 +38,10 @@ class Question(NamedTuple):
         self, compute: Callable[[Rates], np.ndarray], usual: str, draws: int, matrices: float
     ) -> np.ndarray:
         """`matrices` is the cost of one draw and pattern, if the covariates never change."""
-        patterns = patterns_for(self.fit, self.profile, self.cohort, usual)
-        cost = (matrices + patterns.begins.shape[1]) * self.fit.model.chain.size**2
-        values = thinned(self.fit, self.draws, draws)
-        return averaged(self.fit, patterns, values, compute, _WORK / cost)
+        patterns = patterns_for(self.posterior, self.profile, self.cohort, usual)
+        cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.chain.size**2
+        values = thinned(self.posterior, self.draws, draws)
+        return averaged(self.posterior, patterns, values, compute, _WORK / cost)
 
 
 class Answer(NamedTuple):
@@ -69,14 +69,14 @@ class Answer(NamedTuple):
         return pd.DataFrame(columns, index=self.rows)
 
 
-def starts(fit: Fit) -> list[str]:
+def starts(posterior: Posterior) -> list[str]:
     """The labels of the index `from`."""
-    return ["initial", *apart_from(["initial"], fit.model.states.names)]
+    return ["initial", *apart_from(["initial"], posterior.model.states.names)]
 
 
 def stays(question: Question) -> Answer:
     """See `Fit.stays`."""
-    model = question.fit.model
+    model = question.posterior.model
     cost = 20 if model.states.phases == 1 else 500
     found = question.answer(functools.partial(mean_and_median, model.chain), "means", 1000, cost)
     return Answer.of(found, {"state": model.states.names}, ("mean", "median"))
@@ -84,7 +84,7 @@ def stays(question: Question) -> Answer:
 
 def next_state(question: Question) -> Answer:
     """See `Fit.next_state`."""
-    model, states = question.fit.model, question.fit.model.states
+    model, states = question.posterior.model, question.posterior.model.states
     found = question.answer(functools.partial(exit_chances, model.chain), "means", 1000, 20)
     every = Answer.of(found.clip(0, 1), {"from": states.names, "to": states.all_names})
     moves = [source * len(states.all_names) + target for source, target in states.pairs]
@@ -94,16 +94,16 @@ def next_state(question: Question) -> Answer:
 def _over_time(
     question: Question, times: Any, usual: str, integrated: bool = False
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
-    name, model = "horizon" if integrated else "times", question.fit.model
+    name, model = "horizon" if integrated else "times", question.posterior.model
     limits.require_memory(
         (len(times) if isinstance(times, Sized) and getattr(times, "shape", None) != () else 1)
-        * (24.0 * len(thinned(question.fit, question.draws, 400)["initial"]) + 200)
+        * (24.0 * len(thinned(question.posterior, question.draws, 400)["initial"]) + 200)
         * len(model.states.all_names) ** 2,
         "An answer at so many times",
         "Ask for fewer `times=` or `draws=`.",
     )
     times = [
-        as_duration(name, time, question.fit._problem.unit)
+        as_duration(name, time, question.posterior.spec.unit)
         for time in (times if np.ndim(times) else [times])
     ]
     compute = functools.partial(curves.over_time, model.chain, times, integrated)
@@ -114,28 +114,30 @@ def _over_time(
 
 def transition_probabilities(question: Question, times: Any) -> Answer:
     """See `Fit.transition_probabilities`."""
-    states, (times, found) = question.fit.model.states, _over_time(question, times, "means")
+    states, (times, found) = question.posterior.model.states, _over_time(question, times, "means")
     return Answer.of(found[:, :, 1:], {"time": times, "from": states.names, "to": states.all_names})
 
 
 def prevalence(question: Question, times: Any) -> Answer:
     """See `Fit.prevalence`."""
     times, found = _over_time(question, times, "cohort")
-    return Answer.of(found[:, :, 0], {"time": times, "state": question.fit.model.states.all_names})
+    return Answer.of(
+        found[:, :, 0], {"time": times, "state": question.posterior.model.states.all_names}
+    )
 
 
 def survival(question: Question, times: Any) -> Answer:
     """See `Fit.survival`."""
-    if not question.fit.model.states.death:
+    if not question.posterior.model.states.death:
         raise InputError("This model has no death, so it has no survival curve.")
     times, found = _over_time(question, times, "cohort")
     alive = found[..., :-1].sum(axis=-1).clip(0, 1)
-    return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.fit), "time": times})
+    return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
 def time_in_states(question: Question, horizon: Any = None) -> Answer:
     """See `Fit.time_in_states`."""
-    model = question.fit.model
+    model = question.posterior.model
     if horizon is not None:
         found = _over_time(question, [horizon], "means", integrated=True)[1][:, 0]
     elif not model.chain.death or "death" in model.frailty:
@@ -146,7 +148,7 @@ def time_in_states(question: Question, horizon: Any = None) -> Answer:
     else:
         compute = functools.partial(curves.over_a_life, model.chain)
         found = question.answer(compute, "means", 1000, 30)
-    return Answer.of(found, {"from": starts(question.fit), "state": model.states.names})
+    return Answer.of(found, {"from": starts(question.posterior), "state": model.states.names})
 
 
 _METHODS: dict[str, Callable[..., Answer]] = {

@@ -11,8 +11,8 @@ from ..batch import columns
 from ..data.cohort import Cohort, Contents, contents
 from ..data.reader import read_cohort
 from ..errors import InputError, listing, suggest, warn
-from ..fitting.result import Fit
 from ..formula import columns_by_term, columns_of
+from ..posterior.posterior import Posterior
 from .scoring import records_for
 
 Profile = Mapping[str, Any] | str | None
@@ -35,11 +35,13 @@ class Patterns(NamedTuple):
         return Patterns(weight / weight.sum(), *(x[chosen] for x in self[1:]))
 
 
-def _covariates(fit: Fit) -> list[str]:
-    return list(dict.fromkeys(name for text in fit.model.formulas for name in columns_of(text)))
+def _covariates(posterior: Posterior) -> list[str]:
+    return list(
+        dict.fromkeys(name for text in posterior.model.formulas for name in columns_of(text))
+    )
 
 
-def _read(fit: Fit, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
+def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
     """The covariates that are given, and what becomes of the rest."""
     if profile is None or (isinstance(profile, str) and profile in ("cohort", "means")):
         return {}, profile or usual
@@ -48,7 +50,7 @@ def _read(fit: Fit, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
             '`profile=` must be "cohort", "means" or a mapping from covariates to values, not '
             f"{profile!r}."
         )
-    given, needed = dict(profile), _covariates(fit)  # type: ignore[arg-type]
+    given, needed = dict(profile), _covariates(posterior)  # type: ignore[arg-type]
     for name in given:
         if name not in needed:
             raise InputError(
@@ -58,11 +60,11 @@ def _read(fit: Fit, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
     return given, usual
 
 
-def describe(fit: Fit, profile: Profile, usual: str) -> str:
+def describe(posterior: Posterior, profile: Profile, usual: str) -> str:
     """For a title. It is empty where the model has no covariates."""
-    given, rest = _read(fit, profile, usual)
+    given, rest = _read(posterior, profile, usual)
     words = [f"{name} = {value}" for name, value in given.items()]
-    if set(_covariates(fit)) - set(given):
+    if set(_covariates(posterior)) - set(given):
         which = "other covariates" if given else "covariates"
         words.append(
             f"{which} at their means" if rest == "means" else f"averaged over the cohort's {which}"
@@ -75,24 +77,30 @@ def _one_subject(values: Mapping[str, Any]) -> Contents:
 
 
 def _terms(
-    fit: Fit, owner: str, held: Contents, points: columns.Points, given: Mapping[str, Any]
+    posterior: Posterior,
+    owner: str,
+    held: Contents,
+    points: columns.Points,
+    given: Mapping[str, Any],
 ) -> Float[np.ndarray, "points term"]:
-    encoding = fit._problem.encoding
+    encoding = posterior.spec.encoding
     found: dict[str, np.ndarray] = {}
     instead = _one_subject(given) if given else None
     for (own, formula), terms in encoding.terms.items():
         if own == owner:
             matrix = columns.design(held, formula, points, terms, instead)[1]
             found |= dict(zip(terms.names, matrix, strict=True))
-    names = encoding.term_names(fit.model, owner)
+    names = encoding.term_names(posterior.model, owner)
     return np.array([found[name] for name in names]).reshape(len(names), len(points.subject)).T
 
 
-def _without_records(fit: Fit, given: Mapping[str, Any], owner: str) -> np.ndarray | None:
+def _without_records(
+    posterior: Posterior, given: Mapping[str, Any], owner: str
+) -> np.ndarray | None:
     """The terms, with the other covariates at their means. None if that needs the records."""
-    encoding = fit._problem.encoding
-    names = encoding.term_names(fit.model, owner)
-    found = dict(zip(names, fit._problem.centres.get(owner, []), strict=True))
+    encoding = posterior.spec.encoding
+    names = encoding.term_names(posterior.model, owner)
+    found = dict(zip(names, posterior.spec.centres.get(owner, []), strict=True))
     for (own, formula), terms in encoding.terms.items():
         if own != owner or not set(columns_of(formula)) & set(given):
             continue
@@ -113,10 +121,10 @@ def _without_records(fit: Fit, given: Mapping[str, Any], owner: str) -> np.ndarr
 
 
 def _change_points(
-    fit: Fit, held: Contents, given: Mapping[str, Any], later: bool
+    posterior: Posterior, held: Contents, given: Mapping[str, Any], later: bool
 ) -> columns.Points:
     """Each subject's start, and each time at which a covariate of its rates may change."""
-    homes = [held.home_of(name)[0] for name in _covariates(fit) if name not in given]
+    homes = [held.home_of(name)[0] for name in _covariates(posterior) if name not in given]
     moments = [np.arange(len(held.ids)) + 0j]
     for events in filter(None, (held.visits, held.changes)):
         if any(home is events.table for home in homes):
@@ -126,20 +134,22 @@ def _change_points(
     return columns.Points.at(held, both.real.astype(int), both.imag)
 
 
-def _records(fit: Fit, cohort: Cohort | None, given: Mapping[str, Any], rest: str) -> Contents:
-    if cohort is None and fit._cohort is None:
-        others = listing([name for name in _covariates(fit) if name not in given], 20)
+def _records(
+    posterior: Posterior, cohort: Cohort | None, given: Mapping[str, Any], rest: str
+) -> Contents:
+    if cohort is None and posterior.saved_cohort is None:
+        others = listing([name for name in _covariates(posterior) if name not in given], 20)
         means = ', or ask for `profile="means"`' if rest == "cohort" else ""
         raise InputError(
             "This fit was saved without its records, so it cannot average over the cohort's "
             f"covariates. Pass the records as `cohort=`, or give `profile=` a value for {others}"
             f"{means}."
         )
-    held = records_for(fit, cohort)
-    if cohort is None and len(held.ids) != fit._problem.subjects:
+    held = records_for(posterior, cohort)
+    if cohort is None and len(held.ids) != posterior.spec.subjects:
         warn(
             f"The average is over this process's {len(held.ids):,} subjects of "
-            f"{fit._problem.subjects:,}. For another, pass `cohort=`."
+            f"{posterior.spec.subjects:,}. For another, pass `cohort=`."
         )
     return held
 
@@ -165,30 +175,32 @@ def _distinct(points: columns.Points, terms: dict[str, np.ndarray]) -> Patterns:
 
 
 def patterns_for(
-    fit: Fit, profile: Profile, cohort: Cohort | None, usual: str, visits: bool = False
+    posterior: Posterior, profile: Profile, cohort: Cohort | None, usual: str, visits: bool = False
 ) -> Patterns:
     """`usual` is "cohort" or "means": what becomes of the covariates that are not given.
 
     Those of the visit rate matter only with `visits`.
     """
-    given, rest = _read(fit, profile, usual)
-    encoding = fit._problem.encoding
+    given, rest = _read(posterior, profile, usual)
+    encoding = posterior.spec.encoding
     owners = _OWNERS if visits else _OWNERS[:2]
     needed = {
         name for owner, formula in encoding.terms if owner in owners for name in columns_of(formula)
     }
     terms: dict[str, Any] = {owner: np.zeros(0) for owner in _OWNERS}
     if needed <= set(given) or (rest == "means" and cohort is None):
-        terms |= {owner: _without_records(fit, given, owner) for owner in owners}
+        terms |= {owner: _without_records(posterior, given, owner) for owner in owners}
         if all(x is not None for x in terms.values()):
             return _distinct(columns.Points.first(), {k: x[None] for k, x in terms.items()})
 
-    held = _records(fit, cohort, given, rest)
+    held = _records(posterior, cohort, given, rest)
 
     def read(later: bool) -> tuple[columns.Points, dict[str, np.ndarray]]:
-        points = _change_points(fit, held, given, later)
+        points = _change_points(posterior, held, given, later)
         unused = {"visit": np.zeros((len(points.subject), 0))}
-        return points, unused | {owner: _terms(fit, owner, held, points, given) for owner in owners}
+        return points, unused | {
+            owner: _terms(posterior, owner, held, points, given) for owner in owners
+        }
 
     try:
         points, terms = read(later=True)

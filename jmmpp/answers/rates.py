@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..fitting.posterior import central, interval_columns
-from ..fitting.result import Fit
+from ..posterior.posterior import Posterior
+from ..posterior.tables import central, interval_columns
 from .profile import Patterns
 from .scoring import thinned
 
@@ -69,7 +69,7 @@ def _sample(patterns: Patterns, centre: Values, count: int) -> Patterns:
 
 
 def averaged(
-    fit: Fit,
+    posterior: Posterior,
     patterns: Patterns,
     values: Values,
     compute: Callable[[Rates], Float[np.ndarray, "draw ..."]],
@@ -81,12 +81,14 @@ def averaged(
     the same under every draw, so it is found at the posterior mean and taken off.
     """
     count = len(values["initial"])
-    centre = {name: x[None] for name, x in central(fit.model, fit.posterior).items()}
+    centre = {name: x[None] for name, x in central(posterior.model, posterior.draws).items()}
     sample = _sample(patterns, centre, max(_FEWEST, int(affordable / count)))
 
     def in_blocks(values: Values, patterns: Patterns) -> np.ndarray:
         count = len(values["initial"])
-        size = -(-count // (1 + count * patterns.begins.size * fit.model.chain.size**2 // 2**20))
+        size = -(
+            -count // (1 + count * patterns.begins.size * posterior.model.chain.size**2 // 2**20)
+        )
         blocks = np.arange(count + -count % size).reshape(-1, size) % count
         found = [
             compute(rates_of({name: x[block] for name, x in values.items()}, patterns))
@@ -102,7 +104,7 @@ def averaged(
     return np.maximum(found - np.where(np.isfinite(error), error, 0), 0)
 
 
-def ratios(fit: Fit, interval: float) -> pd.DataFrame:
+def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
     """See `Fit.ratios`."""
     kinds = {
         "transition_coef": "hazard ratio",
@@ -111,9 +113,12 @@ def ratios(fit: Fit, interval: float) -> pd.DataFrame:
     }
     rows = []
     for name, kind in kinds.items():
-        if name in fit.posterior:
-            labels, draws = fit._problem.encoding.labels(fit.model)[name], thinned(fit, 10**9)[name]
-            for index in map(tuple, np.argwhere(~fit._problem.beliefs[name].fixed)):
+        if name in posterior.draws:
+            labels, draws = (
+                posterior.spec.encoding.labels(posterior.model)[name],
+                thinned(posterior, 10**9)[name],
+            )
+            for index in map(tuple, np.argwhere(~posterior.spec.beliefs[name].fixed)):
                 on = labels[0][index[0]] if len(index) > 1 else "visits"
                 found = interval_columns(np.exp(draws[(slice(None), *index)]), interval)
                 rows.append(

@@ -11,25 +11,25 @@ from jaxtyping import Array, Float, Int
 
 from ..batch.batch import Batch
 from ..batch.packing import pack_contents
+from ..batch.records import fingerprint, reduced
 from ..data.cohort import Cohort, Contents, contents
 from ..errors import InputError, whole
-from ..fitting.feasibility import impossible
-from ..fitting.posterior import flattened
-from ..fitting.records import fingerprint, reduced
-from ..fitting.result import Fit
 from ..kernels import logspace, random
 from ..model.model import Model
 from ..model.params import Params
+from ..posterior.posterior import Posterior
+from ..posterior.tables import flattened
 from ..sampler.dynamics import Dynamics, Frailty
+from ..sampler.feasibility import impossible
 from ..sampler.frailty import Quadrature
 from ..sampler.likelihood import conditional
 from .names import apart_from
 
 
-def records_for(fit: Fit, cohort: Cohort | None) -> Contents:
+def records_for(posterior: Posterior, cohort: Cohort | None) -> Contents:
     """The cohort to score: the one given, or else the one that was fitted."""
-    held = contents(fit.cohort if cohort is None else cohort)
-    unit, fitted = held.clock.unit, fit._problem.unit
+    held = contents(posterior.cohort if cohort is None else cohort)
+    unit, fitted = held.clock.unit, posterior.spec.unit
     if unit is not None and fitted is not None and unit != fitted:
         raise InputError(
             f"The fit's rates are per {fitted[:-1]}, but this cohort is in {unit}. Read it with "
@@ -38,33 +38,35 @@ def records_for(fit: Fit, cohort: Cohort | None) -> Contents:
     return held
 
 
-def fitted_records(fit: Fit, cohort: Cohort | None) -> Contents:
+def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Contents:
     """The cohort that was fitted. One that is given must be the same."""
-    held, problem = records_for(fit, cohort), fit._problem
+    held, problem = records_for(posterior, cohort), posterior.spec
     if cohort is None and len(held.ids) != problem.subjects:
         raise InputError("This needs all the subjects, and this fit holds only one process's.")
     if cohort is not None:
-        pack_contents(fit.model, held, problem.encoding)  # For its messages on absent columns.
+        pack_contents(
+            posterior.model, held, problem.encoding
+        )  # For its messages on absent columns.
         if (
-            fingerprint(fit.model, reduced(fit.model, held, problem.encoding))
+            fingerprint(posterior.model, reduced(posterior.model, held, problem.encoding))
             != problem.fingerprint
         ):
             raise InputError("`cohort=` must be the records that this fit was made from.")
     return held
 
 
-def thinned(fit: Fit, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
+def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
     """Draws spread evenly over all chains.
 
     A frailty's quadrature makes each cost more, so it takes fewer.
     """
-    total = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    total = posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"]
     if not total:
         raise InputError(
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
-    usual = usual // 5 if fit.model.frailty else usual
-    return flattened(fit.posterior, usual if draws is None else whole("draws", draws, 1))
+    usual = usual // 5 if posterior.model.frailty else usual
+    return flattened(posterior.draws, usual if draws is None else whole("draws", draws, 1))
 
 
 def each_draw(values: dict[str, np.ndarray], seed: int) -> Iterator[tuple[Params, np.ndarray]]:

@@ -17,15 +17,15 @@ from ..data import cells
 from ..data.cohort import Cohort, Contents, Fate
 from ..data.table import Table
 from ..errors import InputError, choose, whole
-from ..fitting.result import Fit
 from ..kernels import filter, logspace, smoother
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
+from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.likelihood import log_likelihood
 from ..sampler.paths import sample_paths
-from . import whole_chain
+from . import with_death
 from .forecast import latest_rates, with_latest_covariates
 from .future import transition_matrix
 from .scoring import (
@@ -59,7 +59,7 @@ def _one_draw(
 
     def filtered_by(dynamics: Dynamics) -> tuple[filter.Filtered, Array]:
         """The filter, and the log-likelihood of each subject's rows up to any row."""
-        filtered = filter.forward(functools.partial(whole_chain.terms, dynamics, marked), grid)
+        filtered = filter.forward(functools.partial(with_death.terms, dynamics, marked), grid)
 
         def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             return (total := jnp.where(row[0], 0, sofar) + row[1]), total
@@ -74,7 +74,7 @@ def _one_draw(
         logs = filtered.at(points.row)
         if not past_only:
             logs += filter.at_rows(
-                smoother.log_onward(functools.partial(whole_chain.terms, dynamics, marked), grid),
+                smoother.log_onward(functools.partial(with_death.terms, dynamics, marked), grid),
                 points.row,
             )
         phases = logspace.normalise(logs)
@@ -106,7 +106,7 @@ def _one_draw(
 def _most_probable(
     model: Model, params: Params, batch: Batch, marked: Array, frailty: Frailty
 ) -> Int[Array, " rows"]:
-    terms = functools.partial(whole_chain.terms, Dynamics(model, params, batch, frailty), marked)
+    terms = functools.partial(with_death.terms, Dynamics(model, params, batch, frailty), marked)
     best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
     final = (
         jnp.full(batch.grid.size, -1, jnp.int8)
@@ -164,23 +164,29 @@ def time_index(held: Contents, subject: np.ndarray, time: np.ndarray) -> pd.Mult
 
 
 def states(
-    fit: Fit, times: Any, given: str, cohort: Cohort | None, draws: int | None
+    posterior: Posterior, times: Any, given: str, cohort: Cohort | None, draws: int | None
 ) -> pd.DataFrame:
     """See `Fit.states`."""
     choose("given", given, ("all", "past"))
-    held = records_for(fit, cohort)
+    held = records_for(posterior, cohort)
     if times is not None:
-        return states_at(fit, held, *_asked(fit.model, held, times), given, draws)
+        return states_at(posterior, held, *_asked(posterior.model, held, times), given, draws)
     if not len(held.new_visit):
         raise InputError("This cohort has no visits. Give `times=`.")
     records = np.flatnonzero(np.append(held.new_visit[1:], True))
     return states_at(
-        fit, held, held.visits.subject[records], held.visits.time[records], given, draws, records
+        posterior,
+        held,
+        held.visits.subject[records],
+        held.visits.time[records],
+        given,
+        draws,
+        records,
     )
 
 
 def states_at(
-    fit: Fit,
+    posterior: Posterior,
     held: Contents,
     subject: np.ndarray,
     time: np.ndarray,
@@ -192,12 +198,12 @@ def states_at(
 
     If they are those of some visit `records`, no rows need adding.
     """
-    model, values = fit.model, thinned(fit, draws)
+    model, values = posterior.model, thinned(posterior, draws)
     queries = (subject, np.clip(time, 0, held.length[subject])) if records is None else None
     packed = pack_contents(
         model,
         with_latest_covariates(model, held),
-        fit._problem.encoding,
+        posterior.spec.encoding,
         in_lanes="all",
         queries=queries,
     )
@@ -209,7 +215,7 @@ def states_at(
     with jax.enable_x64(True):
         points: Any = (row, subject.astype(np.int32), dead, beyond if beyond.any() else None)
         batch, marked, points = jax.device_put(
-            (packed.batch, whole_chain.marks(packed, held), _Points(*points))
+            (packed.batch, with_death.marks(packed, held), _Points(*points))
         )
         for params, _ in each_draw(values, 0):
             found = _one_draw(model, params, batch, marked, points, given == "past")
@@ -224,7 +230,7 @@ def states_at(
             frailty = {kind: np.ones(len(held.ids)) for kind in model.frailty}
             for kind, z in frailty.items():
                 z[subject] = moments.mean[kind]
-            best = np.asarray(_most_probable(model, fit.params(), batch, marked, frailty))[row]
+            best = np.asarray(_most_probable(model, posterior.mean(), batch, marked, frailty))[row]
             best = np.where(
                 dead, len(model.states.names), np.where((time < 0) | (beyond > 0), -1, best)
             )
@@ -232,10 +238,10 @@ def states_at(
     return pd.DataFrame(columns, index=time_index(held, subject, time))
 
 
-def paths(fit: Fit, draws: int, cohort: Cohort | None, seed: int) -> pd.DataFrame:
+def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) -> pd.DataFrame:
     """See `Fit.paths`."""
-    model, held, frames = fit.model, records_for(fit, cohort), []
-    values = thinned(fit, draws := whole("draws", draws, 1))
+    model, held, frames = posterior.model, records_for(posterior, cohort), []
+    values = thinned(posterior, draws := whole("draws", draws, 1))
     # A chain that can return moves at least at its slowest rate.
     slowest = 0 if model.formulas else np.median(values.get("transition_rate", [0]), axis=0).min()
     rows = len(held.ids) + model.chain.cyclic * slowest * held.last_visit.sum()
@@ -246,7 +252,7 @@ def paths(fit: Fit, draws: int, cohort: Cohort | None, seed: int) -> pd.DataFram
     )
     values = {name: x[np.arange(draws) % len(x)] for name, x in values.items()}
     with jax.enable_x64(True):
-        batch = jax.device_put(pack_contents(model, held, fit._problem.encoding).batch)
+        batch = jax.device_put(pack_contents(model, held, posterior.spec.encoding).batch)
         for number, (params, source) in enumerate(each_draw(values, seed)):
             if not number:
                 refuse_impossible(held, log_likelihood(model, params, batch))

@@ -11,10 +11,10 @@ from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Fate
 from ..errors import check_interval
-from ..fitting.result import Fit
 from ..kernels import logspace
 from ..model.model import Model
 from ..model.params import Params
+from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import Forward, by_subject, run_filter
 from .scoring import (
@@ -85,9 +85,11 @@ def _one_draw(model: Model, params: Params, batch: Batch, times: Array, source: 
     return found
 
 
-def subjects(fit: Fit, cohort: Cohort | None, draws: int | None, interval: float) -> pd.DataFrame:
+def subjects(
+    posterior: Posterior, cohort: Cohort | None, draws: int | None, interval: float
+) -> pd.DataFrame:
     """See `Fit.subjects`."""
-    model, held, values = fit.model, records_for(fit, cohort), thinned(fit, draws)
+    model, held, values = posterior.model, records_for(posterior, cohort), thinned(posterior, draws)
     tail = check_interval(interval)
     last_visit, moments = held.last_visit, Moments()
     silence = held.length - last_visit
@@ -98,7 +100,7 @@ def subjects(fit: Fit, cohort: Cohort | None, draws: int | None, interval: float
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
     with jax.enable_x64(True):
         arrays = jax.device_put(
-            (pack_contents(model, held, fit._problem.encoding).batch, times[1:])
+            (pack_contents(model, held, posterior.spec.encoding).batch, times[1:])
         )
         for params, source in each_draw(values, 0):
             found = _one_draw(model, params, *arrays, source)

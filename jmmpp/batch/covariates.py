@@ -13,7 +13,8 @@ from ..formula import columns_of
 from ..model.model import Model
 from ..outcomes.observations import Design
 from . import columns
-from .batch import Encoding, Groups
+from .batch import Groups
+from .encoding import Encoding
 from .outcomes import learn
 from .timeline import VISIT, Timeline
 

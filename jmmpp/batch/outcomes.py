@@ -16,7 +16,7 @@ from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations, Summary
 from ..priors.heavy import REACH
 from . import columns
-from .batch import Encoding
+from .encoding import Encoding
 
 _LARGEST = 1e150  # Its square is still finite.
 

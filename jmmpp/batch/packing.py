@@ -10,9 +10,10 @@ from ..arrays import is_traced
 from ..data.cohort import Cohort, Contents, Fate, contents
 from ..errors import ModelWarning, warn
 from ..model.model import Model, check_model
-from .batch import Batch, Encoding, Pace, Rows, Subjects, signature
+from .batch import Batch, Pace, Rows, Subjects, signature
 from .checks import check_pairing, warn_of_weak_data
 from .covariates import read_groups, read_initial, read_known_states
+from .encoding import Encoding
 from .lanes import lay_out
 from .outcomes import read_outcome
 from .redundancy import redundant_terms

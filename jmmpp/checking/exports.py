@@ -18,9 +18,9 @@ from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..data.cohort import Contents, contents
 from ..errors import whole
-from ..fitting.posterior import to_dataset
-from ..fitting.result import Fit
 from ..kernels.random import key_of
+from ..posterior.posterior import Posterior
+from ..posterior.tables import to_dataset
 from ..sampler.paths import sample_paths
 from ..simulation.values import Sampler
 from .predictive import Replicator, fastest_rate
@@ -33,12 +33,14 @@ def _visits(held: Contents) -> np.ndarray:
     return np.bincount(held.visits.subject[held.new_visit], minlength=len(held.ids))
 
 
-def _dataset(fit: Fit, held: Contents, arrays: Mapping[str | None, np.ndarray]) -> xr.Dataset:
+def _dataset(
+    posterior: Posterior, held: Contents, arrays: Mapping[str | None, np.ndarray]
+) -> xr.Dataset:
     """Visits are under None. Replicates have a leading axis of draws."""
     variables, coords = {}, {}
     for name, x in arrays.items():
         own = "subject" if name is None else f"{name}_row"
-        label = name or apart_from(fit.model.outcomes, ["visits"], "n_{}")[0]
+        label = name or apart_from(posterior.model.outcomes, ["visits"], "n_{}")[0]
         variables[label] = ((own,), x) if x.ndim == 1 else (("chain", "draw", own), x[None])
         coords[own] = held.ids.to_numpy() if name is None else np.arange(x.shape[-1])
         coords |= {} if x.ndim == 1 else {"chain": np.arange(1), "draw": np.arange(len(x))}
@@ -46,7 +48,7 @@ def _dataset(fit: Fit, held: Contents, arrays: Mapping[str | None, np.ndarray]) 
 
 
 def _replicates(
-    fit: Fit,
+    posterior: Posterior,
     held: Contents,
     batch: Batch,
     values: dict[str, np.ndarray],
@@ -55,7 +57,7 @@ def _replicates(
     prior: bool = False,
 ) -> xr.Dataset:
     """Under the `prior`, states are drawn given the times of the visits and nothing else."""
-    model, random = fit.model, np.random.default_rng(seed)
+    model, random = posterior.model, np.random.default_rng(seed)
     found: dict[str | None, list[np.ndarray]] = {}
     blind = {
         name: dataclasses.replace(data, observed=data.observed & (not prior))
@@ -83,20 +85,24 @@ def _replicates(
                 seen = batch.outcomes[name].observed[batch.record_row]
                 drawn = sampler.draw(random, params, sampler.rows.items, state[seen])
                 found.setdefault(name, []).append(drawn)
-    return _dataset(fit, held, {name: np.stack(draws) for name, draws in found.items()})
+    return _dataset(posterior, held, {name: np.stack(draws) for name, draws in found.items()})
 
 
 _pick_frailty = jax.jit(pick_frailty)
 
 
-def groups(fit: Fit, predictive: int, prior: int, seed: int) -> dict[str, xr.Dataset]:
+def groups(posterior: Posterior, predictive: int, prior: int, seed: int) -> dict[str, xr.Dataset]:
     """See `Fit.to_arviz`."""
     predictive, prior = (
         _USUAL * count if isinstance(count, bool) else whole(name, count, 0)
         for name, count in (("predictive", predictive), ("prior", prior))
     )
-    model, problem, found = fit.model, fit._problem, {}
-    rows = 0 if fit._cohort is None else len(contents(fit.cohort).new_visit) + len(fit.cohort)
+    model, problem, found = posterior.model, posterior.spec, {}
+    rows = (
+        0
+        if posterior.saved_cohort is None
+        else len(contents(posterior.cohort).new_visit) + len(posterior.cohort)
+    )
     elements = sum(belief.value.size for belief in problem.beliefs.values())
     limits.require_memory(
         16.0 * (predictive + prior) * (rows * (1 + len(model.outcomes)) + 4 * elements),
@@ -107,20 +113,22 @@ def groups(fit: Fit, predictive: int, prior: int, seed: int) -> dict[str, xr.Dat
         random = np.random.default_rng(whole("seed", seed, 0))
         drawn = draw_prior(model, problem.beliefs, problem.centres, prior, random)
         found["prior"] = to_dataset(model, problem.encoding, {k: x[None] for k, x in drawn.items()})
-    if fit._cohort is None and not predictive:
+    if posterior.saved_cohort is None and not predictive:
         return found
-    held = contents(fit.cohort)
+    held = contents(posterior.cohort)
     batch = pack_contents(model, held, problem.encoding).batch
     observed: dict[str | None, np.ndarray] = (
         {} if model.visits == "ignored" else {None: _visits(held)}
     )
     for name, data in batch.outcomes.items():
         observed[name] = data.value[batch.record_row][data.observed[batch.record_row]]
-    found["observed_data"] = _dataset(fit, held, observed)
+    found["observed_data"] = _dataset(posterior, held, observed)
     if predictive:
-        values = {k: x[np.arange(predictive) % len(x)] for k, x in thinned(fit, predictive).items()}
-        found["posterior_predictive"] = _replicates(fit, held, batch, values, seed)
+        values = {
+            k: x[np.arange(predictive) % len(x)] for k, x in thinned(posterior, predictive).items()
+        }
+        found["posterior_predictive"] = _replicates(posterior, held, batch, values, seed)
     if prior:
         fastest = fastest_rate(model, batch, problem.beliefs, drawn)
-        found["prior_predictive"] = _replicates(fit, held, batch, drawn, seed, fastest, True)
+        found["prior_predictive"] = _replicates(posterior, held, batch, drawn, seed, fastest, True)
     return found

@@ -11,17 +11,18 @@ from jaxtyping import Float, Int
 from .. import limits
 from ..answers.scoring import each_draw, records_for, thinned
 from ..arguments import checked
-from ..batch.batch import Batch, Encoding
+from ..batch.batch import Batch
+from ..batch.encoding import Encoding
 from ..batch.packing import pack_contents
+from ..batch.records import reduced
 from ..data.cohort import Cohort, Contents, Events, Fate, contents
 from ..errors import InputError, whole
-from ..fitting.posterior import interval_columns
-from ..fitting.records import reduced
-from ..fitting.result import Fit
 from ..kernels.random import key_of
 from ..model.model import Model, check_model
 from ..model.params import Params
 from ..outcomes.family import Family
+from ..posterior.posterior import Posterior
+from ..posterior.tables import interval_columns
 from ..sampler.beliefs import Beliefs, beliefs_of, centres_of
 from ..simulation.cohort import Recipe, SimulatedCohort
 from ..simulation.plan import Plan, plan_from, without_outcomes
@@ -219,13 +220,18 @@ def _check(
 
 
 def posterior_predictive(
-    fit: Fit, cohort: Cohort | None, replicates: int, interval: float, seed: int
+    posterior: Posterior, cohort: Cohort | None, replicates: int, interval: float, seed: int
 ) -> pd.DataFrame:
     """See `Fit.posterior_predictive`."""
-    values = thinned(fit, _count(replicates))
+    values = thinned(posterior, _count(replicates))
     values = {name: x[np.arange(replicates) % len(x)] for name, x in values.items()}
     return _check(
-        fit.model, records_for(fit, cohort), fit._problem.encoding, values, interval, seed
+        posterior.model,
+        records_for(posterior, cohort),
+        posterior.spec.encoding,
+        values,
+        interval,
+        seed,
     )
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..fitting.posterior import free_columns, interval_columns, to_dataset
-from ..fitting.result import Fit
 from ..model.model import Model
+from ..posterior.posterior import Posterior
+from ..posterior.tables import free_columns, interval_columns, to_dataset
 from ..sampler.beliefs import Beliefs
 
 _OVERLAP = 0.35
@@ -45,30 +45,30 @@ def draw_prior(
     return {name: draws[name] for name in parameters}
 
 
-def side_by_side(fit: Fit) -> tuple[list[str], np.ndarray, np.ndarray]:
+def side_by_side(posterior: Posterior) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Each sampled element's name, its prior draws and its posterior draws."""
-    problem = fit._problem
+    problem = posterior.spec
     drawn = draw_prior(
-        fit.model, problem.beliefs, problem.centres, 20_000, np.random.default_rng(0)
+        posterior.model, problem.beliefs, problem.centres, 20_000, np.random.default_rng(0)
     )
-    prior = to_dataset(fit.model, problem.encoding, {name: x[None] for name, x in drawn.items()})
-    names, posterior = free_columns(fit.posterior, problem.beliefs)
-    return names, free_columns(prior, problem.beliefs)[1][0], np.concatenate(posterior)
+    prior = to_dataset(
+        posterior.model, problem.encoding, {name: x[None] for name, x in drawn.items()}
+    )
+    names, draws = free_columns(posterior.draws, problem.beliefs)
+    return names, free_columns(prior, problem.beliefs)[1][0], np.concatenate(draws)
 
 
-def prior_posterior(fit: Fit, interval: float) -> pd.DataFrame:
+def prior_posterior(posterior: Posterior, interval: float) -> pd.DataFrame:
     """See `Fit.prior_posterior`."""
-    names, prior, posterior = side_by_side(fit)
+    names, prior, draws = side_by_side(posterior)
     bins, overlap = 40, np.zeros(len(names))
     for element, edges in enumerate(np.quantile(prior, np.arange(1, bins) / bins, axis=0).T):
-        shares = np.bincount(np.searchsorted(edges, posterior[:, element]), minlength=bins) / len(
-            posterior
-        )
+        shares = np.bincount(np.searchsorted(edges, draws[:, element]), minlength=bins) / len(draws)
         overlap[element] = np.minimum(shares, 1 / bins).sum()
     columns = {
         f"prior_{name}": x for name, x in interval_columns(prior, interval).items()
-    } | interval_columns(posterior, interval)
-    pull, conflict = (fit._influence[name].to_numpy() for name in ("pull", "conflict"))
+    } | interval_columns(draws, interval)
+    pull, conflict = (posterior.prior_influence[name].to_numpy() for name in ("pull", "conflict"))
     informed = (overlap <= _OVERLAP) & (pull <= 1) & ~conflict
     return pd.DataFrame(
         columns | {"overlap": overlap, "informed": informed, "pull": pull, "conflict": conflict},

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..answers import whole_chain
+from ..answers import with_death
 from ..answers.scoring import pick_frailty, records_for
 from ..answers.states import time_index
 from ..batch.batch import Batch
@@ -17,10 +17,10 @@ from ..batch.packing import pack_contents
 from ..batch.timeline import END, VISIT
 from ..data.cohort import Cohort, Fate
 from ..errors import InputError, suggest, whole
-from ..fitting.result import Fit
 from ..kernels import filter, logspace, smoother
 from ..model.model import Model
 from ..model.params import Params
+from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty, outcome_values
 
 
@@ -32,7 +32,7 @@ def _one_step(
     and at its value.
     """
     dynamics, chain = Dynamics(model, params, batch, frailty), model.chain
-    steps = smoother.log_ahead(functools.partial(whole_chain.terms, dynamics, marked), batch.grid)
+    steps = smoother.log_ahead(functools.partial(with_death.terms, dynamics, marked), batch.grid)
     ahead = filter.at_rows(steps, jnp.arange(batch.grid.size, dtype=jnp.int32))
     # Where a death would be recorded it is an event. Otherwise it is one way to stay silent.
     recorded = jnp.take(batch.subjects.fate, batch.rows.subject, mode="clip") != int(Fate.UNKNOWN)
@@ -58,25 +58,27 @@ def _one_step(
     return jnp.where(batch.rows.first, 0, silence), bounds
 
 
-def all_residuals(fit: Fit, cohort: Cohort | None, seed: int) -> dict[str | None, pd.DataFrame]:
+def all_residuals(
+    posterior: Posterior, cohort: Cohort | None, seed: int
+) -> dict[str | None, pd.DataFrame]:
     """The gaps' residuals under None, and each outcome's under its name. See `Fit.residuals`."""
     from scipy.special import ndtri
 
-    model = fit.model
-    held = records_for(fit, cohort)
+    model = posterior.model
+    held = records_for(posterior, cohort)
     random = np.random.default_rng(whole("seed", seed, 0))
-    packed = pack_contents(model, held, fit._problem.encoding, in_lanes="all")
+    packed = pack_contents(model, held, posterior.spec.encoding, in_lanes="all")
     with jax.enable_x64(True):
-        params, frailty = fit.params(), {}
+        params, frailty = posterior.mean(), {}
         if (
             model.frailty
         ):  # One posterior draw of them keeps the residuals uniform, where their mean would not.
-            batch = pack_contents(model, held, fit._problem.encoding).batch
+            batch = pack_contents(model, held, posterior.spec.encoding).batch
             frailty = jax.jit(pick_frailty)(
                 random.integers(2**32, size=2, dtype=np.uint32), model, params, batch
             )
         silence, bounds = jax.device_get(
-            _one_step(model, params, packed.batch, whole_chain.marks(packed, held), frailty)
+            _one_step(model, params, packed.batch, with_death.marks(packed, held), frailty)
         )
 
     def table(points: np.ndarray, uniform: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
@@ -112,17 +114,19 @@ def all_residuals(fit: Fit, cohort: Cohort | None, seed: int) -> dict[str | None
     return found
 
 
-def residuals(fit: Fit, outcome: str | None, cohort: Cohort | None, seed: int) -> pd.DataFrame:
+def residuals(
+    posterior: Posterior, outcome: str | None, cohort: Cohort | None, seed: int
+) -> pd.DataFrame:
     """See `Fit.residuals`."""
-    if outcome is None and fit.model.visits == "ignored":
+    if outcome is None and posterior.model.visits == "ignored":
         raise InputError(
             "This model ignores visit times, so gaps have no residuals. Name an outcome."
         )
-    if outcome is not None and outcome not in fit.model.outcomes:
+    if outcome is not None and outcome not in posterior.model.outcomes:
         raise InputError(
-            f"The model has no outcome {outcome!r}. {suggest(outcome, fit.model.outcomes)}"
+            f"The model has no outcome {outcome!r}. {suggest(outcome, posterior.model.outcomes)}"
         )
-    found = all_residuals(fit, cohort, seed)
+    found = all_residuals(posterior, cohort, seed)
     if outcome not in found:
         raise InputError(f"For residuals, the family of {outcome!r} needs a method cdf(y, p).")
     return found[outcome]

@@ -13,13 +13,14 @@ from jaxtyping import Float
 
 from ..answers.scoring import fitted_records
 from ..batch.packing import pack_contents
+from ..chains import proposal
+from ..chains.engine import Engine
+from ..chains.labels import permuted
 from ..data.cohort import Cohort
+from ..devices.placement import Placement
 from ..errors import InputError, whole
-from ..fitting import arviz_bridge, proposal
-from ..fitting.engine import Engine
-from ..fitting.labels import permuted
-from ..fitting.placement import Placement
-from ..fitting.result import Fit
+from ..posterior import arviz_bridge
+from ..posterior.posterior import Posterior
 from ..sampler.marginal import DEGREES, Proposal
 from .pointwise import at_mean, free_parameters
 
@@ -35,14 +36,20 @@ class Evidence(float):
         return made
 
 
-def log_evidence(fit: Fit, cohort: Cohort | None, draws: int | None, seed: int) -> Evidence:
+def log_evidence(
+    posterior: Posterior, cohort: Cohort | None, draws: int | None, seed: int
+) -> Evidence:
     """See `Fit.log_evidence`."""
-    held, model, orders = fitted_records(fit, cohort), fit.model, fit._problem.symmetry.orders
-    size = free_parameters(fit)
-    chains = fit.posterior.sizes["chain"]
-    length = fit.posterior.sizes["draw"]
+    held, model, orders = (
+        fitted_records(posterior, cohort),
+        posterior.model,
+        posterior.spec.symmetry.orders,
+    )
+    size = free_parameters(posterior)
+    chains = posterior.draws.sizes["chain"]
+    length = posterior.draws.sizes["draw"]
     if not size:
-        return Evidence(at_mean(fit, cohort))
+        return Evidence(at_mean(posterior, cohort))
     if orders is None:
         raise InputError(
             "These states can be relabelled in too many ways (over 7!) for the marginal "
@@ -53,11 +60,11 @@ def log_evidence(fit: Fit, cohort: Cohort | None, draws: int | None, seed: int) 
             f"The marginal likelihood of {size} parameters needs at least {10 * size + 40} "
             "draws. Extend the fit."
         )
-    batch = pack_contents(model, held, fit._problem.encoding).batch
-    engine = Engine(model, Placement(batch, np.dtype(float)), fit._problem.beliefs)
+    batch = pack_contents(model, held, posterior.spec.encoding).batch
+    engine = Engine(model, Placement(batch, np.dtype(float)), posterior.spec.beliefs)
     values = {
         str(name): x.to_numpy().reshape(-1, *x.shape[2:])
-        for name, x in fit.posterior.data_vars.items()
+        for name, x in posterior.draws.data_vars.items()
     }
     points = engine.coordinates(values)[0].reshape(chains, length, size)
     count = whole("draws", draws, 20) if draws is not None else 300 if model.frailty else 2000

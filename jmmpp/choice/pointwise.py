@@ -14,9 +14,9 @@ from ..answers.scoring import fitted_records, records_for, thinned
 from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Contents
 from ..errors import InputError, counted, warn
-from ..fitting import arviz_bridge
-from ..fitting.result import Fit
 from ..model.params import Params
+from ..posterior import arviz_bridge
+from ..posterior.posterior import Posterior
 from ..sampler.likelihood import compiled_log_likelihood
 from ..sampler.space import free_elements
 
@@ -25,7 +25,7 @@ BLOCK = 2**24
 FEWEST_DRAWS = 25
 
 
-def _matrix(fit: Fit, held: Contents, values: dict[str, np.ndarray]) -> np.ndarray:
+def _matrix(posterior: Posterior, held: Contents, values: dict[str, np.ndarray]) -> np.ndarray:
     """(draw, subject)."""
     count = len(values["initial"])
     limits.require_memory(
@@ -35,10 +35,10 @@ def _matrix(fit: Fit, held: Contents, values: dict[str, np.ndarray]) -> np.ndarr
     )
     found = np.empty((count, len(held.ids)))
     with jax.enable_x64(True):
-        batch = jax.device_put(pack_contents(fit.model, held, fit._problem.encoding).batch)
+        batch = jax.device_put(pack_contents(posterior.model, held, posterior.spec.encoding).batch)
         for draw in range(count):
             found[draw] = compiled_log_likelihood(
-                fit.model, Params({name: x[draw] for name, x in values.items()}), batch, None
+                posterior.model, Params({name: x[draw] for name, x in values.items()}), batch, None
             )
     return found
 
@@ -46,9 +46,9 @@ def _matrix(fit: Fit, held: Contents, values: dict[str, np.ndarray]) -> np.ndarr
 class _OnDemand(BackendArray):
     """An array of (chain, draw, subject) that computes only the part that is asked for."""
 
-    def __init__(self, fit: Fit, held: Contents) -> None:
-        self._fit, self._held = fit, held
-        self.shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(held.ids))
+    def __init__(self, posterior: Posterior, held: Contents) -> None:
+        self._posterior, self._held = posterior, held
+        self.shape = (posterior.draws.sizes["chain"], posterior.draws.sizes["draw"], len(held.ids))
         self.dtype = np.dtype(float)
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -67,19 +67,21 @@ class _OnDemand(BackendArray):
             return np.empty(shape)
         values = {
             str(name): x.to_numpy()[np.ix_(chains, draws)].reshape(-1, *x.shape[2:])
-            for name, x in self._fit.posterior.data_vars.items()
+            for name, x in self._posterior.draws.data_vars.items()
         }
         distinct, position = np.unique(subjects, return_inverse=True)
-        return _matrix(self._fit, self._held.subset(distinct), values)[:, position].reshape(shape)
+        return _matrix(self._posterior, self._held.subset(distinct), values)[:, position].reshape(
+            shape
+        )
 
 
-def pointwise(fit: Fit, cohort: Cohort | None) -> xr.DataArray:
+def pointwise(posterior: Posterior, cohort: Cohort | None) -> xr.DataArray:
     """See `Fit.log_likelihood`."""
-    held = records_for(fit, cohort)
-    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_OnDemand(fit, held)))
+    held = records_for(posterior, cohort)
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_OnDemand(posterior, held)))
     coords = {
-        "chain": fit.posterior["chain"],
-        "draw": fit.posterior["draw"],
+        "chain": posterior.draws["chain"],
+        "draw": posterior.draws["draw"],
         "subject": held.ids.to_numpy(),
     }
     return xr.DataArray(xr.Variable(("chain", "draw", "subject"), lazy), coords, name="records")
@@ -111,12 +113,12 @@ def _smoothed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return elpd, k
 
 
-def loo(fit: Fit, cohort: Cohort | None, draws: int | None) -> Loo:
+def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     """See `Fit.loo`."""
-    held, values = fitted_records(fit, cohort), thinned(fit, draws, usual=1000)
+    held, values = fitted_records(posterior, cohort), thinned(posterior, draws, usual=1000)
     count, parts = len(values["initial"]), []
     for chosen in np.array_split(np.arange(len(held.ids)), -(-count * len(held.ids) // BLOCK)):
-        parts.append(_smoothed(_matrix(fit, held.subset(chosen), values)))
+        parts.append(_smoothed(_matrix(posterior, held.subset(chosen), values)))
     elpd, k = map(np.concatenate, zip(*parts, strict=True))
     if unreliable := int((k > 0.7).sum()):
         warn(
@@ -130,18 +132,20 @@ def loo(fit: Fit, cohort: Cohort | None, draws: int | None) -> Loo:
     )
 
 
-def free_parameters(fit: Fit) -> int:
+def free_parameters(posterior: Posterior) -> int:
     """The dimension of the posterior."""
-    return sum(int(free_elements(belief).sum()) for belief in fit._problem.beliefs.values())
+    return sum(int(free_elements(belief).sum()) for belief in posterior.spec.beliefs.values())
 
 
-def at_mean(fit: Fit, cohort: Cohort | None) -> float:
+def at_mean(posterior: Posterior, cohort: Cohort | None) -> float:
     """The log-likelihood at the posterior mean, which the paper calls the marginal likelihood."""
     with jax.enable_x64(True):
-        values = {name: np.asarray(x)[None] for name, x in fit.params().items()}
-    return float(_matrix(fit, fitted_records(fit, cohort), values).sum())
+        values = {name: np.asarray(x)[None] for name, x in posterior.mean().items()}
+    return float(_matrix(posterior, fitted_records(posterior, cohort), values).sum())
 
 
-def bic(fit: Fit, cohort: Cohort | None) -> float:
+def bic(posterior: Posterior, cohort: Cohort | None) -> float:
     """See `Fit.bic`."""
-    return -2 * at_mean(fit, cohort) + free_parameters(fit) * float(np.log(fit._problem.subjects))
+    return -2 * at_mean(posterior, cohort) + free_parameters(posterior) * float(
+        np.log(posterior.spec.subjects)
+    )

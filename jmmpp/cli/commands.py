@@ -15,13 +15,14 @@ from ..batch.packing import pack
 from ..data.cohort import Cohort, contents
 from ..data.reader import read_cohort
 from ..errors import InputError, listing
-from ..fitting import posterior
 from ..fitting.fit import fit as sample
+from ..fitting.fit import load
 from ..fitting.result import Fit
 from ..model.states import progressive
+from ..posterior import tables
+from ..posterior.posterior import posterior_of
 from ..report import page
 from ..report.spreadsheet import to_csv
-from ..storage.files import load
 from .arguments import RECORDS, SAMPLING, SPELLINGS, given, model_of
 from .outputs import check_outputs, save_somewhere, write_each
 
@@ -34,7 +35,7 @@ def _finish(
 ) -> None:
     """Show a fit and write it out. The fit itself is safe on disk before anything slow begins."""
     save_somewhere(result, options.out / "fit.nc", not options.no_records)
-    summary, shown = result.summary(), posterior.rounded(result.summary())
+    summary, shown = result.summary(), tables.rounded(result.summary())
     if truth is not None:
         summary.insert(0, "truth", truth)
         shown.insert(0, "truth", truth.map("{:.4g}".format))
@@ -44,7 +45,7 @@ def _finish(
             (options.out / name).unlink(missing_ok=True)
         except OSError as error:
             problems += [f"{name} is out of date: {error}."] * options.no_report
-    facts = result._facts()[1]
+    facts = posterior_of(result).facts()
     print(f"\n{shown.rename_axis(None).to_string()}\n")
     print(
         f"Rates are per {facts['Rates are per']}. Draws: "
@@ -59,7 +60,7 @@ def _finish(
             {
                 "subjects.csv": lambda path: to_csv(result.subjects(), path),
                 "report.html": lambda path: path.write_text(
-                    page.render(result, truth=truth, **about), encoding="utf-8"
+                    page.render(posterior_of(result), truth=truth, **about), encoding="utf-8"
                 ),
             },
         )
@@ -99,12 +100,12 @@ def demo(options: argparse.Namespace) -> None:
     result = sample(
         example.model, example.cohort, progress=not options.quiet, **given(options, SAMPLING)
     )
-    true = posterior.to_dataset(
+    true = tables.to_dataset(
         result.model,
-        result._problem.encoding,
+        posterior_of(result).spec.encoding,
         {name: np.asarray(x)[None, None] for name, x in example.params.items()},
     )
-    names, values = posterior.free_columns(true, result._problem.beliefs)
+    names, values = tables.free_columns(true, posterior_of(result).spec.beliefs)
     _finish(
         result,
         options,
@@ -149,7 +150,7 @@ def predict(options: argparse.Namespace) -> None:
     """Score subjects with a saved fit."""
     result, cohort = load(options.fit), None
     if options.file is not None:
-        arguments = result._problem.arguments | given(options, RECORDS)
+        arguments = posterior_of(result).spec.arguments | given(options, RECORDS)
         arguments |= given(options, SPELLINGS)
         flags_used = (
             f"--{name} {text}"
@@ -162,7 +163,7 @@ def predict(options: argparse.Namespace) -> None:
         raise InputError(
             f"--{next(iter(flags))} is for reading new records. Name their file after the fit."
         )
-    elif result._cohort is None:
+    elif posterior_of(result).saved_cohort is None:
         raise InputError(
             f"{options.fit} was saved without its records. Name a file of records after it."
         )

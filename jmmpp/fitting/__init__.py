@@ -1,1 +1,1 @@
-"""From a model and a cohort to a `Fit`: starts, chains, labels and diagnostics."""
+"""`fit`, `load` and `compare`, and the `Fit` that users hold."""

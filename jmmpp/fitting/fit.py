@@ -1,15 +1,22 @@
-"""`fit`: a model and a cohort in, a posterior out."""
+"""The functions that make, open and compare fits."""
 
 import os
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from ..arguments import checked
+from ..chains.settings import Settings
+from ..choice.compare import compare as compare_posteriors
 from ..data.cohort import Cohort
-from ..errors import choose, whole
+from ..errors import InputError, choose, whole
 from ..model.model import Model
-from .job import Job
+from ..outcomes.family import Family
+from ..posterior.posterior import posterior_of
+from ..storage import files
+from .job import prepare
 from .result import Fit
-from .settings import Settings
 
 
 @checked
@@ -61,4 +68,38 @@ def fit(
         precision,
         sampler,
     )
-    return Job(model, cohort, settings, devices).finish(progress, checkpoint)
+    return Fit(prepare(model, cohort, settings, devices).finish(progress, checkpoint))
+
+
+@checked
+def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
+    """Open a saved fit or a checkpoint. Nothing in the file is run as code.
+
+    A family of your own is found by its class name, among `families` and then
+    among the subclasses of `Family` that are defined. Without it the draws can
+    still be read.
+    """
+    return Fit(files.load(path, families))
+
+
+@checked
+def compare(
+    fits: Mapping[Any, Fit], *, cohort: Cohort | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """A row for each fit, with the greatest marginal likelihood first.
+
+    The columns are `log_evidence` and its `error`; the `probability` of each model,
+    from equal odds; `elpd_loo`, its difference from the best (`elpd_diff`) and that
+    difference's `elpd_diff_se`; `bic`; `log_likelihood` at the posterior mean; and
+    the number of `parameters`. Fits whose likelihoods are of different data are
+    refused. `cohort` is needed only for fits saved without their records.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(fit, Fit) for fit in fits.values())
+    ):
+        raise InputError(
+            'compare takes a mapping from names to fits, as in {"two": fit2, "three": fit3}.'
+        )
+    return compare_posteriors({name: posterior_of(fit) for name, fit in fits.items()}, cohort, seed)

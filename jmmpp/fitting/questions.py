@@ -1,4 +1,4 @@
-"""The methods of `Fit` that answer questions. Each is worked out in a later stage, imported on use.
+"""The methods of `Fit` that answer questions.
 
 Unless a method says otherwise, `cohort` scores other subjects without refitting,
 `draws` is how many posterior draws to average over, and `profile` says whom an answer
@@ -8,28 +8,44 @@ average over those that are not set; the other answers take them at their means.
 """
 
 import os
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from ..answers.forecast import forecast
+from ..answers.population import (
+    Question,
+    contrast,
+    next_state,
+    prevalence,
+    stays,
+    survival,
+    time_in_states,
+    transition_probabilities,
+)
+from ..answers.profile import Profile
+from ..answers.rates import ratios
+from ..answers.states import paths, states
+from ..answers.subjects import subjects
 from ..arguments import checked_methods
+from ..checking.predictive import posterior_predictive
+from ..checking.prior import prior_posterior
+from ..checking.residuals import residuals
+from ..choice.evidence import Evidence, log_evidence
+from ..choice.pointwise import Loo, bic, loo, pointwise
 from ..data.cohort import Cohort
-
-if TYPE_CHECKING:
-    from ..choice.evidence import Evidence
-    from ..choice.pointwise import Loo
-
-Profile = Mapping[str, Any] | str | None
+from ..posterior.posterior import Fitted
+from ..report.page import write_report
 
 
 @checked_methods
-class Questions:
-    """Mixed into `Fit`."""
+class Questions(Fitted):
+    """The part of `Fit` that hands a question to the layer that answers it."""
 
     def subjects(
-        self: Any, *, cohort: Cohort | None = None, draws: int | None = None, interval: float = 0.95
+        self, *, cohort: Cohort | None = None, draws: int | None = None, interval: float = 0.95
     ) -> pd.DataFrame:
         """Each subject at the end of its window, indexed by id.
 
@@ -39,12 +55,10 @@ class Questions:
         `death_upper`. A frailty's posterior mean is `<kind>_frailty`. Here and in
         the other answers, a state named "alive" has the columns `p_state_alive` and so on.
         """
-        from ..answers.subjects import subjects
-
-        return subjects(self, cohort, draws, interval)
+        return subjects(self._posterior, cohort, draws, interval)
 
     def states(
-        self: Any,
+        self,
         times: Any = None,
         *,
         given: str = "all",
@@ -59,22 +73,16 @@ class Questions:
         in the ``"past"``. With all, `most_probable` is the likeliest sequence of states
         at these times, at the posterior mean.
         """
-        from ..answers.states import states
+        return states(self._posterior, times, given, cohort, draws)
 
-        return states(self, times, given, cohort, draws)
-
-    def paths(
-        self: Any, draws: int = 1, *, cohort: Cohort | None = None, seed: int = 0
-    ) -> pd.DataFrame:
+    def paths(self, draws: int = 1, *, cohort: Cohort | None = None, seed: int = 0) -> pd.DataFrame:
         """Posterior draws of whole paths: a row for each `state` entered, indexed by id
         and time.
         """
-        from ..answers.states import paths
-
-        return paths(self, draws, cohort, seed)
+        return paths(self._posterior, draws, cohort, seed)
 
     def forecast(
-        self: Any,
+        self,
         horizon: Any,
         *,
         cohort: Cohort | None = None,
@@ -91,12 +99,10 @@ class Questions:
         `p_alive` and `p_<state>` are probabilities. Covariates of the rates keep their
         last values.
         """
-        from ..answers.forecast import forecast
-
-        return forecast(self, horizon, cohort, draws, interval, seed)
+        return forecast(self._posterior, horizon, cohort, draws, interval, seed)
 
     def stays(
-        self: Any,
+        self,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -104,12 +110,10 @@ class Questions:
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The `mean_stay` and `median_stay` in each state, with intervals, at a frailty of 1."""
-        from ..answers.population import Question, stays
-
-        return stays(Question(self, profile, cohort, draws)).table(interval)
+        return stays(Question(self._posterior, profile, cohort, draws)).table(interval)
 
     def next_state(
-        self: Any,
+        self,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -117,12 +121,10 @@ class Questions:
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance that a stay ends with each move, indexed by (from, to), at a frailty of 1."""
-        from ..answers.population import Question, next_state
-
-        return next_state(Question(self, profile, cohort, draws)).table(interval)
+        return next_state(Question(self._posterior, profile, cohort, draws)).table(interval)
 
     def transition_probabilities(
-        self: Any,
+        self,
         times: Any,
         *,
         profile: Profile = None,
@@ -133,14 +135,12 @@ class Questions:
         """The chance of each state some time after starting in each, indexed by (time,
         from, to).
         """
-        from ..answers.population import Question, transition_probabilities
-
-        return transition_probabilities(Question(self, profile, cohort, draws), times).table(
-            interval
-        )
+        return transition_probabilities(
+            Question(self._posterior, profile, cohort, draws), times
+        ).table(interval)
 
     def survival(
-        self: Any,
+        self,
         times: Any,
         *,
         profile: Profile = None,
@@ -152,12 +152,10 @@ class Questions:
 
         From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
-        from ..answers.population import Question, survival
-
-        return survival(Question(self, profile, cohort, draws), times).table(interval)
+        return survival(Question(self._posterior, profile, cohort, draws), times).table(interval)
 
     def prevalence(
-        self: Any,
+        self,
         times: Any,
         *,
         profile: Profile = None,
@@ -168,12 +166,10 @@ class Questions:
         """The share of a cohort in each state some time after its start, indexed by
         (time, state).
         """
-        from ..answers.population import Question, prevalence
-
-        return prevalence(Question(self, profile, cohort, draws), times).table(interval)
+        return prevalence(Question(self._posterior, profile, cohort, draws), times).table(interval)
 
     def time_in_states(
-        self: Any,
+        self,
         horizon: Any = None,
         *,
         profile: Profile = None,
@@ -182,12 +178,12 @@ class Questions:
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """Expected time in each state up to `horizon`, or over a life, indexed by (from, state)."""
-        from ..answers.population import Question, time_in_states
-
-        return time_in_states(Question(self, profile, cohort, draws), horizon).table(interval)
+        return time_in_states(Question(self._posterior, profile, cohort, draws), horizon).table(
+            interval
+        )
 
     def contrast(
-        self: Any,
+        self,
         method: str | Callable[..., pd.DataFrame],
         profile_a: Profile,
         profile_b: Profile,
@@ -202,19 +198,17 @@ class Questions:
         `method` is any that takes a profile, or its name, and gets the further arguments:
         ``fit.contrast("survival", {"sex": "F"}, {"sex": "M"}, times=[1, 5])``.
         """
-        from ..answers.population import Question, contrast
-
-        a, b = (Question(self, profile, cohort, draws) for profile in (profile_a, profile_b))
+        a, b = (
+            Question(self._posterior, profile, cohort, draws) for profile in (profile_a, profile_b)
+        )
         return contrast(method, a, b, arguments, named).table(interval)
 
-    def ratios(self: Any, *, interval: float = 0.95) -> pd.DataFrame:
+    def ratios(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Hazard ratios, visit-rate ratios and initial odds ratios, per unit of each term."""
-        from ..answers.rates import ratios
-
-        return ratios(self, interval)
+        return ratios(self._posterior, interval)
 
     def residuals(
-        self: Any, outcome: str | None = None, *, cohort: Cohort | None = None, seed: int = 0
+        self, outcome: str | None = None, *, cohort: Cohort | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """One-step-ahead residuals of the gaps, or of an outcome, at the posterior mean.
 
@@ -222,12 +216,10 @@ class Questions:
         `rescaled` length is minus the log chance of so long a silence. A `censored`
         gap and a discrete outcome are completed at random.
         """
-        from ..checking.residuals import residuals
-
-        return residuals(self, outcome, cohort, seed)
+        return residuals(self._posterior, outcome, cohort, seed)
 
     def posterior_predictive(
-        self: Any,
+        self,
         *,
         cohort: Cohort | None = None,
         replicates: int = 200,
@@ -238,56 +230,42 @@ class Questions:
 
         `p_value` is two-sided. Of a large cohort, random subjects with some 15,000 visits are used.
         """
-        from ..checking.predictive import posterior_predictive
+        return posterior_predictive(self._posterior, cohort, replicates, interval, seed)
 
-        return posterior_predictive(self, cohort, replicates, interval, seed)
-
-    def prior_posterior(self: Any, *, interval: float = 0.95) -> pd.DataFrame:
+    def prior_posterior(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's prior beside its posterior.
 
         `pull` is a lower bound on the posterior sds by which the prior moves the estimate,
         and `conflict` whether the data contradict it. A parameter is `informed` if the
         `overlap` is at most 0.35, the pull at most 1, and there is no conflict.
         """
-        from ..checking.prior import prior_posterior
+        return prior_posterior(self._posterior, interval)
 
-        return prior_posterior(self, interval)
-
-    def log_likelihood(self: Any, *, cohort: Cohort | None = None) -> xr.DataArray:
+    def log_likelihood(self, *, cohort: Cohort | None = None) -> xr.DataArray:
         """Each subject's log-likelihood under each draw. Only the part that is read is computed."""
-        from ..choice.pointwise import pointwise
+        return pointwise(self._posterior, cohort)
 
-        return pointwise(self, cohort)
-
-    def loo(self: Any, *, cohort: Cohort | None = None, draws: int | None = None) -> "Loo":
+    def loo(self, *, cohort: Cohort | None = None, draws: int | None = None) -> Loo:
         """ArviZ's leave-one-subject-out estimate, in bounded memory.
 
         Here, in `bic` and in `log_evidence`, `cohort` is for a fit saved without its records.
         """
-        from ..choice.pointwise import loo
+        return loo(self._posterior, cohort, draws)
 
-        return loo(self, cohort, draws)
-
-    def bic(self: Any, *, cohort: Cohort | None = None) -> float:
+    def bic(self, *, cohort: Cohort | None = None) -> float:
         """The paper's BIC: -2 log-likelihood at the posterior mean, plus parameters x
         log subjects.
         """
-        from ..choice.pointwise import bic
-
-        return bic(self, cohort)
+        return bic(self._posterior, cohort)
 
     def log_evidence(
-        self: Any, *, cohort: Cohort | None = None, draws: int | None = None, seed: int = 0
-    ) -> "Evidence":
+        self, *, cohort: Cohort | None = None, draws: int | None = None, seed: int = 0
+    ) -> Evidence:
         """The log marginal likelihood, by bridge sampling: a float, with its standard error
         as `.error`.
         """
-        from ..choice.evidence import log_evidence
+        return log_evidence(self._posterior, cohort, draws, seed)
 
-        return log_evidence(self, cohort, draws, seed)
-
-    def report(self: Any, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str]) -> None:
         """Write a self-contained HTML report, which opens with a verdict on convergence and fit."""
-        from ..report.page import write_report
-
-        write_report(self, path)
+        write_report(self._posterior, path)

@@ -8,16 +8,19 @@ import pandas as pd
 
 from ..arguments import checked
 from ..checking.prior import side_by_side
+from ..checking.residuals import residuals as residuals_of
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest
-from ..fitting.posterior import free_columns
-from ..fitting.result import Fit
+from ..posterior.posterior import Fitted, Posterior, posterior_of
+from ..posterior.tables import free_columns
 from . import style
 
 MOST_PANELS = 18
 
 
-def _chosen(fit: Fit, names: list[str], parameters: str | Sequence[str] | None) -> list[int]:
+def _chosen(
+    posterior: Posterior, names: list[str], parameters: str | Sequence[str] | None
+) -> list[int]:
     """The elements asked for, by their own or their parameter's name."""
     if not names:
         raise InputError("Every parameter of this fit is fixed, so there is nothing to draw.")
@@ -33,24 +36,25 @@ def _chosen(fit: Fit, names: list[str], parameters: str | Sequence[str] | None) 
         if not matches:
             raise InputError(
                 f"No sampled parameter is named {wanted!r}. "
-                f"{suggest(wanted, [*fit.model.parameters, *names])}"
+                f"{suggest(wanted, [*posterior.model.parameters, *names])}"
             )
         chosen += matches
     return chosen
 
 
-def _unit(fit: Fit, name: str) -> str:
-    return style.per_time(fit) if name.startswith(("transition_rate", "visit_rate")) else ""
+def _unit(posterior: Posterior, name: str) -> str:
+    return style.per_time(posterior) if name.startswith(("transition_rate", "visit_rate")) else ""
 
 
 @checked
-def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def traces(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each chain's draws, a panel for each element: the first 18, or those named.
 
     `ax` is an array of axes.
     """
-    names, draws = free_columns(fit.posterior, fit._problem.beliefs)
-    chosen = _chosen(fit, names, parameters)
+    posterior = posterior_of(fit)
+    names, draws = free_columns(posterior.draws, posterior.spec.beliefs)
+    chosen = _chosen(posterior, names, parameters)
     panels = style.panels(ax, len(chosen))
     shown = np.arange(0, draws.shape[1], 1 + draws.shape[1] // 2000)
     for panel, element in zip(panels, chosen, strict=True):
@@ -64,23 +68,24 @@ def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
             )
         panel.set_title(style.text(names[element]), fontsize="small", loc="left")
         panel.set_xlabel("Draw", fontsize="small", labelpad=1)
-        panel.set_ylabel(_unit(fit, names[element]), fontsize="small")
+        panel.set_ylabel(_unit(posterior, names[element]), fontsize="small")
         panel.tick_params(labelsize="small")
         panel.margins(x=0)
     return np.array(panels)
 
 
 @checked
-def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def priors(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each posterior, filled, under its prior, dashed.
 
     Where they look alike the data said little.
     """
-    names, prior, posterior = side_by_side(fit)
-    chosen = _chosen(fit, names, parameters)
+    posterior = posterior_of(fit)
+    names, prior, draws = side_by_side(posterior)
+    chosen = _chosen(posterior, names, parameters)
     panels = style.panels(ax, len(chosen))
     for panel, element in zip(panels, chosen, strict=True):
-        low, high = np.quantile(posterior[:, element], [0.002, 0.998])
+        low, high = np.quantile(draws[:, element], [0.002, 0.998])
         least, most = (
             extreme(np.append(prior[:, element], [low, high])) for extreme in (np.min, np.max)
         )
@@ -92,7 +97,7 @@ def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
         # The prior has few draws in so narrow a range, so its bins are wider.
         for values, bins, look in (
             (
-                posterior,
+                draws,
                 edges,
                 {"fill": True, "color": style.COLOURS[0], "alpha": 0.6, "label": "Posterior"},
             ),
@@ -110,7 +115,7 @@ def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
                 **look,
             )
         panel.set_title(style.text(names[element]), fontsize="small", loc="left")
-        panel.set_xlabel(_unit(fit, names[element]), fontsize="small", labelpad=1)
+        panel.set_xlabel(_unit(posterior, names[element]), fontsize="small", labelpad=1)
         panel.tick_params(labelsize="small")
         panel.locator_params(axis="x", nbins=4)
         panel.set_yticks([])
@@ -121,10 +126,11 @@ def priors(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
 
 @checked
 def residuals(
-    fit: Fit, outcome: str | None = None, *, cohort: Cohort | None = None, ax: Any = None
+    fit: Fitted, outcome: str | None = None, *, cohort: Cohort | None = None, ax: Any = None
 ) -> Any:
     """A histogram of the gaps' residuals, or an outcome's. Under the model it is flat."""
-    return draw_residuals(fit.residuals(outcome, cohort=cohort), outcome, ax)
+    posterior = posterior_of(fit)
+    return draw_residuals(residuals_of(posterior, outcome, cohort, 0), outcome, ax)
 
 
 def draw_residuals(table: pd.DataFrame, outcome: str | None, ax: Any) -> Any:

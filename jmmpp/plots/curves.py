@@ -5,27 +5,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..answers import population
 from ..answers.forecast import as_duration
-from ..answers.population import starts
+from ..answers.population import Question, starts
 from ..answers.profile import Profile, describe
 from ..answers.scoring import records_for
 from ..arguments import checked
 from ..data.cohort import Cohort, Contents, Fate
-from ..fitting.result import Fit
+from ..posterior.posterior import Fitted, Posterior, posterior_of
 from . import style
 
 
-def _times(fit: Fit, horizon: Any) -> np.ndarray:
+def _times(posterior: Posterior, horizon: Any) -> np.ndarray:
     return np.linspace(
         0,
-        fit._problem.longest_window
+        posterior.spec.longest_window
         if horizon is None
-        else as_duration("horizon", horizon, fit._problem.unit),
+        else as_duration("horizon", horizon, posterior.spec.unit),
         61,
     )
 
 
-def _draw(fit: Fit, ax: Any, curves: list[tuple[pd.DataFrame, str, Any]], ylabel: str) -> Any:
+def _draw(
+    posterior: Posterior, ax: Any, curves: list[tuple[pd.DataFrame, str, Any]], ylabel: str
+) -> Any:
     ax = style.axes(ax)
     for number, (curve, label, colour) in enumerate(curves):
         ax.fill_between(
@@ -38,15 +41,17 @@ def _draw(fit: Fit, ax: Any, curves: list[tuple[pd.DataFrame, str, Any]], ylabel
             color=colour,
             label=label,
         )
-    ax.set(xlabel=f"Time since the start ({style.time_unit(fit)})", ylabel=ylabel, ylim=(0, 1.02))
+    ax.set(
+        xlabel=f"Time since the start ({style.time_unit(posterior)})", ylabel=ylabel, ylim=(0, 1.02)
+    )
     ax.margins(x=0)
     return ax
 
 
-def _name(fit: Fit, ax: Any, profile: Profile) -> Any:
+def _name(posterior: Posterior, ax: Any, profile: Profile) -> Any:
     """Add the legend and, above it, whom the curves describe."""
     style.legend_above(ax)
-    if whose := describe(fit, profile, "cohort"):
+    if whose := describe(posterior, profile, "cohort"):
         rows = -(-len(ax.get_legend().get_texts()) // 4)
         ax.set_title(style.sentence(whose), fontsize="medium", loc="center", pad=8 + 14 * rows)
     return ax
@@ -66,7 +71,7 @@ def _kaplan_meier(ax: Any, held: Contents, horizon: float) -> None:
 
 @checked
 def survival(
-    fit: Fit,
+    fit: Fitted,
     horizon: Any = None,
     *,
     profile: Profile = None,
@@ -77,24 +82,26 @@ def survival(
 
     Where deaths are recorded, the whole cohort's curve has Kaplan-Meier's beside it.
     """
-    times, colours = _times(fit, horizon), style.state_colours(fit)
-    table, names = fit.survival(times, profile=profile, cohort=cohort), fit.model.states.names
-    everyone = describe(fit, profile, "cohort") == describe(fit, "cohort", "cohort")
+    posterior = posterior_of(fit)
+    times, colours = _times(posterior, horizon), style.state_colours(posterior)
+    table = population.survival(Question(posterior, profile, cohort, None), times).table(0.95)
+    names = posterior.model.states.names
+    everyone = describe(posterior, profile, "cohort") == describe(posterior, "cohort", "cohort")
     curves = [(table.xs("initial"), "Whole cohort" if everyone else "This profile", style.INK)]
     if len(names) > 1:
         curves += [
             (table.xs(label), f"From state {style.text(name)}", colours[name])
-            for name, label in zip(names, starts(fit)[1:], strict=True)
+            for name, label in zip(names, starts(posterior)[1:], strict=True)
         ]
-    ax = _draw(fit, ax, curves, "Probability of being alive")
-    if everyone and (cohort is not None or fit._cohort is not None):
-        _kaplan_meier(ax, records_for(fit, cohort), times[-1])
-    return _name(fit, ax, profile)
+    ax = _draw(posterior, ax, curves, "Probability of being alive")
+    if everyone and (cohort is not None or posterior.saved_cohort is not None):
+        _kaplan_meier(ax, records_for(posterior, cohort), times[-1])
+    return _name(posterior, ax, profile)
 
 
 @checked
 def prevalence(
-    fit: Fit,
+    fit: Fitted,
     horizon: Any = None,
     *,
     profile: Profile = None,
@@ -102,10 +109,13 @@ def prevalence(
     ax: Any = None,
 ) -> Any:
     """The share of the cohort in each state, up to `horizon` or the longest window."""
-    table = fit.prevalence(_times(fit, horizon), profile=profile, cohort=cohort)
-    colours = style.state_colours(fit)
+    posterior = posterior_of(fit)
+    table = population.prevalence(
+        Question(posterior, profile, cohort, None), _times(posterior, horizon)
+    ).table(0.95)
+    colours = style.state_colours(posterior)
     curves = [
         (table.xs(name, level="state"), style.state_label(name), colours[name])
-        for name in fit.model.states.all_names
+        for name in posterior.model.states.all_names
     ]
-    return _name(fit, _draw(fit, ax, curves, "Share in each state"), profile)
+    return _name(posterior, _draw(posterior, ax, curves, "Share in each state"), profile)

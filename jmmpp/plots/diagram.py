@@ -9,7 +9,7 @@ from ..answers.rates import Rates, averaged
 from ..answers.scoring import thinned
 from ..arguments import checked
 from ..data.cohort import Cohort
-from ..fitting.result import Fit
+from ..posterior.posterior import Fitted, posterior_of
 from . import style
 
 
@@ -20,16 +20,17 @@ def _moves_and_visits(rates: Rates) -> np.ndarray:
 
 @checked
 def diagram(
-    fit: Fit, *, profile: Profile = None, cohort: Cohort | None = None, ax: Any = None
+    fit: Fitted, *, profile: Profile = None, cohort: Cohort | None = None, ax: Any = None
 ) -> Any:
     """Each state with its visit rate, and each move with its rate and 95% interval."""
+    posterior = posterior_of(fit)
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Circle, FancyArrowPatch
 
-    states = fit.model.states
-    patterns = patterns_for(fit, profile, cohort, "means", visits=True)
-    rates = averaged(fit, patterns, thinned(fit, None, 1000), _moves_and_visits, 1e6)
-    colours = style.state_colours(fit)
+    states = posterior.model.states
+    patterns = patterns_for(posterior, profile, cohort, "means", visits=True)
+    rates = averaged(posterior, patterns, thinned(posterior, None, 1000), _moves_and_visits, 1e6)
+    colours = style.state_colours(posterior)
     names, count = states.all_names, len(states.all_names)
     # On a circle, with the last state at the bottom. Two states lie side by side.
     angles = (
@@ -53,7 +54,7 @@ def diagram(
         )
         visits = (
             f"\n{np.median(rates[:, len(states.pairs) + state]):.3g} visits"
-            if fit.model.visits != "ignored" and name != "death"
+            if posterior.model.visits != "ignored" and name != "death"
             else ""
         )
         ax.text(*place, style.state_label(name) + visits, ha="center", va="center", fontsize=size)
@@ -92,8 +93,8 @@ def diagram(
             bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
         )
     stages = f", each of {states.phases} stages" if states.phases > 1 else ""
-    whose = style.sentence(describe(fit, profile, "means"))
-    title = f"Moves and visits {style.per_time(fit)}{stages}\n{whose}"
+    whose = style.sentence(describe(posterior, profile, "means"))
+    title = f"Moves and visits {style.per_time(posterior)}{stages}\n{whose}"
     ax.set_title(title.strip(), fontsize="medium")
     ax.set(aspect="equal")
     ax.autoscale_view()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ArgumentError, InputError
-from ..fitting.result import Fit
+from ..posterior.posterior import Posterior
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
@@ -15,14 +15,14 @@ INK = "#222222"
 DASHES = ("-", "--", "-.", ":")
 
 
-def state_colours(fit: Fit) -> dict[str, Any]:
+def state_colours(posterior: Posterior) -> dict[str, Any]:
     """A colour for each state.
 
     Past the palette's size they run along an ordered, colour-blind safe map.
     """
     from matplotlib import colormaps
 
-    names = fit.model.states.names
+    names = posterior.model.states.names
     colours = (
         COLOURS
         if len(names) <= len(COLOURS)
@@ -45,12 +45,12 @@ def state_label(name: str) -> str:
     return "Dead" if name == "death" else f"State {text(name)}"
 
 
-def time_unit(fit: Fit) -> str:
-    return fit._problem.unit or "time units"
+def time_unit(posterior: Posterior) -> str:
+    return posterior.spec.unit or "time units"
 
 
-def per_time(fit: Fit) -> str:
-    return f"per {time_unit(fit).removesuffix('s')}"
+def per_time(posterior: Posterior) -> str:
+    return f"per {time_unit(posterior).removesuffix('s')}"
 
 
 def axes(ax: Any, size: tuple[float, float] = (6.4, 3.6)) -> Any:

@@ -7,16 +7,16 @@ import numpy as np
 from ..answers.scoring import records_for, state_labels
 from ..answers.states import states_at
 from ..arguments import checked
+from ..batch.records import reduced
 from ..data.cohort import Cohort, Fate
 from ..errors import InputError, suggest
-from ..fitting.records import reduced
-from ..fitting.result import Fit
+from ..posterior.posterior import Fitted, posterior_of
 from . import style
 
 
 @checked
 def timeline(
-    fit: Fit,
+    fit: Fitted,
     subject: Any = None,
     *,
     outcome: str | None = None,
@@ -27,7 +27,8 @@ def timeline(
 
     `subject` may be left out for a single series, and `outcome` is by default the model's first.
     """
-    held, model = records_for(fit, cohort), fit.model
+    posterior = posterior_of(fit)
+    held, model = records_for(posterior, cohort), posterior.model
     if subject is None and len(held.ids) > 1:
         raise InputError("Name the subject whose timeline to draw.")
     if outcome is not None and outcome not in model.outcomes:
@@ -47,9 +48,9 @@ def timeline(
             ]
         )
     )
-    chances = states_at(fit, held, np.zeros(len(grid), int), grid, "all", None)
+    chances = states_at(posterior, held, np.zeros(len(grid), int), grid, "all", None)
 
-    ax, colours = style.axes(ax, (7.2, 3.2)), style.state_colours(fit)
+    ax, colours = style.axes(ax, (7.2, 3.2)), style.state_colours(posterior)
     names, x = model.states.all_names, held.when(0, grid)
     handles = ax.stackplot(
         x,
@@ -72,7 +73,7 @@ def timeline(
         xlim=(x[0], x[-1]),
         ylim=(0, 1),
         ylabel="Probability of state",
-        xlabel=f"Time ({style.time_unit(fit)}), {whose}",
+        xlabel=f"Time ({style.time_unit(posterior)}), {whose}",
     )
     if held.clock.epoch is not None:
         from matplotlib.dates import ConciseDateFormatter
@@ -81,10 +82,10 @@ def timeline(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     outcome = outcome or next(iter(model.outcomes), None)
     if outcome is not None:
-        values = reduced(model, held, fit._problem.encoding).visits.table.frame[outcome]
+        values = reduced(model, held, posterior.spec.encoding).visits.table.frame[outcome]
         right = ax.twinx()
         if values.dtype == "category":
-            known = fit._problem.encoding.categories[outcome]
+            known = posterior.spec.encoding.categories[outcome]
             values = values.map({label: code for code, label in enumerate(known)}).astype(float)
             right.set_yticks(range(len(known)), map(style.text, known))
         elif not model.outcomes[outcome].continuous:

@@ -14,12 +14,16 @@ import pandas as pd
 
 from .. import plots
 from .._version import __version__
+from ..answers.population import Question, next_state, stays
+from ..answers.rates import ratios
+from ..checking.predictive import posterior_predictive
+from ..checking.prior import prior_posterior
 from ..checking.residuals import all_residuals
 from ..data.cohort import contents
 from ..errors import InputError
-from ..fitting.posterior import rounded
-from ..fitting.result import Fit
 from ..plots import checks, style
+from ..posterior.posterior import Fitted, Posterior
+from ..posterior.tables import rounded
 from ..storage.atomic import replacing
 from . import verdict
 
@@ -77,48 +81,64 @@ def _picture(
     return Item(caption, picture=base64.b64encode(content.getvalue()).decode(), wide=size[0] > 7)
 
 
-def _estimates(fit: Fit, truth: pd.Series | None) -> list[Item]:
-    summary, unit = rounded(fit.summary()), style.time_unit(fit)
+def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
+    summary, unit = rounded(posterior.summary), style.time_unit(posterior)
     if truth is not None:
         summary.insert(0, "truth", truth)
-    at = " Covariates are at their means." if fit.model.formulas else ""
+    at = " Covariates are at their means." if posterior.model.formulas else ""
     items = [
         _picture(
             f"Posterior medians, with 95% intervals.{at}",
-            lambda ax: plots.diagram(fit, ax=ax),
+            lambda ax: plots.diagram(Fitted(posterior), ax=ax),
             (5.6, 4),
         )
     ]
     baseline = (
-        " With covariates, a rate is its value where they are 0." if fit.model.formulas else ""
+        " With covariates, a rate is its value where they are 0."
+        if posterior.model.formulas
+        else ""
     )
-    items.append(_table(f"Parameters. Rates are {style.per_time(fit)}.{baseline}", summary))
-    if fit.model.formulas:
+    items.append(_table(f"Parameters. Rates are {style.per_time(posterior)}.{baseline}", summary))
+    if posterior.model.formulas:
         items.append(
             _table(
-                "Effects of covariates, per unit of each term, with 95% intervals.", fit.ratios()
+                "Effects of covariates, per unit of each term, with 95% intervals.",
+                ratios(posterior, 0.95),
             )
         )
-    if fit.model.frailty:
+    if posterior.model.frailty:
         at += " Frailties are at 1."
-    if fit.model.states.pairs:
-        items.append(_table(f"Stay in each state, in {unit}, with 95% intervals.{at}", fit.stays()))
+    if posterior.model.states.pairs:
+        at_means = Question(posterior, None, None, None)
         items.append(
-            _table(f"Chance of each next move, with its 95% interval.{at}", fit.next_state())
+            _table(
+                f"Stay in each state, in {unit}, with 95% intervals.{at}",
+                stays(at_means).table(0.95),
+            )
+        )
+        items.append(
+            _table(
+                f"Chance of each next move, with its 95% interval.{at}",
+                next_state(at_means).table(0.95),
+            )
         )
     return items
 
 
-def _over_time(fit: Fit) -> list[Item]:
+def _over_time(posterior: Posterior) -> list[Item]:
     items = [
         _picture(
             "Share of the cohort in each state, with 95% bands.",
-            lambda ax: plots.prevalence(fit, ax=ax),
+            lambda ax: plots.prevalence(Fitted(posterior), ax=ax),
         )
     ]
-    if fit.model.states.death:
-        items.append(_picture("Survival, with 95% bands.", lambda ax: plots.survival(fit, ax=ax)))
-    held = contents(fit.cohort)
+    if posterior.model.states.death:
+        items.append(
+            _picture(
+                "Survival, with 95% bands.", lambda ax: plots.survival(Fitted(posterior), ax=ax)
+            )
+        )
+    held = contents(posterior.cohort)
     busy = np.argsort(np.bincount(held.visits.subject, minlength=len(held.ids)), kind="stable")[
         int(0.95 * len(held.ids)) :
     ]
@@ -126,7 +146,7 @@ def _over_time(fit: Fit) -> list[Item]:
     items.append(
         _picture(
             "One subject with many visits, over the probability of each state.",
-            lambda ax: plots.timeline(fit, example, ax=ax),
+            lambda ax: plots.timeline(Fitted(posterior), example, ax=ax),
             (9.6, 3.3),
         )
     )
@@ -134,12 +154,15 @@ def _over_time(fit: Fit) -> list[Item]:
 
 
 def render(
-    fit: Fit, title: str = "jmmpp report", note: str | None = None, truth: pd.Series | None = None
+    posterior: Posterior,
+    title: str = "jmmpp report",
+    note: str | None = None,
+    truth: pd.Series | None = None,
 ) -> str:
     """The page. `truth` is shown beside the estimates, for simulated data."""
     import jinja2
 
-    cohort, residuals = fit.cohort, all_residuals(fit, None, 0)
+    cohort, residuals = posterior.cohort, all_residuals(posterior, None, 0)
     checked = [
         _picture(
             f"Residuals of {'the gaps' if name is None else name}: flat if the model holds.",
@@ -153,7 +176,7 @@ def render(
                 f"A subject has over {_LONGEST:,} visits, which makes it slow. Call "
                 "fit.posterior_predictive()."
             )
-        predictive = fit.posterior_predictive()
+        predictive = posterior_predictive(posterior, None, 200, 0.95, 0)
         checked.append(
             _table(
                 "The records beside 200 cohorts simulated from the fit: their median and 95% "
@@ -165,27 +188,29 @@ def render(
         predictive = None
         checked.append(Item(f"There is no predictive check. {error}"))
     sections = {
-        "Estimates": _estimates(fit, truth),
-        "Over time": _over_time(fit),
+        "Estimates": _estimates(posterior, truth),
+        "Over time": _over_time(posterior),
         "Does the model fit?": checked,
     }
-    if count := min(len(fit.summary()), checks.MOST_PANELS):
+    if count := min(len(posterior.summary), checks.MOST_PANELS):
         sections["Chains and priors"] = [
             _picture(
                 "Draws of each chain. They should overlap, with no drift.",
-                lambda ax: plots.traces(fit, ax=ax),
+                lambda ax: plots.traces(Fitted(posterior), ax=ax),
                 panels=count,
             ),
             _picture(
-                "Posteriors under their priors.", lambda ax: plots.priors(fit, ax=ax), panels=count
+                "Posteriors under their priors.",
+                lambda ax: plots.priors(Fitted(posterior), ax=ax),
+                panels=count,
             ),
             _table(
                 "Prior beside posterior. A parameter that is not informed mostly repeats its "
                 "prior, or is pulled by it.",
-                fit.prior_posterior(),
+                prior_posterior(posterior, 0.95),
             ),
         ]
-    priors = {name: repr(prior) for name, prior in fit.priors.items()}
+    priors = {name: repr(belief.as_prior()) for name, belief in posterior.spec.beliefs.items()}
     template = resources.files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     return (
         jinja2.Environment(autoescape=True, trim_blocks=True)
@@ -194,17 +219,22 @@ def render(
             title=title,
             note=note,
             verdicts={
-                "Convergence": verdict.on_convergence(fit),
-                "Fit": verdict.on_fit(residuals, predictive, fit),
+                "Convergence": verdict.on_convergence(posterior),
+                "Fit": verdict.on_fit(residuals, predictive, posterior),
             },
             sections=sections,
-            facts=[cohort._facts(), fit.model._facts(), ("Priors used", priors), fit._facts()],
+            facts=[
+                cohort._facts(),
+                posterior.model._facts(),
+                ("Priors used", priors),
+                ("Fit", posterior.facts()),
+            ],
             version=__version__,
         )
     )
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write_report(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     """See `Fit.report`."""
     with replacing(Path(path).expanduser()) as scratch:
-        scratch.write_text(render(fit), encoding="utf-8")
+        scratch.write_text(render(posterior), encoding="utf-8")

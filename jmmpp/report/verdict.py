@@ -6,8 +6,8 @@ import pandas as pd
 
 from ..advice.misfit import likely_causes
 from ..errors import listing
-from ..fitting import diagnostics
-from ..fitting.result import Fit
+from ..posterior import diagnostics
+from ..posterior.posterior import Posterior
 
 _DISTANCE, _ALARM = 0.02, 0.001
 """Residuals count against a model when they are this far from uniform, and this surely so."""
@@ -25,11 +25,11 @@ class Verdict(NamedTuple):
     reasons: list[str]
 
 
-def on_convergence(fit: Fit) -> Verdict:
+def on_convergence(posterior: Posterior) -> Verdict:
     """From R-hat, ESS, divergences and empty states."""
-    summary = fit.summary()
-    if fit._problems:
-        return Verdict(False, "Do not rely on these estimates yet.", fit._problems)
+    summary = posterior.summary
+    if posterior.problems:
+        return Verdict(False, "Do not rely on these estimates yet.", posterior.problems)
     if summary.empty:
         return Verdict(True, "Every parameter is fixed, so nothing had to converge.", [])
     figures = (
@@ -55,7 +55,7 @@ def _misses(predictive: pd.DataFrame) -> dict[str, bool]:
 def on_fit(
     residuals: dict[str | None, pd.DataFrame],
     predictive: pd.DataFrame | None,
-    fit: Fit | None = None,
+    posterior: Posterior | None = None,
 ) -> Verdict:
     """From the residuals and the predictive check. With the `fit`, likely causes come first."""
     from scipy.stats import kstest
@@ -76,7 +76,11 @@ def on_fit(
     missed = {} if predictive is None else _misses(predictive)
     if missed:
         signs.append(f"Cohorts simulated from the fit do not reproduce: {listing(missed, 6)}.")
-    causes = [] if fit is None else likely_causes(fit.model, fit._findings, uneven, missed)
+    causes = (
+        []
+        if posterior is None
+        else likely_causes(posterior.model, posterior.findings, uneven, missed)
+    )
     if causes:
         named = ", ".join(dict.fromkeys(finding.cause for finding in causes))
         headline = f"The model does not suit these data. Likely cause: {named}."

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import cast
-from ..batch.batch import Batch, Encoding, signature
+from ..batch.batch import Batch, signature
+from ..batch.encoding import Encoding
 from ..errors import InputError, listing
 from ..model.model import Model, check_model
 from ..model.params import Params

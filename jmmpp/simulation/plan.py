@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from .. import limits
 from ..arrays import Leaf
 from ..batch import columns
-from ..batch.batch import Batch, Encoding
+from ..batch.batch import Batch
+from ..batch.encoding import Encoding
 from ..batch.outcomes import learn, with_covariates
 from ..batch.packing import pack_contents
 from ..data.cohort import Contents, Events, contents

@@ -1,6 +1,5 @@
 """Models, priors and encodings as plain JSON values. Reading them builds data and runs nothing."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar
@@ -9,10 +8,8 @@ import jax
 import numpy as np
 
 from .. import outcomes
-from ..batch.batch import Encoding
 from ..errors import InputError, ModelWarning
-from ..formula import Terms
-from ..frozen import Frozen
+from ..frozen import nested_tuples
 from ..model.model import Model
 from ..model.states import States
 from ..outcomes.family import Family
@@ -21,10 +18,6 @@ from ..priors.distributions import Prior
 from ..priors.specs import KINDS
 
 _BUILT_IN = {name: getattr(outcomes, name) for name in outcomes.__all__ if name != "Family"}
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _describe_prior(spec: Any) -> dict[str, Any]:
@@ -72,7 +65,7 @@ def _subclasses(kind: type[Family]) -> Iterator[type[Family]]:
 
 def _read_family(found: dict[str, Any], families: Iterable[type[Family]]) -> Family:
     name = found["name"]
-    settings = {key: _tuples(value) for key, value in found["settings"].items()}
+    settings = {key: nested_tuples(value) for key, value in found["settings"].items()}
     if found["built_in"]:
         return _BUILT_IN[name](**settings)
     defined = [kind for kind in _subclasses(Family) if not kind.__module__.startswith("jmmpp.")]
@@ -156,30 +149,3 @@ def read_belief(found: dict[str, Any]) -> Belief:
     )
     tail = np.asarray(found.get("tail", 0 * value), float)  # Format 1 had no heavy priors.
     return Belief(KINDS[found["kind"]], arguments, tail, value, fixed, at_means)
-
-
-def describe_encoding(encoding: Encoding) -> dict[str, Any]:
-    """Levels, categories and what formulas learnt."""
-    terms = [
-        {"owner": owner, **dataclasses.asdict(terms)}
-        for (owner, _), terms in encoding.terms.items()
-    ]
-    return {
-        "levels": dict(encoding.levels),
-        "categories": dict(encoding.categories),
-        "terms": terms,
-    }
-
-
-def read_encoding(found: dict[str, Any]) -> Encoding:
-    """The inverse of `describe_encoding`."""
-    levels, categories = (
-        {key: tuple(x) for key, x in found[part].items()} for part in ("levels", "categories")
-    )
-    terms = {
-        (one["owner"], one["formula"]): Terms(
-            one["formula"], tuple(one["names"]), _tuples(one["levels"]), one["state"]
-        )
-        for one in found["terms"]
-    }
-    return Encoding(Frozen(levels), Frozen(categories), Frozen(terms))

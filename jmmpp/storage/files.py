@@ -1,4 +1,4 @@
-"""`load`, and the writing of what it opens."""
+"""Read and write a posterior as one netCDF file."""
 
 import hashlib
 import io
@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..arguments import checked
+from ..batch.encoding import describe_encoding, read_encoding
+from ..batch.records import reduced
 from ..data.cohort import Cohort, contents
 from ..errors import InputError, MissingFileError
-from ..fitting.posterior import to_dataset
-from ..fitting.records import reduced
-from ..fitting.result import Fit, Problem
-from ..fitting.review import Review
 from ..model.model import Model
 from ..outcomes.family import Family
+from ..posterior.posterior import Posterior, Problem
+from ..posterior.review import Review
+from ..posterior.tables import to_dataset
 from . import descriptions, groups
 from .atomic import replacing
 
@@ -57,10 +57,12 @@ def _checksum(description: str, datasets: dict[str, xr.Dataset]) -> str:
     return digest.hexdigest()
 
 
-def save(fit: Fit, path: str | os.PathLike[str], *, records: bool, resumable: bool = False) -> None:
+def save(
+    posterior: Posterior, path: str | os.PathLike[str], *, records: bool, resumable: bool = False
+) -> None:
     """Write a fit. A `resumable` one keeps each subject's frailties even without the records."""
-    problem, model = fit._problem, fit.model
-    records = records and fit._cohort is not None
+    problem, model = posterior.spec, posterior.model
+    records = records and posterior.saved_cohort is not None
     description = json.dumps(
         {
             "model": descriptions.describe_model(model),
@@ -68,21 +70,21 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool, resumable: bo
                 name: descriptions.describe_belief(belief)
                 for name, belief in problem.beliefs.items()
             },
-            "encoding": descriptions.describe_encoding(problem.encoding),
-            "review": fit._review,
+            "encoding": describe_encoding(problem.encoding),
+            "review": posterior.review,
             **{name: getattr(problem, name) for name in _PLAIN_FIELDS},
         }
     )
     datasets = {
-        "posterior": fit.posterior.rename(
-            {name: _storable(str(name)) for name in fit.posterior.variables if "/" in str(name)}
+        "posterior": posterior.draws.rename(
+            {name: _storable(str(name)) for name in posterior.draws.variables if "/" in str(name)}
         ),
-        "sample_stats": fit.sample_stats,
-        "sampler": groups.write_run(fit._run, model, frailties=records or resumable),
+        "sample_stats": posterior.sample_stats,
+        "sampler": groups.write_run(posterior.run, model, frailties=records or resumable),
     }
     if records:
         datasets["records"] = groups.write_records(
-            reduced(model, contents(fit.cohort), problem.encoding)
+            reduced(model, contents(posterior.cohort), problem.encoding)
         )
     attributes = {
         "jmmpp_format": FORMAT,
@@ -98,14 +100,8 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool, resumable: bo
         scratch.write_bytes(content.getbuffer())
 
 
-@checked
-def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
-    """Open a saved fit or a checkpoint. Nothing in the file is run as code.
-
-    A family of your own is found by its class name, among `families` and then
-    among the subclasses of `Family` that are defined. Without it the draws can
-    still be read.
-    """
+def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Posterior:
+    """See `jmmpp.load`."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise MissingFileError(
@@ -162,8 +158,10 @@ def _check_format(path: Path) -> None:
             raise InputError("It refers to other files, which a jmmpp fit never does.")
 
 
-def _assemble(model: Model, description: dict[str, Any], datasets: dict[str, xr.Dataset]) -> Fit:
-    encoding = descriptions.read_encoding(description["encoding"])
+def _assemble(
+    model: Model, description: dict[str, Any], datasets: dict[str, xr.Dataset]
+) -> Posterior:
+    encoding = read_encoding(description["encoding"])
     beliefs = {
         name: descriptions.read_belief(description["priors"][name]) for name in model.parameters
     }
@@ -172,10 +170,10 @@ def _assemble(model: Model, description: dict[str, Any], datasets: dict[str, xr.
     )
     draws = {name: datasets["posterior"][_storable(name)].to_numpy() for name in model.parameters}
     cohort = Cohort(groups.read_records(datasets["records"])) if "records" in datasets else None
-    return Fit(
+    return Posterior(
         problem,
         groups.read_run(datasets["sampler"], model),
         cohort,
-        to_dataset(model, encoding, draws),
         Review.read(description.get("review")),
+        to_dataset(model, encoding, draws),
     )

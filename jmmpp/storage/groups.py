@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..arrays import stack, unstack
+from ..chains.run import Run
+from ..chains.settings import Settings
 from ..data import cells
 from ..data.clock import Clock
 from ..data.cohort import Contents, Events
 from ..data.dates import time_zone, zone_name
 from ..data.table import Table
-from ..fitting.engine import Trace, stack, unstack
-from ..fitting.run import Run
-from ..fitting.settings import Settings
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.hamiltonian import Tuning
 from ..sampler.marginal import Proposal
 from ..sampler.sweep import GibbsState
+from ..sampler.trace import Trace
 
 _COHORT_ARRAYS = ("origin", "length", "planned", "fate", "new_visit")
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting import engine, placement
+from jmmpp.chains import engine
+from jmmpp.devices import placement
 from jmmpp.priors import Gamma, Lomax, Normal
 
 from ..helpers import cohort_of, quiet_fit

@@ -20,7 +20,9 @@ def judged(stages=1, spread=0.0, values=lambda random, n: random.poisson(3, n), 
     rows = {"id": subject, "t": times[subject, visit], "y": values(random, len(subject))}
     rate = (len(subject) - 200) / 1600
     fit = fit_at(model, cohort_of(rows, end=8), visit_rate=rate, y_mean=rows["y"].mean(), **at)
-    return verdict.on_fit(all_residuals(fit, None, 0), fit.posterior_predictive(), fit)
+    return verdict.on_fit(
+        all_residuals(fit._posterior, None, 0), fit.posterior_predictive(), fit._posterior
+    )
 
 
 def test_a_true_model_has_no_cause():

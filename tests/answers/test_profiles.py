@@ -1,5 +1,7 @@
 """Whom the cohort-level answers describe, against SciPy subject by subject."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,7 +113,7 @@ def test_a_sample_of_many_subjects_is_corrected_to_them_all(monkeypatch):
 
 
 def test_without_records_an_average_is_refused_and_a_profile_is_not(fit):
-    bare = Fit(fit._problem, fit._run, None)
+    bare = Fit(dataclasses.replace(fit._posterior, saved_cohort=None))
     for profile in (None, {"sex": "F"}):
         with pytest.raises(jm.InputError, match=r"without its records.*cannot average"):
             bare.survival(3, profile=profile)
@@ -133,7 +135,7 @@ def test_a_contrast_pairs_the_draws(fit):
     """The rate varies tenfold over the draws, and cancels in the chance of each move."""
     scale = np.array([[1], [10]])[None] * np.ones(3)
     draws = fit.posterior.assign(transition_rate=fit.posterior.transition_rate * scale)
-    varied = Fit(fit._problem, fit._run, fit.cohort, draws)
+    varied = Fit(dataclasses.replace(fit._posterior, known_draws=draws))
     a, b = {"sex": "F"}, {"sex": "M"}
     found = varied.contrast("next_state", a, b)
     exact = fit.next_state(profile=a) - fit.next_state(profile=b)

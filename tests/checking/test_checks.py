@@ -43,7 +43,8 @@ def assert_uniform(residuals):
 def test_residuals_are_uniform_under_censoring_and_death_and_not_under_a_wrong_model(design):
     cohort = simulated(**design)
     right, wrong = (
-        all_residuals(fit_at(MODEL, cohort, **values), None, 0) for values in (VALUES, WRONG)
+        all_residuals(fit_at(MODEL, cohort, **values)._posterior, None, 0)
+        for values in (VALUES, WRONG)
     )
     assert_uniform(right)
     assert right[None].censored.sum() == (cohort.truth.alive.sum() if design else 3000)
@@ -114,7 +115,7 @@ def test_checks_hold_with_frailties_and_changing_covariates():
     )
     cohort = simulated(model, values, subjects=1500, changes=changes)
     fit = fit_at(model, cohort, **values)
-    assert_uniform(all_residuals(fit, None, 0))
+    assert_uniform(all_residuals(fit._posterior, None, 0))
     found = fit.subjects(draws=1)
     oracles.assert_means(
         np.column_stack(

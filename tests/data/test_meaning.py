@@ -211,7 +211,9 @@ def test_usual_formulas_work_and_a_single_subject_gets_the_cohorts_terms(formula
     fit = jm.load(tmp_path / "fit.nc")
 
     def matrix(cohort):
-        packed = jm.batch.packing.pack_contents(model, cohort._contents, fit._problem.encoding)
+        packed = jm.batch.packing.pack_contents(
+            model, cohort._contents, fit._posterior.spec.encoding
+        )
         design = packed.batch.groups.visit
         return (design.matrix * design.scale + design.centre)[
             0, packed.batch.subjects.tail_group[0]

@@ -113,7 +113,9 @@ def test_scheduled_visits_are_named_as_the_cause(shared):
     fit = quiet_fit(
         jm.Model(jm.progressive(2, death=True), {"bili": jm.outcomes.LogNormal()}), cohort
     )
-    found = verdict.on_fit(all_residuals(fit, None, 0), fit.posterior_predictive(), fit)
+    found = verdict.on_fit(
+        all_residuals(fit._posterior, None, 0), fit.posterior_predictive(), fit._posterior
+    )
     assert 'visits="ignored"' in found.reasons[0] and "unequal" not in found.headline
 
 

@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting import engine, job, placement
+from jmmpp.chains import engine
+from jmmpp.devices import placement
+from jmmpp.fitting import resuming
 from jmmpp.priors import Fixed, Gamma
 
 from ..helpers import assert_recovers, cohort_of, quiet_fit
@@ -106,15 +108,15 @@ def test_extending_gives_the_draws_of_a_longer_run(model, example, tmp_path):
 def test_ctrl_c_loses_at_most_a_chunk_and_other_inputs_are_refused(
     model, example, tmp_path, monkeypatch
 ):
-    path, keep = tmp_path / "run.nc", job.Job._keep
+    path, keep = tmp_path / "run.nc", resuming.write_checkpoint
 
-    def interrupted(self, checkpoint, run):
-        keep(self, checkpoint, run)
+    def interrupted(spec, checkpoint, run):
+        keep(spec, checkpoint, run)
         if run.sweeps == 50:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(job.Job, "_keep", interrupted)
+        patch.setattr(resuming, "write_checkpoint", interrupted)
         quiet_fit(model, example.cohort, checkpoint=path, **SHORT)
     before = path.read_bytes()
     with pytest.raises(jm.InputError, match="checkpoint from warm-up"):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting.labels import Symmetry, permuted
+from jmmpp.chains.labels import Symmetry, permuted
 from jmmpp.sampler.beliefs import beliefs_of
 
 from ..helpers import cohort_of

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting.posterior import free_columns, summarise
+from jmmpp.posterior.tables import free_columns, summarise
 
 from . import worker
 from .test_fit import assert_same_posterior
@@ -33,7 +33,7 @@ def summary(fit):
 
     A baseline at age 0 is log-normal with a log sd of 1.5, and no run could estimate its own sd.
     """
-    names, draws = free_columns(fit.posterior, fit._problem.beliefs)
+    names, draws = free_columns(fit.posterior, fit._posterior.spec.beliefs)
     positive = [fit.model.parameters[name.split("[")[0]].support == "positive" for name in names]
     return summarise(names, np.log(draws, out=draws.copy(), where=np.array(positive)))
 

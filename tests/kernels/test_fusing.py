@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting.placement import compiled
+from jmmpp.devices.placement import compiled
 from jmmpp.kernels.fusing import fused, fusing, is_fusing
 from jmmpp.sampler.beliefs import beliefs_of
 from jmmpp.sampler.sweep import start, sweep

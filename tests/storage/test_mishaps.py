@@ -12,7 +12,7 @@ from dateutil import tz
 
 import jmmpp as jm
 from jmmpp.cli import commands, main
-from jmmpp.fitting import job
+from jmmpp.fitting import job, resuming
 from jmmpp.storage import atomic
 
 from ..advice.test_fits import MODEL, SHORT, cohort
@@ -68,7 +68,7 @@ except OSError as error:
     print(error)
 resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 fit.save(sys.argv[2])
-print(len(fit.summary()), "ArviZ is here:", bool(jm.fitting.arviz_bridge.load().__version__))
+print(len(fit.summary()), "ArviZ is here:", bool(jm.posterior.arviz_bridge.load().__version__))
 """
 
 
@@ -121,14 +121,14 @@ def test_stale_scratch_files_are_cleared_and_a_live_writers_is_not(tmp_path):
 
 @pytest.mark.slow
 def test_a_failing_checkpoint_or_check_stops_nothing(tmp_path, monkeypatch):
-    keep, path = job.Job._keep, tmp_path / "run.nc"
+    keep, path = resuming.write_checkpoint, tmp_path / "run.nc"
 
-    def flaky(self, checkpoint, run):
+    def flaky(spec, checkpoint, run):
         if run.sweeps < 100:
             raise OSError(28, "No space left on device")
-        keep(self, checkpoint, run)
+        keep(spec, checkpoint, run)
 
-    monkeypatch.setattr(job.Job, "_keep", flaky)
+    monkeypatch.setattr(resuming, "write_checkpoint", flaky)
     monkeypatch.setattr(job, "review", lambda *_: 1 / 0)
     with pytest.warns(jm.DataWarning) as caught:
         fit = quiet_fit(MODEL, cohort(), checkpoint=path, **SHORT)

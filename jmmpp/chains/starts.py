@@ -15,10 +15,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..arrays import unstack
 from ..model.model import Model
 from ..sampler.beliefs import beliefs_of
 from ..sampler.sweep import GibbsState
-from .engine import Engine, Trace, Values, unstack
+from ..sampler.trace import Trace, Values
+from .engine import Engine
 from .hints import Hints
 from .labels import Symmetry, permuted
 from .settings import Settings

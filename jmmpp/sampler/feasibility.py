@@ -6,7 +6,7 @@ from ..batch.batch import Batch
 from ..data.cohort import Contents, Fate
 from ..errors import InputError
 from ..model.model import Model
-from ..sampler.beliefs import Beliefs
+from .beliefs import Beliefs
 
 
 def impossible(held: Contents, who: np.ndarray) -> InputError:

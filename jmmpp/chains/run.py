@@ -14,8 +14,9 @@ import numpy as np
 from ..errors import InputError
 from ..sampler.marginal import Proposal
 from ..sampler.sweep import GibbsState
+from ..sampler.trace import Trace, Values, join
 from . import proposal as proposals
-from .engine import CHUNK, Engine, Trace, Values, join
+from .engine import CHUNK, Engine
 from .labels import Symmetry
 from .progress import Progress
 from .settings import Settings

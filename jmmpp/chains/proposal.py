@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..sampler.marginal import DEGREES, TRIES, Proposal
-from .engine import Engine, Values
+from ..sampler.trace import Values
+from .engine import Engine
 
 _SLOW = 6.5
 """Sweeps per independent draw below which even a perfect proposal would hardly pay."""

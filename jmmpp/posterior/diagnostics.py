@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..errors import listing
 from ..model.model import Model
-from .engine import FEW_VISITS
+from ..sampler.trace import FEW_VISITS
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""

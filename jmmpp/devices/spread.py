@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..arrays import stack
 from ..batch import padding
-from ..batch.batch import Batch, Encoding
+from ..batch.batch import Batch
+from ..batch.encoding import Encoding, describe_encoding, read_encoding
 from ..batch.packing import pack_contents
 from ..data.cohort import Contents
 from ..errors import InputError
@@ -19,8 +21,7 @@ from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import Shards
 from ..sampler.sweep import GibbsState
-from ..storage.descriptions import describe_encoding, read_encoding
-from .engine import Chunk, stack
+from ..sampler.trace import Chunk
 from .peers import Peers
 from .placement import Placement, compiled, outline_of, with_hints
 

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from ..model.model import Model
 from ..sampler.beliefs import Beliefs
-from .engine import Values
+from ..sampler.trace import Values
 
 Order = Int[np.ndarray, " state"]
 """New state k is old state ``order[k]``."""

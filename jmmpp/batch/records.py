@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batch.batch import Encoding
-from ..batch.covariates import state_text
 from ..data import cells, levels, numerals
 from ..data.cohort import Contents, Events
 from ..data.table import Table
 from ..formula import columns_of
 from ..model.model import Model
+from .covariates import state_text
+from .encoding import Encoding
 
 
 def reduced(model: Model, held: Contents, encoding: Encoding) -> Contents:

@@ -9,11 +9,12 @@ import xarray as xr
 
 from ..advice import influence, unequal
 from ..advice.unseen import unseen_subjects
+from ..chains.engine import Engine
+from ..chains.run import Run
 from ..data.cohort import Contents
 from ..errors import Finding
-from .engine import Engine, Values
-from .posterior import central
-from .run import Run
+from ..sampler.trace import Values
+from .tables import central
 
 
 class Review(NamedTuple):

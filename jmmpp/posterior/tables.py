@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ..batch.batch import Encoding
+from ..batch.encoding import Encoding
 from ..errors import InputError, check_interval
 from ..model.model import Model
 from ..sampler.beliefs import Beliefs
+from ..sampler.trace import Values
 from . import arviz_bridge
-from .engine import Values
 
 
 def to_dataset(model: Model, encoding: Encoding, draws: Values) -> xr.Dataset:

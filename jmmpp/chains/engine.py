@@ -7,7 +7,6 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 
 import contextlib
 import functools
-import operator
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,8 +19,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, UInt32
 
-from ..arrays import Leaf
+from ..arrays import Leaf, stack, unstack
 from ..batch.batch import Batch
+from ..devices.placement import Placement
 from ..kernels import random
 from ..kernels.fusing import can_fuse, fusing
 from ..model.model import Model
@@ -31,35 +31,14 @@ from ..sampler.beliefs import Beliefs
 from ..sampler.shards import Shards
 from ..sampler.space import Space
 from ..sampler.sweep import GibbsState, start, sweep_and_filter
+from ..sampler.trace import FEW_VISITS, Chunk, Trace, Values
 from ..sampler.walk import walk
-from .placement import Placement
 
 CHUNK = 256
 """The most sweeps in one compiled call."""
-FEW_VISITS = 3
 _POINTS = 64
 
-Values = dict[str, Leaf]
 _Carry = tuple[GibbsState, Float[Array, "sweep value"], Float[Array, " subjects"]]
-
-
-class Trace(NamedTuple):
-    """What some sweeps of one or more chains produced.
-
-    Sweeps are the last axis before a parameter's own.
-    """
-
-    draws: Values
-    stats: Values
-
-
-class Chunk(NamedTuple):
-    """What a compiled call returns."""
-
-    state: GibbsState
-    trace: Trace
-    log_likelihood: Float[Leaf, " subjects"]
-    """Before the last sweep, if it was asked for."""
 
 
 class Kernel(NamedTuple):
@@ -311,29 +290,3 @@ class Engine:
             float
         )
         return np.where(np.isnan(found), -np.inf, found)
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    """One pytree with a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def unstack(tree: Any) -> list[Any]:
-    """The pytrees along the leading axis."""
-    return [
-        jax.tree.map(operator.itemgetter(index), tree)
-        for index in range(len(jax.tree.leaves(tree)[0]))
-    ]
-
-
-def join(traces: Sequence[Trace]) -> Trace:
-    """Traces end to end. A statistic that only some have is NaN in the others."""
-    names = dict.fromkeys(name for trace in traces for name in trace.stats)
-    filled = [
-        Trace(
-            t.draws,
-            {n: t.stats.get(n, np.full_like(t.stats["log_likelihood"], np.nan)) for n in names},
-        )
-        for t in traces
-    ]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *filled)

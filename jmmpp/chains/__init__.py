@@ -1,0 +1,1 @@
+"""Running chains: the engine, the search for starts, and the tuning of warm-up."""

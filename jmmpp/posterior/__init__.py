@@ -1,0 +1,1 @@
+"""A posterior as plain data, with its tables and diagnostics."""

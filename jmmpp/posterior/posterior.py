@@ -1,0 +1,160 @@
+"""A posterior as plain data. Every answer, check and file is a function of it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..advice import influence
+from ..batch.encoding import Encoding
+from ..chains.labels import Symmetry
+from ..chains.run import Run, relabelled
+from ..data.cohort import Cohort
+from ..errors import ArgumentError, Finding, InputError
+from ..model.model import Model
+from ..model.params import Params
+from ..sampler.beliefs import Beliefs
+from . import diagnostics, tables
+from .review import Review
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What was fitted, apart from the records."""
+
+    model: Model
+    encoding: Encoding
+    beliefs: Beliefs
+    fingerprint: dict[str, str]
+    centres: dict[str, list[float]]
+    """The covariates' means, by the owner of their formula."""
+    unit: str | None
+    subjects: int
+    longest_window: float
+    states_known: bool
+    arguments: dict[str, Any]
+    """Of `read_cohort`, so that the command line can read new records alike."""
+
+    @functools.cached_property
+    def symmetry(self) -> Symmetry:
+        return Symmetry(self.model, self.beliefs, self.states_known)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """What was fitted, the chains, and what follows from those two alone."""
+
+    spec: Problem
+    run: Run
+    saved_cohort: Cohort | None
+    """None in a checkpoint, and in a fit saved without its records."""
+    review: Review | None = None
+    known_draws: xr.Dataset | None = None
+    """From a file, whose labels then stay as they were saved."""
+
+    @property
+    def model(self) -> Model:
+        return self.spec.model
+
+    @property
+    def cohort(self) -> Cohort:
+        if self.saved_cohort is None:
+            raise InputError("This fit was saved without its records. Pass them as `cohort=`.")
+        return self.saved_cohort
+
+    @functools.cached_property
+    def draws(self) -> xr.Dataset:
+        """After warm-up, and relabelled."""
+        if self.known_draws is not None:
+            return self.known_draws
+        draws = relabelled(self.spec.symmetry, self.run.kept.draws)
+        return tables.to_dataset(self.model, self.spec.encoding, draws)
+
+    @functools.cached_property
+    def sample_stats(self) -> xr.Dataset:
+        return tables.stats_dataset(self.run.kept.stats)
+
+    @functools.cached_property
+    def summary(self) -> pd.DataFrame:
+        """With 95% intervals."""
+        return tables.summarise(*tables.free_columns(self.draws, self.spec.beliefs))
+
+    def mean(self) -> Params:
+        """In the precision that JAX is set to."""
+        return self.model.params(**tables.central(self.model, self.draws))
+
+    @functools.cached_property
+    def elements(self) -> list[influence.Element]:
+        """Each sampled number, on the scale of its prior."""
+        draws, spec = tables.flattened(self.draws, 4000), self.spec
+        return influence.elements_of(
+            self.model, spec.beliefs, spec.centres, draws, self.summary.index
+        )
+
+    @functools.cached_property
+    def prior_influence(self) -> pd.DataFrame:
+        climbed = self.review.held_back if self.review else []
+        return influence.table(self.elements, self.summary["ess"].to_numpy(), climbed)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Reasons to doubt the model or the priors."""
+        prior = influence.finding(self.model, self.elements, self.prior_influence)
+        return [*filter(None, [prior]), *(self.review.findings if self.review else [])]
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to doubt the chains."""
+        return diagnostics.problems(
+            self.model, self.summary, self.draws, self.sample_stats, self.run.settings.precision
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.problems + [finding.text for finding in self.findings]
+
+    def reviewed(self, review: Review) -> "Posterior":
+        """With its review, and with the tables that were already worked out."""
+        result = dataclasses.replace(self, review=review)
+        for name in ("draws", "sample_stats", "summary", "elements"):
+            vars(result)[name] = getattr(self, name)
+        return result
+
+    def facts(self) -> dict[str, str]:
+        """A few lines on the run, by label."""
+        sizes, settings = self.draws.sizes, self.run.settings
+        moves = (
+            "Gibbs"
+            + " with NUTS" * (self.run.states[0].tuning is not None)
+            + " and a marginal move" * ("move_acceptance" in self.run.trace.stats)
+        )
+        facts = {
+            "States": ", ".join(self.model.states.all_names),
+            "Subjects": f"{self.spec.subjects:,}",
+            "Draws": f"{sizes['chain']} x {sizes['draw']:,} after {settings.warmup:,} of warm-up "
+            f"({moves}, seed {settings.seed})",
+            "Rates are per": (self.spec.unit or "unit of the time column").removesuffix("s"),
+        }
+        if sizes["draw"] and len(self.summary):
+            facts["Convergence"] = (
+                f"R-hat at most {self.summary['r_hat'].max():.3f}, ESS at least "
+                f"{self.summary['ess'].min():,.0f}"
+            )
+            facts |= {f"Warning {number}": text for number, text in enumerate(self.warnings, 1)}
+        return facts
+
+
+class Fitted:
+    """Holds a posterior. `Fit` is one, so the plots below it can take a user's fit."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+
+def posterior_of(fit: Fitted) -> Posterior:
+    """What a fit holds, or an error if this is no fit."""
+    if not isinstance(fit, Fitted):
+        raise ArgumentError(f"`fit=` must be a Fit, not a {type(fit).__name__}.")
+    return fit._posterior

@@ -15,7 +15,7 @@ import numpy as np
 
 from .timing import interleaved
 
-MEASURES = {"copd": 21, "ex1": 21, "copd, default priors": 21, "reading": 3}
+MEASURES = {"copd": 21, "ex1": 21, "copd, default priors": 21, "5 states": 11, "reading": 3}
 """And their rounds."""
 
 _WORKER = """
@@ -31,11 +31,11 @@ def timer(name):
         path, model = scale._written(folder.name, 1), scale._full().model
         read = functools.partial(jm.read_cohort, path, subject="id", time="time", end="end")
         return lambda: timing.seconds_of(lambda: jm.pack(model, read()))
-    case = cohorts.named(name.split(",")[0])
+    case = cohorts.with_states(5) if name == "5 states" else cohorts.named(name.split(",")[0])
     model = case.model.replace(priors={}) if "default" in name else case.model
     sweeper = timing.Sweeper(model, case.cohort, case.start)
     sweeper.seconds(20)
-    return functools.partial(sweeper.seconds, timing.sweeps_for(len(case.frame)))
+    return functools.partial(sweeper.seconds, timing.sweeps_for(len(case.frame), case.living))
 
 for line in sys.stdin:
     print(timer(line.strip())(), flush=True)

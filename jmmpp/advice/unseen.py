@@ -31,8 +31,8 @@ def _chance_of_none(
         return np.exp(np.log(np.maximum(values[name], 1e-300)) + shift)
 
     chain, initial = model.chain, at_means("initial", "initial")
-    moves = np.append(at_means("transition_rate", "transition"), 0)[chain.move]
-    visits = np.diag(np.append(at_means("visit_rate", "visit"), 0)[chain.state])
+    moves, visits = (np.append(at_means(rate.baseline, rate.owner), 0) for rate in model.rates)
+    moves, visits = moves[chain.move], np.diag(visits[chain.state])
     frailty = np.ones(1)
     if (shape := values.get("visit_frailty_shape")) is not None:
         frailty = gammaincinv(shape, (np.arange(_FRAILTIES) + 0.5) / _FRAILTIES) / shape

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..kernels import logspace
 from ..model.chain import Chain
 from ..sampler.frailty import prior_nodes
+from ..xla import logspace
 from .future import occupancy, transition_matrix
 from .rates import Rates
 from .stays import generators

@@ -18,7 +18,7 @@ from ..batch.records import reduced
 from ..data.clock import SECONDS
 from ..data.cohort import Cohort, Contents, Fate, contents
 from ..errors import InputError, check_interval
-from ..kernels import logspace, random
+from ..kernels import random
 from ..kernels.gillespie import Event, fold_events
 from ..model.model import Model
 from ..model.params import Params
@@ -27,6 +27,7 @@ from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, outcome_values
 from ..sampler.filtering import by_subject, run_filter
 from ..simulation.values import Sampler
+from ..xla import logspace
 from .future import occupancy, transition_matrix
 from .names import apart_from
 from .scoring import (

@@ -14,7 +14,7 @@ from ..batch.packing import pack_contents
 from ..batch.records import fingerprint, reduced
 from ..data.cohort import Cohort, Contents, contents
 from ..errors import InputError, whole
-from ..kernels import logspace, random
+from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
@@ -23,6 +23,7 @@ from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.feasibility import impossible
 from ..sampler.frailty import Quadrature
 from ..sampler.likelihood import conditional
+from ..xla import logspace
 from .names import apart_from
 
 

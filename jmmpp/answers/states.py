@@ -17,7 +17,7 @@ from ..data import cells
 from ..data.cohort import Cohort, Contents, Fate
 from ..data.table import Table
 from ..errors import InputError, choose, whole
-from ..kernels import filter, logspace, smoother
+from ..kernels import filter, smoother
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
@@ -25,6 +25,7 @@ from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.likelihood import log_likelihood
 from ..sampler.paths import sample_paths
+from ..xla import logspace
 from . import with_death
 from .forecast import latest_rates, with_latest_covariates
 from .future import transition_matrix

@@ -11,12 +11,12 @@ from ..batch.batch import Batch
 from ..batch.packing import pack_contents
 from ..data.cohort import Cohort, Fate
 from ..errors import check_interval
-from ..kernels import logspace
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import Forward, by_subject, run_filter
+from ..xla import logspace
 from .scoring import (
     Moments,
     Weighted,

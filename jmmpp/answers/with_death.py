@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool
 from ..batch.packing import Packed
 from ..batch.timeline import END, VISIT
 from ..data.cohort import Contents, Fate
-from ..kernels import logspace
 from ..kernels.filter import Terms
 from ..sampler.dynamics import Dynamics
+from ..xla import logspace
 
 
 def marks(packed: Packed, held: Contents) -> Bool[np.ndarray, "2 rows"]:

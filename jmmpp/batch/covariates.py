@@ -54,10 +54,7 @@ def read_groups(
     model: Model, held: Contents, line: Timeline, encoding: Encoding
 ) -> tuple[Int[np.ndarray, " rows"] | None, Groups, Encoding]:
     """The group of the interval that ends at each row, and what each group is."""
-    formulas = {
-        "transition": list(model.transition_covariates.values()),
-        "visit": [model.visit_covariates] if model.visit_covariates else [],
-    }
+    formulas = {rate.owner: list(rate.formulas) for rate in model.rates}
     if not any(formulas.values()):
         everyone = np.arange(len(held.ids), dtype=np.int32) if model.frailty else None
         return line.subject if model.frailty else None, Groups(None, None, everyone), encoding

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..kernels.filter import Grid
-from ..kernels.target import on_cpu
+from ..xla import widths
 
 
 class Layout(NamedTuple):
@@ -26,24 +26,12 @@ class Layout(NamedTuple):
         return (step * self.grid.lanes + lane).astype(np.int32)
 
 
-def _capacity(states: int) -> tuple[int, int]:
-    """The most lanes, and the most rows in a block.
-
-    A CPU wants a block's matrices in cache, and rows that are not a power of two apart.
-    A GPU wants few, wide steps.
-    """
-    if on_cpu():
-        block = max(2**15 // states**2, 2**9)
-        return 240 if block >= 960 else 112, block
-    return 2**15, max(2**26 // states**3, 2**10)
-
-
 def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool) -> Layout:
     """Give each subject in turn, longest first, to the shortest lane.
 
     Where a long subject would leave few lanes, all are joined and cut into equal lanes instead.
     """
-    most_lanes, block = _capacity(states)
+    most_lanes, block = widths.lane_capacity(states)
     total, longest = int(lengths.sum()), int(lengths.max())
     lanes = int(np.clip(total // longest, 1, min(most_lanes, block)))
     if may_link and longest > 512 and 4 * lanes < most_lanes:
@@ -52,8 +40,7 @@ def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool) 
             _grid(-(-total // lanes), lanes, block)._replace(linked=True),
             np.cumsum(lengths) - lengths,
         )
-    if lanes > 16:  # LLVM unrolls a loop over 32 lanes or fewer, and then does not vectorise it.
-        lanes = max(lanes + -lanes % 8, 40)
+    lanes = widths.vectorised(lanes)
     lane, offset = np.zeros((2, len(lengths)), np.int64)
     heap = [(0, index) for index in range(lanes)]
     order = np.argsort(-lengths, kind="stable")

@@ -63,7 +63,7 @@ def pack_contents(
     """
     check_pairing(model, held)
     encoding = encoding or (held.encoding or Encoding()).used_by(model)
-    line = timeline(held, bool(model.transition_covariates or model.visit_covariates), queries)
+    line = timeline(held, any(rate.formulas for rate in model.rates), queries)
     group, groups, encoding = read_groups(model, held, line, encoding)
     initial, encoding = read_initial(model, held, line, encoding)
     gap, count = line.gap, len(held.ids)

@@ -23,7 +23,6 @@ from ..arrays import Leaf, stack, unstack
 from ..batch.batch import Batch
 from ..devices.placement import Placement
 from ..kernels import random
-from ..kernels.fusing import can_fuse, fusing
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler import likelihood, marginal
@@ -33,6 +32,7 @@ from ..sampler.space import Space
 from ..sampler.sweep import GibbsState, start, sweep_and_filter
 from ..sampler.trace import FEW_VISITS, Chunk, Trace, Values
 from ..sampler.walk import walk
+from ..xla.fusing import can_fuse, fusing
 
 CHUNK = 256
 """The most sweeps in one compiled call."""

@@ -17,11 +17,12 @@ from ..batch.packing import pack_contents
 from ..batch.timeline import END, VISIT
 from ..data.cohort import Cohort, Fate
 from ..errors import InputError, suggest, whole
-from ..kernels import filter, logspace, smoother
+from ..kernels import filter, smoother
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty, outcome_values
+from ..xla import logspace
 
 
 @jax.jit

@@ -11,25 +11,11 @@ from jaxtyping import Int
 
 from ..arrays import cast
 from ..batch.batch import Batch, Groups
-from ..kernels import fusing
 from ..kernels.filter import Grid
-from ..kernels.target import default_device, on_cpu
 from ..sampler.shards import ALONE, Shards
+from ..xla.options import compiled
+from ..xla.target import default_device, on_cpu
 from .peers import Peers
-
-_ON_CPU = {
-    # XLA's default of 256 bits is a fifth slower where the processor has more.
-    "xla_cpu_prefer_vector_width": 512,
-    # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-
-
-def compiled(function: Callable[..., Any], cpu: bool, **options: Any) -> Any:
-    """`jax.jit`, with the compiler options that suit a sweep. They apply to this function alone."""
-    return jax.jit(
-        function, compiler_options=fusing.with_options(_ON_CPU) if cpu else None, **options
-    )
 
 
 @functools.cache

@@ -22,8 +22,9 @@ from ..outcomes.observations import Design
 from ..sampler.shards import Shards
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Chunk
+from ..xla.options import compiled
 from .peers import Peers
-from .placement import Placement, compiled, outline_of, with_hints
+from .placement import Placement, outline_of, with_hints
 
 _AXIS = "subjects"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()

@@ -29,7 +29,6 @@ from ..devices.peers import Peers
 from ..devices.placement import Placement
 from ..devices.spread import Spread, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
-from ..kernels.target import default_device, warn_of_idle_gpu
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..posterior import arviz_bridge, diagnostics
@@ -38,6 +37,7 @@ from ..posterior.review import Review, review
 from ..sampler import feasibility
 from ..sampler.beliefs import beliefs_of, centres_of
 from ..sampler.likelihood import log_likelihood
+from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
 
 _MOST_DRAWS = 20_000

@@ -11,17 +11,19 @@ grows with the number of real moves and only with the logarithm of rate x gap.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import logspace, random, transition
-from .fusing import fused
+from ..xla import logspace
+from ..xla.fusing import fused
+from ..xla.memory import stored
+from ..xla.queue import enqueue
+from . import random, transition
 from .generator import Generator
-from .queue import enqueue
 
 T = TypeVar("T")
 
@@ -97,23 +99,24 @@ def fold_moves(
         fresh = ~slots.busy & (place < length)
         interval = jnp.where(fresh, jnp.take(queue, place, mode="clip"), slots.interval)
         ends, generator = describe(interval), generator_of(interval)
-        whole = jnp.minimum(ends.gap * generator.rate, piece * 2.0**transition.MOST_HALVINGS)
+        interval_load = jnp.minimum(
+            ends.gap * generator.rate, piece * 2.0**transition.MOST_HALVINGS
+        )
         busy = slots.busy | fresh
         slots = _Slots(
             busy,
             interval,
             jnp.where(fresh, ends.source, slots.state),
-            jnp.where(busy, jnp.where(fresh, whole, slots.load), 0),
+            _load_left(busy, fresh, interval_load, slots.load),
             jnp.where(fresh, 0, slots.draws),
         )
         offsets = jnp.arange(2, dtype=jnp.int32)[:, None]
         uniforms = random.uniform(source, interval[None], slots.draws[None] + offsets, dtype)
-        slots = slots._replace(load=logspace.settle(slots.load))
         found = _find_piece(slots, ends.target, generator, uniforms[0], piece, ladder)
         events, onward = _count_events(slots, generator, found, onward)
 
         def report(folded: T, real: Array, old: Array, new: Array, left: Array) -> T:
-            elapsed = jnp.clip((whole - found.rest - left) / generator.rate, 0, ends.gap)
+            elapsed = jnp.clip((interval_load - found.rest - left) / generator.rate, 0, ends.gap)
             return fold(folded, Moves(real, interval, old, new, elapsed))
 
         state, folded = _walk(source, slots, generator, found.load, events, onward, report, folded)
@@ -139,6 +142,14 @@ def fold_moves(
     return fused(all_rounds)
 
 
+_log_matrix = stored(transition.log_matrix)
+
+
+@stored
+def _load_left(busy: Array, fresh: Array, of_interval: Array, before: Array) -> Array:
+    return jnp.where(busy, jnp.where(fresh, of_interval, before), 0)
+
+
 def _most_events(load: int, dtype: jnp.dtype) -> int:
     """A count that a Poisson(load) variable passes less often than a uniform can resolve."""
     count, limit = load, math.log(jnp.finfo(dtype).eps / 64)
@@ -149,8 +160,12 @@ def _most_events(load: int, dtype: jnp.dtype) -> int:
 
 def _ladder(generator: Generator, piece: int, count: Array) -> Array:
     """Log interval matrices of 1, 2, 4, ... pieces."""
-    rung = transition.log_matrix(generator, jnp.full_like(generator.rate, piece))
-    return transition.ladder(logspace.settle(rung), count)
+    return transition.ladder(_log_matrix(generator, jnp.full_like(generator.rate, piece)), count)
+
+
+@stored
+def _rung(ladder: Array, bit: Array) -> Float[Array, "state state #slots"]:
+    return ladder[bit]
 
 
 def _find_piece(
@@ -169,7 +184,7 @@ def _find_piece(
     """
     dtype = slots.load.dtype
     leaving = logspace.select(generator.leaving, slots.state)
-    matrix = logspace.settle(transition.log_matrix(generator, slots.load))
+    matrix = _log_matrix(generator, slots.load)
     log_all = logspace.select(logspace.select(matrix, slots.state), target)
     unmoved = jnp.where(slots.state == target, jnp.exp(-leaving * slots.load - log_all), 0)
     log_level = log_all + logspace.log(unmoved + uniform * (1 - unmoved))
@@ -180,7 +195,7 @@ def _find_piece(
         rest, log_onward = carry
         bit = bits - 1 - count
         longer = rest + piece * transition.power_of_two(bit, dtype)
-        further = logspace.log_apply(logspace.settle(ladder[bit]), log_onward)
+        further = logspace.log_apply(_rung(ladder, bit), log_onward)
         waited = logspace.select(further, slots.state) - leaving * (slots.load - longer)
         keep = (longer < slots.load) & (waited <= log_level)
         return jnp.where(keep, longer, rest), jnp.where(keep[None], further, log_onward)
@@ -192,6 +207,13 @@ def _find_piece(
     )
     load = jnp.minimum(slots.load - rest, piece)
     return _Piece(load, rest, log_onward, log_level + leaving * (slots.load - rest - load))
+
+
+@stored
+def _moves_from(generator: Generator, state: Array) -> Float[Array, "state slots"]:
+    """The chance that an event takes each slot's state to each other one."""
+    own = jnp.arange(len(generator.step), dtype=jnp.int32)[:, None] == state[None]
+    return jnp.where(own, 0, logspace.select(generator.step, state))
 
 
 def _count_events(
@@ -210,18 +232,18 @@ def _count_events(
     wanted = 1 - jnp.exp(-leaving * found.load) * logspace.select(weights, slots.state)
     wanted = jnp.where(slots.busy, jnp.maximum(wanted, jnp.finfo(dtype).tiny), 0)
 
-    own = jnp.arange(states, dtype=jnp.int32)[:, None] == slots.state[None]
-    first_moves = logspace.settle(jnp.where(own, 0, logspace.select(generator.step, slots.state)))
+    first_moves = _moves_from(generator, slots.state)
+
+    @stored
+    def with_one_more(weights: Array) -> Array:
+        moved = logspace.total(logspace.terms(jnp.multiply, generator.step, weights[:-1]))
+        unmoved = logspace.total([first_moves[k] * weights[k] for k in range(states)])
+        return jnp.concatenate([moved, (unmoved + (1 - leaving) * weights[-1])[None]])
 
     def add_event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, onward, weights, poisson, wanted, events = carry
         onward = lax.dynamic_update_index_in_dim(onward, weights, count, 0)
-        unmoved = (
-            logspace.total([first_moves[k] * weights[k] for k in range(states)])
-            + (1 - leaving) * weights[-1]
-        )
-        moved = logspace.total(logspace.terms(jnp.multiply, generator.step, weights[:-1]))
-        weights = logspace.settle(jnp.concatenate([moved, unmoved[None]]))
+        weights = with_one_more(weights)
         poisson = poisson * found.load * (1 / (count + 1).astype(dtype))
         left = wanted - poisson * weights[-1]
         events = jnp.where((wanted > 0) & (left < wanted), count + 1, events)
@@ -266,18 +288,19 @@ def _walk(
         state, later = jnp.where(marked == states, slots.state, marked), jnp.maximum(left - 1, 0)
         uniform = random.uniform(source, slots.interval, slots.draws + 1 + left, load.dtype)
 
-        def weight(option: Any, step: Array) -> Array:
+        @stored
+        def weight(option: Array | int, step: Array) -> Array:
             unmoved = (marked == states) & (option == state)
             if together:
                 ahead = jnp.where(unmoved, onward[later, states], onward[later, option])
             else:
                 index = (later * (states + 1) + jnp.where(unmoved, states, option)) * width + lane
                 ahead = logspace.lookup(onward.ravel(), index)
-            return logspace.settle(logspace.select(step, state) * ahead)
+            return logspace.select(step, state) * ahead
 
         weights = logspace.each(weight, jnp.swapaxes(generator.step, 0, 1))
         active = (left > 0) & (left <= events)
-        new = logspace.settle(jnp.where(active, logspace.pick(weights, uniform), state))
+        new = _next_state(active, weights, uniform, state)
         shrink = jnp.exp(
             logspace.log_positive(_reused(uniform, weights, new))
             * (1 / (later + 1).astype(load.dtype))
@@ -290,6 +313,11 @@ def _walk(
     start = (events.max() if together else events, jnp.full_like(events, states), load, folded)
     _, marked, _, folded = lax.while_loop(lambda carry: carry[0].max() > 0, event, start)
     return jnp.where(marked == states, slots.state, marked), folded
+
+
+@stored
+def _next_state(active: Array, weights: Array | list[Array], uniform: Array, state: Array) -> Array:
+    return jnp.where(active, logspace.pick(weights, uniform), state)
 
 
 def _reused(uniform: Array, weights: Array | list[Array], chosen: Array) -> Array:

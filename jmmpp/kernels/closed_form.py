@@ -11,7 +11,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import logspace
+from ..xla import logspace
+from ..xla.memory import stored
 from .generator import Generator, identity
 
 
@@ -28,10 +29,8 @@ def log_matrix(
         slow, split, coupling, coupled = _spectrum(generator)
         eye, spread = identity(2, load.dtype), _decayed(split, load)
         if generator.graph.cyclic:
-            inner = logspace.keep_apart(
-                logspace.log(
-                    eye * jnp.exp(-split * load)[None, None] + coupling * spread[None, None]
-                )
+            inner = logspace.log(
+                eye * jnp.exp(-split * load)[None, None] + coupling * spread[None, None]
             )
         else:
             inner = logspace.log(coupling) + logspace.log(spread)[None, None]
@@ -52,6 +51,7 @@ def log_matrix(
     return jnp.concatenate([matrix, jnp.broadcast_to(last, (1, *matrix.shape[1:]))])
 
 
+@stored
 def _spectrum(generator: Generator) -> tuple[Array, Array, Array, Array]:
     """slow, split, C, and whether each state can reach the other."""
     step, (first, second) = generator.step[:2, :2], generator.leaving[:2]
@@ -66,7 +66,7 @@ def _spectrum(generator: Generator) -> tuple[Array, Array, Array, Array]:
     diagonal = extra[None] + jnp.where(slower, difference[None], 0)
     coupling = jnp.where(identity(2, step.dtype) > 0, diagonal[:, None], step)
     slow, split = jnp.where(first_is_slow, first, second) - extra, difference + 2 * extra
-    return logspace.settle(slow), logspace.settle(split), logspace.settle(coupling), coupled
+    return slow, split, coupling, coupled
 
 
 def _decayed(rate: Array, load: Float[Array, " rows"]) -> Float[Array, " rows"]:

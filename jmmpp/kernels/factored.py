@@ -4,12 +4,8 @@ An interval's matrix is a product: a power of two times `REACH` for each binary 
 of a long load, a table entry, and a short series. Here the filter passes through the
 factors one by one, as if there were a row with no evidence between each two, and
 their pointers are chained. That costs the square of the states, and not the cube.
-
-The factors stay ordinary numbers. Each state of the filter keeps a binary exponent of
-its own, so nothing is lost to underflow, and no entry needs a logarithm.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import logspace, random, transition
+from ..xla import logspace, products
+from ..xla.logspace import scaled
+from ..xla.memory import stored
+from . import random, transition
 from .generator import Generator
-from .recursion import Recursion, diagonal, point_back, scaled
+from .recursion import Recursion, diagonal, point_back
 from .transition import MOST_HALVINGS, REACH
 
 
@@ -54,7 +53,7 @@ class Factors:
 
         def step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:
             first, reaches, cell, rest, uniforms, rows = row
-            start = logspace.settle(jnp.where(first[None], 0, scaled(previous)))
+            start = _restarted(first, previous)
             sofar = _Passed(start, jnp.full(start.shape, len(start), jnp.int32))
             sofar = self._climb(sofar, reaches, source, rows)
             far = cell.astype(rest.dtype) * transition.CELL
@@ -80,7 +79,7 @@ class Factors:
         rests = None
         if self._generator.graph.cyclic:
             unmoved = jnp.exp((1 - self._generator.leaving) * load[None])
-            rests = uniforms[1][None] * logspace.settle(diagonal(matrix)) < unmoved
+            rests = uniforms[1][None] * _diagonal(matrix) < unmoved
         return _advance(sofar, matrix, 0, rests, uniforms[0])
 
     def _climb(self, start: _Passed, reaches: Array, source: random.Stream, rows: Array) -> _Passed:
@@ -92,33 +91,11 @@ class Factors:
             if self._generator.graph.cyclic:
                 log_stay = -self._generator.leaving * (REACH * size)
                 rests = uniforms[1][None] < jnp.exp(log_stay - diagonal(log_matrix))
-            passed = _advance(sofar, *_in_binary(log_matrix), rests, uniforms[0])
+            passed = _advance(sofar, *products.in_binary(log_matrix), rests, uniforms[0])
             is_set = jnp.floor(reaches / size) > 2 * jnp.floor(reaches / (2 * size))
             return jax.tree.map(lambda new, old: jnp.where(is_set[None], new, old), passed, sofar)
 
         return lax.fori_loop(jnp.int32(0), transition.digits(reaches.max()), rung, start)
-
-
-def _in_binary(log: Float[Array, "*shape"]) -> tuple[Array, Array]:
-    """exp(log) as a number between 1 and 2, and the power of two that multiplies it."""
-    binary = logspace.settle(log * (1 / math.log(2)))
-    power = logspace.settle(jnp.floor(binary))
-    return jnp.exp((binary - power) * math.log(2)), power
-
-
-def _bits(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
-
-
-def _two_to(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """2^power for whole powers. Past the range of normal numbers it is 0, or stays finite."""
-    info = jnp.finfo(power.dtype)
-    bias = info.maxexp - 1
-    power = jnp.where(power < -bias, -bias, jnp.where(power > bias, bias, power))
-    # The sum's lowest bits are the biased exponent, and the shift drops the rest.
-    return lax.bitcast_convert_type(
-        _bits(power + (2.0**info.nmant + bias)) << info.nmant, power.dtype
-    )
 
 
 def _advance(
@@ -129,26 +106,32 @@ def _advance(
     uniform: Float[Array, " lanes"],
 ) -> _Passed:
     """Pass through the matrix times 2^power. `rests` is as in `point_back`."""
-    (log_filter, pointers), states = sofar, len(matrix)
-    number, own = _in_binary(log_filter)
-    order = own[:, None] + power
-    info = jnp.finfo(matrix.dtype)
+    log_filter, weights = products.weigh_in_binary(sofar.log_filter, matrix, power)
+    drawn = _drawn(weights, None if rests is None else _as_numbers(rests), uniform)
+    return _Passed(log_filter, _chained(sofar.pointers, drawn))
 
-    def size(state: int) -> Array:
-        """About log2 of what a state hands to each of the next."""
-        entry = matrix[state]
-        exponent = (_bits(entry) >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
-        return jnp.where(
-            entry >= info.tiny, order[state] + exponent.astype(entry.dtype), -info.max / 2
-        )
 
-    top = logspace.keep_apart(logspace.largest([size(state) for state in range(states)]))
-    weights = logspace.settle(matrix * number[:, None] * _two_to(order - top[None]))
-    total = logspace.settle(logspace.total(weights))
-    log_filter = logspace.settle(logspace.clamp(top * math.log(2) + logspace.log_positive(total)))
+_drawn, _diagonal = stored(point_back), stored(diagonal)
 
-    resting = None if rests is None else logspace.keep_apart(rests.astype(jnp.int32))
-    drawn = logspace.settle(point_back(weights, resting, uniform))
-    between = jnp.where(drawn == states, np.arange(states, dtype=np.int32)[:, None], drawn)
-    before = logspace.select(pointers[:, None], logspace.settle(between))
-    return _Passed(log_filter, logspace.settle(jnp.where(before == states, drawn, before)))
+
+@stored
+def _as_numbers(flags: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return flags.astype(jnp.int32)
+
+
+@stored
+def _restarted(first: Array, log_filter: Float[Array, "state lanes"]) -> Array:
+    return jnp.where(first[None], 0, scaled(log_filter))
+
+
+@stored
+def _between(drawn: Int[Array, "state lanes"]) -> Int[Array, "state lanes"]:
+    """The state before a factor, which is the same one where there was no move."""
+    return jnp.where(drawn == len(drawn), np.arange(len(drawn), dtype=np.int32)[:, None], drawn)
+
+
+@stored
+def _chained(earlier: Int[Array, "state lanes"], drawn: Int[Array, "state lanes"]) -> Array:
+    """Pointers through the earlier factors and then this one."""
+    before = logspace.select(earlier[:, None], _between(drawn))
+    return jnp.where(before == len(drawn), drawn, before)

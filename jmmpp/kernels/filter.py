@@ -17,10 +17,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .. import limits
-from . import logspace, random, recursion
+from ..xla import logspace
+from ..xla.fusing import fused
+from ..xla.logspace import scaled
+from ..xla.memory import stored
+from . import random, recursion
 from .factored import Factors
-from .fusing import fused
-from .recursion import scaled
 
 
 class Grid(NamedTuple):
@@ -116,7 +118,7 @@ def forward(
     def block(carry: Array, index: Array) -> tuple[Array, Filtered]:
         made = terms(index)
         # An absurd outcome's common factor is set aside, or it would swamp the other terms.
-        log_weight = logspace.settle(logspace.clamp(made.log_weight))
+        log_weight = logspace.bounded(made.log_weight)
         common = logspace.largest(log_weight)
         advance, inputs = recursion_for(made, index)
         inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs))
@@ -140,6 +142,13 @@ def forward(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), filtered)
 
 
+@stored
+def _extended(product: Float[Array, "state state lanes"], row: Terms) -> Array:
+    """The log product of a lane's rows, with one more."""
+    product = jnp.where(row.first[None, None], 0, logspace.log_product(product, row.log_matrix))
+    return product + row.log_weight[None]
+
+
 def _incoming(
     terms: Callable[[Array], Terms], grid: Grid, zeros: Array
 ) -> Float[Array, "state lanes"]:
@@ -150,8 +159,7 @@ def _incoming(
     """
 
     def step(sofar: Array, row: Terms) -> tuple[Array, Array]:
-        product = jnp.where(row.first[None, None], 0, logspace.log_product(sofar, row.log_matrix))
-        product = logspace.settle(product + row.log_weight[None])
+        product = _extended(sofar, row)
         return logspace.clamp(
             product - logspace.largest(logspace.largest(product))[None, None]
         ), row.first
@@ -160,9 +168,7 @@ def _incoming(
     def block(sofar: Array, index: Array) -> tuple[Array, Array]:
         made = terms(index)
         made = made._replace(
-            log_stay=None,
-            load=None,
-            log_weight=scaled(logspace.settle(logspace.clamp(made.log_weight))),
+            log_stay=None, load=None, log_weight=scaled(logspace.bounded(made.log_weight))
         )
         made = jax.tree.map(lambda x: by_step(x, grid.lanes), made)
         return fused(lambda: lax.scan(step, sofar, made))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import logspace
+from ..xla import logspace
 
 
 class Graph(NamedTuple):

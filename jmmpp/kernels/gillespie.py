@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import logspace, random
+from ..xla import logspace
+from . import random
 
 T = TypeVar("T")
 

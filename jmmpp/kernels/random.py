@@ -16,8 +16,9 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from . import logspace
-from .fusing import fused
+from ..xla import logspace
+from ..xla.fusing import fused
+from ..xla.memory import stored
 
 Stream = UInt32[Array, "2"]
 
@@ -48,19 +49,21 @@ def threefry(source: Stream, item: ArrayLike, draw: ArrayLike) -> tuple[Array, A
     return a, b
 
 
+@stored
 def split(source: Stream, count: int, salt: ArrayLike = 0) -> UInt32[Array, "count 2"]:
     """Independent streams. The parent must not also be drawn from."""
     words = threefry(source, jnp.arange(count, dtype=jnp.uint32), salt)
-    return logspace.settle(jnp.stack(words, axis=1))
+    return jnp.stack(words, axis=1)
 
 
+@stored
 def uniform(source: Stream, item: ArrayLike, draw: ArrayLike, dtype: DTypeLike) -> Array:
     """Uniforms strictly between 0 and 1, using every bit of the mantissa."""
     a, b = threefry(source, item, draw)
     if jnp.dtype(dtype) != jnp.float64:
-        return logspace.settle(((a >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23)
+        return ((a >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
     high, low = ((word >> 6).astype(jnp.int32).astype(dtype) for word in (a, b))
-    return logspace.settle(high * 2.0**-26 + (low + 0.5) * 2.0**-52)
+    return high * 2.0**-26 + (low + 0.5) * 2.0**-52
 
 
 def normal(source: Stream, count: int, dtype: DTypeLike) -> Float[Array, " count"]:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from . import logspace
+from ..xla import logspace, products
+from ..xla.memory import stored
 
 
 class Recursion(NamedTuple):
@@ -19,11 +20,6 @@ class Recursion(NamedTuple):
     step: Callable[[Array, Array, Any], tuple[Array, Array | None]]
     inputs: Any
     """A pytree of arrays whose last axis is the rows."""
-
-
-def scaled(x: Float[Array, "state *rows"]) -> Float[Array, "state *rows"]:
-    """Logarithms shifted so that each row's largest is 0."""
-    return x - logspace.largest(x)[None]
 
 
 def summing(first: Bool[Array, " rows"], log_matrix: Float[Array, "state state rows"]) -> Recursion:
@@ -38,10 +34,8 @@ def drawing(
     uniform: Callable[[int], Float[Array, " rows"]],
 ) -> Recursion:
     """Sum the previous state out, and draw it too. ``uniform(n)`` gives each row's n-th."""
-    log_matrix, rests = _forgetting(first, log_matrix), None
-    if log_stay is not None:
-        rests = logspace.log_positive(uniform(1))[None] < log_stay - diagonal(log_matrix)
-        rests = logspace.settle(rests.astype(jnp.int32))
+    log_matrix = _forgetting(first, log_matrix)
+    rests = None if log_stay is None else _rests(log_stay, log_matrix, uniform(1))
     return Recursion(_drawing_step, (log_matrix, rests, uniform(0)))
 
 
@@ -64,44 +58,28 @@ def point_back(
     return jnp.where(equal if rests is None else equal & (rests > 0), states, choice)
 
 
+@stored
 def _forgetting(first: Array, log_matrix: Array) -> Array:
     """A matrix of ones forgets the previous subject, which keeps a branch out of the scan."""
-    return logspace.settle(jnp.where(first[None, None], 0, log_matrix))
+    return jnp.where(first[None, None], 0, log_matrix)
 
 
-def _summing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, None]:
+@stored
+def _rests(log_stay: Array, log_matrix: Array, uniform: Array) -> Int[Array, "state rows"]:
+    """A draw of whether a path with equal ends holds no move."""
+    return (logspace.log_positive(uniform)[None] < log_stay - diagonal(log_matrix)).astype(
+        jnp.int32
+    )
+
+
+def _summing_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, None]:
     first, log_matrix = row
     # The previous subject's filter cancels in value, but it would reach the gradient.
-    before = logspace.keep_apart(jnp.where(first[None], 0, scaled(previous)))
-    joint = [before[state][None] + log_matrix[state] for state in range(len(previous))]
-    if len(joint) != 2:
-        return log_weight + logspace.log_total(joint), None
-    # One of the two terms is 1. One test picks it, so that a tie has the right gradient.
-    lead = joint[0] - joint[1]
-    greater = logspace.keep_apart(jnp.where(lead > 0, joint[0], joint[1]))
-    lesser = jnp.exp(logspace.keep_apart(jnp.where(lead > 0, -lead, lead)))
-    total = logspace.settle(logspace.clamp(greater + logspace.log_positive(1 + lesser)))
-    return log_weight + total, None
+    return log_weight + products.propagate(previous, log_matrix, afresh=first), None
 
 
-def _drawing_step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:
+def _drawing_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:
     log_matrix, rests, uniform = row
-    states, top = len(previous), logspace.largest(previous)
-    weights: Array | list[Array]
-    if states == 2:
-        # One of the two weights is 1, which saves an exponential.
-        joint = [(previous[state] - top)[None] + log_matrix[state] for state in range(2)]
-        scale = logspace.keep_apart(logspace.largest(joint))
-        lead = logspace.settle(joint[0] - joint[1])
-        lesser = jnp.exp(-jnp.abs(lead))
-        weights = [jnp.where(lead > 0, 1, lesser), jnp.where(lead > 0, lesser, 1)]
-        total = 1 + lesser
-    else:
-        before = logspace.settle(previous - top[None])
-        scale = logspace.settle(
-            logspace.largest([before[k][None] + log_matrix[k] for k in range(states)])
-        )
-        weights = jnp.exp(before[:, None] + log_matrix - scale[None])
-        total = logspace.settle(logspace.total(weights))
-    current = logspace.clamp(log_weight + scale + logspace.log_positive(total))
-    return current, point_back(weights, rests, uniform).astype(jnp.int8)
+    log_total, weights = products.weigh(previous, log_matrix)
+    pointers = point_back(weights, rests, uniform)
+    return logspace.clamp(log_weight + log_total), pointers.astype(jnp.int8)

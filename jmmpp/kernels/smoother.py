@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from . import logspace
+from ..xla import logspace
+from ..xla.logspace import scaled
 from .filter import Filtered, Grid, Terms, by_step
-from .recursion import scaled
 
 T = TypeVar("T")
 

@@ -16,7 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from . import closed_form, logspace
+from ..xla import logspace
+from ..xla.memory import stored
+from . import closed_form
 from .generator import Generator, identity
 
 REACH = 32
@@ -41,18 +43,31 @@ def log_matrix(
     if generator.graph.living <= 2:
         return closed_form.log_matrix(generator, load)
     load = jnp.minimum(load, REACH * 2.0**MOST_HALVINGS)
-    halvings = logspace.settle(jnp.maximum(exponent(lax.stop_gradient(load) / REACH), 0))
+    halvings = _halvings(load)
     short = load / power_of_two(halvings, load.dtype)
-    if generator.table is None:
-        matrix = _by_squaring(generator.step, short, generator.graph.diameter)
-    else:
-        cell, rest = in_table(short)
-        matrix = logspace.product(entry(generator.table, cell), series(generator.table, rest))
     # exp(R x) is at most exp(x), so the first squarings cannot overflow either.
     plain = jnp.minimum(halvings, _plain_squarings(load.dtype))
-    matrix = logspace.log(_square(False, logspace.settle(matrix), plain))
-    scale = logspace.settle(short * power_of_two(plain, load.dtype))
-    return _square(True, matrix - scale[None, None], halvings - plain)
+    matrix = logspace.log(_square(False, _within_reach(generator, short), plain))
+    return _square(True, matrix - _doubled(short, plain)[None, None], halvings - plain)
+
+
+@stored
+def _halvings(load: Float[Array, " rows"]) -> Int[Array, " rows"]:
+    return jnp.maximum(exponent(lax.stop_gradient(load) / REACH), 0)
+
+
+@stored
+def _doubled(load: Float[Array, " rows"], times: Int[Array, " rows"]) -> Float[Array, " rows"]:
+    return load * power_of_two(times, load.dtype)
+
+
+@stored
+def _within_reach(generator: Generator, load: Array) -> Float[Array, "state state rows"]:
+    """exp(R x), for loads up to `REACH`."""
+    if generator.table is None:
+        return _by_squaring(generator.step, load, generator.graph.diameter)
+    cell, rest = in_table(load)
+    return logspace.product(entry(generator.table, cell), series(generator.table, rest))
 
 
 def _plain_squarings(dtype: np.dtype) -> int:
@@ -120,20 +135,29 @@ def _tabulate(step: Array, diameter: int) -> Float[Array, "state state entry"]:
 
 def in_table(load: Float[Array, " rows"]) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
     """For loads up to `REACH`: the cell that each lies in, and the rest."""
-    cell = jnp.clip((lax.stop_gradient(load) * (1 / CELL)).astype(jnp.int32), 0, _CELLS - 1)
-    cell = logspace.settle(cell)
-    return cell, logspace.settle(load - cell.astype(load.dtype) * CELL)
+    cell = _cell(load)
+    return cell, _past_cell(load, cell)
 
 
+@stored
+def _cell(load: Float[Array, " rows"]) -> Int[Array, " rows"]:
+    return jnp.clip((lax.stop_gradient(load) * (1 / CELL)).astype(jnp.int32), 0, _CELLS - 1)
+
+
+@stored
+def _past_cell(load: Float[Array, " rows"], cell: Int[Array, " rows"]) -> Float[Array, " rows"]:
+    return load - cell.astype(load.dtype) * CELL
+
+
+@stored
 def entry(
     table: Float[Array, "state state entry"], cell: Int[Array, " rows"]
 ) -> Float[Array, "state state rows"]:
     """exp(R x) at the start of each cell."""
-    return logspace.settle(
-        table.at[:, :, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return table.at[:, :, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@stored
 def series(
     table: Float[Array, "state state entry"], load: Float[Array, " rows"]
 ) -> Float[Array, "state state rows"]:
@@ -141,7 +165,7 @@ def series(
     partial = table[..., -1:]
     for order in range(table.shape[-1] - 2, _CELLS - 1, -1):
         partial = partial * load[None, None] + table[..., order, None]
-    return logspace.settle(partial)
+    return partial
 
 
 def at_reach(table: Float[Array, "state state entry"]) -> Float[Array, "state state 1"]:
@@ -169,12 +193,17 @@ def ladder(
     return lax.fori_loop(jnp.int32(0), count, climb, (empty, rung))[0]
 
 
+@stored
+def _where_needed(needed: Array, matrix: Array) -> Array:
+    return jnp.where(needed, matrix, 0)
+
+
 def _square_once(in_logs: bool, matrix: Array, halvings: Array, done: Array) -> Array:
     needed = (halvings > done)[None, None]
     # A finished row's square is dropped, but would still poison a gradient if it overflowed.
-    factor = matrix if in_logs else logspace.settle(jnp.where(needed, matrix, 0))
-    square = logspace.log_product if in_logs else logspace.product
-    return jnp.where(needed, logspace.keep_apart(square(factor, factor)), matrix)
+    factor = matrix if in_logs else _where_needed(needed, matrix)
+    square = logspace.log_product if in_logs else stored(logspace.product)
+    return jnp.where(needed, square(factor, factor), matrix)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -22,9 +22,9 @@ from ..priors.belief import check_support
 from ..priors.distributions import Prior
 from .chain import Chain, chain_of
 from .params import Parameter, Params
+from .rates import FRAILTIES, Rate
 from .states import States
 
-FRAILTIES = {"visits": "visit_frailty_shape", "death": "death_frailty_shape"}
 _VISITS = {
     "by_state": "a rate for each state",
     "shared": "one rate for all living states",
@@ -151,7 +151,7 @@ class Model(eqx.Module, Displayed):
                 f"{suggest(name, parameters)}"
             )
         kinds = [k for k in specs.KINDS.values() if k.support in (parameters[name].support, "any")]
-        if name in ("transition_rate", "visit_rate"):
+        if name in (rate.baseline for rate in self.rates):
             kinds = [Lomax, Gamma, Fixed]
         for prior in parts:
             if type(prior) not in kinds:
@@ -175,25 +175,51 @@ class Model(eqx.Module, Displayed):
         return chain_of(self.states)
 
     @property
+    def rates(self) -> tuple[Rate, Rate]:
+        """Of the moves, and of the visits."""
+        chain, states = self.chain, np.arange(len(self.states.names))
+        moves = Rate(
+            owner="transition",
+            events="jumps",
+            dim="transition",
+            state=chain.source,
+            modelled=bool(self.states.pairs),
+            tied=False,
+            formulas=tuple(self.transition_covariates.values()),
+            own_effects=True,
+            frailty="death" if "death" in self.frailty else None,
+            frail=chain.fatal,
+            most_events=self.states.phases,
+        )
+        visits = Rate(
+            owner="visit",
+            events="visits",
+            dim="state",
+            state=states,
+            modelled=self.visits != "ignored",
+            tied=self.visits == "shared",
+            formulas=(self.visit_covariates,) if self.visit_covariates else (),
+            own_effects=False,
+            frailty="visits" if "visits" in self.frailty else None,
+            frail=states >= 0,
+            most_events=None,
+        )
+        return moves, visits
+
+    def rate_with(self, frailty: str) -> Rate:
+        """The rate that one of the model's frailties multiplies."""
+        return next(rate for rate in self.rates if rate.frailty == frailty)
+
+    @property
     def parameters(self) -> dict[str, Parameter]:
         """Each parameter's support and dimensions, by name."""
         found = {"initial": Parameter("simplex", ("state",), "initial")}
         if self.initial_covariates:
             found["initial_coef"] = Parameter("real", ("state", "term"), "initial")
-        if self.states.pairs:
-            found["transition_rate"] = Parameter("positive", ("transition",), "transition")
-        if self.transition_covariates:
-            found["transition_coef"] = Parameter("real", ("transition", "term"), "transition")
-        if self.visits != "ignored":
-            found["visit_rate"] = Parameter(
-                "positive", ("state",), "visit", self.visits == "shared"
-            )
-        if self.visit_covariates:
-            found["visit_coef"] = Parameter("real", ("term",), "visit")
+        for rate in self.rates:
+            found |= rate.parameters
         for kind in self.frailty:
-            found[FRAILTIES[kind]] = Parameter(
-                "positive", (), "visit" if kind == "visits" else "transition"
-            )
+            found[FRAILTIES[kind]] = Parameter("positive", (), self.rate_with(kind).owner)
         for column, family in self.outcomes.items():
             for suffix, (support, dims) in family.free_parameters().items():
                 if (name := f"{column}_{suffix}") in found:

@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import special
 from ..errors import whole
-from ..kernels import logspace
 from ..priors import Beta
 from ..priors.conjugate import Conditional, positive
+from ..xla import logspace
 from .family import Beliefs, SplitDensity, Values, sum_by_cell
 from .observations import Observations, Summary
 

@@ -8,10 +8,10 @@ import jax.random
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError
-from ..kernels import logspace
-from ..kernels.tally import tally
 from ..priors import Dirichlet
 from ..priors.conjugate import Conditional, dirichlet
+from ..xla import logspace
+from ..xla.tally import tally
 from .family import Beliefs, Family, Values
 from .observations import Observations, Summary
 

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..arguments import check_construction
 from ..errors import InputError
 from ..formula import columns_of
-from ..kernels import logspace
-from ..kernels.tally import tally
 from ..priors.belief import Belief
 from ..priors.conjugate import Conditional
+from ..xla import logspace
+from ..xla.tally import tally
 from .observations import Observations, Summary
 
 Values = Mapping[str, Array]

@@ -9,8 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
 from ..arrays import module_of
-from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma
+from ..xla.logspace import log_positive
 from .family import Family
 from .observations import Summary
 from .stirling import stirling_error

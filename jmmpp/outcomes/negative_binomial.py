@@ -8,9 +8,9 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import special
-from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma, sample_poisson
 from ..priors import Lomax
+from ..xla.logspace import log_positive
 from .family import SplitDensity
 from .observations import Summary
 from .poisson import count_prior

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import priors
 from ..arrays import Leaf
-from ..kernels import logspace
 from ..priors.belief import Belief
 from ..priors.conjugate import Conditional
 from ..priors.distributions import as_tuples
+from ..xla import logspace
 from .family import Beliefs, SplitDensity, Values, sum_by_cell
 from .observations import Design, Observations, Summary
 

@@ -10,8 +10,8 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
-from ..kernels.logspace import log_positive
 from ..kernels.random import sample_gamma
+from ..xla.logspace import log_positive
 from .family import Family
 from .normal import optional_constant
 from .observations import Summary

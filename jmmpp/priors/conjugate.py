@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..kernels import logspace, random
+from ..kernels import random
+from ..xla import logspace
 from .belief import Belief
 
 

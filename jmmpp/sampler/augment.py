@@ -13,11 +13,10 @@ from .. import limits
 from ..batch.batch import Batch
 from ..data.cohort import Fate
 from ..errors import InputError
-from ..kernels import bridge, filter, logspace, random
-from ..kernels.fusing import is_fusing
+from ..kernels import bridge, filter, random
 from ..kernels.generator import Generator
-from ..kernels.tally import add_at, tally
-from ..kernels.target import on_cpu
+from ..xla import logspace, widths
+from ..xla.tally import add_at, tally
 from .dynamics import Dynamics
 from .filtering import Forward
 
@@ -94,12 +93,7 @@ def of_interval(interval: Int[Array, " slots"], for_rows: Array, for_tails: Arra
 
 def buffer_width(batch: Batch) -> int:
     """How many intervals are bridged at once. Any width gives the same paths."""
-    intervals = batch.grid.size + batch.subjects.tail_gap.size
-    if is_fusing():  # With nothing to dispatch, a narrow buffer waits less for its slowest slot.
-        return 64 if intervals < 2**13 else 128
-    if on_cpu():
-        return int(np.clip(intervals // 160 * 32, 32, 480))
-    return int(np.clip(intervals // 8, 1024, 2**16))
+    return widths.buffer(batch.grid.size + batch.subjects.tail_gap.size)
 
 
 def fold_moves(

@@ -6,7 +6,8 @@ from .. import priors
 from ..arrays import module_of
 from ..batch.batch import Batch
 from ..errors import InputError
-from ..model.model import FRAILTIES, Model
+from ..model.model import Model
+from ..model.rates import FRAILTIES
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations
 from ..priors.belief import Belief, resolve
@@ -49,7 +50,7 @@ def beliefs_of(model: Model, batch: Batch) -> Beliefs:
 
 def _defaults(model: Model, batch: Batch) -> dict[str, Any]:
     found: dict[str, Any] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
-    for owner in ("initial", "transition", "visit"):
+    for owner in ("initial", *(rate.owner for rate in model.rates)):
         design = batch.design_of(owner)
         if owner == "initial":
             found[owner] = priors.Dirichlet(1, at_means=design is not None)

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..batch.batch import Batch
-from ..kernels import logspace, random
-from ..kernels.tally import tally
-from ..model.model import FRAILTIES, Model
+from ..kernels import random
+from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import FRAILTIES, Rate
 from ..outcomes.family import Values
 from ..outcomes.observations import Observations
 from ..priors import conjugate
 from ..priors.conjugate import Conditional
 from ..priors.heavy import HEAVY
+from ..xla import logspace
+from ..xla.tally import tally
 from .augment import Statistics
 from .beliefs import Beliefs
-from .dynamics import Frailty, group_rates, log_initial, log_multipliers, log_ratios, outcome_values
+from .dynamics import Frailty, in_groups, log_initial, log_multiplier, log_ratio, outcome_values
 from .shards import Pool
 from .space import Space
 
@@ -37,19 +39,19 @@ def by_gibbs(model: Model, beliefs: Beliefs, column: str) -> bool:
     return model.outcomes[column].conjugate(outcome_values(model, beliefs, column))
 
 
+def _at_risk(rate: Rate, statistics: Statistics) -> tuple[Array, Array]:
+    """Each element's events and its time at risk, in each group."""
+    return getattr(statistics, rate.events), statistics.dwell[rate.state]
+
+
 def _frailty_sums(
-    model: Model, params: Params, batch: Batch, statistics: Statistics, kind: str
+    rate: Rate, params: Params, batch: Batch, statistics: Statistics
 ) -> Float[Array, "2 subjects"]:
     """Each subject's events that a frailty drives, and those expected at a frailty of 1."""
-    moves, visits = group_rates(model, params, batch, None)
-    if kind == "visits":
-        events, expected = statistics.visits, visits * statistics.dwell
-    else:
-        fatal = model.chain.fatal
-        events = statistics.jumps[fatal]
-        expected = moves[fatal] * statistics.dwell[model.chain.source[fatal]]
+    events, dwell = _at_risk(rate, statistics)
+    expected = in_groups(rate, params, batch, None) * dwell
     assert batch.groups.subject is not None
-    sums = jnp.stack([logspace.total(events), logspace.total(expected)])
+    sums = jnp.stack([logspace.total(x[rate.frail]) for x in (events, expected)])
     return jnp.zeros((2, batch.n_subjects), sums.dtype).at[:, batch.groups.subject].add(sums)
 
 
@@ -66,34 +68,24 @@ def log_density(
         total += jnp.where(
             batch.subjects.present, logspace.select(log_initial(params, batch), paths.initial), 0
         ).sum()
-    sides = zip(
-        ("transition", "visit"),
-        ("death", "visits"),
-        log_ratios(params, batch),
-        (statistics.jumps, statistics.visits),
-        (statistics.dwell[model.chain.source], statistics.dwell),
-        strict=True,
-    )
-    for owner, kind, log_ratio, events, dwell in sides:
-        if owner not in owners:
-            continue
-        log_rate = logspace.log(params[f"{owner}_rate"])[:, None] + log_ratio
+    for rate in (rate for rate in model.rates if rate.owner in owners):
+        events, dwell = _at_risk(rate, statistics)
+        log_rate = logspace.log(params[rate.baseline])[:, None] + log_ratio(rate, params, batch)
         expected = jnp.exp(log_rate) * dwell
-        if kind in model.frailty:
-            expected = expected[~model.chain.fatal] if kind == "death" else expected[:0]
-            total += _collapsed(model, params, batch, statistics, kind)
+        if rate.frailty is not None:
+            expected = expected[~rate.frail]
+            total += _collapsed(rate, params[FRAILTIES[rate.frailty]], params, batch, statistics)
         total += jnp.where(events > 0, events * log_rate, 0).sum() - expected.sum()
     return total
 
 
 def _collapsed(
-    model: Model, params: Params, batch: Batch, statistics: Statistics, kind: str
+    rate: Rate, shape: Array, params: Params, batch: Batch, statistics: Statistics
 ) -> Array:
     """The sum over subjects of log E[z^events exp(-z expected)], for z ~ Gamma(shape, shape)."""
-    shape = params[FRAILTIES[kind]]
-    events, expected = _frailty_sums(model, params, batch, statistics, kind)
+    events, expected = _frailty_sums(rate, params, batch, statistics)
     # Gamma(shape + n) / Gamma(shape) is a product over j < n, whose factors subjects share.
-    most = batch.most_visits if kind == "visits" else model.states.phases
+    most = rate.most_events or batch.most_visits
     having = jnp.zeros(most + 1, shape.dtype).at[events.astype(jnp.int32)].add(1)
     beyond = jnp.cumsum(having[::-1])[::-1][1:]
     rising = beyond * jnp.log1p(jnp.arange(most, dtype=shape.dtype) / shape)
@@ -108,7 +100,8 @@ def draw_frailty(
         return {}
     sums = jnp.stack(
         [
-            params[FRAILTIES[kind]] + _frailty_sums(model, params, batch, statistics, kind)
+            params[FRAILTIES[kind]]
+            + _frailty_sums(model.rate_with(kind), params, batch, statistics)
             for kind in model.frailty
         ]
     )
@@ -140,20 +133,12 @@ def draw_conjugate(
             paths.initial, [batch.subjects.present.astype(params.dtype)], len(model.states.names)
         )[0]
         updates["initial"] = functools.partial(_initial, pool(counts))
-    sides = zip(
-        ("transition_rate", "visit_rate"),
-        log_multipliers(model, params, batch, frailty),
-        (statistics.jumps, statistics.visits),
-        (statistics.dwell[model.chain.source], statistics.dwell),
-        strict=True,
-    )
-    for name, log_multiplier, events, dwell in sides:
-        if name in params:
-            # At the covariates' means, where a rate is of ordinary size.
-            shift = space.shift(name, params)
-            exposure = dwell * jnp.exp(log_multiplier - shift[:, None])
-            sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
-            updates[name] = functools.partial(_rate, name, shift, sums)
+    for rate in (rate for rate in model.rates if rate.modelled):
+        # At the covariates' means, where a rate is of ordinary size.
+        shift, (events, dwell) = space.shift(rate.baseline, params), _at_risk(rate, statistics)
+        exposure = dwell * jnp.exp(log_multiplier(rate, params, batch, frailty) - shift[:, None])
+        sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
+        updates[rate.baseline] = functools.partial(_rate, rate, shift, sums)
     for column, family in model.outcomes.items():
         if by_gibbs(model, beliefs, column):
             values, data = outcome_values(model, params, column), batch.outcomes[column]
@@ -200,16 +185,14 @@ def _outcome(
 
 
 def _rate(
-    name: str, shift: Float[Array, " rate"], sums: Float[Array, "2 rate"], beliefs: Beliefs
+    rate: Rate, shift: Float[Array, " rate"], sums: Float[Array, "2 rate"], beliefs: Beliefs
 ) -> Conditional:
     """A baseline rate's conditional, from its events and its exposure at the covariates' means."""
-    belief = beliefs[name]
-    events, exposure = (
-        sums if len(belief.value) == sums.shape[1] else sums.sum(axis=1, keepdims=True)
-    )
-    shape, rate = belief.arguments
+    belief = beliefs[rate.baseline]
+    events, exposure = sums.sum(axis=1, keepdims=True) if rate.tied else sums
+    shape, prior_time = belief.arguments
     log_rate = jnp.logaddexp(
-        jnp.log(rate) + jnp.where(belief.at_means, shift, 0), jnp.log(exposure) + shift
+        jnp.log(prior_time) + jnp.where(belief.at_means, shift, 0), jnp.log(exposure) + shift
     )
     return Conditional(
         shape + events, lambda gamma: belief.hold(conjugate.positive(gamma - log_rate))

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from ..batch.batch import Batch
 from ..data.cohort import Fate
-from ..kernels import factored, logspace, transition
+from ..kernels import factored, transition
 from ..kernels.filter import Terms
 from ..kernels.generator import Generator, uniformize
 from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import Rate
+from ..xla import logspace
 
 _HINT = 2.0
 """Log odds in favour of a hinted state."""
@@ -39,47 +41,37 @@ def log_initial(params: Params, batch: Batch) -> Float[Array, "state #subjects"]
     return logits - logspace.log_total(logits)[None]
 
 
-def log_ratios(
-    params: Params, batch: Batch
-) -> tuple[Float[Array, "#transition #groups"], Float[Array, "1 #groups"]]:
-    """What covariates add to the log transition rates and the log visit rates."""
-    groups, none = batch.groups, jnp.zeros((1, 1), params.dtype)
-    return (
-        none if groups.transition is None else groups.transition.predict(params["transition_coef"]),
-        none if groups.visit is None else groups.visit.predict(params["visit_coef"])[None],
-    )
+def log_ratio(rate: Rate, params: Params, batch: Batch) -> Float[Array, "#element #groups"]:
+    """What covariates add to a rate's logarithm."""
+    design = batch.design_of(rate.owner)
+    if design is None:
+        return jnp.zeros((1, 1), params.dtype)
+    return jnp.atleast_2d(design.predict(params[rate.coef]))
 
 
-def log_multipliers(
-    model: Model, params: Params, batch: Batch, frailty: Frailty | None
-) -> tuple[Array, Array]:
-    """`log_ratios`, with the frailties too."""
-    on_moves, on_visits = log_ratios(params, batch)
-    for kind, values in (frailty or {}).items():
-        own = logspace.log(values)[batch.groups.subject][None]
-        if kind == "visits":
-            on_visits = on_visits + own
-        else:
-            on_moves = on_moves + jnp.where(model.chain.fatal[:, None], own, 0)
-    return on_moves, on_visits
+def log_multiplier(
+    rate: Rate, params: Params, batch: Batch, frailty: Frailty | None
+) -> Float[Array, "#element #groups"]:
+    """`log_ratio`, with the frailty too if it is given."""
+    found = log_ratio(rate, params, batch)
+    if rate.frailty is None or not frailty:
+        return found
+    own = logspace.log(frailty[rate.frailty])[batch.groups.subject][None]
+    return found + (own if rate.frail.all() else jnp.where(rate.frail[:, None], own, 0))
 
 
-def group_rates(
-    model: Model, params: Params, batch: Batch, frailty: Frailty | None
-) -> tuple[Float[Array, "transition groups"], Float[Array, "state groups"]]:
-    """Transition rates and visit rates in each group."""
-
-    def scaled(name: str, rows: int, log_multiplier: Array) -> Array:
-        rate = params[name][:, None] if name in params else jnp.zeros((rows, 1), params.dtype)
-        if model.formulas or model.frailty:
-            # In logarithms, since a baseline far from the data can be tiny and its multiplier huge.
-            rate = jnp.exp(logspace.log(rate) + log_multiplier)
-        return jnp.broadcast_to(rate, (rows, batch.groups.size))
-
-    on_moves, on_visits = log_multipliers(model, params, batch, frailty)
-    return scaled("transition_rate", len(model.states.pairs), on_moves), scaled(
-        "visit_rate", len(model.states.names), on_visits
-    )
+def in_groups(
+    rate: Rate, params: Params, batch: Batch, frailty: Frailty | None
+) -> Float[Array, "element groups"]:
+    """A rate's value in each group."""
+    shape = (len(rate.state), batch.groups.size)
+    if not rate.modelled:
+        return jnp.zeros(shape, params.dtype)
+    value = params[rate.baseline][:, None]
+    if rate.formulas or rate.frailty:
+        # In logarithms, since a baseline far from the data can be tiny and its multiplier huge.
+        value = jnp.exp(logspace.log(value) + log_multiplier(rate, params, batch, frailty))
+    return jnp.broadcast_to(value, shape)
 
 
 class Dynamics:
@@ -94,7 +86,7 @@ class Dynamics:
     ) -> None:
         self.model, self.params, self.batch, self.chain = model, params, batch, model.chain
         self.frailty = frailty or {}
-        self.moves, self.visits = group_rates(model, params, batch, frailty)
+        self.moves, self.visits = (in_groups(r, params, batch, frailty) for r in model.rates)
         self._shared = (
             transition.tabulated(self._build(self.moves, self.visits))
             if batch.groups.size == 1

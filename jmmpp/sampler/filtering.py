@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int8
 
-from ..kernels import filter, logspace, random
+from ..kernels import filter, random
+from ..xla import logspace
 from .dynamics import Dynamics
 
 

@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int
 from ..batch.batch import Batch
 from ..data.cohort import Fate
 from ..errors import InputError
-from ..kernels import logspace
-from ..model.model import FRAILTIES, Model
+from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import FRAILTIES
 from ..priors import Gamma
 from ..priors.belief import spread
-from .dynamics import group_rates
+from ..xla import logspace
+from .dynamics import in_groups
 
 
 def given_frailty(
@@ -51,8 +52,7 @@ class Quadrature:
     def __init__(self, model: Model, params: Params, batch: Batch, any_past: bool = False) -> None:
         self._shapes = {kind: params[FRAILTIES[kind]] for kind in model.frailty}
         self._nodes = {}
-        moves, visits = lax.stop_gradient(group_rates(model, params, batch, None))
-        rows, subjects, chain = batch.rows, batch.subjects, model.chain
+        rows, subjects = batch.rows, batch.subjects
 
         def per_subject(values: Array) -> Array:
             return (
@@ -60,14 +60,19 @@ class Quadrature:
             )
 
         for kind in model.frailty:
-            if kind == "visits":
-                rates, fewest = visits, per_subject(rows.counted.astype(params.dtype))
-                most, count = fewest, 14 + math.ceil(2.5 * math.sqrt(batch.most_visits))
+            rate = model.rate_with(kind)
+            values = lax.stop_gradient(in_groups(rate, params, batch, None))
+            rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
+            rates = rates.at[rate.state[rate.frail]].add(values[rate.frail])
+            if rate.most_events is None:  # The events are seen, and so can be counted.
+                most = fewest = per_subject(rows.counted.astype(params.dtype))
+                count = (14 + math.ceil(2.5 * math.sqrt(batch.most_visits))) * (
+                    3 if any_past else 1
+                )
             else:
-                rates = jnp.zeros_like(visits).at[chain.source[chain.fatal]].set(moves[chain.fatal])
-                most = jnp.full(batch.n_subjects, model.states.phases, params.dtype)
+                most = jnp.full(batch.n_subjects, rate.most_events, params.dtype)
                 fewest = jnp.where(subjects.fate == int(Fate.DIED), most, 0)
-                count = 13 + model.states.phases
+                count = 13 + rate.most_events
             least_exposure = per_subject(rows.gap * rates.min(axis=0)[rows.group])
             fastest = rates.max(axis=0)
             most_exposure = per_subject(rows.gap * fastest[rows.group]) + (
@@ -79,7 +84,7 @@ class Quadrature:
                 shape + most,
                 shape + (0 * least_exposure if any_past else least_exposure),
                 shape + most_exposure,
-                count * (3 if any_past and kind == "visits" else 1),
+                count,
             )
         self._counts = [len(nodes) for nodes, _ in self._nodes.values()]
         self.size = math.prod(self._counts)

@@ -19,8 +19,9 @@ from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..kernels import random
 from ..kernels.random import key_of
-from ..model.model import FRAILTIES, Model
+from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import FRAILTIES
 from .beliefs import Beliefs
 from .complete import Augmented, by_gibbs, log_density
 from .shards import Pool
@@ -65,21 +66,21 @@ class Block:
         names = [name for name, p in parameters.items() if p.owner in columns]
         names += [
             name
-            for name in ("transition_coef", "visit_coef", *FRAILTIES.values())
+            for name in (*(rate.coef for rate in model.rates), *FRAILTIES.values())
             if name in parameters
         ]
         names += ["initial", "initial_coef"] if model.initial_covariates else []
         self.owners = {parameters[name].owner for name in names}
-        rates = [f"{owner}_rate" for owner in ("transition", "visit") if owner in self.owners]
+        rates = [rate.baseline for rate in model.rates if rate.owner in self.owners]
         self.space = space = Space(model, batch, beliefs, names + rates)
         eye = np.eye(space.size)
         directions = [eye[:, where] for name, where in space.slices.items() if name in names]
         for kind in model.frailty:
-            name = "visit_rate" if kind == "visits" else "transition_rate"
-            free = ~beliefs[name].fixed
-            scaled = (model.chain.fatal if kind == "death" else free)[free]
+            rate = model.rate_with(kind)
+            free = ~beliefs[rate.baseline].fixed
+            scaled = rate.frail[: len(free)][free]
             if scaled.any():
-                directions.append(eye[:, space.slices[name]] @ scaled[:, None])
+                directions.append(eye[:, space.slices[rate.baseline]] @ scaled[:, None])
         self.directions = np.concatenate([eye[:, :0], *directions], axis=1)
         self.size = self.directions.shape[1]
 

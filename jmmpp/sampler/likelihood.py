@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 
 from ..arguments import checked
 from ..batch.batch import Batch
-from ..kernels import logspace
 from ..model.model import Model
 from ..model.params import Params
+from ..xla import logspace
 from .dynamics import Dynamics, Frailty
 from .filtering import by_subject, exact_infinity, run_filter
 from .frailty import Quadrature, given_frailty

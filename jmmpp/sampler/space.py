@@ -15,11 +15,11 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from ..batch.batch import Batch
-from ..kernels import logspace
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import LINKS
 from ..priors.belief import Belief
+from ..xla import logspace
 from .beliefs import Beliefs
 
 
@@ -36,6 +36,7 @@ class Space:
         self, model: Model, batch: Batch, beliefs: Beliefs, names: Iterable[str] | None = None
     ) -> None:
         self._parameters, self._beliefs = model.parameters, beliefs
+        self._baselines = {"initial", *(rate.baseline for rate in model.rates)}
         self._designs = {name: batch.design_of(p.owner) for name, p in self._parameters.items()}
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -61,7 +62,7 @@ class Space:
             return (
                 zeros.at[..., 0].set(design.at_means(params[name])) if design.intercept else zeros
             )
-        if name in ("initial", "transition_rate", "visit_rate"):
+        if name in self._baselines:
             return zeros + design.at_means(params[f"{parameter.owner}_coef"])
         return zeros
 

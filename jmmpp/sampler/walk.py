@@ -14,11 +14,13 @@ from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
-from ..kernels import logspace, random
-from ..model.model import FRAILTIES, Model
+from ..kernels import random
+from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import FRAILTIES
 from ..priors import Gamma
 from ..priors.conjugate import positive
+from ..xla import logspace
 from .dynamics import Dynamics
 from .filtering import in_total, run_filter
 from .shards import Shards

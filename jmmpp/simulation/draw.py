@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..batch.batch import Batch
-from ..kernels import logspace, random
+from ..kernels import random
 from ..kernels.gillespie import Event, fold_events
 from ..kernels.random import key_of
-from ..model.model import FRAILTIES, Model
+from ..model.model import Model
 from ..model.params import Params
-from ..sampler.dynamics import group_rates, log_initial, outcome_values
+from ..model.rates import FRAILTIES
+from ..sampler.dynamics import in_groups, log_initial, outcome_values
+from ..xla import logspace
 from .plan import Pool
 
 
@@ -74,7 +76,7 @@ def draw(
         shapes = jnp.stack([jnp.full(count, params[FRAILTIES[kind]]) for kind in model.frailty])
         gammas = jnp.exp(random.log_gamma(for_frailty, shapes.ravel())).reshape(shapes.shape)
         frailty = dict(zip(model.frailty, gammas / shapes, strict=True))
-    moves, visits = group_rates(model, params, batch, frailty)
+    moves, visits = (in_groups(rate, params, batch, frailty) for rate in model.rates)
     if fastest is not None:
         moves, visits = jnp.minimum(moves, fastest), jnp.minimum(visits, fastest)
     if ignored_rate is not None:

@@ -9,9 +9,9 @@ from ..batch.batch import Batch, Pace, Rows, signature
 from ..batch.outcomes import summarise
 from ..data.cohort import Fate
 from ..errors import InputError
-from ..kernels import logspace
 from ..kernels.filter import Grid
 from ..model.model import Model
+from ..xla import logspace
 from .draw import Drawn
 from .plan import Plan
 

@@ -5,7 +5,6 @@ differences of two such numbers, and their gradients, then stay finite.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,43 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, Num
+from jaxtyping import Array, Float, Int
 
-from .fusing import is_fusing
+from .logarithm import log_positive as log_positive
+from .memory import store
 
 # Written out, a short reduction fuses with its neighbours. A long one compiles slowly.
 _UNROLLED = 25
-
-# log(1 + f) / f for f in [sqrt(1/2) - 1, sqrt(2) - 1], interpolated at 21 Chebyshev nodes.
-_LOG_SERIES = (
-    1.0, -0.5000000000000004, 0.33333333333332743, -0.24999999999974418,
-    0.20000000000149037, -0.1666666667138451, 0.14285714273397784, -0.12499999601468635,
-    0.11111111418906434, -0.10000018224285462, 0.09090917973087682, -0.08332850783237133,
-    0.0769159854322757, -0.07150262128235735, 0.06684296177196371, -0.061900598300090454,
-    0.056666906356964954, -0.05707612212605521, 0.0652589937253437, -0.059241499774533246,
-    0.025489911800405576,
-)  # fmt: skip
 
 
 def floor(dtype: DTypeLike) -> float:
     """The stand-in for log 0. A few hundred of them can be added without overflow."""
     return float(jnp.finfo(dtype).min) / 1024
-
-
-def settle(x: Num[Array, "*shape"]) -> Num[Array, "*shape"]:
-    """The same numbers, computed once and stored.
-
-    On CPUs XLA copies cheap arithmetic into every consumer, barrier or no barrier,
-    and the resulting loops do not vectorise. It does not copy a division, so this
-    divides by a 1 that XLA cannot see through and that LLVM, later, can.
-    """
-    return lax.div(x, ((x > 0).astype(jnp.int32) | 1).astype(x.dtype))
-
-
-def keep_apart(x: Num[Array, "*shape"]) -> Num[Array, "*shape"]:
-    """`settle`, even for one consumer, which would otherwise have too many inputs to vectorise."""
-    x = settle(x)
-    return jnp.minimum(x, jnp.abs(x))  # XLA does not fuse a division whose result is read twice.
 
 
 def lookup(table: Array, index: Int[Array, "*rows"]) -> Array:
@@ -78,42 +52,11 @@ def largest(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]:
     return _reduce(lax.stop_gradient(x), jnp.maximum, jnp.max)
 
 
-@jax.custom_jvp
-def log_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Logarithm of positive, finite numbers.
-
-    Before JAX 0.12, XLA's float64 logarithm is a scalar call on CPUs and would
-    be half of a sweep. There, a series vectorises and is as accurate.
-    """
-    if x.dtype != jnp.float64 or x.size <= 32:
-        return jnp.log(x)
-    if is_fusing():  # Then it is known to be for a CPU.
-        return _log_by_series(x)
-    return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
-
-
-def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    # Split x into 2^exponent times a number in [sqrt(1/2), sqrt(2)).
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    power = excess = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    # Estrin's scheme, whose short chains of operations overlap. A division would split the kernel.
-    series: list[Any] = list(_LOG_SERIES)
-    while len(series) > 1:
-        pairs = [low + high * power for low, high in zip(series[::2], series[1::2], strict=False)]
-        series, power = pairs + series[2 * len(pairs) :], power * power
-    # x - x passes a NaN on, which the integer arithmetic would hide.
-    return exponent.astype(x.dtype) * math.log(2) + excess * series[0] + (x - x)
-
-
-log_positive.defjvps(lambda tangent, _, x: tangent / x)
-
-
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Logarithm with `floor` at zero. Negative numbers and NaN give NaN."""
     positive = x >= jnp.finfo(x.dtype).tiny
     otherwise = jnp.where(x >= 0, jnp.asarray(floor(x.dtype), x.dtype), jnp.nan)
-    return settle(jnp.where(positive, log_positive(jnp.where(positive, x, 1)), otherwise))
+    return store(jnp.where(positive, log_positive(jnp.where(positive, x, 1)), otherwise))
 
 
 def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -121,16 +64,26 @@ def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x < floor(x.dtype), floor(x.dtype), x)
 
 
+def bounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`clamp`, for a value that is read several times."""
+    return store(clamp(x))
+
+
+def scaled(x: Float[Array, "state *rows"]) -> Float[Array, "state *rows"]:
+    """Logarithms shifted so that each row's largest is 0."""
+    return x - largest(x)[None]
+
+
 def log_total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]:
     """log(sum(exp(x))) over the leading axis."""
     if len(x) == 1:
         return clamp(x[0])
-    scale = settle(largest(x))
+    scale = store(largest(x))
     if len(x) > _UNROLLED:
         summed = jnp.sum(jnp.exp(jnp.asarray(x) - scale[None]), axis=0)
     else:
         summed = total([jnp.exp(term - scale) for term in x])
-    return settle(clamp(scale + log_positive(settle(summed))))
+    return store(clamp(scale + log_positive(store(summed))))
 
 
 def terms(combine: Callable[..., Array], a: Array, b: Array) -> Array | list[Array]:

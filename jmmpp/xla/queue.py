@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from . import logspace
 from .fusing import fused, is_fusing
+from .memory import store
 
 
 def enqueue(
@@ -22,7 +22,7 @@ def enqueue(
         flags = table.astype(jnp.int32)
         on_cpu = _by_column if is_fusing() or table.size > 2**13 else _in_order
         place, found = lax.platform_dependent(flags, cpu=on_cpu, default=_in_order)
-        place = logspace.keep_apart((count + place) | (flags - 1))  # -1 for a cell with no flag.
+        place = store((count + place) | (flags - 1))  # -1 for a cell with no flag.
         cells = jnp.arange(first, first + table.size, dtype=jnp.int32)
         listed = listed.at[place.ravel()].set(cells, mode="drop", wrap_negative_indices=False)
         count, first = count + found, first + table.size

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.devices.placement import compiled
-from jmmpp.kernels.fusing import fused, fusing, is_fusing
 from jmmpp.sampler.beliefs import beliefs_of
 from jmmpp.sampler.sweep import start, sweep
+from jmmpp.xla.fusing import fused, fusing, is_fusing
+from jmmpp.xla.options import compiled
 
 from ..helpers import cohort_of
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jmmpp.kernels import logspace
-from jmmpp.kernels.queue import enqueue
-from jmmpp.kernels.tally import _mask, tally
+from jmmpp.xla import logspace
+from jmmpp.xla.queue import enqueue
+from jmmpp.xla.tally import _mask, tally
 
 
 def test_the_logarithm_is_right_to_rounding():

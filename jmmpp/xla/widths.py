@@ -1,0 +1,32 @@
+"""How many things to do side by side, on the device at hand."""
+
+import numpy as np
+
+from .fusing import is_fusing
+from .target import on_cpu
+
+
+def lane_capacity(states: int) -> tuple[int, int]:
+    """The most lanes, and the most rows in a block.
+
+    A CPU wants a block's matrices in cache, and rows that are not a power of two apart.
+    A GPU wants few, wide steps.
+    """
+    if on_cpu():
+        block = max(2**15 // states**2, 2**9)
+        return 240 if block >= 960 else 112, block
+    return 2**15, max(2**26 // states**3, 2**10)
+
+
+def vectorised(lanes: int) -> int:
+    """At least so many lanes. LLVM unrolls a loop over 32 or fewer, and does not vectorise it."""
+    return max(lanes + -lanes % 8, 40) if lanes > 16 else lanes
+
+
+def buffer(intervals: int) -> int:
+    """How many of so many intervals to bridge at once."""
+    if is_fusing():  # With nothing to dispatch, a narrow buffer waits less for its slowest slot.
+        return 64 if intervals < 2**13 else 128
+    if on_cpu():
+        return int(np.clip(intervals // 160 * 32, 32, 480))
+    return int(np.clip(intervals // 8, 1024, 2**16))

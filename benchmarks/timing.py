@@ -10,7 +10,7 @@ import numpy as np
 import jmmpp as jm
 from jmmpp.chains.engine import CHUNK, Engine
 from jmmpp.devices.placement import Placement
-from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.sampler.default_priors import resolve_priors
 
 Timer = Callable[[], float]
 ROUNDS = 7
@@ -55,7 +55,9 @@ class Sweeper:
         precision: str = "float64",
     ) -> None:
         batch = jm.pack(model, cohort)
-        self.engine = Engine(model, Placement(batch, np.dtype(precision)), beliefs_of(model, batch))
+        self.engine = Engine(
+            model, Placement(batch, np.dtype(precision)), resolve_priors(model, batch)
+        )
         self._states, self._done = [self.engine.start(start, 50)] * chains, 0
         self._sources = np.arange(2 * chains, dtype=np.uint32).reshape(chains, 2)
 

@@ -30,14 +30,14 @@ _WORDS = {
 }
 
 
-def _options(annotation: Any) -> list[Any]:
+def _options(annotation: object) -> list[Any]:
     """The classes in an annotation, less their parameters."""
     if typing.get_origin(annotation) in (typing.Union, types.UnionType):
         return [kind for part in typing.get_args(annotation) for kind in _options(part)]
     return [typing.get_origin(annotation) or annotation]
 
 
-def _complaint(name: str, value: Any, annotation: Any) -> str | None:
+def _complaint(name: str, value: object, annotation: object) -> str | None:
     kinds = _options(annotation)
     if any(k in (Any, inspect.Parameter.empty) or not isinstance(k, type) for k in kinds):
         return None
@@ -50,7 +50,10 @@ def _complaint(name: str, value: Any, annotation: Any) -> str | None:
 
 
 def unknown_arguments(
-    title: str, signature: inspect.Signature, arguments: tuple[Any, ...], named: dict[str, Any]
+    title: str,
+    signature: inspect.Signature,
+    arguments: tuple[object, ...],
+    named: dict[str, object],
 ) -> str | None:
     """What is wrong with the number or the names of a call's arguments, if anything."""
     try:
@@ -99,7 +102,7 @@ def checked_methods(kind: type[T]) -> type[T]:
     return kind
 
 
-def check_construction(kind: type, arguments: tuple[Any, ...], named: dict[str, Any]) -> None:
+def check_construction(kind: type, arguments: tuple[object, ...], named: dict[str, object]) -> None:
     """For the `__new__` of a class whose `__init__` is generated. Copying passes no arguments."""
     if arguments or named:
         signature = inspect.signature(kind.__init__)  # type: ignore[misc]

@@ -5,23 +5,25 @@ Concrete data stay in NumPy, which keeps float64 whatever JAX's settings are.
 
 import operator
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 Leaf: TypeAlias = Any
 """A NumPy array as packed, and a JAX array once it is in use."""
 
 
-def module_of(*arrays: Any) -> Any:
+def module_of(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def special(array: Any) -> Any:
+def special(array: object) -> ModuleType:
     """JAX's special functions for a JAX array, and otherwise SciPy's."""
     if isinstance(array, jax.Array):
         return jax.scipy.special
@@ -30,27 +32,27 @@ def special(array: Any) -> Any:
     return scipy.special
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is under a caller's `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def cast(tree: Any, dtype: DTypeLike) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Every leaf as a JAX array, with the floating-point ones in `dtype`."""
 
-    def one(leaf: Any) -> jax.Array:
+    def one(leaf: Leaf) -> jax.Array:
         floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
         return jnp.asarray(leaf, dtype if floating else None)
 
     return jax.tree.map(one, tree)
 
 
-def stack(trees: Sequence[Any]) -> Any:
+def stack(trees: Sequence[PyTree]) -> PyTree:
     """One pytree with a new leading axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def unstack(tree: Any) -> list[Any]:
+def unstack(tree: PyTree) -> list[PyTree]:
     """The pytrees along the leading axis."""
     return [
         jax.tree.map(operator.itemgetter(index), tree)

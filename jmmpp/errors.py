@@ -51,7 +51,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Collection[Any], most: int = 5) -> str:
+def listing(items: Collection[object], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     shown = [
         repr(str(item)) if isinstance(item, str) else str(item)
@@ -61,7 +61,7 @@ def listing(items: Collection[Any], most: int = 5) -> str:
     return ", ".join(shown) + (f" and {more:,} more" if more else "")
 
 
-def named(noun: str, items: Collection[Any]) -> str:
+def named(noun: str, items: Collection[object]) -> str:
     """For example "row 3" or "rows 3, 8"."""
     return f"{noun}{'' if len(items) == 1 else 's'} {listing(items)}"
 
@@ -71,7 +71,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggest(name: object, options: Iterable[Any]) -> str:
+def suggest(name: object, options: Iterable[object]) -> str:
     """A sentence that offers the nearest option, or else lists them."""
     by_key = {str(option).casefold(): str(option) for option in options}
     near = difflib.get_close_matches(str(name).casefold(), by_key, n=1)
@@ -80,13 +80,13 @@ def suggest(name: object, options: Iterable[Any]) -> str:
     return f"The choices are {listing(list(by_key.values()), 20)}." if by_key else "There are none."
 
 
-def choose(option: str, value: Any, choices: Collection[Any]) -> None:
+def choose(option: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not among the choices."""
     if not any(value == choice for choice in choices):
         raise InputError(f"`{option}=` cannot be {value!r}. {suggest(value, choices)}")
 
 
-def whole(option: str, value: Any, least: int) -> int:
+def whole_number(option: str, value: Any, least: int) -> int:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"`{option}=` must be a whole number of at least {least}, not {value!r}.")

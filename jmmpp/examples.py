@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from . import outcomes
-from .errors import choose, whole
+from .errors import choose, whole_number
 from .model.model import Model
 from .model.params import Params
 from .model.states import progressive, reversible
@@ -40,7 +40,7 @@ class Example(NamedTuple):
 def _simulated(model: Model, values: dict[str, Any], seed: int, **design: Any) -> Example:
     with jax.enable_x64(True):
         params = model.params(**values)
-        cohort = simulate(jax.random.key(whole("seed", seed, 0)), model, params, **design)
+        cohort = simulate(jax.random.key(whole_number("seed", seed, 0)), model, params, **design)
         return Example(model, *jax.device_get((params, cohort)))
 
 

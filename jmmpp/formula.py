@@ -12,12 +12,13 @@ import json
 import re
 import types
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from . import limits, splines
 from .errors import ArgumentError, InputError, listing, warn
@@ -68,7 +69,7 @@ class Terms:
     formula: str
     names: tuple[str, ...]
     """Empty if they are yet to be worked out from the levels."""
-    levels: tuple[tuple[str, tuple[Any, ...]], ...]
+    levels: tuple[tuple[str, tuple[Hashable, ...]], ...]
     """Of each column that is a factor."""
     state: str
     """Centres, knots and the like, as JSON."""
@@ -221,7 +222,7 @@ def pooled_state(states: Sequence[str]) -> str:
     return json.dumps(_to_json(merged))
 
 
-def _where(*arguments: Any) -> Any:
+def _where(*arguments: ArrayLike) -> np.ndarray | pd.Series:
     """Formulaic takes text for a factor only in a Series."""
     chosen = np.where(*arguments)
     return pd.Series(chosen, dtype="category") if chosen.dtype.kind in "UO" else chosen

@@ -15,8 +15,8 @@ from jaxtyping import Float
 
 from ..errors import Finding, listing
 from ..model.model import Model
-from ..priors.belief import Belief
 from ..priors.distributions import InverseGammaVariance
+from ..priors.table import PriorTable
 
 Values = Mapping[str, np.ndarray]
 
@@ -50,46 +50,50 @@ def _link(support: str, x: np.ndarray) -> np.ndarray:
     return log if support == "positive" else log - np.log(np.maximum(1 - x, 1e-16))
 
 
-def _believed(
-    model: Model, name: str, belief: Belief, centres: Mapping[str, list[float]], draws: Values
+def _on_prior_scale(
+    model: Model,
+    name: str,
+    prior_table: PriorTable,
+    centres: Mapping[str, list[float]],
+    draws: Values,
 ) -> Float[np.ndarray, "draw *shape"]:
     """The draws of what the prior is on, which may be the value at the covariates' means."""
     parameter = model.parameters[name]
     x = draws[name][:, :1] if parameter.tied else draws[name]
-    if not belief.at_means.any() or parameter.owner not in centres:
+    if not prior_table.at_means.any() or parameter.owner not in centres:
         return x
     centre = np.array(centres[parameter.owner])
     if "term" in parameter.dims:
         x = x.copy()
-        x[..., 0] += belief.at_means[..., 0] * (x @ centre)
+        x[..., 0] += prior_table.at_means[..., 0] * (x @ centre)
     elif parameter.owner not in model.outcomes and parameter.dims:
         shift = (draws[f"{parameter.owner}_coef"] @ centre).reshape(len(x), -1)
-        x = np.exp(_link("positive", x) + belief.at_means * shift)
+        x = np.exp(_link("positive", x) + prior_table.at_means * shift)
     return x
 
 
-def _shares(belief: Belief, x: np.ndarray) -> np.ndarray:
+def _shares(prior_table: PriorTable, x: np.ndarray) -> np.ndarray:
     """In a simplex, each element's share of what the fixed ones leave."""
-    if belief.kind.support != "simplex":
+    if prior_table.kind.support != "simplex":
         return x
-    x = np.where(belief.fixed, 0, x)
+    x = np.where(prior_table.fixed, 0, x)
     return x / np.maximum(x.sum(axis=-1, keepdims=True), 1e-300)
 
 
-def _slope(belief: Belief, x: np.ndarray) -> np.ndarray:
+def _slope(prior_table: PriorTable, x: np.ndarray) -> np.ndarray:
     """A probability's is measured against a uniform prior."""
-    if belief.kind.support == "simplex":
-        excess = np.where(belief.fixed, 0, np.maximum(belief.arguments[0] - 1, 0))
+    if prior_table.kind.support == "simplex":
+        excess = np.where(prior_table.fixed, 0, np.maximum(prior_table.arguments[0] - 1, 0))
         return excess - excess.sum(axis=-1, keepdims=True) * x
-    if belief.kind.support == "unit":
-        a, b = (np.maximum(count - 1, 0) for count in belief.arguments)
+    if prior_table.kind.support == "unit":
+        a, b = (np.maximum(count - 1, 0) for count in prior_table.arguments)
         return a - (a + b) * x
-    return belief.slope(np.where(belief.fixed, 0, _link(belief.kind.support, x)))
+    return prior_table.slope(np.where(prior_table.fixed, 0, _link(prior_table.kind.support, x)))
 
 
 def elements_of(
     model: Model,
-    beliefs: Mapping[str, Belief],
+    prior_tables: Mapping[str, PriorTable],
     centres: Mapping[str, list[float]],
     draws: Values,
     labels: pd.Index,
@@ -98,18 +102,22 @@ def elements_of(
     found: list[Element] = []
     random = np.random.default_rng(0)
     for name, parameter in model.parameters.items():
-        belief, support = beliefs[name], parameter.support
-        if belief.fixed.all():
+        prior_table, support = prior_tables[name], parameter.support
+        if prior_table.fixed.all():
             continue
-        x = _shares(belief, _believed(model, name, belief, centres, draws))
-        linked, slope = _link(support, x), _slope(belief, x)
-        own = name in model.priors and belief.value.size <= 500
-        prior = _link(support, _shares(belief, belief.sample(random, 20_000))) if own else None
+        x = _shares(prior_table, _on_prior_scale(model, name, prior_table, centres, draws))
+        linked, slope = _link(support, x), _slope(prior_table, x)
+        own = name in model.priors and prior_table.value.size <= 500
+        prior = (
+            _link(support, _shares(prior_table, prior_table.sample(random, 20_000)))
+            if own
+            else None
+        )
         # An sd's prior is one on a precision, whose logarithm runs twice as fast.
-        allowance = (support == "positive") * (1 + (belief.kind is InverseGammaVariance))
-        for place in map(tuple, np.argwhere(~belief.fixed)):
+        allowance = (support == "positive") * (1 + (prior_table.kind is InverseGammaVariance))
+        for place in map(tuple, np.argwhere(~prior_table.fixed)):
             at = (slice(None), *place)
-            sample = None if prior is None or belief.tail[place] else prior[at]
+            sample = None if prior is None or prior_table.tail[place] else prior[at]
             found.append(
                 Element(labels[len(found)], name, place, linked[at], slope[at], allowance, sample)
             )

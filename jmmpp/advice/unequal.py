@@ -6,7 +6,6 @@ the other parameters held, whose gain is a lower bound on the likelihood ratio.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -57,7 +56,7 @@ def unequal_subjects(
     values: Values,
     each_subject: Callable[[Values], Float[np.ndarray, " subjects"]],
     visits: Float[np.ndarray, " subjects"],
-    pool: Callable[[Any], Any],
+    pool: Callable[[np.ndarray], np.ndarray],
 ) -> Finding | None:
     """`each_subject` gives log-likelihoods, and `pool` adds arrays up over processes."""
     from scipy.special import softmax

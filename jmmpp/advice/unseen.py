@@ -1,12 +1,11 @@
 """Notice that subjects with no visit are missing from the records."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..data.cohort import Contents, Fate
+from ..data.cohort import Fate, Histories
 from ..errors import Finding
 from ..model.model import Model
 
@@ -45,29 +44,29 @@ def unseen_subjects(
     model: Model,
     values: Mapping[str, np.ndarray],
     centres: Mapping[str, list[float]],
-    held: Contents,
-    pool: Callable[[Any], Any],
+    histories: Histories,
+    pool: Callable[[np.ndarray], np.ndarray],
 ) -> Finding | None:
     """If windows open before the first visit, and yet every subject has one.
 
     `pool` adds arrays up over processes.
     """
-    if model.visits == "ignored" or held.starts_at_visit or held.ends_at_visit:
+    if model.visits == "ignored" or histories.starts_at_visit or histories.ends_at_visit:
         return None
-    windows = np.where(held.fate == Fate.DIED, held.planned, held.length)
-    windows = windows[np.isfinite(windows)] if np.isfinite(windows).any() else held.length
+    windows = np.where(histories.fate == Fate.DIED, histories.planned, histories.length)
+    windows = windows[np.isfinite(windows)] if np.isfinite(windows).any() else histories.length
     windows = np.quantile(windows, (np.arange(_WINDOWS) + 0.5) / _WINDOWS)
-    count = len(held.ids)
+    count = len(histories.ids)
     count, silent, expected = pool(
         np.array(
             [
                 count,
-                count - len(np.unique(held.visits.subject)),
+                count - len(np.unique(histories.visits.subject)),
                 count * _chance_of_none(model, values, centres, windows),
             ]
         )
     )
-    share, listed = expected / count, held.baseline is not None
+    share, listed = expected / count, histories.baseline is not None
     # A list of subjects may be complete, so there the absence must be unlikely: 1 in 400.
     many = expected >= 6 if listed else expected >= 3 or (share >= 0.1 and count > 1)
     if silent or not many or share < 0.01:

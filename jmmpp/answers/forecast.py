@@ -12,11 +12,12 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from .. import limits
+from ..aliases import Duration
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.records import reduced
 from ..data.clock import SECONDS
-from ..data.cohort import Cohort, Contents, Fate, contents
+from ..data.cohort import Cohort, Fate, Histories, histories_of
 from ..errors import InputError, check_interval
 from ..kernels import random
 from ..kernels.gillespie import Event, fold_events
@@ -49,7 +50,7 @@ _FEW_MOVES, _MOST_WORK = 1000, 1e9
 """A subject's moves that are always simulated, and all futures' that take about a minute."""
 
 
-def as_duration(name: str, given: Any, unit: str | None) -> float:
+def as_duration(name: str, given: object, unit: str | None) -> float:
     """A length of time in the fit's unit."""
     if isinstance(given, datetime.timedelta | np.timedelta64) and unit is not None:
         given = pd.Timedelta(given).total_seconds() / SECONDS[unit]
@@ -65,13 +66,15 @@ def as_duration(name: str, given: Any, unit: str | None) -> float:
     return float(given)
 
 
-def with_latest_covariates(model: Model, held: Contents) -> Contents:
+def with_latest_covariates(model: Model, histories: Histories) -> Histories:
     """Windows longer by a hair, so that a covariate set at the very end is in force in the tail."""
     if not model.formulas:
-        return held
+        return histories
     return dataclasses.replace(
-        held,
-        length=np.where(held.fate == Fate.DIED, held.length, np.nextafter(held.length, np.inf)),
+        histories,
+        length=np.where(
+            histories.fate == Fate.DIED, histories.length, np.nextafter(histories.length, np.inf)
+        ),
     )
 
 
@@ -181,11 +184,11 @@ def _one_draw(
     return _Ahead(found, means, _simulated_paths(for_paths, dynamics, simulated, repeats))
 
 
-def _sizes(posterior: Posterior, held: Contents) -> dict[str, Sizes]:
+def _sizes(posterior: Posterior, histories: Histories) -> dict[str, Sizes]:
     """The fitted records speak for the cohort, so that who else is scored changes nothing."""
-    fitted = held if posterior.saved_cohort is None else contents(posterior.saved_cohort)
-    own = reduced(posterior.model, held, posterior.spec.encoding)
-    pool = own if fitted is held else reduced(posterior.model, fitted, posterior.spec.encoding)
+    fitted = histories if posterior.saved_cohort is None else histories_of(posterior.saved_cohort)
+    own = reduced(posterior.model, histories, posterior.spec.encoding)
+    pool = own if fitted is histories else reduced(posterior.model, fitted, posterior.spec.encoding)
     return {
         column: Sizes(values_per_visit(own, column), values_per_visit(pool, column))
         for column in posterior.model.outcomes
@@ -236,37 +239,41 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
 
 def forecast(
     posterior: Posterior,
-    horizon: Any,
+    horizon: Duration,
     cohort: Cohort | None,
     draws: int | None,
     interval: float,
     seed: int,
 ) -> pd.DataFrame:
     """See `Fit.forecast`."""
-    model, held, values = posterior.model, records_for(posterior, cohort), thinned(posterior, draws)
+    model, histories, values = (
+        posterior.model,
+        records_for(posterior, cohort),
+        thinned(posterior, draws),
+    )
     horizon, tail = as_duration("horizon", horizon, posterior.spec.unit), check_interval(interval)
-    count, simulations = len(values["initial"]), 4000 if len(held.ids) <= 2500 else 1000
-    repeats = max(1, min(-(-simulations // count), 2**21 // len(held.ids)))
+    count, simulations = len(values["initial"]), 4000 if len(histories.ids) <= 2500 else 1000
+    repeats = max(1, min(-(-simulations // count), 2**21 // len(histories.ids)))
     # Totals cost a draw for each value, so a large cohort has fewer of them.
-    summed = repeats if len(held.ids) <= 500 else min(repeats, -(-1000 // count))
-    lanes, size = repeats * len(held.ids), model.chain.size
+    summed = repeats if len(histories.ids) <= 500 else min(repeats, -(-1000 // count))
+    lanes, size = repeats * len(histories.ids), model.chain.size
     limits.require_memory(
         lanes * (100.0 + 50 * size + 8 * size**2 * bool(model.formulas or model.frailty))
-        + len(held.ids)
+        + len(histories.ids)
         * (40.0 * size**2 + 100 * tail * count * repeats * (1 + len(model.outcomes))),
-        f"A forecast for {len(held.ids):,} subjects",
+        f"A forecast for {len(histories.ids):,} subjects",
         "Forecast them in parts, with cohort.select.",
     )
     names = list(model.outcomes)
     labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
-    packed = pack_contents(
-        model, with_latest_covariates(model, held), posterior.spec.encoding
+    packed = pack_histories(
+        model, with_latest_covariates(model, histories), posterior.spec.encoding
     ).batch
     moments, intervals = Moments(), {"visits": Extremes(count * repeats, tail)}
     with jax.enable_x64(True):
-        batch, sizes = jax.device_put(packed), _sizes(posterior, held)
+        batch, sizes = jax.device_put(packed), _sizes(posterior, histories)
         totals = {
-            column: Totals(Sampler(model, column, held, packed), sizes[column])
+            column: Totals(Sampler(model, column, histories, packed), sizes[column])
             for column, family in model.outcomes.items()
             if type(family).sample is not Family.sample
         }
@@ -280,7 +287,7 @@ def forecast(
             ahead = jax.device_get(
                 _one_draw(model, params, batch, *np.full(2, horizon), source, repeats)
             )
-            refuse_impossible(held, ahead.found.log_likelihood)
+            refuse_impossible(histories, ahead.found.log_likelihood)
             moments.add(_expectations(model, ahead, sizes, labels))
             if ahead.futures is None:
                 continue
@@ -292,4 +299,4 @@ def forecast(
                     generator, params, visits[:, :summed], ahead.means[column]
                 )
                 intervals.setdefault(labels[column], Extremes(count * summed, tail)).add(drawn)
-    return pd.DataFrame(_table(model, moments, intervals), index=held.ids)
+    return pd.DataFrame(_table(model, moments, intervals), index=histories.ids)

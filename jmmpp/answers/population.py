@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from .. import limits
+from ..aliases import Duration, Durations, listed
 from ..data.cohort import Cohort
 from ..errors import InputError, choose
 from ..posterior.posterior import Posterior
@@ -53,7 +54,9 @@ class Answer(NamedTuple):
     """Of stay, where a row has more than one number."""
 
     @classmethod
-    def of(cls, draws: np.ndarray, axes: dict[str, Any], kinds: tuple[str, ...] = ()) -> "Answer":
+    def of(
+        cls, draws: np.ndarray, axes: dict[str, Sequence[Hashable]], kinds: tuple[str, ...] = ()
+    ) -> "Answer":
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         rows = index if len(axes) > 1 else index.get_level_values(0)
         return cls(draws.reshape(len(draws), len(rows), len(kinds) or 1), rows, kinds)
@@ -92,33 +95,31 @@ def next_state(question: Question) -> Answer:
 
 
 def _over_time(
-    question: Question, times: Any, usual: str, integrated: bool = False
+    question: Question, times: Durations, usual: str, integrated: bool = False
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
     name, model = "horizon" if integrated else "times", question.posterior.model
+    given = listed(times)
     limits.require_memory(
-        (len(times) if isinstance(times, Sized) and getattr(times, "shape", None) != () else 1)
+        len(given)
         * (24.0 * len(thinned(question.posterior, question.draws, 400)["initial"]) + 200)
         * len(model.states.all_names) ** 2,
         "An answer at so many times",
         "Ask for fewer `times=` or `draws=`.",
     )
-    times = [
-        as_duration(name, time, question.posterior.spec.unit)
-        for time in (times if np.ndim(times) else [times])
-    ]
-    compute = functools.partial(curves.over_time, model.chain, times, integrated)
-    matrices = (len(times) + 3) * (28 if "death" in model.frailty else 1)
+    lengths = [as_duration(name, time, question.posterior.spec.unit) for time in given]
+    compute = functools.partial(curves.over_time, model.chain, lengths, integrated)
+    matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
     found = question.answer(compute, usual, 400, matrices * (1 + integrated * model.chain.size))
-    return times, found if integrated else found.clip(0, 1)
+    return lengths, found if integrated else found.clip(0, 1)
 
 
-def transition_probabilities(question: Question, times: Any) -> Answer:
+def transition_probabilities(question: Question, times: Durations) -> Answer:
     """See `Fit.transition_probabilities`."""
     states, (times, found) = question.posterior.model.states, _over_time(question, times, "means")
     return Answer.of(found[:, :, 1:], {"time": times, "from": states.names, "to": states.all_names})
 
 
-def prevalence(question: Question, times: Any) -> Answer:
+def prevalence(question: Question, times: Durations) -> Answer:
     """See `Fit.prevalence`."""
     times, found = _over_time(question, times, "cohort")
     return Answer.of(
@@ -126,7 +127,7 @@ def prevalence(question: Question, times: Any) -> Answer:
     )
 
 
-def survival(question: Question, times: Any) -> Answer:
+def survival(question: Question, times: Durations) -> Answer:
     """See `Fit.survival`."""
     if not question.posterior.model.states.death:
         raise InputError("This model has no death, so it has no survival curve.")
@@ -135,7 +136,7 @@ def survival(question: Question, times: Any) -> Answer:
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
-def time_in_states(question: Question, horizon: Any = None) -> Answer:
+def time_in_states(question: Question, horizon: Duration | None = None) -> Answer:
     """See `Fit.time_in_states`."""
     model = question.posterior.model
     if horizon is not None:
@@ -165,10 +166,14 @@ _METHODS: dict[str, Callable[..., Answer]] = {
 
 
 def contrast(
-    method: Any, a: Question, b: Question, arguments: tuple[Any, ...], named: dict[str, Any]
+    method: str | Callable[..., object],
+    a: Question,
+    b: Question,
+    arguments: tuple[Any, ...],
+    named: dict[str, Any],
 ) -> Answer:
     """See `Fit.contrast`."""
-    name = getattr(method, "__name__", method)
+    name = str(getattr(method, "__name__", method))
     choose("method", name, _METHODS)
     try:
         inspect.signature(_METHODS[name]).bind(a, *arguments, **named)

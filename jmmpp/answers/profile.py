@@ -8,14 +8,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..batch import columns
-from ..data.cohort import Cohort, Contents, contents
+from ..data.cohort import Cohort, Histories, histories_of
 from ..data.reader import read_cohort
 from ..errors import InputError, listing, suggest, warn
 from ..formula import columns_by_term, columns_of
 from ..posterior.posterior import Posterior
 from .scoring import records_for
 
-Profile = Mapping[str, Any] | str | None
+Profile = Mapping[str, object] | str | None
 
 _OWNERS = ("initial", "transition", "visit")
 
@@ -41,7 +41,7 @@ def _covariates(posterior: Posterior) -> list[str]:
     )
 
 
-def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str, Any], str]:
+def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str, object], str]:
     """The covariates that are given, and what becomes of the rest."""
     if profile is None or (isinstance(profile, str) and profile in ("cohort", "means")):
         return {}, profile or usual
@@ -72,30 +72,30 @@ def describe(posterior: Posterior, profile: Profile, usual: str) -> str:
     return ", ".join(words)
 
 
-def _one_subject(values: Mapping[str, Any]) -> Contents:
-    return contents(read_cohort(pd.DataFrame([{**values, "(time)": 0}]), time="(time)", end=0))
+def _one_subject(values: Mapping[str, object]) -> Histories:
+    return histories_of(read_cohort(pd.DataFrame([{**values, "(time)": 0}]), time="(time)", end=0))
 
 
 def _terms(
     posterior: Posterior,
     owner: str,
-    held: Contents,
+    histories: Histories,
     points: columns.Points,
-    given: Mapping[str, Any],
+    given: Mapping[str, object],
 ) -> Float[np.ndarray, "points term"]:
     encoding = posterior.spec.encoding
     found: dict[str, np.ndarray] = {}
     instead = _one_subject(given) if given else None
     for (own, formula), terms in encoding.terms.items():
         if own == owner:
-            matrix = columns.design(held, formula, points, terms, instead)[1]
+            matrix = columns.design(histories, formula, points, terms, instead)[1]
             found |= dict(zip(terms.names, matrix, strict=True))
     names = encoding.term_names(posterior.model, owner)
     return np.array([found[name] for name in names]).reshape(len(names), len(points.subject)).T
 
 
 def _without_records(
-    posterior: Posterior, given: Mapping[str, Any], owner: str
+    posterior: Posterior, given: Mapping[str, object], owner: str
 ) -> np.ndarray | None:
     """The terms, with the other covariates at their means. None if that needs the records."""
     encoding = posterior.spec.encoding
@@ -121,22 +121,22 @@ def _without_records(
 
 
 def _change_points(
-    posterior: Posterior, held: Contents, given: Mapping[str, Any], later: bool
+    posterior: Posterior, histories: Histories, given: Mapping[str, object], later: bool
 ) -> columns.Points:
     """Each subject's start, and each time at which a covariate of its rates may change."""
-    homes = [held.home_of(name)[0] for name in _covariates(posterior) if name not in given]
-    moments = [np.arange(len(held.ids)) + 0j]
-    for events in filter(None, (held.visits, held.changes)):
+    homes = [histories.home_of(name)[0] for name in _covariates(posterior) if name not in given]
+    moments = [np.arange(len(histories.ids)) + 0j]
+    for events in filter(None, (histories.visits, histories.changes)):
         if any(home is events.table for home in homes):
-            kept = (events.time > 0) & (later | (events.time <= held.length[events.subject]))
+            kept = (events.time > 0) & (later | (events.time <= histories.length[events.subject]))
             moments.append((events.subject + 1j * events.time)[kept])
     both = np.unique(np.concatenate(moments))
-    return columns.Points.at(held, both.real.astype(int), both.imag)
+    return columns.Points.at(histories, both.real.astype(int), both.imag)
 
 
 def _records(
-    posterior: Posterior, cohort: Cohort | None, given: Mapping[str, Any], rest: str
-) -> Contents:
+    posterior: Posterior, cohort: Cohort | None, given: Mapping[str, object], rest: str
+) -> Histories:
     if cohort is None and posterior.saved_cohort is None:
         others = listing([name for name in _covariates(posterior) if name not in given], 20)
         means = ', or ask for `profile="means"`' if rest == "cohort" else ""
@@ -145,13 +145,13 @@ def _records(
             f"covariates. Pass the records as `cohort=`, or give `profile=` a value for {others}"
             f"{means}."
         )
-    held = records_for(posterior, cohort)
-    if cohort is None and len(held.ids) != posterior.spec.subjects:
+    histories = records_for(posterior, cohort)
+    if cohort is None and len(histories.ids) != posterior.spec.subjects:
         warn(
-            f"The average is over this process's {len(held.ids):,} subjects of "
+            f"The average is over this process's {len(histories.ids):,} subjects of "
             f"{posterior.spec.subjects:,}. For another, pass `cohort=`."
         )
-    return held
+    return histories
 
 
 def _distinct(points: columns.Points, terms: dict[str, np.ndarray]) -> Patterns:
@@ -193,13 +193,13 @@ def patterns_for(
         if all(x is not None for x in terms.values()):
             return _distinct(columns.Points.first(), {k: x[None] for k, x in terms.items()})
 
-    held = _records(posterior, cohort, given, rest)
+    histories = _records(posterior, cohort, given, rest)
 
     def read(later: bool) -> tuple[columns.Points, dict[str, np.ndarray]]:
-        points = _change_points(posterior, held, given, later)
+        points = _change_points(posterior, histories, given, later)
         unused = {"visit": np.zeros((len(points.subject), 0))}
         return points, unused | {
-            owner: _terms(posterior, owner, held, points, given) for owner in owners
+            owner: _terms(posterior, owner, histories, points, given) for owner in owners
         }
 
     try:
@@ -210,7 +210,9 @@ def patterns_for(
         return _distinct(points, terms)
     # As in the fit, a rate's means are over time at risk, and the initial state's over subjects.
     last = np.diff(points.subject, append=-1) != 0
-    ends = np.minimum(np.where(last, np.inf, np.roll(points.time, -1)), held.length[points.subject])
+    ends = np.minimum(
+        np.where(last, np.inf, np.roll(points.time, -1)), histories.length[points.subject]
+    )
     at_risk = np.maximum(ends - points.time, 0) + 1e-300
     means = {
         owner: np.average(x, 0, points.time == 0 if owner == "initial" else at_risk)[None]

@@ -118,7 +118,7 @@ def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
                 posterior.spec.encoding.labels(posterior.model)[name],
                 thinned(posterior, 10**9)[name],
             )
-            for index in map(tuple, np.argwhere(~posterior.spec.beliefs[name].fixed)):
+            for index in map(tuple, np.argwhere(~posterior.spec.prior_tables[name].fixed)):
                 on = labels[0][index[0]] if len(index) > 1 else "visits"
                 found = interval_columns(np.exp(draws[(slice(None), *index)]), interval)
                 rows.append(

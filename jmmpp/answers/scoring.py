@@ -1,7 +1,7 @@
 """Put a question to each of some posterior draws, and average in constant memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..arrays import Leaf
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
-from ..data.cohort import Cohort, Contents, contents
-from ..errors import InputError, whole
+from ..data.cohort import Cohort, Histories, histories_of
+from ..errors import InputError, whole_number
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
@@ -27,33 +28,33 @@ from ..xla import logspace
 from .names import apart_from
 
 
-def records_for(posterior: Posterior, cohort: Cohort | None) -> Contents:
+def records_for(posterior: Posterior, cohort: Cohort | None) -> Histories:
     """The cohort to score: the one given, or else the one that was fitted."""
-    held = contents(posterior.cohort if cohort is None else cohort)
-    unit, fitted = held.clock.unit, posterior.spec.unit
+    histories = histories_of(posterior.cohort if cohort is None else cohort)
+    unit, fitted = histories.clock.unit, posterior.spec.unit
     if unit is not None and fitted is not None and unit != fitted:
         raise InputError(
             f"The fit's rates are per {fitted[:-1]}, but this cohort is in {unit}. Read it with "
             f'`unit="{fitted}"`.'
         )
-    return held
+    return histories
 
 
-def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Contents:
+def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Histories:
     """The cohort that was fitted. One that is given must be the same."""
-    held, problem = records_for(posterior, cohort), posterior.spec
-    if cohort is None and len(held.ids) != problem.subjects:
+    histories, spec = records_for(posterior, cohort), posterior.spec
+    if cohort is None and len(histories.ids) != spec.subjects:
         raise InputError("This needs all the subjects, and this fit holds only one process's.")
     if cohort is not None:
-        pack_contents(
-            posterior.model, held, problem.encoding
+        pack_histories(
+            posterior.model, histories, spec.encoding
         )  # For its messages on absent columns.
         if (
-            fingerprint(posterior.model, reduced(posterior.model, held, problem.encoding))
-            != problem.fingerprint
+            fingerprint(posterior.model, reduced(posterior.model, histories, spec.encoding))
+            != spec.fingerprint
         ):
             raise InputError("`cohort=` must be the records that this fit was made from.")
-    return held
+    return histories
 
 
 def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
@@ -67,24 +68,26 @@ def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[s
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
     usual = usual // 5 if posterior.model.frailty else usual
-    return flattened(posterior.draws, usual if draws is None else whole("draws", draws, 1))
+    return flattened(posterior.draws, usual if draws is None else whole_number("draws", draws, 1))
 
 
 def each_draw(values: dict[str, np.ndarray], seed: int) -> Iterator[tuple[Params, np.ndarray]]:
     """Each draw's parameters, and a stream of random numbers for it."""
     count = len(values["initial"])
     streams = (
-        np.random.SeedSequence(whole("seed", seed, 0)).generate_state(2 * count).reshape(count, 2)
+        np.random.SeedSequence(whole_number("seed", seed, 0))
+        .generate_state(2 * count)
+        .reshape(count, 2)
     )
     for index in range(count):
         yield Params({name: x[index] for name, x in values.items()}), streams[index]
 
 
-def refuse_impossible(held: Contents, log_likelihood: Float[Any, " subjects"]) -> None:
+def refuse_impossible(histories: Histories, log_likelihood: Float[Leaf, " subjects"]) -> None:
     """New subjects can have records that the fitted model rules out."""
     ruled_out = ~(np.asarray(log_likelihood) > logspace.floor(np.float64) / 2)
     if ruled_out.any():
-        raise impossible(held, ruled_out)
+        raise impossible(histories, ruled_out)
 
 
 class Moments:
@@ -95,7 +98,7 @@ class Moments:
         self._squares: dict[str, np.ndarray] = {}
         self._count = 0
 
-    def add(self, values: dict[str, Any]) -> None:
+    def add(self, values: dict[str, Leaf]) -> None:
         self._count += 1
         for name, value in values.items():
             step = np.asarray(value) - self.mean.setdefault(name, np.zeros(np.shape(value)))

@@ -1,6 +1,7 @@
 """The hidden state at each visit or at any time, and draws of whole paths."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,14 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import limits
+from ..aliases import Time, listed
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.timeline import QUERY, VISIT
 from ..data import cells
-from ..data.cohort import Cohort, Contents, Fate
+from ..data.cohort import Cohort, Fate, Histories
 from ..data.table import Table
-from ..errors import InputError, choose, whole
+from ..errors import InputError, choose, whole_number
 from ..kernels import filter, smoother
 from ..kernels.random import key_of
 from ..model.model import Model
@@ -126,60 +128,63 @@ def _require_room(model: Model, points: int) -> None:
     )
 
 
-def _asked(model: Model, held: Contents, times: Any) -> tuple[np.ndarray, np.ndarray]:
+def _asked(
+    model: Model, histories: Histories, times: Time | Iterable[Time] | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The subject of each time asked for, and the time since its start."""
-    many = (
-        hasattr(times, "__len__")
-        and not isinstance(times, str)
-        and getattr(times, "shape", None) != ()
-    )
+    given = listed(times)
     _require_room(
-        model,
-        (len(times) if many else 1) * (1 if isinstance(times, pd.DataFrame) else len(held.ids)),
+        model, len(given) * (1 if isinstance(times, pd.DataFrame) else len(histories.ids))
     )
     if isinstance(times, pd.DataFrame):
         table = Table.from_frame(times, "`times=`", {})
-        names = [held.ids.name, held.arguments.get("time", "time")]
+        names = [histories.ids.name, histories.arguments.get("time", "time")]
         subject_name, time_name = (
             name if table.find(name) is not None else plain
             for name, plain in zip(names, ("subject", "time"), strict=True)
         )
-        subject = held.positions(table.column(subject_name, "times"))
+        subject = histories.positions(table.column(subject_name, "times"))
         column = table.column(time_name, "times")
-        ticks = held.clock.ticks(column, cells.Spelling())
+        ticks = histories.clock.ticks(column, cells.Spelling())
     else:
-        column = pd.Series(list(times) if many else [times], name="times")
-        ticks = np.tile(held.clock.ticks(column, cells.Spelling()), len(held.ids))
-        subject = np.repeat(np.arange(len(held.ids)), len(column))
+        column = pd.Series(list(given), name="times")
+        ticks = np.tile(histories.clock.ticks(column, cells.Spelling()), len(histories.ids))
+        subject = np.repeat(np.arange(len(histories.ids)), len(column))
     if not len(ticks) or np.isnan(ticks).any():
         raise InputError("`times=` must hold at least one time, and no missing value.")
-    return subject, (ticks - held.origin[subject]) / held.clock.ticks_per_unit
+    return subject, (ticks - histories.origin[subject]) / histories.clock.ticks_per_unit
 
 
-def time_index(held: Contents, subject: np.ndarray, time: np.ndarray) -> pd.MultiIndex:
+def time_index(histories: Histories, subject: np.ndarray, time: np.ndarray) -> pd.MultiIndex:
     """Subjects and times, under the user's own names and on the user's own clock."""
     return pd.MultiIndex.from_arrays(
-        [held.ids[subject], held.when(subject, time)],
-        names=[held.ids.name, held.arguments.get("time", "time")],
+        [histories.ids[subject], histories.when(subject, time)],
+        names=[histories.ids.name, histories.arguments.get("time", "time")],
     )
 
 
 def states(
-    posterior: Posterior, times: Any, given: str, cohort: Cohort | None, draws: int | None
+    posterior: Posterior,
+    times: Time | Iterable[Time] | None,
+    given: str,
+    cohort: Cohort | None,
+    draws: int | None,
 ) -> pd.DataFrame:
     """See `Fit.states`."""
     choose("given", given, ("all", "past"))
-    held = records_for(posterior, cohort)
+    histories = records_for(posterior, cohort)
     if times is not None:
-        return states_at(posterior, held, *_asked(posterior.model, held, times), given, draws)
-    if not len(held.new_visit):
+        return states_at(
+            posterior, histories, *_asked(posterior.model, histories, times), given, draws
+        )
+    if not len(histories.new_visit):
         raise InputError("This cohort has no visits. Give `times=`.")
-    records = np.flatnonzero(np.append(held.new_visit[1:], True))
+    records = np.flatnonzero(np.append(histories.new_visit[1:], True))
     return states_at(
         posterior,
-        held,
-        held.visits.subject[records],
-        held.visits.time[records],
+        histories,
+        histories.visits.subject[records],
+        histories.visits.time[records],
         given,
         draws,
         records,
@@ -188,7 +193,7 @@ def states(
 
 def states_at(
     posterior: Posterior,
-    held: Contents,
+    histories: Histories,
     subject: np.ndarray,
     time: np.ndarray,
     given: str,
@@ -200,35 +205,39 @@ def states_at(
     If they are those of some visit `records`, no rows need adding.
     """
     model, values = posterior.model, thinned(posterior, draws)
-    queries = (subject, np.clip(time, 0, held.length[subject])) if records is None else None
-    packed = pack_contents(
+    queries = (subject, np.clip(time, 0, histories.length[subject])) if records is None else None
+    packed = pack_histories(
         model,
-        with_latest_covariates(model, held),
+        with_latest_covariates(model, histories),
         posterior.spec.encoding,
         in_lanes="all",
         queries=queries,
     )
     chosen = packed.line.kind == (QUERY if records is None else VISIT)
     row = packed.row[chosen][np.argsort(packed.line.origin[chosen]) if records is None else records]
-    beyond = np.maximum(time - held.length[subject], 0)
-    dead = (held.fate[subject] == Fate.DIED) & (time >= held.length[subject]) & (records is None)
+    beyond = np.maximum(time - histories.length[subject], 0)
+    dead = (
+        (histories.fate[subject] == Fate.DIED)
+        & (time >= histories.length[subject])
+        & (records is None)
+    )
     moments = Moments()
     with jax.enable_x64(True):
         points: Any = (row, subject.astype(np.int32), dead, beyond if beyond.any() else None)
         batch, marked, points = jax.device_put(
-            (packed.batch, with_death.marks(packed, held), _Points(*points))
+            (packed.batch, with_death.marks(packed, histories), _Points(*points))
         )
         for params, _ in each_draw(values, 0):
             found = _one_draw(model, params, batch, marked, points, given == "past")
-            least = np.zeros(len(held.ids))
+            least = np.zeros(len(histories.ids))
             np.minimum.at(least, subject, np.asarray(found.log_likelihood))
-            refuse_impossible(held, least)
+            refuse_impossible(histories, least)
             moments.add(found.values)
         columns = {
             name: np.where(time < 0, np.nan, x) for name, x in state_columns(model, moments).items()
         }
         if given == "all":
-            frailty = {kind: np.ones(len(held.ids)) for kind in model.frailty}
+            frailty = {kind: np.ones(len(histories.ids)) for kind in model.frailty}
             for kind, z in frailty.items():
                 z[subject] = moments.mean[kind]
             best = np.asarray(_most_probable(model, posterior.mean(), batch, marked, frailty))[row]
@@ -236,16 +245,16 @@ def states_at(
                 dead, len(model.states.names), np.where((time < 0) | (beyond > 0), -1, best)
             )
             columns["most_probable"] = pd.Categorical.from_codes(best, list(model.states.all_names))
-    return pd.DataFrame(columns, index=time_index(held, subject, time))
+    return pd.DataFrame(columns, index=time_index(histories, subject, time))
 
 
 def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) -> pd.DataFrame:
     """See `Fit.paths`."""
-    model, held, frames = posterior.model, records_for(posterior, cohort), []
-    values = thinned(posterior, draws := whole("draws", draws, 1))
+    model, histories, frames = posterior.model, records_for(posterior, cohort), []
+    values = thinned(posterior, draws := whole_number("draws", draws, 1))
     # A chain that can return moves at least at its slowest rate.
     slowest = 0 if model.formulas else np.median(values.get("transition_rate", [0]), axis=0).min()
-    rows = len(held.ids) + model.chain.cyclic * slowest * held.last_visit.sum()
+    rows = len(histories.ids) + model.chain.cyclic * slowest * histories.last_visit.sum()
     limits.require_memory(
         draws * (10_000.0 + 100 * rows),
         f"Drawing {draws:,} paths for each subject",
@@ -253,14 +262,14 @@ def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) ->
     )
     values = {name: x[np.arange(draws) % len(x)] for name, x in values.items()}
     with jax.enable_x64(True):
-        batch = jax.device_put(pack_contents(model, held, posterior.spec.encoding).batch)
+        batch = jax.device_put(pack_histories(model, histories, posterior.spec.encoding).batch)
         for number, (params, source) in enumerate(each_draw(values, seed)):
             if not number:
-                refuse_impossible(held, log_likelihood(model, params, batch))
+                refuse_impossible(histories, log_likelihood(model, params, batch))
             for_frailty, for_paths = jax.random.split(key_of(source))
             frailty = _pick_frailty(jax.random.key_data(for_frailty), model, params, batch)
             drawn = jax.device_get(sample_paths(for_paths, model, params, batch, frailty=frailty))
-            first = (np.arange(len(held.ids)), np.zeros(len(held.ids)), drawn.initial)
+            first = (np.arange(len(histories.ids)), np.zeros(len(histories.ids)), drawn.initial)
             subject, time, state = (
                 np.append(a, b[: drawn.moves.count])
                 for a, b in zip(first, drawn.moves, strict=False)
@@ -274,7 +283,7 @@ def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) ->
                 f"{kind}_frailty": np.asarray(z)[subject[order]] for kind, z in frailty.items()
             }
             frames.append(
-                pd.DataFrame(columns, index=time_index(held, subject[order], time[order]))
+                pd.DataFrame(columns, index=time_index(histories, subject[order], time[order]))
             )
     return pd.concat(frames)
 

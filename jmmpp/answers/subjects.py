@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..data.cohort import Cohort, Fate
 from ..errors import check_interval
 from ..model.model import Model
@@ -89,10 +89,14 @@ def subjects(
     posterior: Posterior, cohort: Cohort | None, draws: int | None, interval: float
 ) -> pd.DataFrame:
     """See `Fit.subjects`."""
-    model, held, values = posterior.model, records_for(posterior, cohort), thinned(posterior, draws)
+    model, histories, values = (
+        posterior.model,
+        records_for(posterior, cohort),
+        thinned(posterior, draws),
+    )
     tail = check_interval(interval)
-    last_visit, moments = held.last_visit, Moments()
-    silence = held.length - last_visit
+    last_visit, moments = histories.last_visit, Moments()
+    silence = histories.length - last_visit
     # An unseen death comes soon after the last visit, on the scale of the gaps between visits.
     scale = np.maximum(silence, 1e-300)
     if "visit_rate" in values and not model.visit_covariates:
@@ -100,33 +104,35 @@ def subjects(
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
     with jax.enable_x64(True):
         arrays = jax.device_put(
-            (pack_contents(model, held, posterior.spec.encoding).batch, times[1:])
+            (pack_histories(model, histories, posterior.spec.encoding).batch, times[1:])
         )
         for params, source in each_draw(values, 0):
             found = _one_draw(model, params, *arrays, source)
-            refuse_impossible(held, found.log_likelihood)
+            refuse_impossible(histories, found.log_likelihood)
             moments.add(found.values)
 
     everyone = slice(None)
-    visits = np.bincount(held.visits.subject[held.new_visit], minlength=len(held.ids))
+    visits = np.bincount(
+        histories.visits.subject[histories.new_visit], minlength=len(histories.ids)
+    )
     columns = {
         "visits": visits,
-        "last_visit": held.when(everyone, np.where(visits > 0, last_visit, np.nan)),
-        "end": held.when(everyone, held.length),
+        "last_visit": histories.when(everyone, np.where(visits > 0, last_visit, np.nan)),
+        "end": histories.when(everyone, histories.length),
     }
     columns |= state_columns(model, moments)
     if model.states.death:
         for name, level in (("death_time", 0.5), ("death_lower", tail), ("death_upper", 1 - tail)):
             unseen = np.where(
-                held.fate == Fate.UNKNOWN,
+                histories.fate == Fate.UNKNOWN,
                 last_visit + _quantile(times, moments.mean["dead_by"], level),
                 np.nan,
             )
-            columns[name] = held.when(
-                everyone, np.where(held.fate == Fate.DIED, held.length, unseen)
+            columns[name] = histories.when(
+                everyone, np.where(histories.fate == Fate.DIED, histories.length, unseen)
             )
     columns |= {f"{kind}_frailty": moments.mean[kind] for kind in model.frailty}
-    return pd.DataFrame(columns, index=held.ids)
+    return pd.DataFrame(columns, index=histories.ids)
 
 
 def _quantile(times: np.ndarray, dead_by: np.ndarray, level: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..model.params import Params
 from ..simulation.values import Ragged, Sampler
 
@@ -11,13 +11,13 @@ _VISITS, _FEWEST = 2**17, 32
 """Visits whose values are drawn for one posterior draw, and for one future at least."""
 
 
-def values_per_visit(held: Contents, column: str) -> Ragged:
+def values_per_visit(histories: Histories, column: str) -> Ragged:
     """In a reduced cohort. A visit that opens a window is left out, unless all do."""
-    visit = np.cumsum(held.new_visit) - 1
-    values = np.bincount(visit, held.visits.table.frame[column].notna()).astype(int)
-    kept = held.counts[held.new_visit] | ~held.counts.any()
-    subject = held.visits.subject[held.new_visit][kept]
-    return Ragged(values[kept], np.bincount(subject, minlength=len(held.ids)))
+    visit = np.cumsum(histories.new_visit) - 1
+    values = np.bincount(visit, histories.visits.table.frame[column].notna()).astype(int)
+    kept = histories.counts[histories.new_visit] | ~histories.counts.any()
+    subject = histories.visits.subject[histories.new_visit][kept]
+    return Ragged(values[kept], np.bincount(subject, minlength=len(histories.ids)))
 
 
 class Sizes:

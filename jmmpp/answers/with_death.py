@@ -7,17 +7,17 @@ from jaxtyping import Array, Bool
 
 from ..batch.packing import Packed
 from ..batch.timeline import END, VISIT
-from ..data.cohort import Contents, Fate
+from ..data.cohort import Fate, Histories
 from ..kernels.filter import Terms
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace
 
 
-def marks(packed: Packed, held: Contents) -> Bool[np.ndarray, "2 rows"]:
+def marks(packed: Packed, histories: Histories) -> Bool[np.ndarray, "2 rows"]:
     """The rows at which the subject is known to be alive, and those just before a
     recorded death.
     """
-    line, fate = packed.line, held.fate[packed.line.subject]
+    line, fate = packed.line, histories.fate[packed.line.subject]
     found = np.zeros((2, packed.batch.grid.size), bool)
     found[0, packed.row] = (line.kind <= VISIT) | (fate != Fate.UNKNOWN)
     found[1, packed.row] = (line.kind == END) & (fate == Fate.DIED)

@@ -10,8 +10,8 @@ A *group* is a set of intervals that share a generator. A plain model has one.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -107,7 +107,7 @@ class Batch(eqx.Module):
     pace: Pace
     grid: Grid = eqx.field(static=True)
     encoding: Encoding = eqx.field(static=True)
-    signature: tuple[Any, ...] = eqx.field(static=True)
+    signature: tuple[Hashable, ...] = eqx.field(static=True)
     """What the packing assumed of the model."""
     most_visits: int = eqx.field(static=True)
     """A bound on any subject's visits, for a frailty on them; otherwise 0."""
@@ -130,7 +130,7 @@ class Batch(eqx.Module):
             "visit": self.groups.visit,
         }[owner]
 
-    def map_rows(self, change: Callable[[Any], Any]) -> Self:
+    def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""
         outcomes = {column: data.map_rows(change) for column, data in self.outcomes.items()}
         return dataclasses.replace(self, rows=jax.tree.map(change, self.rows), outcomes=outcomes)
@@ -142,7 +142,7 @@ class Batch(eqx.Module):
         )
 
 
-def signature(model: Model) -> tuple[Any, ...]:
+def signature(model: Model) -> tuple[Hashable, ...]:
     """All that packing reads of a model. Models that agree on it can share a batch."""
     outcomes = tuple(
         (column, type(f), f.by, f.formula, f.offset, f.settings.get("trials"))

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .. import limits
 from ..data import cells, levels
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..data.table import column_key
 from ..errors import InputError, listing, warn
 from ..formula import Terms, columns_of, computed_with, evaluate
@@ -31,10 +31,10 @@ class Points(NamedTuple):
         return cls(np.zeros(count, int), np.zeros(count), np.zeros(count, int))
 
     @classmethod
-    def at(cls, held: Contents, subject: np.ndarray, time: np.ndarray) -> "Points":
+    def at(cls, histories: Histories, subject: np.ndarray, time: np.ndarray) -> "Points":
         """With the latest visit row at or before each time."""
         points = cls(subject, time, subject)
-        return cls(subject, time, _latest(held.visits.subject, held.visits.time, points))
+        return cls(subject, time, _latest(histories.visits.subject, histories.visits.time, points))
 
 
 class Source(NamedTuple):
@@ -65,16 +65,16 @@ class Source(NamedTuple):
         ) if where.any() else None
 
 
-def source(held: Contents, name: str, points: Points) -> Source:
+def source(histories: Histories, name: str, points: Points) -> Source:
     """Find a column. A row's value holds until the subject's next row."""
-    table, found = held.home_of(name)
+    table, found = histories.home_of(name)
     column = table.frame[found]
-    if table is held.baseline:
+    if table is histories.baseline:
         return Source(column, table.spelling, points.subject)
-    if held.changes is not None and table is held.changes.table:
-        rows = _latest(held.changes.subject, held.changes.time, points)
+    if histories.changes is not None and table is histories.changes.table:
+        rows = _latest(histories.changes.subject, histories.changes.time, points)
         if (rows < 0).any():
-            who = held.subjects_named(points.subject[rows < 0])
+            who = histories.subjects_named(points.subject[rows < 0])
             raise InputError(
                 f"`changes=` gives no {name!r} at the start of {who}. Add a row at or before it."
             )
@@ -82,22 +82,22 @@ def source(held: Contents, name: str, points: Points) -> Source:
     early = points.record < 0
     if not early.any():
         return Source(column, table.spelling, points.record)
-    if held.baseline is not None and held.baseline.find(name) is not None:
-        before = held.baseline.column(name, "subjects")
+    if histories.baseline is not None and histories.baseline.find(name) is not None:
+        before = histories.baseline.column(name, "subjects")
         parts = [part.set_axis(cells.places(part.index)) for part in (column, before)]
         both = pd.concat(parts).rename_axis(parts[0].index.name).rename(found)
         return Source(
             both, table.spelling, np.where(early, len(column) + points.subject, points.record)
         )
-    owner, codes = held.visits.subject, pd.factorize(column)[0]
-    first = np.searchsorted(owner, np.arange(len(held.ids)))
+    owner, codes = histories.visits.subject, pd.factorize(column)[0]
+    first = np.searchsorted(owner, np.arange(len(histories.ids)))
     unknown = np.bincount(owner, codes != codes[first[owner]], len(first)) + (
         np.bincount(owner, minlength=len(first)) == 0
     )
     if (unknown := early & (unknown[points.subject] > 0)).any():
         raise InputError(
             f"Column {name!r} has no value before the first visit of "
-            f"{held.subjects_named(points.subject[unknown])}. Give its value at the start in "
+            f"{histories.subjects_named(points.subject[unknown])}. Give its value at the start in "
             "`subjects=`."
         )
     return Source(column, table.spelling, np.where(early, first[points.subject], points.record))
@@ -109,7 +109,9 @@ def _latest(subject: np.ndarray, time: np.ndarray, points: Points) -> Int[np.nda
     return np.where((rows >= 0) & (np.append(subject, -1)[rows] == points.subject), rows, -1)
 
 
-def coded(labels: pd.Categorical, name: object, known: tuple[Any, ...] | None) -> pd.Categorical:
+def coded(
+    labels: pd.Categorical, name: object, known: tuple[Hashable, ...] | None
+) -> pd.Categorical:
     """A factor on its own levels, or on those that a fit knows."""
     if known is None:
         if len(labels.categories) > limits.LEVELS:
@@ -141,11 +143,11 @@ def coded(labels: pd.Categorical, name: object, known: tuple[Any, ...] | None) -
 
 
 def factor(
-    held: Contents, name: str, points: Points, known: tuple[Any, ...] | None
+    histories: Histories, name: str, points: Points, known: tuple[Hashable, ...] | None
 ) -> pd.Categorical:
     """A column of labels at the points."""
     read = functools.partial(levels.labels, known=known, declared=True)
-    return coded(source(held, name, points).read(read), name, known)
+    return coded(source(histories, name, points).read(read), name, known)
 
 
 def _seen_first(found: pd.Categorical) -> pd.Categorical:
@@ -155,11 +157,11 @@ def _seen_first(found: pd.Categorical) -> pd.Categorical:
 
 
 def frame_for(
-    held: Contents,
+    histories: Histories,
     formula: str,
     points: Points,
     known: Terms | None,
-    instead: Contents | None = None,
+    instead: Histories | None = None,
 ) -> tuple[pd.DataFrame, list[Source]]:
     """A formula's columns at the points. The one row of `instead` overrides those that it has."""
     factors = dict(known.levels) if known else {}
@@ -168,7 +170,7 @@ def frame_for(
         if instead is not None and name in instead.visits.table.frame:
             sources.append(source(instead, name, Points.first(len(points.subject))))
         else:
-            sources.append(source(held, name, points))
+            sources.append(source(histories, name, points))
         parse: Callable[..., Any] = levels.measured
         if declared or name in factors:
             parse = functools.partial(levels.labels, known=factors.get(name), declared=True)
@@ -182,14 +184,14 @@ def frame_for(
 
 
 def design(
-    held: Contents,
+    histories: Histories,
     formula: str,
     points: Points,
     known: Terms | None,
-    instead: Contents | None = None,
+    instead: Histories | None = None,
 ) -> tuple[Terms, Float[np.ndarray, "term points"]]:
     """A formula's design matrix at the points. `instead` is as in `frame_for`."""
-    frame, sources = frame_for(held, formula, points, known, instead)
+    frame, sources = frame_for(histories, formula, points, known, instead)
     if known is not None and not len(points.subject):
         return known, np.zeros((len(known.names), 0))
     terms, matrix = evaluate(formula, frame, known)

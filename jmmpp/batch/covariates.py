@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..data import cells, levels
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..errors import InputError, listing
 from ..formula import columns_of
 from ..model.model import Model
@@ -28,7 +28,7 @@ def _points(line: Timeline, rows: Int[np.ndarray, " points"]) -> columns.Points:
 
 def _matrix(
     model: Model,
-    held: Contents,
+    histories: Histories,
     owner: str,
     formulas: list[str],
     points: columns.Points,
@@ -37,7 +37,9 @@ def _matrix(
     """The terms of all the formulas, each once, without intercepts."""
     found: dict[str, np.ndarray] = {}
     for formula in dict.fromkeys(formulas):
-        terms, matrix = columns.design(held, formula, points, encoding.terms.get((owner, formula)))
+        terms, matrix = columns.design(
+            histories, formula, points, encoding.terms.get((owner, formula))
+        )
         encoding = learn(encoding, "terms", (owner, formula), terms)
         found |= dict(zip(terms.names, matrix, strict=True))
     names = encoding.term_names(model, owner)
@@ -51,12 +53,12 @@ def _matrix(
 
 
 def read_groups(
-    model: Model, held: Contents, line: Timeline, encoding: Encoding
+    model: Model, histories: Histories, line: Timeline, encoding: Encoding
 ) -> tuple[Int[np.ndarray, " rows"] | None, Groups, Encoding]:
     """The group of the interval that ends at each row, and what each group is."""
     formulas = {rate.owner: list(rate.formulas) for rate in model.rates}
     if not any(formulas.values()):
-        everyone = np.arange(len(held.ids), dtype=np.int32) if model.frailty else None
+        everyone = np.arange(len(histories.ids), dtype=np.int32) if model.frailty else None
         return line.subject if model.frailty else None, Groups(None, None, everyone), encoding
 
     # An interval takes the values at its start. Rows at one time are one point, and its last
@@ -67,10 +69,10 @@ def read_groups(
     of_row = instant - ~line.first[opening][instant]
     needed, of_row = np.unique(of_row, return_inverse=True)
     points = _points(line, closing[needed])
-    _check_ties(model, held)
+    _check_ties(model, histories)
     matrices = {}
     for owner, texts in formulas.items():
-        matrices[owner], encoding = _matrix(model, held, owner, texts, points, encoding)
+        matrices[owner], encoding = _matrix(model, histories, owner, texts, points, encoding)
     keys = pd.DataFrame(
         np.concatenate([*matrices.values(), *([points.subject[None]] if model.frailty else [])]).T
     )
@@ -90,9 +92,9 @@ def read_groups(
     )
 
 
-def _check_ties(model: Model, held: Contents) -> None:
+def _check_ties(model: Model, histories: Histories) -> None:
     """Rows at one time have no order, so they must agree on what holds afterwards."""
-    visits = held.visits
+    visits = histories.visits
     tied = (np.diff(visits.subject, prepend=-1) == 0) & (np.diff(visits.time, prepend=np.nan) == 0)
     for formula in model.formulas if tied.any() else ():
         for name in columns_of(formula):
@@ -107,15 +109,15 @@ def _check_ties(model: Model, held: Contents) -> None:
 
 
 def read_initial(
-    model: Model, held: Contents, line: Timeline, encoding: Encoding
+    model: Model, histories: Histories, line: Timeline, encoding: Encoding
 ) -> tuple[Design | None, Encoding]:
     """The covariates at each subject's start."""
     if model.initial_covariates is None:
         return None, encoding
-    at_start = np.zeros(len(held.ids), np.int32)
+    at_start = np.zeros(len(histories.ids), np.int32)
     at_start[line.subject[line.time == 0]] = np.flatnonzero(line.time == 0)
     matrix, encoding = _matrix(
-        model, held, "initial", [model.initial_covariates], _points(line, at_start), encoding
+        model, histories, "initial", [model.initial_covariates], _points(line, at_start), encoding
     )
     return Design.of(
         encoding.term_names(model, "initial"), matrix, np.ones(len(at_start)), centred=True
@@ -134,12 +136,14 @@ def state_text(model: Model, column: pd.Series, spelling: cells.Spelling) -> pd.
     return text
 
 
-def read_known_states(model: Model, held: Contents) -> Bool[np.ndarray, "state records"] | None:
+def read_known_states(
+    model: Model, histories: Histories
+) -> Bool[np.ndarray, "state records"] | None:
     """Which states each visit row allows."""
-    if held.state_column is None:
+    if histories.state_column is None:
         return None
-    table, names = held.visits.table, model.states.names
-    column = table.frame[held.state_column]
+    table, names = histories.visits.table, model.states.names
+    column = table.frame[histories.state_column]
     codes, distinct = pd.factorize(state_text(model, column, table.spelling))
     allowed = np.ones((len(names), len(distinct) + 1), bool)
     for code, cell in enumerate(distinct):

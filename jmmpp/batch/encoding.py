@@ -1,22 +1,24 @@
 """How a cohort's labels and formulas became numbers."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 from ..formula import INTERCEPT, Terms
 from ..frozen import Frozen, nested_tuples
 from ..model.model import Model
 from ..priors import Fixed
-from ..priors.belief import Labels
+from ..priors.specs import Spec
+from ..priors.table import Labels
 
 
 @dataclasses.dataclass(frozen=True)
 class Encoding:
     """How labels became numbers. A fit keeps it, so that new data are read alike."""
 
-    levels: Frozen[str, tuple[Any, ...]] = dataclasses.field(default_factory=Frozen)
+    levels: Frozen[str, tuple[Hashable, ...]] = dataclasses.field(default_factory=Frozen)
     """By the factor's column."""
-    categories: Frozen[str, tuple[Any, ...]] = dataclasses.field(default_factory=Frozen)
+    categories: Frozen[str, tuple[Hashable, ...]] = dataclasses.field(default_factory=Frozen)
     terms: Frozen[tuple[str, str], Terms] = dataclasses.field(default_factory=Frozen)
     """By the owner of the formula (see `Parameter.owner`) and its text."""
 
@@ -48,25 +50,25 @@ class Encoding:
             name for name in dict.fromkeys(names) if name != INTERCEPT or owner in model.outcomes
         )
 
-    def held_at_zero(self, model: Model, name: str) -> dict[str, Any]:
+    def held_at_zero(self, model: Model, name: str) -> dict[str, Spec]:
         """The coefficients that the model holds at 0, in the form of a prior."""
         if name == "initial_coef":
             return {model.states.names[0]: Fixed(0)}
         if name != "transition_coef":
             return {}
-        held = {}
+        fixed: dict[str, Spec] = {}
         for label in model.states.transitions:
             formula = model.transition_covariates.get(label)
             own = () if formula is None else self.terms["transition", formula].names
-            held[label] = {
+            fixed[label] = {
                 term: Fixed(0) for term in self.term_names(model, "transition") if term not in own
             }
-        return held
+        return fixed
 
     def labels(self, model: Model) -> dict[str, Labels]:
         """For each parameter, the labels along each of its axes."""
 
-        def along(dim: str, owner: str) -> tuple[Any, ...]:
+        def along(dim: str, owner: str) -> tuple[Hashable, ...]:
             if dim in ("state", "transition"):
                 return model.states.names if dim == "state" else model.states.transitions
             if dim == "term":

@@ -1,7 +1,7 @@
 """Read and check an outcome's column and its covariates."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ..arrays import Leaf, module_of
 from ..data import cells, levels, numerals
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..errors import InputError, warn
 from ..frozen import Frozen
 from ..outcomes.family import Family
@@ -22,13 +22,13 @@ _LARGEST = 1e150  # Its square is still finite.
 
 
 def read_outcome(
-    held: Contents, name: str, family: Family, encoding: Encoding
+    histories: Histories, name: str, family: Family, encoding: Encoding
 ) -> tuple[Observations, Encoding]:
     """One entry per visit row, and a last one for padding.
 
     Labels not yet in `encoding` are learnt.
     """
-    table = held.visits.table
+    table = histories.visits.table
     column = table.column(name, "outcomes")
     if family.values == "label":
         known = encoding.categories.get(name)
@@ -41,8 +41,8 @@ def read_outcome(
         )
         _check_values(column, value, family)
     seen = np.flatnonzero(~np.isnan(value))
-    points = columns.Points(held.visits.subject[seen], held.visits.time[seen], seen)
-    data, encoding = with_covariates(held, name, family, points, value[seen], encoding)
+    points = columns.Points(histories.visits.subject[seen], histories.visits.time[seen], seen)
+    data, encoding = with_covariates(histories, name, family, points, value[seen], encoding)
     if data.trials is not None:
         cells.refuse(column.iloc[seen], data.value > data.trials, "has more successes than trials")
     if len(seen) > 20 and family.values in ("real", "count"):
@@ -75,7 +75,7 @@ def read_outcome(
 
 
 def with_covariates(
-    held: Contents,
+    histories: Histories,
     name: str,
     family: Family,
     points: columns.Points,
@@ -85,21 +85,21 @@ def with_covariates(
     """Values that are all observed, with the covariates at their points."""
     level = design = offset = trials = None
     if family.by is not None:
-        labels = columns.factor(held, family.by, points, encoding.levels.get(family.by))
+        labels = columns.factor(histories, family.by, points, encoding.levels.get(family.by))
         encoding = learn(encoding, "levels", family.by, tuple(labels.categories.tolist()))
         level = labels.codes.astype(np.int32)
     if family.formula is not None:
         key = (name, family.formula)
         if key not in encoding.terms and not len(value):
             raise InputError(f"Column {name!r} has no values.")
-        terms, matrix = columns.design(held, family.formula, points, encoding.terms.get(key))
+        terms, matrix = columns.design(histories, family.formula, points, encoding.terms.get(key))
         encoding = learn(encoding, "terms", key, terms)
         design = Design.of(terms.names, matrix, np.ones(len(value)))
     if family.offset is not None:
-        offset = _offset(held, family, points)
+        offset = _offset(histories, family, points)
     given = family.settings.get("trials")
     if isinstance(given, str):
-        found = columns.source(held, given, points)
+        found = columns.source(histories, given, points)
         trials = found.read(numerals.numbers)
         found.refuse(
             (trials < 0) | (trials % 1 != 0),
@@ -120,20 +120,22 @@ def with_covariates(
     return Observations(value, observed, level, design, offset, trials, summary), encoding
 
 
-def _offset(held: Contents, family: Family, points: columns.Points) -> Float[np.ndarray, " points"]:
+def _offset(
+    histories: Histories, family: Family, points: columns.Points
+) -> Float[np.ndarray, " points"]:
     if family.offset_formula is None or not len(points.subject):
         return (
-            columns.source(held, str(family.offset), points).read(numerals.numbers)
+            columns.source(histories, str(family.offset), points).read(numerals.numbers)
             if len(points.subject)
             else np.zeros(0)
         )
-    _, matrix = columns.design(held, family.offset_formula, points, None)
+    _, matrix = columns.design(histories, family.offset_formula, points, None)
     if len(matrix) != 1:
         raise InputError(f"The offset {family.offset!r} must be one number per row.")
     return matrix[0]
 
 
-def learn(encoding: Encoding, field: str, key: Any, value: Any) -> Encoding:
+def learn(encoding: Encoding, field: str, key: Hashable, value: Hashable) -> Encoding:
     """The encoding with one more entry."""
     return dataclasses.replace(
         encoding, **{field: Frozen({**getattr(encoding, field), key: value})}
@@ -156,14 +158,16 @@ def _check_values(column: pd.Series, value: Float[np.ndarray, " rows"], family: 
         )
 
 
-def summarise(value: Any, offset: Any, observed: Bool[Any, " rows"]) -> Summary:
+def summarise(
+    value: Float[Leaf, " rows"], offset: Float[Leaf, " rows"] | None, observed: Bool[Leaf, " rows"]
+) -> Summary:
     """Mean and sd, with the extreme 1% at each end pulled in. The arrays may be traced."""
     module = module_of(value, observed)
     if not len(value):
         return Summary(*np.array([1, 1, 0, 1, 0.1]))
     count = module.maximum(observed.sum(), 1)
 
-    def mean(x: Any) -> Any:
+    def mean(x: Leaf) -> Leaf:
         return module.where(observed, x, 0).sum() / count
 
     ranked = module.sort(module.where(observed, value, np.inf))
@@ -186,7 +190,7 @@ def summarise(value: Any, offset: Any, observed: Bool[Any, " rows"]) -> Summary:
     )
 
 
-def _rounding(ranked: Float[Leaf, " rows"], count: Any, sd: Any) -> Float[Leaf, ""]:
+def _rounding(ranked: Float[Leaf, " rows"], count: Leaf, sd: Float[Leaf, ""]) -> Float[Leaf, ""]:
     """The root of half the squared error that rounding hides in the longest run of ties.
 
     The first `count` values are real, and in order.

@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from ..arguments import checked
 from ..arrays import is_traced
-from ..data.cohort import Cohort, Contents, Fate, contents
+from ..data.cohort import Cohort, Fate, Histories, histories_of
 from ..errors import ModelWarning, warn
 from ..model.model import Model, check_model
 from .batch import Batch, Pace, Rows, Subjects, signature
@@ -30,9 +30,9 @@ def pack(model: Model, cohort: Cohort) -> Batch:
     check_model(model)
     if is_traced(cohort):
         return cohort._pack_traced(model)  # type: ignore[attr-defined]
-    held = contents(cohort)
-    batch = pack_contents(model, held).batch
-    warn_of_weak_data(model, held)
+    histories = histories_of(cohort)
+    batch = pack_histories(model, histories).batch
+    warn_of_weak_data(model, histories)
     for finding in redundant_terms(model, batch, batch):
         warn(finding.text, ModelWarning)
     return batch
@@ -47,9 +47,9 @@ class Packed(NamedTuple):
     """Where each point of the timeline lies in the lanes, or -1 if it is in a tail."""
 
 
-def pack_contents(
+def pack_histories(
     model: Model,
-    held: Contents,
+    histories: Histories,
     encoding: Encoding | None = None,
     *,
     in_lanes: Literal["alive", "all", "first"] = "alive",
@@ -61,12 +61,12 @@ def pack_contents(
     for the likelihood. "all" is for filters over the chain with death, which can
     answer at any `queries`. "first" is for simulating over whole windows.
     """
-    check_pairing(model, held)
-    encoding = encoding or (held.encoding or Encoding()).used_by(model)
-    line = timeline(held, any(rate.formulas for rate in model.rates), queries)
-    group, groups, encoding = read_groups(model, held, line, encoding)
-    initial, encoding = read_initial(model, held, line, encoding)
-    gap, count = line.gap, len(held.ids)
+    check_pairing(model, histories)
+    encoding = encoding or (histories.encoding or Encoding()).used_by(model)
+    line = timeline(histories, any(rate.formulas for rate in model.rates), queries)
+    group, groups, encoding = read_groups(model, histories, line, encoding)
+    initial, encoding = read_initial(model, histories, line, encoding)
+    gap, count = line.gap, len(histories.ids)
 
     body = np.flatnonzero(
         {"alive": ~line.in_tail, "all": np.ones_like(line.first), "first": line.first}[in_lanes]
@@ -90,14 +90,14 @@ def pack_contents(
     record = place(np.where(line.kind == VISIT, line.origin, -1), -1)
     outcomes, log_constant = {}, np.zeros(count)
     for name, family in model.outcomes.items():
-        data, encoding = read_outcome(held, name, family, encoding)
+        data, encoding = read_outcome(histories, name, family, encoding)
         constant = np.where(data.observed, family.log_constant(data.value, data.trials), 0)
-        log_constant += np.bincount(held.visits.subject, constant[:-1], count)
+        log_constant += np.bincount(histories.visits.subject, constant[:-1], count)
         outcomes[name] = data.map_rows(lambda x: x[..., record])
-    allowed = read_known_states(model, held)
+    allowed = read_known_states(model, histories)
     if allowed is not None:
         allowed = np.pad(allowed, ((0, 0), (0, 1)), constant_values=True)[:, record]
-    counts = held.counts
+    counts = histories.counts
     rows = Rows(
         place(gap, 0),
         place(line.time, 0),
@@ -116,21 +116,21 @@ def pack_contents(
     subjects = Subjects(
         row[body[starts]],
         row[body[starts + lengths - 1]],
-        held.fate,
+        histories.fate,
         np.where(depth < segments, gap[segment], 0),
         None if group is None else group[segment],
         log_constant,
         initial,
         np.ones(count, bool),
     )
-    most = int(np.bincount(held.visits.subject, counts, count).max())
+    most = int(np.bincount(histories.visits.subject, counts, count).max())
     batch = Batch(
         rows,
         outcomes,
         subjects,
         groups,
         row[line.kind == VISIT],
-        _pace(held),
+        _pace(histories),
         layout.grid,
         encoding,
         signature(model),
@@ -139,12 +139,12 @@ def pack_contents(
     return Packed(batch, line, row)
 
 
-def _pace(held: Contents) -> Pace:
+def _pace(histories: Histories) -> Pace:
     """The mean gap is the mean wait for a visit or, where there is none, the mean window."""
-    watched, counts, time = held.last_visit.sum(), held.counts, held.visits.time
-    mean_gap = watched / counts.sum() if watched > 0 else held.length.mean() or 1.0
-    follows = np.diff(held.visits.subject, prepend=-1) == 0
+    watched, counts, time = histories.last_visit.sum(), histories.counts, histories.visits.time
+    mean_gap = watched / counts.sum() if watched > 0 else histories.length.mean() or 1.0
+    follows = np.diff(histories.visits.subject, prepend=-1) == 0
     gap = np.append(
-        np.where(follows, np.diff(time, prepend=0), time), held.length - held.last_visit
+        np.where(follows, np.diff(time, prepend=0), time), histories.length - histories.last_visit
     )
-    return Pace.of(np.float64(mean_gap), gap, np.append(counts, held.fate == Fate.DIED))
+    return Pace.of(np.float64(mean_gap), gap, np.append(counts, histories.fate == Fate.DIED))

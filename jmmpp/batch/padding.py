@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ def covering(shapes: Iterable[Iterable[int]]) -> Shape:
     return Shape(*map(max, zip(*shapes, strict=True)))
 
 
-def _widen(x: Any, size: int, fill: Any = None, axis: int = -1) -> Any:
+def _widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) -> np.ndarray:
     """Pad an axis with `fill`, or with its last entry."""
     widths = [(0, 0)] * x.ndim
     widths[axis] = (0, size - x.shape[axis])

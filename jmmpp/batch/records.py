@@ -5,13 +5,14 @@ the same.
 import dataclasses
 import hashlib
 import json
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data import cells, levels, numerals
-from ..data.cohort import Contents, Events
+from ..data.cohort import Events, Histories
 from ..data.table import Table
 from ..formula import columns_of
 from ..model.model import Model
@@ -19,27 +20,27 @@ from .covariates import state_text
 from .encoding import Encoding
 
 
-def reduced(model: Model, held: Contents, encoding: Encoding) -> Contents:
+def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories:
     """The cohort with only the model's columns, each as numbers or as a category."""
     factors = {
         **encoding.levels,
         **encoding.categories,
         **{name: known for terms in encoding.terms.values() for name, known in terms.levels},
     }
-    names = [
+    names: list[Hashable] = [
         *model.outcomes,
         *(name for family in model.outcomes.values() for name in family.covariates),
     ]
     names += [name for formula in model.formulas for name in columns_of(formula)]
-    if held.state_column is not None:
-        names.append(held.state_column)
+    if histories.state_column is not None:
+        names.append(histories.state_column)
 
-    def typed(table: Table, name: Any) -> Any:
-        column, family = table.frame[table.find(name)], model.outcomes.get(name)
-        if name == held.state_column:
+    def typed(table: Table, name: Hashable) -> ArrayLike:
+        column, family = table.frame[table.find(name)], model.outcomes.get(str(name))
+        if name == histories.state_column:
             return pd.Categorical(state_text(model, column, table.spelling).astype(object))
         if name in factors:
-            return levels.labels(column, table.spelling, factors[name], declared=True)
+            return levels.labels(column, table.spelling, factors[str(name)], declared=True)
         if family is not None and family.values == "flag":
             return numerals.flags(column, table.spelling)
         return numerals.parse(column, table.spelling)[0]
@@ -56,16 +57,16 @@ def reduced(model: Model, held: Contents, encoding: Encoding) -> Contents:
         return Table(frame, table.name, cells.Spelling(missing=()))
 
     return dataclasses.replace(
-        held,
-        visits=held.visits._replace(table=keep(held.visits.table)),
-        baseline=held.baseline and keep(held.baseline),
-        changes=held.changes and Events(keep(held.changes.table), *held.changes[1:]),
-        state_column=None if held.state_column is None else str(held.state_column),
+        histories,
+        visits=histories.visits._replace(table=keep(histories.visits.table)),
+        baseline=histories.baseline and keep(histories.baseline),
+        changes=histories.changes and Events(keep(histories.changes.table), *histories.changes[1:]),
+        state_column=None if histories.state_column is None else str(histories.state_column),
         encoding=None,
     )
 
 
-def _digest(*arrays: Any) -> str:
+def _digest(*arrays: ArrayLike) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         if isinstance(array, pd.Categorical):
@@ -78,17 +79,17 @@ def _digest(*arrays: Any) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(model: Model, held: Contents) -> dict[str, str]:
+def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
     """A digest of each part of a `reduced` cohort.
 
     "covariates" is conditioned on; the rest is what the likelihood is of.
     """
-    visits, frame = held.visits, held.visits.table.frame
+    visits, frame = histories.visits, histories.visits.table.frame
 
-    def values(column: pd.Series) -> Any:
+    def values(column: pd.Series) -> ArrayLike:
         return column.array if column.dtype == "category" else column.to_numpy()
 
-    def in_any_order(name: str) -> Any:
+    def in_any_order(name: Hashable) -> ArrayLike:
         """Rows at one time are sorted by all their cells, which another column can change."""
         column = frame[name]
         key = column.astype(str).rank(method="dense") if column.dtype == "category" else column
@@ -100,21 +101,27 @@ def fingerprint(model: Model, held: Contents) -> dict[str, str]:
         )
 
     found = {
-        "visits": _digest(held.length, visits.subject, visits.time, held.counts),
-        "deaths": _digest(held.fate),
+        "visits": _digest(histories.length, visits.subject, visits.time, histories.counts),
+        "deaths": _digest(histories.fate),
     }
     found |= {f"outcome {name}": _digest(in_any_order(name)) for name in model.outcomes}
-    if held.state_column is not None:
-        found["known states"] = _digest(in_any_order(held.state_column))
+    if histories.state_column is not None:
+        found["known states"] = _digest(in_any_order(histories.state_column))
     tables = [
         table.frame
-        for table in (visits.table, held.baseline, held.changes and held.changes.table)
+        for table in (
+            visits.table,
+            histories.baseline,
+            histories.changes and histories.changes.table,
+        )
         if table is not None
     ]
     given = [
         values(table[name])
         for table in tables
         for name in table
-        if name not in (*model.outcomes, held.state_column)
+        if name not in (*model.outcomes, histories.state_column)
     ]
-    return found | {"covariates": _digest(*given, *(held.changes[1:] if held.changes else ()))}
+    return found | {
+        "covariates": _digest(*given, *(histories.changes[1:] if histories.changes else ()))
+    }

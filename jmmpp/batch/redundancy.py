@@ -1,15 +1,15 @@
 """Find a formula's terms that the data cannot tell from the others."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..arrays import Leaf
 from ..errors import Finding, listing
 from ..model.model import Model
 from ..outcomes.observations import Design
-from ..priors.belief import fixed_elements
+from ..priors.table import fixed_elements
 from .batch import Batch
 
 _LEFT = 2.5e-4
@@ -54,14 +54,14 @@ def _free(model: Model, batch: Batch, name: str) -> Bool[np.ndarray, "*shape"]:
 
 
 def redundant_terms(
-    model: Model, batch: Batch, outline: Batch, pool: Callable[[Any], Any] = lambda sums: sums
+    model: Model, batch: Batch, scales: Batch, pool: Callable[[Leaf], Leaf] = lambda sums: sums
 ) -> Iterator[Finding]:
-    """`outline` has the whole cohort's centres, and `pool` adds arrays up over processes."""
+    """`scales` has the whole cohort's centres, and `pool` adds arrays up over processes."""
     for name, parameter in model.parameters.items():
         if "term" not in parameter.dims:
             continue
         owner = parameter.owner
-        own, shared = batch.design_of(owner), outline.design_of(owner)
+        own, shared = batch.design_of(owner), scales.design_of(owner)
         assert own is not None and shared is not None
         names, products = batch.encoding.term_names(model, owner), pool(_products(own, shared))
         free = _free(model, batch, name).reshape(-1, len(names))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 
 START, VISIT, CHANGE, QUERY, END = range(5)
 Points = tuple[Int[np.ndarray, " points"], Float[np.ndarray, " points"]]
@@ -33,25 +33,25 @@ class Timeline(NamedTuple):
         return np.where(self.subject[found] == self.subject, found, -1)
 
 
-def timeline(held: Contents, with_changes: bool, queries: Points | None = None) -> Timeline:
+def timeline(histories: Histories, with_changes: bool, queries: Points | None = None) -> Timeline:
     """Merge starts, visits, ends and, if wanted, changes of covariates and queries."""
-    everyone = np.arange(len(held.ids), dtype=np.int32)
+    everyone = np.arange(len(histories.ids), dtype=np.int32)
     parts: dict[int, tuple[np.ndarray, ...]] = {
         VISIT: (
-            held.visits.subject,
-            held.visits.time,
-            np.arange(len(held.visits.time), dtype=np.int32),
+            histories.visits.subject,
+            histories.visits.time,
+            np.arange(len(histories.visits.time), dtype=np.int32),
         )
     }
-    if not held.starts_at_visit:
-        parts[START] = (everyone, 0 * held.length, everyone)
-    if with_changes and held.changes is not None:
-        _, subject, time = held.changes
-        inside = np.flatnonzero((time > 0) & (time < held.length[subject]))
+    if not histories.starts_at_visit:
+        parts[START] = (everyone, 0 * histories.length, everyone)
+    if with_changes and histories.changes is not None:
+        _, subject, time = histories.changes
+        inside = np.flatnonzero((time > 0) & (time < histories.length[subject]))
         parts[CHANGE] = (subject[inside], time[inside], inside)
     if queries is not None:
         parts[QUERY] = (*queries, np.arange(len(queries[0])))
-    parts[END] = (everyone, held.length, everyone)
+    parts[END] = (everyone, histories.length, everyone)
 
     kinds = sorted(parts)
     subject, time, origin = (

@@ -8,7 +8,7 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from ..arrays import Leaf, stack, unstack
 from ..batch.batch import Batch
@@ -26,7 +26,7 @@ from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler import likelihood, marginal
-from ..sampler.beliefs import Beliefs
+from ..sampler.default_priors import PriorTables
 from ..sampler.shards import Shards
 from ..sampler.space import Space
 from ..sampler.sweep import GibbsState, start, sweep_and_filter
@@ -54,7 +54,7 @@ def _chunk(
     kernel: Kernel,
     batch: Batch,
     state: GibbsState,
-    beliefs: Beliefs,
+    prior_tables: PriorTables,
     proposal: marginal.Proposal | None,
     source: Array,
     first: Array,
@@ -77,7 +77,7 @@ def _chunk(
         def one(index: Array, carry: _Carry) -> _Carry:
             (state, rows, each), stats = carry, {}
             for_sweep, for_move = random.split(source, 2, first + index)
-            space = Space(model, batch, beliefs)
+            space = Space(model, batch, prior_tables)
             if walking:
                 state, stats["move_acceptance"] = walk(for_move, model, state, batch, space, shards)
             if proposal is not None:
@@ -86,7 +86,7 @@ def _chunk(
                 )
                 state = state._replace(position=position)
             state, info, filtered = sweep_and_filter(
-                for_sweep, model, state, batch, beliefs, shards
+                for_sweep, model, state, batch, prior_tables, shards
             )
             time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(dtype).tiny)
             stats |= {
@@ -112,13 +112,18 @@ def _chunk(
 
 
 def _densities(
-    kernel: Kernel, batch: Batch, held: Params, beliefs: Beliefs, points: Array, count: Array
+    kernel: Kernel,
+    batch: Batch,
+    fixed: Params,
+    prior_tables: PriorTables,
+    points: Array,
+    count: Array,
 ) -> Array:
     model, shards = kernel.model, kernel.shards
-    space = Space(model, batch, beliefs)
+    space = Space(model, batch, prior_tables)
 
     def one(index: Array, found: Array) -> Array:
-        params = space.unpack(points[index], held)
+        params = space.unpack(points[index], fixed)
         if not model.frailty:
             return found.at[index].set(marginal.log_posterior(model, params, batch, space, shards))
         each = jnp.where(batch.subjects.present, likelihood.marginal(model, params, batch), 0)
@@ -130,9 +135,9 @@ def _densities(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _coordinates(
-    model: Model, batch: Batch, beliefs: Beliefs, draws: Values
+    model: Model, batch: Batch, prior_tables: PriorTables, draws: Values
 ) -> tuple[Array, Array]:
-    space = Space(model, batch, beliefs)
+    space = Space(model, batch, prior_tables)
     return jax.vmap(lambda values: (space.pack(Params(values)), space.log_prior(Params(values))))(
         draws
     )
@@ -146,19 +151,19 @@ def cores() -> int:
 class Engine:
     """A model and its data, placed on devices. It takes and returns NumPy arrays."""
 
-    def __init__(self, model: Model, placement: Placement, beliefs: Beliefs) -> None:
+    def __init__(self, model: Model, placement: Placement, prior_tables: PriorTables) -> None:
         # Priors arrive as arrays, so that other priors need no new compilation.
         self.model = model.replace(priors={})
         self.placement = placement
         self.dtype = placement.dtype
-        self.beliefs = self._cast(beliefs)
-        self.outline = self._cast(placement.outline)
-        self.size = Space(self.model, self.outline, self.beliefs).size
+        self.prior_tables = self._cast(prior_tables)
+        self.scales = self._cast(placement.scales)
+        self.size = Space(self.model, self.scales, self.prior_tables).size
         fused = placement.threads and not placement.vectorised and can_fuse()
         self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
-        self._compiled: set[Any] = set()
+        self._compiled: set[Hashable] = set()
 
-    def _cast(self, tree: Any) -> Any:
+    def _cast(self, tree: PyTree) -> PyTree:
         return jax.tree.map(
             lambda x: np.asarray(x, self.dtype if np.asarray(x).dtype.kind == "f" else None), tree
         )
@@ -171,7 +176,9 @@ class Engine:
 
     def start(self, values: Values, warmup: int) -> GibbsState:
         """A chain's state at these values."""
-        state = start(self.model, Params(self._cast(values)), self.outline, self.beliefs, warmup)
+        state = start(
+            self.model, Params(self._cast(values)), self.scales, self.prior_tables, warmup
+        )
         return state._replace(
             frailty={
                 kind: np.ones(self.placement.local_subjects, self.dtype) for kind in state.frailty
@@ -197,7 +204,14 @@ class Engine:
             state: GibbsState, source: np.ndarray, hint: np.ndarray | None, count: int = count
         ) -> tuple[GibbsState, Trace]:
             with self.precision():
-                rest = (self.beliefs, proposal, source, np.int32(first), np.int32(count), np.False_)
+                rest = (
+                    self.prior_tables,
+                    proposal,
+                    source,
+                    np.int32(first),
+                    np.int32(count),
+                    np.False_,
+                )
                 return placement.run(_chunk, self._kernel, hint, state, rest)[:2]
 
         if placement.vectorised:
@@ -235,7 +249,7 @@ class Engine:
         if vectorised:
             state, source = stack([(state, source)] * len(like))
         with self.precision():
-            rest = (self.beliefs, None, source, np.int32(0), np.int32(1), np.True_)
+            rest = (self.prior_tables, None, source, np.int32(0), np.int32(1), np.True_)
             found = self.placement.run(_chunk, self._kernel, None, state, rest).log_likelihood
         return (found[0] if vectorised else found).astype(float)
 
@@ -256,8 +270,8 @@ class Engine:
             parts = [
                 _coordinates(
                     self.model,
-                    self.outline,
-                    self.beliefs,
+                    self.scales,
+                    self.prior_tables,
                     self._cast({k: x[rows] for k, x in draws.items()}),
                 )
                 for rows in index
@@ -268,10 +282,10 @@ class Engine:
         return points, log_prior
 
     def log_posterior(
-        self, points: Float[np.ndarray, "point size"], held: Values
+        self, points: Float[np.ndarray, "point size"], fixed: Values
     ) -> Float[np.ndarray, " point"]:
-        """Marginal likelihood times prior at these coordinates. `held` gives the fixed elements."""
-        params = Params(self._cast(held))
+        """Marginal likelihood times prior at these coordinates. `fixed` gives the rest."""
+        params = Params(self._cast(fixed))
         blocks = np.array_split(
             points,
             max(-(-len(points) // _POINTS), min(cores() * self.placement.threads, len(points))),
@@ -280,7 +294,7 @@ class Engine:
         def run(block: np.ndarray) -> np.ndarray:
             padded = np.pad(block.astype(self.dtype), ((0, _POINTS - len(block)), (0, 0)))
             with self.precision():
-                rest = (self.beliefs, padded, np.int32(len(block)))
+                rest = (self.prior_tables, padded, np.int32(len(block)))
                 return self.placement.run(_densities, self._kernel, None, params, rest)[
                     : len(block)
                 ]

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..batch.batch import Batch
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..model.model import Model
 
 _REACHES = (2, 6, 0, 20, 1)
@@ -16,9 +16,9 @@ class Hints:
     into states.
     """
 
-    def __init__(self, model: Model, held: Contents, batch: Batch) -> None:
+    def __init__(self, model: Model, histories: Histories, batch: Batch) -> None:
         self._states, self._in_order = len(model.states.names), not model.chain.cyclic
-        self._subject, self._time = held.visits.subject, held.visits.time
+        self._subject, self._time = histories.visits.subject, histories.visits.time
         rows = batch.record_row
         self._features: list[np.ndarray] = []
         self._labels: list[bool] = []

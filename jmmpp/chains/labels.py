@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..model.model import Model
-from ..sampler.beliefs import Beliefs
+from ..sampler.default_priors import PriorTables
 from ..sampler.trace import Values
 
 Order = Int[np.ndarray, " state"]
@@ -54,26 +54,28 @@ def permuted(model: Model, values: Values, order: Order) -> Values:
 class Symmetry:
     """The relabellings under which the posterior is the same."""
 
-    def __init__(self, model: Model, beliefs: Beliefs, states_known: bool) -> None:
+    def __init__(self, model: Model, prior_tables: PriorTables, states_known: bool) -> None:
         self.model, count = model, len(model.states.names)
         self._by_state = [np.arange(count)[:, None] * states_known]
         self._by_move = [np.zeros((len(model.states.pairs), 1))]
         for name, parameter in model.parameters.items():
-            belief = beliefs[name]
+            prior_table = prior_tables[name]
             traits = [
                 np.asarray(x, float)
                 for x in (
-                    belief.value,
-                    belief.fixed,
-                    belief.at_means,
-                    *belief.arguments,
-                    belief.tail,
+                    prior_table.value,
+                    prior_table.fixed,
+                    prior_table.at_means,
+                    *prior_table.arguments,
+                    prior_table.tail,
                 )
             ]
             if name == "initial_coef":
                 # Odds are against the first state. Only with two states, and a prior
                 # that is even about 0, does another state serve as well.
-                even = count == 2 and not traits[0].any() and not traits[3][~belief.fixed].any()
+                even = (
+                    count == 2 and not traits[0].any() and not traits[3][~prior_table.fixed].any()
+                )
                 traits = [] if even else traits
             if parameter.dims[:1] in (("state",), ("transition",)) and not parameter.tied:
                 group = self._by_state if parameter.dims[0] == "state" else self._by_move

@@ -86,7 +86,7 @@ def learn(
         return None
     size, random = engine.size, np.random.default_rng(seed)
     points, plain = found[0].reshape(-1, size), found[1]
-    held = {name: x[0, 0] for name, x in recent.items()}
+    fixed = {name: x[0, 0] for name, x in recent.items()}
     centre, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
     covariance += np.diag(0.01 * np.diagonal(covariance) + 1e-300)
     count, best, best_acceptance = max(500, 60 * size), None, -1.0
@@ -95,7 +95,7 @@ def learn(
             Proposal(centre, np.linalg.cholesky(covariance * 0.85))
         )
         drawn = sample(proposal, count, random)
-        log_weight = engine.log_posterior(drawn, held) - log_density(proposal, drawn)
+        log_weight = engine.log_posterior(drawn, fixed) - log_density(proposal, drawn)
         if not np.isfinite(log_weight).any():
             break
         acceptance = _acceptance(log_weight)

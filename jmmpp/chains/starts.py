@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from ..arrays import unstack
 from ..model.model import Model
-from ..sampler.beliefs import beliefs_of
+from ..sampler.default_priors import resolve_priors
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace, Values
 from .engine import Engine
@@ -42,14 +42,14 @@ class Trial(NamedTuple):
 
 def neutral_values(engine: Engine, mean_window: float) -> Values:
     """Values at which all states look alike, so that only hints tell them apart."""
-    defaults = beliefs_of(engine.model, engine.placement.outline)
+    defaults = resolve_priors(engine.model, engine.placement.scales)
     values = {}
-    for name, belief in defaults.items():
-        value = belief.typical()
+    for name, prior_table in defaults.items():
+        value = prior_table.typical()
         values[name] = (
             np.broadcast_to(value, (len(engine.model.states.names),))
             if engine.model.parameters[name].tied
-            else belief.hold(value)
+            else prior_table.hold(value)
         )
     if "transition_rate" in values:
         leaving = np.bincount(engine.model.chain.source)[engine.model.chain.source]
@@ -65,8 +65,8 @@ def scores(engine: Engine, trace: Trace) -> Float[np.ndarray, " chain"]:
     )
     if engine.model.frailty:
         # A sweep's own likelihood is given the frailties, and so favours whatever spreads them.
-        held = {name: x[0, 0] for name, x in trace.draws.items()}
-        found = engine.log_posterior(points.reshape(chains, sweeps, -1).mean(axis=1), held)
+        fixed = {name: x[0, 0] for name, x in trace.draws.items()}
+        found = engine.log_posterior(points.reshape(chains, sweeps, -1).mean(axis=1), fixed)
     else:
         found = trace.stats["log_likelihood"].mean(axis=1, dtype=float) + log_prior.reshape(
             chains, sweeps

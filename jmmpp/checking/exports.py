@@ -15,9 +15,9 @@ from .. import limits
 from ..answers.names import apart_from
 from ..answers.scoring import each_draw, pick_frailty, thinned
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
-from ..data.cohort import Contents, contents
-from ..errors import whole
+from ..batch.packing import pack_histories
+from ..data.cohort import Histories, histories_of
+from ..errors import whole_number
 from ..kernels.random import key_of
 from ..posterior.posterior import Posterior
 from ..posterior.tables import to_dataset
@@ -29,12 +29,12 @@ from .prior import draw_prior
 _USUAL = 100
 
 
-def _visits(held: Contents) -> np.ndarray:
-    return np.bincount(held.visits.subject[held.new_visit], minlength=len(held.ids))
+def _visits(histories: Histories) -> np.ndarray:
+    return np.bincount(histories.visits.subject[histories.new_visit], minlength=len(histories.ids))
 
 
 def _dataset(
-    posterior: Posterior, held: Contents, arrays: Mapping[str | None, np.ndarray]
+    posterior: Posterior, histories: Histories, arrays: Mapping[str | None, np.ndarray]
 ) -> xr.Dataset:
     """Visits are under None. Replicates have a leading axis of draws."""
     variables, coords = {}, {}
@@ -42,14 +42,14 @@ def _dataset(
         own = "subject" if name is None else f"{name}_row"
         label = name or apart_from(posterior.model.outcomes, ["visits"], "n_{}")[0]
         variables[label] = ((own,), x) if x.ndim == 1 else (("chain", "draw", own), x[None])
-        coords[own] = held.ids.to_numpy() if name is None else np.arange(x.shape[-1])
+        coords[own] = histories.ids.to_numpy() if name is None else np.arange(x.shape[-1])
         coords |= {} if x.ndim == 1 else {"chain": np.arange(1), "draw": np.arange(len(x))}
     return xr.Dataset(variables, coords)
 
 
 def _replicates(
     posterior: Posterior,
-    held: Contents,
+    histories: Histories,
     batch: Batch,
     values: dict[str, np.ndarray],
     seed: int,
@@ -64,9 +64,9 @@ def _replicates(
         for name, data in batch.outcomes.items()
     }
     with jax.enable_x64(True):
-        samplers = {name: Sampler(model, name, held, batch) for name in model.outcomes}
+        samplers = {name: Sampler(model, name, histories, batch) for name in model.outcomes}
         given = jax.device_put(dataclasses.replace(batch, outcomes=blind))
-        replicator = Replicator(model, held, batch.encoding, random, fastest)
+        replicator = Replicator(model, histories, batch.encoding, random, fastest)
         for params, source in each_draw(values, seed):
             if model.visits != "ignored":
                 found.setdefault(None, []).append(_visits(replicator.draw(params, source)))
@@ -85,7 +85,7 @@ def _replicates(
                 seen = batch.outcomes[name].observed[batch.record_row]
                 drawn = sampler.draw(random, params, sampler.rows.items, state[seen])
                 found.setdefault(name, []).append(drawn)
-    return _dataset(posterior, held, {name: np.stack(draws) for name, draws in found.items()})
+    return _dataset(posterior, histories, {name: np.stack(draws) for name, draws in found.items()})
 
 
 _pick_frailty = jax.jit(pick_frailty)
@@ -94,41 +94,43 @@ _pick_frailty = jax.jit(pick_frailty)
 def groups(posterior: Posterior, predictive: int, prior: int, seed: int) -> dict[str, xr.Dataset]:
     """See `Fit.to_arviz`."""
     predictive, prior = (
-        _USUAL * count if isinstance(count, bool) else whole(name, count, 0)
+        _USUAL * count if isinstance(count, bool) else whole_number(name, count, 0)
         for name, count in (("predictive", predictive), ("prior", prior))
     )
-    model, problem, found = posterior.model, posterior.spec, {}
+    model, spec, found = posterior.model, posterior.spec, {}
     rows = (
         0
         if posterior.saved_cohort is None
-        else len(contents(posterior.cohort).new_visit) + len(posterior.cohort)
+        else len(histories_of(posterior.cohort).new_visit) + len(posterior.cohort)
     )
-    elements = sum(belief.value.size for belief in problem.beliefs.values())
+    elements = sum(prior_table.value.size for prior_table in spec.prior_tables.values())
     limits.require_memory(
         16.0 * (predictive + prior) * (rows * (1 + len(model.outcomes)) + 4 * elements),
         "Keeping these replicates",
         "Ask for fewer in `predictive=` and `prior=`.",
     )
     if prior:
-        random = np.random.default_rng(whole("seed", seed, 0))
-        drawn = draw_prior(model, problem.beliefs, problem.centres, prior, random)
-        found["prior"] = to_dataset(model, problem.encoding, {k: x[None] for k, x in drawn.items()})
+        random = np.random.default_rng(whole_number("seed", seed, 0))
+        drawn = draw_prior(model, spec.prior_tables, spec.centres, prior, random)
+        found["prior"] = to_dataset(model, spec.encoding, {k: x[None] for k, x in drawn.items()})
     if posterior.saved_cohort is None and not predictive:
         return found
-    held = contents(posterior.cohort)
-    batch = pack_contents(model, held, problem.encoding).batch
+    histories = histories_of(posterior.cohort)
+    batch = pack_histories(model, histories, spec.encoding).batch
     observed: dict[str | None, np.ndarray] = (
-        {} if model.visits == "ignored" else {None: _visits(held)}
+        {} if model.visits == "ignored" else {None: _visits(histories)}
     )
     for name, data in batch.outcomes.items():
         observed[name] = data.value[batch.record_row][data.observed[batch.record_row]]
-    found["observed_data"] = _dataset(posterior, held, observed)
+    found["observed_data"] = _dataset(posterior, histories, observed)
     if predictive:
         values = {
             k: x[np.arange(predictive) % len(x)] for k, x in thinned(posterior, predictive).items()
         }
-        found["posterior_predictive"] = _replicates(posterior, held, batch, values, seed)
+        found["posterior_predictive"] = _replicates(posterior, histories, batch, values, seed)
     if prior:
-        fastest = fastest_rate(model, batch, problem.beliefs, drawn)
-        found["prior_predictive"] = _replicates(posterior, held, batch, drawn, seed, fastest, True)
+        fastest = fastest_rate(model, batch, spec.prior_tables, drawn)
+        found["prior_predictive"] = _replicates(
+            posterior, histories, batch, drawn, seed, fastest, True
+        )
     return found

@@ -13,17 +13,17 @@ from ..answers.scoring import each_draw, records_for, thinned
 from ..arguments import checked
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.records import reduced
-from ..data.cohort import Cohort, Contents, Events, Fate, contents
-from ..errors import InputError, whole
+from ..data.cohort import Cohort, Events, Fate, Histories, histories_of
+from ..errors import InputError, whole_number
 from ..kernels.random import key_of
 from ..model.model import Model, check_model
 from ..model.params import Params
 from ..outcomes.family import Family
 from ..posterior.posterior import Posterior
 from ..posterior.tables import interval_columns
-from ..sampler.beliefs import Beliefs, beliefs_of, centres_of
+from ..sampler.default_priors import PriorTables, centres_of, resolve_priors
 from ..simulation.cohort import Recipe, SimulatedCohort
 from ..simulation.plan import Plan, plan_from, without_outcomes
 from .prior import draw_prior
@@ -40,11 +40,11 @@ def _correlation(x: np.ndarray, subject: np.ndarray) -> float:
     return np.corrcoef(ranks[:-1][same], ranks[1:][same])[0, 1] if same.sum() > 2 else np.nan
 
 
-def _of_visits(model: Model, held: Contents) -> dict[str, float]:
-    found, visits = {}, held.visits
+def _of_visits(model: Model, histories: Histories) -> dict[str, float]:
+    found, visits = {}, histories.visits
     if model.visits != "ignored":
-        subject, time = visits.subject[held.new_visit], visits.time[held.new_visit]
-        counts, same = np.bincount(subject, minlength=len(held.ids)), np.diff(subject) == 0
+        subject, time = visits.subject[histories.new_visit], visits.time[histories.new_visit]
+        counts, same = np.bincount(subject, minlength=len(histories.ids)), np.diff(subject) == 0
         gaps = np.diff(time)[same]
         found = {
             "visits per subject: mean": counts.mean(),
@@ -57,10 +57,12 @@ def _of_visits(model: Model, held: Contents) -> dict[str, float]:
                 "visits per subject: sd": counts.std(),
                 "share with at most one visit": (counts <= 1).mean(),
             }
-        if not held.ends_at_visit:
-            found["silence after the last visit: mean"] = (held.length - held.last_visit).mean()
-    if model.states.death and (held.fate != Fate.UNKNOWN).any():
-        found["share recorded as dead"] = (held.fate == Fate.DIED).mean()
+        if not histories.ends_at_visit:
+            found["silence after the last visit: mean"] = (
+                histories.length - histories.last_visit
+            ).mean()
+    if model.states.death and (histories.fate != Fate.UNKNOWN).any():
+        found["share recorded as dead"] = (histories.fate == Fate.DIED).mean()
     return found
 
 
@@ -92,9 +94,9 @@ def _of_outcome(
     return found
 
 
-def _observed(model: Model, held: Contents, batch: Batch) -> pd.Series:
-    found, visit = _of_visits(model, held), np.cumsum(held.new_visit) - 1
-    subject = held.visits.subject[held.new_visit]
+def _observed(model: Model, histories: Histories, batch: Batch) -> pd.Series:
+    found, visit = _of_visits(model, histories), np.cumsum(histories.new_visit) - 1
+    subject = histories.visits.subject[histories.new_visit]
     for name, family in model.outcomes.items():
         data = batch.outcomes[name]
         seen, y = data.observed[batch.record_row], data.value[batch.record_row]
@@ -106,18 +108,22 @@ def _observed(model: Model, held: Contents, batch: Batch) -> pd.Series:
     return pd.Series(found, dtype=float).dropna()
 
 
-def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Generator) -> Plan:
+def _plan(
+    model: Model, histories: Histories, encoding: Encoding, random: np.random.Generator
+) -> Plan:
     """The cohort's own windows and covariates, for visits with no outcomes."""
-    length = held.planned.copy()
+    length = histories.planned.copy()
     # Where the window that a death cut short is not known, it is that of someone followed for
     # longer.
-    others = np.sort(np.append(held.length[held.fate != Fate.DIED], held.length.max()))
+    others = np.sort(
+        np.append(histories.length[histories.fate != Fate.DIED], histories.length.max())
+    )
     unknown = np.isnan(length)
     length[unknown] = others[
-        random.integers(np.searchsorted(others, held.length[unknown]), len(others))
+        random.integers(np.searchsorted(others, histories.length[unknown]), len(others))
     ]
     windows = dataclasses.replace(
-        held,
+        histories,
         length=length,
         fate=np.full(len(length), Fate.UNKNOWN, np.int8),
         ends_at_visit=False,
@@ -127,15 +133,22 @@ def _plan(model: Model, held: Contents, encoding: Encoding, random: np.random.Ge
         nothing = np.zeros(0, int)
         windows = dataclasses.replace(
             windows,
-            visits=Events(held.visits.table.take(nothing), nothing, length[:0]),
+            visits=Events(histories.visits.table.take(nothing), nothing, length[:0]),
             new_visit=nothing > 0,
             starts_at_visit=False,
         )
-    first, recorded = np.zeros(len(length), int), held.fate != Fate.UNKNOWN
-    rows = Events(held.visits.table.take(first[:1]), first[:1], length[:1])
+    first, recorded = np.zeros(len(length), int), histories.fate != Fate.UNKNOWN
+    rows = Events(histories.visits.table.take(first[:1]), first[:1], length[:1])
     pool = (np.ones(1), first, first)
     return plan_from(
-        without_outcomes(model), windows, rows, pool, encoding, held.starts_at_visit, recorded, []
+        without_outcomes(model),
+        windows,
+        rows,
+        pool,
+        encoding,
+        histories.starts_at_visit,
+        recorded,
+        [],
     )
 
 
@@ -145,52 +158,54 @@ class Replicator:
     def __init__(
         self,
         model: Model,
-        held: Contents,
+        histories: Histories,
         encoding: Encoding,
         random: np.random.Generator,
         fastest: float | None,
     ) -> None:
-        if not len(held.visits.time):
+        if not len(histories.visits.time):
             raise InputError("A predictive check needs at least one visit.")
-        room = 32 * (2 + int(np.bincount(held.visits.subject).max()) // 24)
-        self._plan, self._fastest = _plan(model, held, encoding, random), fastest
+        room = 32 * (2 + int(np.bincount(histories.visits.subject).max()) // 24)
+        self._plan, self._fastest = _plan(model, histories, encoding, random), fastest
         self._slots = (room, room if model.chain.cyclic else model.chain.size)
-        pace = held.counts.sum() / (held.last_visit.sum() or held.length.sum() or 1)
+        pace = histories.counts.sum() / (histories.last_visit.sum() or histories.length.sum() or 1)
         self._rate = np.full(len(model.states.names), pace) if model.visits == "ignored" else None
 
-    def draw(self, params: Params, source: np.ndarray) -> Contents:
+    def draw(self, params: Params, source: np.ndarray) -> Histories:
         recipe = Recipe(key_of(source), params, self._rate, self._fastest)  # type: ignore[arg-type]
-        return contents(SimulatedCohort(self._plan, recipe, recipe.draw(self._plan, self._slots)))
+        return histories_of(
+            SimulatedCohort(self._plan, recipe, recipe.draw(self._plan, self._slots))
+        )
 
 
 def _count(replicates: int) -> int:
-    count = whole("replicates", replicates, 1)
+    count = whole_number("replicates", replicates, 1)
     limits.require_memory(4000.0 * count, f"Checking {count:,} replicates", "Ask for fewer.")
     return count
 
 
 def _check(
     model: Model,
-    held: Contents,
+    histories: Histories,
     encoding: Encoding,
     values: dict[str, np.ndarray],
     interval: float,
     seed: int,
     fastest: float | None = None,
 ) -> pd.DataFrame:
-    random = np.random.default_rng(whole("seed", seed, 0))
-    visits = np.bincount(held.visits.subject, minlength=len(held.ids))
+    random = np.random.default_rng(whole_number("seed", seed, 0))
+    visits = np.bincount(histories.visits.subject, minlength=len(histories.ids))
     chosen = np.sort(
         random.permutation(len(visits))[: int(np.ceil(_MOST_VISITS / (1 + visits.mean())))]
     )
-    held = reduced(model, held.subset(chosen), encoding)
-    replicator, replicates = Replicator(model, held, encoding, random, fastest), []
-    batch = pack_contents(model, held, encoding).batch
+    histories = reduced(model, histories.subset(chosen), encoding)
+    replicator, replicates = Replicator(model, histories, encoding, random, fastest), []
+    batch = pack_histories(model, histories, encoding).batch
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", RuntimeWarning
         )  # A replicate may have no gaps to take a mean of.
-        templates = {name: Templates(model, name, held, batch) for name in model.outcomes}
+        templates = {name: Templates(model, name, histories, batch) for name in model.outcomes}
         for params, source in each_draw(values, seed):
             replicate = replicator.draw(params, source)
             found, (table, subject, time) = _of_visits(model, replicate), replicate.visits
@@ -199,7 +214,7 @@ def _check(
                 drawn = templates[name].draw(random, params, subject, time, state)
                 found |= _of_outcome(name, family, encoding, subject, *drawn)
             replicates.append(found)
-        observed = _observed(model, held, batch)
+        observed = _observed(model, histories, batch)
     simulated = pd.DataFrame(replicates).reindex(columns=observed.index)
     rows = []
     for name, value in observed.items():
@@ -245,22 +260,24 @@ def prior_predictive(
     Under heavy-tailed priors, as the defaults are, rates stop at 50 visits per mean gap.
     """
     check_model(model)
-    held = contents(cohort)
-    batch = pack_contents(model, held).batch
-    random = np.random.default_rng(whole("seed", seed, 0))
-    beliefs, count = beliefs_of(model, batch), _count(replicates)
-    values = draw_prior(model, beliefs, centres_of(model, batch), count, random)
-    fastest = fastest_rate(model, batch, beliefs, values)
-    return _check(model, held, batch.encoding, values, interval, seed, fastest)
+    histories = histories_of(cohort)
+    batch = pack_histories(model, histories).batch
+    random = np.random.default_rng(whole_number("seed", seed, 0))
+    prior_tables, count = resolve_priors(model, batch), _count(replicates)
+    values = draw_prior(model, prior_tables, centres_of(model, batch), count, random)
+    fastest = fastest_rate(model, batch, prior_tables, values)
+    return _check(model, histories, batch.encoding, values, interval, seed, fastest)
 
 
 def fastest_rate(
-    model: Model, batch: Batch, beliefs: Beliefs, values: dict[str, np.ndarray]
+    model: Model, batch: Batch, prior_tables: PriorTables, values: dict[str, np.ndarray]
 ) -> float | None:
     """A cap for the rates, where a heavy tail could ask for millions of events."""
     owned = [name for name, p in model.parameters.items() if p.owner in ("transition", "visit")]
-    if not any(beliefs[name].tail.any() for name in owned):
+    if not any(prior_tables[name].tail.any() for name in owned):
         return None
-    rates = [name for name in owned if name.endswith("_rate") and not beliefs[name].at_means.any()]
-    light = [(values[name] * (beliefs[name].tail == 0)).max() for name in rates]
+    rates = [
+        name for name in owned if name.endswith("_rate") and not prior_tables[name].at_means.any()
+    ]
+    light = [(values[name] * (prior_tables[name].tail == 0)).max() for name in rates]
     return max([_FASTEST / batch.pace.mean_gap, *light])

@@ -6,7 +6,7 @@ import pandas as pd
 from ..model.model import Model
 from ..posterior.posterior import Posterior
 from ..posterior.tables import free_columns, interval_columns, to_dataset
-from ..sampler.beliefs import Beliefs
+from ..sampler.default_priors import PriorTables
 
 _OVERLAP = 0.35
 """Above this, a parameter counts as weakly informed (Garrett and Zeger 2000)."""
@@ -14,7 +14,7 @@ _OVERLAP = 0.35
 
 def draw_prior(
     model: Model,
-    beliefs: Beliefs,
+    prior_tables: PriorTables,
     centres: dict[str, list[float]],
     count: int,
     random: np.random.Generator,
@@ -26,36 +26,34 @@ def draw_prior(
     parameters = model.parameters
     draws: dict[str, np.ndarray] = {}
     for name in sorted(parameters, key=lambda name: "term" not in parameters[name].dims):
-        belief, parameter = beliefs[name], parameters[name]
-        x = np.zeros((count, *belief.value.shape))
-        if not belief.fixed.all():
-            x = belief.sample(random, count)
+        prior_table, parameter = prior_tables[name], parameters[name]
+        x = np.zeros((count, *prior_table.value.shape))
+        if not prior_table.fixed.all():
+            x = prior_table.sample(random, count)
             x = x if parameter.support == "real" else np.maximum(x, 1e-300)
-        if belief.at_means.any() and parameter.owner in centres:
+        if prior_table.at_means.any() and parameter.owner in centres:
             centre = np.array(centres[parameter.owner])
             if "term" in parameter.dims:
-                x[..., 0] -= belief.at_means[..., 0] * (belief.hold(x) @ centre)
+                x[..., 0] -= prior_table.at_means[..., 0] * (prior_table.hold(x) @ centre)
             elif parameter.owner not in model.outcomes and parameter.dims:
                 x = x * np.exp(
-                    -belief.at_means.astype(float)
+                    -prior_table.at_means.astype(float)
                     * (draws[f"{parameter.owner}_coef"] @ centre).reshape(count, -1)
                 )
-        x = np.asarray(belief.hold(x))
+        x = np.asarray(prior_table.hold(x))
         draws[name] = np.repeat(x, len(model.states.names), axis=1) if parameter.tied else x
     return {name: draws[name] for name in parameters}
 
 
 def side_by_side(posterior: Posterior) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Each sampled element's name, its prior draws and its posterior draws."""
-    problem = posterior.spec
+    spec = posterior.spec
     drawn = draw_prior(
-        posterior.model, problem.beliefs, problem.centres, 20_000, np.random.default_rng(0)
+        posterior.model, spec.prior_tables, spec.centres, 20_000, np.random.default_rng(0)
     )
-    prior = to_dataset(
-        posterior.model, problem.encoding, {name: x[None] for name, x in drawn.items()}
-    )
-    names, draws = free_columns(posterior.draws, problem.beliefs)
-    return names, free_columns(prior, problem.beliefs)[1][0], np.concatenate(draws)
+    prior = to_dataset(posterior.model, spec.encoding, {name: x[None] for name, x in drawn.items()})
+    names, draws = free_columns(posterior.draws, spec.prior_tables)
+    return names, free_columns(prior, spec.prior_tables)[1][0], np.concatenate(draws)
 
 
 def prior_posterior(posterior: Posterior, interval: float) -> pd.DataFrame:

@@ -13,10 +13,10 @@ from ..answers import with_death
 from ..answers.scoring import pick_frailty, records_for
 from ..answers.states import time_index
 from ..batch.batch import Batch
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.timeline import END, VISIT
 from ..data.cohort import Cohort, Fate
-from ..errors import InputError, suggest, whole
+from ..errors import InputError, suggest, whole_number
 from ..kernels import filter, smoother
 from ..model.model import Model
 from ..model.params import Params
@@ -66,25 +66,25 @@ def all_residuals(
     from scipy.special import ndtri
 
     model = posterior.model
-    held = records_for(posterior, cohort)
-    random = np.random.default_rng(whole("seed", seed, 0))
-    packed = pack_contents(model, held, posterior.spec.encoding, in_lanes="all")
+    histories = records_for(posterior, cohort)
+    random = np.random.default_rng(whole_number("seed", seed, 0))
+    packed = pack_histories(model, histories, posterior.spec.encoding, in_lanes="all")
     with jax.enable_x64(True):
         params, frailty = posterior.mean(), {}
         if (
             model.frailty
         ):  # One posterior draw of them keeps the residuals uniform, where their mean would not.
-            batch = pack_contents(model, held, posterior.spec.encoding).batch
+            batch = pack_histories(model, histories, posterior.spec.encoding).batch
             frailty = jax.jit(pick_frailty)(
                 random.integers(2**32, size=2, dtype=np.uint32), model, params, batch
             )
         silence, bounds = jax.device_get(
-            _one_step(model, params, packed.batch, with_death.marks(packed, held), frailty)
+            _one_step(model, params, packed.batch, with_death.marks(packed, histories), frailty)
         )
 
     def table(points: np.ndarray, uniform: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         uniform = uniform.clip(0, 1)
-        index = time_index(held, line.subject[points], line.time[points])
+        index = time_index(histories, line.subject[points], line.time[points])
         return pd.DataFrame(
             {**columns, "uniform": uniform, "normal": ndtri(uniform.clip(1e-16, 1 - 1e-16))},
             index=index,
@@ -97,7 +97,7 @@ def all_residuals(
         which, points = np.cumsum(ends) - ends, np.flatnonzero(ends)
         rescaled = np.maximum(-np.bincount(which, silence[packed.row]), 0)
         gap = np.bincount(which, line.gap)
-        censored = (line.kind[points] == END) & (held.fate[line.subject[points]] != Fate.DIED)
+        censored = (line.kind[points] == END) & (histories.fate[line.subject[points]] != Fate.DIED)
         # A censored gap is known only to be longer, and rescaled time has no memory.
         completed = rescaled + censored * random.exponential(size=len(points))
         found[None] = table(

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..batch.batch import Batch
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..model.model import Model
 from ..model.params import Params
 from ..simulation.values import Sampler
@@ -30,11 +30,14 @@ class Templates:
     own subject's where there is a like one, and otherwise anyone's.
     """
 
-    def __init__(self, model: Model, column: str, held: Contents, batch: Batch) -> None:
-        self._sampler, self._subjects = Sampler(model, column, held, batch), len(held.ids)
-        self._subject, time = held.visits.subject[held.new_visit], held.visits.time[held.new_visit]
+    def __init__(self, model: Model, column: str, histories: Histories, batch: Batch) -> None:
+        self._sampler, self._subjects = Sampler(model, column, histories, batch), len(histories.ids)
+        self._subject, time = (
+            histories.visits.subject[histories.new_visit],
+            histories.visits.time[histories.new_visit],
+        )
         seen = batch.outcomes[column].observed[batch.record_row]
-        self._size = np.bincount(np.cumsum(held.new_visit) - 1, seen).astype(int)
+        self._size = np.bincount(np.cumsum(histories.new_visit) - 1, seen).astype(int)
         self._last = min(_ordinal(self._subject).max(), _ORDINALS)
         edges = np.quantile(time, np.arange(1, _PERIODS) / _PERIODS)
         self._edges, kind = None, self._kind(self._subject, time, None)
@@ -43,9 +46,9 @@ class Templates:
             self._edges, kind = edges, by_period
         code = kind * self._subjects + self._subject
         self._order, self._code = np.argsort(code, kind="stable"), np.sort(code)
-        frame = held.visits.table.frame
+        frame = histories.visits.table.frame
         self._personal = any(
-            name not in frame or frame[name].groupby(held.visits.subject).nunique().max() <= 1
+            name not in frame or frame[name].groupby(histories.visits.subject).nunique().max() <= 1
             for name in model.outcomes[column].covariates
         )
 

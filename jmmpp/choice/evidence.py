@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..answers.scoring import fitted_records
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..chains import proposal
 from ..chains.engine import Engine
 from ..chains.labels import permuted
 from ..data.cohort import Cohort
 from ..devices.placement import Placement
-from ..errors import InputError, whole
+from ..errors import InputError, whole_number
 from ..posterior import arviz_bridge
 from ..posterior.posterior import Posterior
 from ..sampler.marginal import DEGREES, Proposal
@@ -40,7 +40,7 @@ def log_evidence(
     posterior: Posterior, cohort: Cohort | None, draws: int | None, seed: int
 ) -> Evidence:
     """See `Fit.log_evidence`."""
-    held, model, orders = (
+    histories, model, orders = (
         fitted_records(posterior, cohort),
         posterior.model,
         posterior.spec.symmetry.orders,
@@ -60,21 +60,23 @@ def log_evidence(
             f"The marginal likelihood of {size} parameters needs at least {10 * size + 40} "
             "draws. Extend the fit."
         )
-    batch = pack_contents(model, held, posterior.spec.encoding).batch
-    engine = Engine(model, Placement(batch, np.dtype(float)), posterior.spec.beliefs)
+    batch = pack_histories(model, histories, posterior.spec.encoding).batch
+    engine = Engine(model, Placement(batch, np.dtype(float)), posterior.spec.prior_tables)
     values = {
         str(name): x.to_numpy().reshape(-1, *x.shape[2:])
         for name, x in posterior.draws.data_vars.items()
     }
     points = engine.coordinates(values)[0].reshape(chains, length, size)
-    count = whole("draws", draws, 20) if draws is not None else 300 if model.frailty else 2000
+    count = (
+        whole_number("draws", draws, 20) if draws is not None else 300 if model.frailty else 2000
+    )
     learnt = points[:, : length // 2].reshape(-1, size)
     ours = points[:, length // 2 :: max(1, chains * length // (2 * count))]
     guess = Proposal(
         learnt.mean(axis=0),
         np.linalg.cholesky(np.atleast_2d(np.cov(learnt.T)) * (DEGREES - 1) / DEGREES),
     )
-    theirs = proposal.sample(guess, count, np.random.default_rng(whole("seed", seed, 0)))
+    theirs = proposal.sample(guess, count, np.random.default_rng(whole_number("seed", seed, 0)))
     both = np.concatenate([ours.reshape(-1, size), theirs])
 
     # In these coordinates a relabelling is affine and keeps volume, so a few draws determine it.

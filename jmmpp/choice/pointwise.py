@@ -11,8 +11,8 @@ from xarray.core import indexing
 
 from .. import limits
 from ..answers.scoring import fitted_records, records_for, thinned
-from ..batch.packing import pack_contents
-from ..data.cohort import Cohort, Contents
+from ..batch.packing import pack_histories
+from ..data.cohort import Cohort, Histories
 from ..errors import InputError, counted, warn
 from ..model.params import Params
 from ..posterior import arviz_bridge
@@ -25,17 +25,21 @@ BLOCK = 2**24
 FEWEST_DRAWS = 25
 
 
-def _matrix(posterior: Posterior, held: Contents, values: dict[str, np.ndarray]) -> np.ndarray:
+def _matrix(
+    posterior: Posterior, histories: Histories, values: dict[str, np.ndarray]
+) -> np.ndarray:
     """(draw, subject)."""
     count = len(values["initial"])
     limits.require_memory(
-        24.0 * count * len(held.ids),
+        24.0 * count * len(histories.ids),
         "This many log-likelihoods",
         "Select fewer draws or subjects first, or use fit.loo().",
     )
-    found = np.empty((count, len(held.ids)))
+    found = np.empty((count, len(histories.ids)))
     with jax.enable_x64(True):
-        batch = jax.device_put(pack_contents(posterior.model, held, posterior.spec.encoding).batch)
+        batch = jax.device_put(
+            pack_histories(posterior.model, histories, posterior.spec.encoding).batch
+        )
         for draw in range(count):
             found[draw] = compiled_log_likelihood(
                 posterior.model, Params({name: x[draw] for name, x in values.items()}), batch, None
@@ -46,9 +50,13 @@ def _matrix(posterior: Posterior, held: Contents, values: dict[str, np.ndarray])
 class _OnDemand(BackendArray):
     """An array of (chain, draw, subject) that computes only the part that is asked for."""
 
-    def __init__(self, posterior: Posterior, held: Contents) -> None:
-        self._posterior, self._held = posterior, held
-        self.shape = (posterior.draws.sizes["chain"], posterior.draws.sizes["draw"], len(held.ids))
+    def __init__(self, posterior: Posterior, histories: Histories) -> None:
+        self._posterior, self._histories = posterior, histories
+        self.shape = (
+            posterior.draws.sizes["chain"],
+            posterior.draws.sizes["draw"],
+            len(histories.ids),
+        )
         self.dtype = np.dtype(float)
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -70,19 +78,19 @@ class _OnDemand(BackendArray):
             for name, x in self._posterior.draws.data_vars.items()
         }
         distinct, position = np.unique(subjects, return_inverse=True)
-        return _matrix(self._posterior, self._held.subset(distinct), values)[:, position].reshape(
-            shape
-        )
+        return _matrix(self._posterior, self._histories.subset(distinct), values)[
+            :, position
+        ].reshape(shape)
 
 
 def pointwise(posterior: Posterior, cohort: Cohort | None) -> xr.DataArray:
     """See `Fit.log_likelihood`."""
-    held = records_for(posterior, cohort)
-    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_OnDemand(posterior, held)))
+    histories = records_for(posterior, cohort)
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_OnDemand(posterior, histories)))
     coords = {
         "chain": posterior.draws["chain"],
         "draw": posterior.draws["draw"],
-        "subject": held.ids.to_numpy(),
+        "subject": histories.ids.to_numpy(),
     }
     return xr.DataArray(xr.Variable(("chain", "draw", "subject"), lazy), coords, name="records")
 
@@ -115,10 +123,12 @@ def _smoothed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     """See `Fit.loo`."""
-    held, values = fitted_records(posterior, cohort), thinned(posterior, draws, usual=1000)
+    histories, values = fitted_records(posterior, cohort), thinned(posterior, draws, usual=1000)
     count, parts = len(values["initial"]), []
-    for chosen in np.array_split(np.arange(len(held.ids)), -(-count * len(held.ids) // BLOCK)):
-        parts.append(_smoothed(_matrix(posterior, held.subset(chosen), values)))
+    for chosen in np.array_split(
+        np.arange(len(histories.ids)), -(-count * len(histories.ids) // BLOCK)
+    ):
+        parts.append(_smoothed(_matrix(posterior, histories.subset(chosen), values)))
     elpd, k = map(np.concatenate, zip(*parts, strict=True))
     if unreliable := int((k > 0.7).sum()):
         warn(
@@ -128,13 +138,16 @@ def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     return Loo(
         float(elpd.sum()),
         float(np.sqrt(len(elpd) * elpd.var())),
-        pd.DataFrame({"elpd": elpd, "pareto_k": k}, index=held.ids),
+        pd.DataFrame({"elpd": elpd, "pareto_k": k}, index=histories.ids),
     )
 
 
 def free_parameters(posterior: Posterior) -> int:
     """The dimension of the posterior."""
-    return sum(int(free_elements(belief).sum()) for belief in posterior.spec.beliefs.values())
+    return sum(
+        int(free_elements(prior_table).sum())
+        for prior_table in posterior.spec.prior_tables.values()
+    )
 
 
 def at_mean(posterior: Posterior, cohort: Cohort | None) -> float:

@@ -4,7 +4,6 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from ..errors import InputError
 from . import commands
@@ -27,7 +26,7 @@ def _with_flags(message: object) -> str:
     return re.sub(r"`(\w+)=([^`]*)`", flag, str(message))
 
 
-def _show_warning(message: object, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"warning: {_with_flags(message)}", file=sys.stderr)
 
 

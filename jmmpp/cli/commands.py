@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import examples
 from ..batch.packing import pack
-from ..data.cohort import Cohort, contents
+from ..data.cohort import Cohort, histories_of
 from ..data.reader import read_cohort
 from ..errors import InputError, listing
 from ..fitting.fit import fit as sample
@@ -105,7 +105,7 @@ def demo(options: argparse.Namespace) -> None:
         posterior_of(result).spec.encoding,
         {name: np.asarray(x)[None, None] for name, x in example.params.items()},
     )
-    names, values = tables.free_columns(true, posterior_of(result).spec.beliefs)
+    names, values = tables.free_columns(true, posterior_of(result).spec.prior_tables)
     _finish(
         result,
         options,
@@ -125,7 +125,9 @@ def check(options: argparse.Namespace) -> None:
         model,
         cohort
         if options.states is not None
-        else Cohort(dataclasses.replace(contents(cohort), state_column=None, ends_at_visit=False)),
+        else Cohort(
+            dataclasses.replace(histories_of(cohort), state_column=None, ends_at_visit=False)
+        ),
     )
     for column, family in model.outcomes.items():
         data = batch.outcomes[column]

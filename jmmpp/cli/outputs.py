@@ -4,7 +4,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..fitting.result import Fit
@@ -45,7 +44,7 @@ def save_somewhere(fit: Fit, path: Path, records: bool) -> None:
     raise OSError(f"{problem} Nor could the fit be saved anywhere else; its summary is above.")
 
 
-def write_each(folder: Path, writers: Mapping[str, Callable[[Path], Any]]) -> list[str]:
+def write_each(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> list[str]:
     """Returns a sentence for each file that could not be written."""
     problems = []
     for name, write in writers.items():

@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -42,9 +41,9 @@ class Spelling:
     """What the times show. Every model reads them, so they may settle another column's."""
     marks_seen: frozenset[str] = frozenset()
     """The decimal marks of all columns. They can raise a doubt, but never settle one."""
-    keys: tuple[Any, ...] = ()
+    keys: tuple[Hashable, ...] = ()
     """The columns of ids and times, in which no number is a code for missing."""
-    labels: Mapping[Any, Mapping[Any, str]] = dataclasses.field(default_factory=dict)
+    labels: Mapping[Hashable, Mapping[Hashable, str]] = dataclasses.field(default_factory=dict)
     """By column and code, as Stata, SPSS and SAS keep them."""
 
     def codes(self, column: pd.Series) -> dict[str, float]:
@@ -72,7 +71,7 @@ def is_text(column: pd.Series) -> bool:
     )
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """Any cell, even bytes that are no text. A whole number has no decimal point."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**63:
         return str(int(cell))

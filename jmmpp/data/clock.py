@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import datetime
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import pyarrow
 from jaxtyping import Float
 
+from ..aliases import Time
 from ..errors import InputError, choose, warn
 from . import cells, dates, numerals
 from .options import ReadOptions
@@ -48,7 +49,7 @@ class Clock:
         column: pd.Series,
         spelling: cells.Spelling,
         unit: str | None,
-        end: Any,
+        end: Time | None,
         options: ReadOptions,
     ) -> tuple[Self, Float[np.ndarray, " rows"]]:
         """The clock that a column of times calls for, and its ticks.
@@ -110,7 +111,7 @@ class Clock:
     def _seconds(self, values: pd.DatetimeIndex) -> Float[np.ndarray, " rows"]:
         return np.asarray((values - self.epoch) / pd.Timedelta(1, "s"), float)
 
-    def show(self, ticks: Float[np.ndarray, " rows"]) -> Any:
+    def show(self, ticks: Float[np.ndarray, " rows"]) -> np.ndarray | pd.DatetimeIndex:
         """Ticks as the user's own numbers or dates."""
         if self.epoch is None:
             return ticks
@@ -155,7 +156,7 @@ def _numbers(column: pd.Series, spelling: cells.Spelling, style: str | None) -> 
 
 
 def _numbers_as_dates(
-    column: pd.Series, numbers: np.ndarray, unit: str | None, end: Any
+    column: pd.Series, numbers: np.ndarray, unit: str | None, end: Time | None
 ) -> str | None:
     """The style of dates that these numbers are, or None if they are plain numbers."""
     if dates.looks_compact(numbers):
@@ -187,7 +188,7 @@ def _numbers_as_dates(
     )
 
 
-def _as_date(value: Any) -> pd.Timestamp | None:
+def _as_date(value: Time | None) -> pd.Timestamp | None:
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value).tz_localize(None)
     if (

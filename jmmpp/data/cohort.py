@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class Events(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Contents:
+class Histories:
     """What a cohort holds. Not part of the public interface."""
 
     ids: pd.Index
@@ -55,18 +56,18 @@ class Contents:
     ends_at_visit: bool = False
     baseline: Table | None = None
     changes: Events | None = None
-    state_column: Any = None
+    state_column: Hashable | None = None
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     """How the records were read, so that new ones can be read alike."""
     duplicates: int = 0
     encoding: Any = None
     """For a simulated cohort, the levels and terms that its parameters refer to."""
 
-    def subjects_named(self, where: Any) -> str:
+    def subjects_named(self, where: np.ndarray) -> str:
         """For example "subjects 4, 9". `where` is a mask over subjects, or their positions."""
         return named("subject", self.ids[where].unique())
 
-    def home_of(self, name: str) -> tuple[Table, Any]:
+    def home_of(self, name: str) -> tuple[Table, Hashable]:
         """The table that holds a column, and the column's name there."""
         tables = [self.visits.table, self.changes and self.changes.table, self.baseline]
         found = [(t, t.find(name)) for t in tables if t is not None and t.find(name) is not None]
@@ -90,7 +91,7 @@ class Contents:
         last[self.visits.subject] = self.visits.time
         return last
 
-    def subset(self, chosen: Int[np.ndarray, " chosen"]) -> "Contents":
+    def subset(self, chosen: Int[np.ndarray, " chosen"]) -> "Histories":
         """The subjects at these positions, which must be in increasing order."""
         if len(chosen) == len(self.ids):
             return self
@@ -115,7 +116,7 @@ class Contents:
             changes=self.changes and of(self.changes),
         )
 
-    def positions(self, ids: Any) -> Int[np.ndarray, " ids"]:
+    def positions(self, ids: Hashable | Iterable[Hashable]) -> Int[np.ndarray, " ids"]:
         """Where these subjects are. An id may be given as text."""
         wanted = pd.Index(np.atleast_1d(np.asarray(ids, object)))
         found = self.ids.astype(str).get_indexer(wanted.astype(str))
@@ -123,7 +124,9 @@ class Contents:
             raise InputError(f"The cohort has no {named('subject', wanted[found < 0].unique())}.")
         return found
 
-    def when(self, subject: Any, time: Float[np.ndarray, " rows"]) -> Any:
+    def when(
+        self, subject: np.ndarray | slice | int, time: Float[np.ndarray, " rows"]
+    ) -> np.ndarray | pd.DatetimeIndex:
         """Times since a subject's start, as the user's own numbers or dates."""
         return self.clock.show(self.origin[subject] + time * self.clock.ticks_per_unit)
 
@@ -142,18 +145,18 @@ class Contents:
 class Cohort(Displayed):
     """Visit records with a window per subject. Made by `read_cohort` or `simulate`."""
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
+    def __init__(self, histories_of: Histories) -> None:
+        self._histories = histories_of
 
     @property
     def ids(self) -> pd.Index:
         """The subjects' ids, sorted. Every per-subject array is in this order."""
-        return self._contents.ids
+        return self._histories.ids
 
     @property
     def unit(self) -> str | None:
         """The unit of time, if one was given."""
-        return self._contents.clock.unit
+        return self._histories.clock.unit
 
     @property
     def n_subjects(self) -> int:
@@ -162,57 +165,62 @@ class Cohort(Displayed):
     @property
     def n_visits(self) -> int:
         """Visits, counting merged ties once."""
-        return int(self._contents.new_visit.sum())
+        return int(self._histories.new_visit.sum())
 
     def __len__(self) -> int:
         return self.n_subjects
 
-    def select(self, ids: Any) -> "Cohort":
+    def select(self, ids: Hashable | Iterable[Hashable]) -> "Cohort":
         """The cohort of these subjects alone."""
-        chosen = np.unique(self._contents.positions(ids))
+        chosen = np.unique(self._histories.positions(ids))
         if not len(chosen):
             raise InputError("Select at least one subject.")
-        return Cohort(self._contents.subset(chosen))
+        return Cohort(self._histories.subset(chosen))
 
     def to_frame(self) -> pd.DataFrame:
         """The visit rows as they were read, sorted by subject and time."""
-        held = self._contents
-        frame, visits = held.visits.table.shown(), held.visits
+        histories = self._histories
+        frame, visits = histories.visits.table.shown(), histories.visits
         # A saved fit keeps ids and times apart from the table.
         for argument in ("time", "subject"):
-            name = held.arguments.get(argument)
+            name = histories.arguments.get(argument)
             if name is not None and visits.table.find(name) is None:
                 values = (
-                    held.when(visits.subject, visits.time)
+                    histories.when(visits.subject, visits.time)
                     if argument == "time"
-                    else held.ids[visits.subject]
+                    else histories.ids[visits.subject]
                 )
                 frame.insert(0, name, values)
         return frame
 
     def windows(self) -> pd.DataFrame:
         """Per subject: `start`, `end`, `follow_up`, `visits`, and `died` (missing if not known)."""
-        held, everyone = self._contents, slice(None)
-        died = pd.array(held.fate == Fate.DIED, dtype="boolean")
-        died[held.fate == Fate.UNKNOWN] = pd.NA
+        histories, everyone = self._histories, slice(None)
+        died = pd.array(histories.fate == Fate.DIED, dtype="boolean")
+        died[histories.fate == Fate.UNKNOWN] = pd.NA
         columns = {
-            "start": held.when(everyone, 0 * held.length),
-            "end": held.when(everyone, held.length),
-            "follow_up": held.length,
-            "visits": np.bincount(held.visits.subject[held.new_visit], minlength=len(self)),
+            "start": histories.when(everyone, 0 * histories.length),
+            "end": histories.when(everyone, histories.length),
+            "follow_up": histories.length,
+            "visits": np.bincount(
+                histories.visits.subject[histories.new_visit], minlength=len(self)
+            ),
             "died": died,
         }
-        return pd.DataFrame(columns, index=held.ids)
+        return pd.DataFrame(columns, index=histories.ids)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        held = self._contents
+        histories = self._histories
         visits, unit = self.windows()["visits"], self.unit or "time units"
-        first, last = held.clock.show(
+        first, last = histories.clock.show(
             np.array(
-                [held.origin.min(), (held.origin + held.length * held.clock.ticks_per_unit).max()]
+                [
+                    histories.origin.min(),
+                    (histories.origin + histories.length * histories.clock.ticks_per_unit).max(),
+                ]
             )
         )
-        table = held.visits.table
+        table = histories.visits.table
         missing = {}
         for position, name in enumerate(table.frame.columns):
             column = table.frame.iloc[:, position]
@@ -220,25 +228,30 @@ class Cohort(Displayed):
                 column = _with_missing(column, table.spelling)
             missing[name] = int(column.isna().sum())
             if table.spelling.codes(column):
-                lenient = dataclasses.replace(table.spelling, decimal=table.spelling.decimal or ".")
-                values, words = numerals.parse(column, lenient)
+                try:
+                    values, words = numerals.parse(column, table.spelling)
+                except InputError:  # The mark is in doubt, which matters only if a model reads it.
+                    lenient = dataclasses.replace(table.spelling, decimal=".")
+                    values, words = numerals.parse(column, lenient)
                 missing[name] = int((np.isnan(values) & ~words).sum())
         once, never = ((visits == count).sum() for count in (1, 0))
-        usual, watched = visits.median(), np.median(held.length)
-        total = float(f"{held.length.sum():.6g}")
+        usual, watched = visits.median(), np.median(histories.length)
+        total = float(f"{histories.length.sum():.6g}")
         facts = {
             "Subjects": f"{len(self):,} ({once:,} with one visit, {never:,} with none)",
             "Visits": f"{self.n_visits:,} (median {usual:g} per subject, most {visits.max():,})",
             "Follow-up": f"{total:,.12g} {unit} (median {watched:.4g} per subject)",
             "Period": f"{_shown(first)} to {_shown(last)}",
-            "Clock starts": "at the first visit" if held.starts_at_visit else "at the given start",
-            "Ties merged": counted(int((~held.new_visit).sum()), "row"),
-            "Exact duplicates": counted(held.duplicates, "row"),
+            "Clock starts": "at the first visit"
+            if histories.starts_at_visit
+            else "at the given start",
+            "Ties merged": counted(int((~histories.new_visit).sum()), "row"),
+            "Exact duplicates": counted(histories.duplicates, "row"),
             "Values missing": ", ".join(f"{k}: {n:,}" for k, n in missing.items() if n) or "none",
             "Columns": ", ".join(map(str, table.frame.columns)),
         }
-        if (held.fate != Fate.UNKNOWN).any():
-            died, unknown = ((held.fate == fate).sum() for fate in (Fate.DIED, Fate.UNKNOWN))
+        if (histories.fate != Fate.UNKNOWN).any():
+            died, unknown = ((histories.fate == fate).sum() for fate in (Fate.DIED, Fate.UNKNOWN))
             facts["Recorded deaths"] = f"{died:,} (fate unknown for {counted(unknown, 'subject')})"
         return "Cohort", facts
 
@@ -251,13 +264,13 @@ def _with_missing(column: pd.Series, spelling: cells.Spelling) -> pd.Series:
     )
 
 
-def _shown(time: Any) -> str:
+def _shown(time: object) -> str:
     return str(time).removesuffix(" 00:00:00") if isinstance(time, pd.Timestamp) else f"{time:.10g}"
 
 
-def contents(cohort: Any) -> Contents:
+def histories_of(cohort: object) -> Histories:
     """What a cohort holds, or an error if this is no cohort."""
     if not isinstance(cohort, Cohort):
         kind = type(cohort).__name__
         raise InputError(f"Expected a Cohort, not a {kind}. Make one with jm.read_cohort(...).")
-    return cohort._contents
+    return cohort._histories

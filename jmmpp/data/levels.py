@@ -4,8 +4,7 @@ import collections
 import dataclasses
 import decimal
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ _QUANTITIES = {
 def labels(
     column: pd.Series,
     spelling: Spelling,
-    known: Sequence[Any] | None = None,
+    known: Sequence[Hashable] | None = None,
     declared: bool = False,
 ) -> pd.Categorical:
     """Ids or levels, sorted unless the column is an ordered category.
@@ -139,7 +138,7 @@ def _by_label(
     return _as_they_stand(pd.Series(renamed), Spelling(missing=spelling.missing), declared)
 
 
-def _meaning(level: Any) -> Any:
+def _meaning(level: object) -> Hashable:
     """What is the same in 1, 1.0 and "1,0", or in True and "TRUE"."""
     text = str(level)
     if re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d{1,3})?", text):
@@ -151,7 +150,7 @@ def _strangers(found: pd.Categorical, texts: pd.Index) -> np.ndarray:
     return texts.get_indexer(found.categories.astype(str)) < 0
 
 
-def _respelt(found: pd.Categorical, known: Sequence[Any], texts: pd.Index) -> pd.Categorical:
+def _respelt(found: pd.Categorical, known: Sequence[Hashable], texts: pd.Index) -> pd.Categorical:
     """Rename a level that means just what one known level does, unless another claims that."""
     strange = _strangers(found, texts)
     if not strange.any():
@@ -183,7 +182,9 @@ def _refuse_quantities(column: pd.Series, spelling: Spelling, kind: str) -> None
         )
 
 
-def covariate(column: pd.Series, spelling: Spelling, computed: bool = False) -> Any:
+def covariate(
+    column: pd.Series, spelling: Spelling, computed: bool = False
+) -> np.ndarray | pd.Categorical:
     """Numbers if the column holds numbers, and otherwise a factor.
 
     Labelled codes are a factor if all have labels, unless they are `computed` with.

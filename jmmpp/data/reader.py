@@ -8,11 +8,12 @@ import pandas as pd
 import pyarrow
 from jaxtyping import Bool, Float, Int
 
+from ..aliases import TableSource, Time
 from ..arguments import checked
 from ..errors import InputError, choose, counted, named, warn
 from . import cells, levels, numerals
 from .clock import Clock
-from .cohort import Cohort, Contents, Events
+from .cohort import Cohort, Events, Histories
 from .options import ReadOptions, check_options
 from .sources import open_table
 from .table import Table
@@ -23,18 +24,18 @@ _TOTALS = r"(.* )?(grand|sub)?(total[se]?|sum(me)?|gesamt|mean|average|(over)?al
 
 @checked
 def read_cohort(
-    source: Any,
+    source: TableSource,
     *,
     subject: str | None = None,
     time: str,
-    end: Any,
-    start: Any = None,
+    end: Time,
+    start: Time | None = None,
     unit: str | None = None,
     ties: str = "merge",
     died: str | None = None,
-    subjects: Any = None,
+    subjects: TableSource | None = None,
     state: str | None = None,
-    changes: Any = None,
+    changes: TableSource | None = None,
     **options: Unpack[ReadOptions],
 ) -> Cohort:
     """Read visit records, one row per visit, in any order.
@@ -118,7 +119,7 @@ def read_cohort(
     # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
     pyarrow.default_memory_pool().release_unused()
     return Cohort(
-        Contents(
+        Histories(
             ids=ids,
             origin=windows.start,
             length=(windows.end - windows.start) / clock.ticks_per_unit,
@@ -224,7 +225,7 @@ def _read_times(
     table: Table,
     baseline: Table | None,
     unit: str | None,
-    end: Any,
+    end: Time,
     options: ReadOptions,
 ) -> tuple[Clock, Float[np.ndarray, " rows"]]:
     home = next(

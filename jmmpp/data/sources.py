@@ -8,13 +8,14 @@ import io
 import lzma
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pandas as pd
 
 from .. import limits
+from ..aliases import TableSource
 from ..errors import InputError, listing
 from .delimited import read_delimited
 from .options import ReadOptions
@@ -27,7 +28,7 @@ _ADVICE = "Keep only the columns that the model uses, or give each process its o
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-def open_table(source: Any, key_column: str | None, options: ReadOptions) -> Table:
+def open_table(source: TableSource, key_column: str | None, options: ReadOptions) -> Table:
     """Read `source`. In a file, the header is the first row that names `key_column`."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
@@ -49,7 +50,7 @@ def open_table(source: Any, key_column: str | None, options: ReadOptions) -> Tab
     return Table.from_frame(source, "the data frame", options)
 
 
-def _without_undeclared_levels(frame: Any) -> Any:
+def _without_undeclared_levels(frame: pd.DataFrame) -> pd.DataFrame:
     """Polars shares categories between columns. Only an Enum, which is ordered, has its own."""
     for position, dtype in enumerate(frame.dtypes if isinstance(frame, pd.DataFrame) else ()):
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
@@ -73,7 +74,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
 
 
 def _open_file(path: Path, key_column: str | None, options: ReadOptions) -> Table:
-    labels: dict[Any, dict[Any, str]] = {}
+    labels: dict[Hashable, dict[Hashable, str]] = {}
     try:
         name, content = _unpack(path)
         suffix = Path(name).suffix.lower()

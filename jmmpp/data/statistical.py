@@ -1,8 +1,8 @@
 """Stata, SPSS and SAS files: their codes, and the labels of those codes."""
 
 import io
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ READERS = {
 
 def read_statistical(
     content: bytes, suffix: str, path: Path, encoding: str | None
-) -> tuple[pd.DataFrame, dict[Any, dict[Any, str]]]:
+) -> tuple[pd.DataFrame, dict[Hashable, dict[Hashable, str]]]:
     """The frame, and the labels by column and code."""
     import pyreadstat
 

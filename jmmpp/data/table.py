@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ def column_key(name: object) -> str:
     return re.sub(r"[\s_]+", " ", text).strip().casefold()
 
 
-def match_column(name: object, columns: Iterable[Any]) -> Any | None:
+def match_column(name: object, columns: Iterable[Hashable]) -> Hashable | None:
     """The one column that `name` means, or None."""
     columns = list(columns)
     matches = [column for column in columns if column == name]
@@ -91,7 +91,7 @@ class Table:
         """The table with more known of its spelling."""
         return dataclasses.replace(self, spelling=dataclasses.replace(self.spelling, **changes))
 
-    def keyed(self, subject: str | None, time: str | None) -> Self:
+    def keyed(self, subject: Hashable | None, time: Hashable | None) -> Self:
         """The table, once it knows which columns are its ids and its times."""
         subject, time = (None if name is None else self.find(name) for name in (subject, time))
         marks = set() if time is None else numerals.marks_at_top(self.frame[time])
@@ -112,7 +112,7 @@ class Table:
         """These rows, by position."""
         return dataclasses.replace(self, frame=self.frame.take(rows))
 
-    def find(self, name: object) -> Any | None:
+    def find(self, name: object) -> Hashable | None:
         """The column that `name` means, or None."""
         return match_column(name, self.frame.columns)
 

@@ -1,12 +1,14 @@
 """Each subject's window and recorded fate, and the checks that rows lie inside it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ..aliases import Time
 from ..errors import InputError, named, suggest, warn
 from . import cells, numerals
 from .clock import Clock
@@ -42,8 +44,8 @@ def read_windows(
     clock: Clock,
     *,
     time: str,
-    start: Any,
-    end: Any,
+    start: Time | None,
+    end: Time,
     died: str | None,
 ) -> Windows:
     """Resolve `start`, `end` and `died`."""
@@ -115,7 +117,7 @@ def read_windows(
     return Windows(opens, closes, planned, fate, is_death, ends_at_visit)
 
 
-def _ticks(table: Table, name: str, role: str, clock: Clock) -> Float[np.ndarray, " rows"]:
+def _ticks(table: Table, name: Hashable, role: str, clock: Clock) -> Float[np.ndarray, " rows"]:
     """Among numbers, only a negative one can be a code for a missing bound."""
     column, spelling = table.column(name, role), table.spelling
     if clock.epoch is None and (codes := spelling.codes(column)):
@@ -125,7 +127,7 @@ def _ticks(table: Table, name: str, role: str, clock: Clock) -> Float[np.ndarray
 
 
 def _bound(
-    role: str, given: Any, rows: Rows, ids: pd.Index, baseline: Table | None, clock: Clock
+    role: str, given: Time, rows: Rows, ids: pd.Index, baseline: Table | None, clock: Clock
 ) -> Float[np.ndarray, " subjects"]:
     """A start or an end for each subject, from a value or a column of either table."""
     named_column = isinstance(given, str)
@@ -149,8 +151,8 @@ def _bound(
     return bounds
 
 
-def _value(role: str, given: Any, table: Table, baseline: Table | None, clock: Clock) -> float:
-    if np.ndim(given):
+def _value(role: str, given: Time, table: Table, baseline: Table | None, clock: Clock) -> float:
+    if pd.api.types.is_list_like(given):
         raise InputError(
             f"`{role}=` takes one value or a column's name, not a {type(given).__name__}."
         )

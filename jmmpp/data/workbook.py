@@ -4,10 +4,10 @@ import datetime
 import io
 import re
 import zipfile
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, listing, named, suggest, warn
 from .cells import TEXT, as_text
@@ -75,7 +75,7 @@ def _warn_of_error_cells(content: bytes, name: str) -> None:
             )
 
 
-def _column(cells: list[Any]) -> Any:
+def _column(cells: list[object]) -> ArrayLike:
     """Of one type where the cells are, and otherwise of objects, as real sheets often mix them."""
     cells = [cell.strip() or None if isinstance(cell, str) else cell for cell in cells]
     kinds = {type(cell) for cell in cells} - {type(None)}

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
-from ..arrays import cast
+from ..arrays import Leaf, cast
 from ..batch.batch import Batch, Groups
 from ..kernels.filter import Grid
+from ..outcomes.observations import Design
 from ..sampler.shards import ALONE, Shards
 from ..xla.options import compiled
 from ..xla.target import default_device, on_cpu
@@ -27,10 +28,10 @@ def _on_one_device(function: Callable[..., Any]) -> Any:
     return _jitted(function, on_cpu())
 
 
-def outline_of(batch: Batch) -> Batch:
+def scales_of(batch: Batch) -> Batch:
     """The batch less its rows: enough for priors and coordinates, and of no size."""
 
-    def shrink(design: Any) -> Any:
+    def shrink(design: Design | None) -> Design | None:
         return design and dataclasses.replace(design, matrix=design.matrix[:, :0].copy())
 
     subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), batch.subjects._replace(design=None))
@@ -49,9 +50,9 @@ class Placement:
     shards: Shards = ALONE
     peers = Peers()
 
-    def __init__(self, batch: Batch, dtype: np.dtype, device: Any = None) -> None:
+    def __init__(self, batch: Batch, dtype: np.dtype, device: jax.Device | None = None) -> None:
         device = device or default_device()  # The chains' threads would not see the caller's.
-        self.dtype, self.outline, self._device = dtype, outline_of(batch), device
+        self.dtype, self.scales, self._device = dtype, scales_of(batch), device
         self.rows, self.local_subjects = batch.grid.size, batch.n_subjects
         self.threads = (device.platform if device else jax.default_backend()) == "cpu"
         """Whether each chain gets a thread. A GPU does better with all chains in one kernel."""
@@ -63,11 +64,11 @@ class Placement:
     def run(
         self,
         function: Callable[..., Any],
-        kernel: Any,
+        kernel: Hashable,
         hints: Int[np.ndarray, " records"] | None,
-        state: Any,
-        rest: tuple[Any, ...],
-    ) -> Any:
+        state: PyTree,
+        rest: tuple[PyTree, ...],
+    ) -> PyTree:
         """``function(kernel, batch, state, *rest)``, compiled, as NumPy arrays."""
         batch = self._batch
         with jax.default_device(self._device):
@@ -78,6 +79,6 @@ class Placement:
             return jax.device_get(_on_one_device(function)(kernel, batch, state, *rest))
 
 
-def with_hints(batch: Batch, hints: Any) -> Batch:
+def with_hints(batch: Batch, hints: Leaf) -> Batch:
     """The batch with a state to lean towards on each row."""
     return dataclasses.replace(batch, rows=batch.rows._replace(hint=hints))

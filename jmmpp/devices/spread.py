@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from ..aliases import Devices
 from ..arrays import stack
 from ..batch import padding
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding, describe_encoding, read_encoding
-from ..batch.packing import pack_contents
-from ..data.cohort import Contents
+from ..batch.packing import pack_histories
+from ..data.cohort import Histories
 from ..errors import InputError
 from ..formula import pooled_state
 from ..model.model import Model
@@ -24,15 +26,15 @@ from ..sampler.sweep import GibbsState
 from ..sampler.trace import Chunk
 from ..xla.options import compiled
 from .peers import Peers
-from .placement import Placement, outline_of, with_hints
+from .placement import Placement, scales_of, with_hints
 
 _AXIS = "subjects"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_SPLIT, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
-def chosen_devices(devices: Any) -> tuple[list[Any], Peers]:
+def chosen_devices(devices: Devices) -> tuple[list[jax.Device], Peers]:
     """Check `devices=`. Returns them in the order of their processes."""
-    found = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    found: object = jax.devices() if isinstance(devices, str) and devices == "all" else devices
     if (
         not isinstance(found, Sequence)
         or not found
@@ -52,10 +54,10 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
     """Levels that any process has seen. Splines span all their ranges; centres are the first's."""
     found = peers.gather(describe_encoding(encoding))
 
-    def union(lists: list[list[Any]]) -> list[Any]:
+    def union(lists: list[list[str | float]]) -> list[str | float]:
         everything = {level for levels in lists for level in levels}
-        whole = (levels for levels in lists if len(levels) == len(everything))
-        return next(whole, sorted(everything, key=lambda level: (isinstance(level, str), level)))
+        local = (levels for levels in lists if len(levels) == len(everything))
+        return next(local, sorted(everything, key=lambda level: (isinstance(level, str), level)))
 
     merged = {
         part: {key: union([one[part][key] for one in found]) for key in found[0][part]}
@@ -70,7 +72,7 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
     return read_encoding(merged | {"terms": terms})
 
 
-def _like(batch: Batch, outline: Batch) -> Batch:
+def _like(batch: Batch, scales: Batch) -> Batch:
     """The batch with the whole cohort's centres, scales and summaries in place of its own."""
 
     def design(own: Design | None, shared: Design | None) -> Design | None:
@@ -82,34 +84,36 @@ def _like(batch: Batch, outline: Batch) -> Batch:
     outcomes = {
         name: dataclasses.replace(
             data,
-            design=design(data.design, outline.outcomes[name].design),
-            summary=outline.outcomes[name].summary,
+            design=design(data.design, scales.outcomes[name].design),
+            summary=scales.outcomes[name].summary,
         )
         for name, data in batch.outcomes.items()
     }
     groups = batch.groups._replace(
-        transition=design(batch.groups.transition, outline.groups.transition),
-        visit=design(batch.groups.visit, outline.groups.visit),
+        transition=design(batch.groups.transition, scales.groups.transition),
+        visit=design(batch.groups.visit, scales.groups.visit),
     )
-    subjects = batch.subjects._replace(
-        design=design(batch.subjects.design, outline.subjects.design)
-    )
+    subjects = batch.subjects._replace(design=design(batch.subjects.design, scales.subjects.design))
     return dataclasses.replace(
-        batch, outcomes=outcomes, groups=groups, subjects=subjects, pace=outline.pace
+        batch, outcomes=outcomes, groups=groups, subjects=subjects, pace=scales.pace
     )
 
 
 @functools.cache
-def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Any, is_chain: bool) -> Any:
-    def local(batch: Batch, state: Any, rest: tuple[Any, ...]) -> Any:
+def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Hashable, is_chain: bool) -> Any:
+    def local(batch: Batch, state: PyTree, rest: tuple[PyTree, ...]) -> PyTree:
         return function(kernel, jax.tree.map(lambda x: x[0], batch), state, *rest)
 
-    specs: Any = (_WHOLE, _SPLIT, _WHOLE)
-    state: Any = GibbsState(*specs) if is_chain else _WHOLE
-    result = Chunk(state, *specs[:2]) if is_chain else _WHOLE
+    specs: Any = (_REPLICATED, _SPLIT, _REPLICATED)
+    state: Any = GibbsState(*specs) if is_chain else _REPLICATED
+    result = Chunk(state, *specs[:2]) if is_chain else _REPLICATED
     return compiled(
         jax.shard_map(
-            local, mesh=mesh, in_specs=(_SPLIT, state, _WHOLE), out_specs=result, check_vma=False
+            local,
+            mesh=mesh,
+            in_specs=(_SPLIT, state, _REPLICATED),
+            out_specs=result,
+            check_vma=False,
         ),
         mesh.devices.flat[0].platform == "cpu",
     )
@@ -124,22 +128,22 @@ class Spread(Placement):
     def __init__(
         self,
         model: Model,
-        held: Contents,
-        whole: Batch,
+        histories: Histories,
+        local: Batch,
         dtype: np.dtype,
-        devices: list[Any],
+        devices: list[jax.Device],
         peers: Peers,
     ) -> None:
-        self.dtype, self.peers, self.local_subjects = dtype, peers, len(held.ids)
-        self.outline = peers.average(
-            dataclasses.replace(outline_of(whole), most_visits=0), float(whole.grid.size)
+        self.dtype, self.peers, self.local_subjects = dtype, peers, len(histories.ids)
+        self.scales = peers.average(
+            dataclasses.replace(scales_of(local), most_visits=0), float(local.grid.size)
         )
-        self.rows = sum(peers.gather(whole.grid.size))
+        self.rows = sum(peers.gather(local.grid.size))
         self._mesh = Mesh(np.array(devices), (_AXIS,))
         self._local = [device for device in devices if device.process_index == jax.process_index()]
-        runs = peers.together(lambda: self._runs(held))
+        runs = peers.together(lambda: self._runs(histories))
         batches = [
-            _like(pack_contents(model, held.subset(run), whole.encoding).batch, self.outline)
+            _like(pack_histories(model, histories.subset(run), local.encoding).batch, self.scales)
             for run in runs
         ]
         shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))
@@ -157,13 +161,13 @@ class Spread(Placement):
         with jax.enable_x64(dtype == np.float64):
             self._batch = jax.tree.map(self._split, with_hints(stack(batches), self._no_hints))
 
-    def _runs(self, held: Contents) -> list[np.ndarray]:
-        count, devices = len(held.ids), len(self._local)
+    def _runs(self, histories: Histories) -> list[np.ndarray]:
+        count, devices = len(histories.ids), len(self._local)
         if count < devices:
             raise InputError(
                 f"{count} subjects cannot be spread over {devices} devices. Use fewer `devices=`."
             )
-        rows = np.cumsum(1 + np.bincount(held.visits.subject, minlength=count))
+        rows = np.cumsum(1 + np.bincount(histories.visits.subject, minlength=count))
         before = np.arange(1, devices)
         cuts = np.searchsorted(rows, before * rows[-1] / devices, side="right")
         # No device goes without a subject.
@@ -192,11 +196,11 @@ class Spread(Placement):
     def run(
         self,
         function: Callable[..., Any],
-        kernel: Any,
+        kernel: Hashable,
         hints: np.ndarray | None,
-        state: Any,
-        rest: tuple[Any, ...],
-    ) -> Any:
+        state: PyTree,
+        rest: tuple[PyTree, ...],
+    ) -> PyTree:
         batch, is_chain = self._batch, isinstance(state, GibbsState)
         if hints is not None:
             batch = with_hints(

@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from ..aliases import Devices
 from ..arguments import checked
 from ..chains.settings import Settings
 from ..choice.compare import compare as compare_posteriors
 from ..data.cohort import Cohort
-from ..errors import InputError, choose, whole
+from ..errors import InputError, choose, whole_number
 from ..model.model import Model
 from ..outcomes.family import Family
 from ..posterior.posterior import posterior_of
@@ -32,7 +33,7 @@ def fit(
     sampler: str = "auto",
     precision: str = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Any = None,
+    devices: Devices = None,
 ) -> Fit:
     """Sample the posterior. It needs no tuning and no starting values.
 
@@ -61,10 +62,10 @@ def fit(
     choose("sampler", sampler, ("auto", "gibbs", "marginal"))
     choose("precision", precision, ("float64", "float32"))
     settings = Settings(
-        None if draws is None else whole("draws", draws, 1),
-        whole("warmup", warmup, 0),
-        whole("chains", chains, 1),
-        whole("seed", seed, 0),
+        None if draws is None else whole_number("draws", draws, 1),
+        whole_number("warmup", warmup, 0),
+        whole_number("chains", chains, 1),
+        whole_number("seed", seed, 0),
         precision,
         sampler,
     )

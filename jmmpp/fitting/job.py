@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from .. import limits
+from ..aliases import Devices
 from ..batch.batch import Batch
 from ..batch.checks import warn_of_rounding, warn_of_weak_data
 from ..batch.encoding import Encoding
-from ..batch.packing import pack_contents
+from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
 from ..chains import proposal
@@ -24,7 +24,7 @@ from ..chains.progress import Progress
 from ..chains.run import USUAL_DRAWS, Run, begin, carry_on, standing_still
 from ..chains.settings import Settings
 from ..chains.starts import neutral_values, search
-from ..data.cohort import Cohort, Contents, contents
+from ..data.cohort import Cohort, Histories, histories_of
 from ..devices.peers import Peers
 from ..devices.placement import Placement
 from ..devices.spread import Spread, chosen_devices, common_encoding
@@ -32,10 +32,10 @@ from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..posterior import arviz_bridge, diagnostics
-from ..posterior.posterior import Posterior, Problem
+from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import Review, review
 from ..sampler import feasibility
-from ..sampler.beliefs import beliefs_of, centres_of
+from ..sampler.default_priors import centres_of, resolve_priors
 from ..sampler.likelihood import log_likelihood
 from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
@@ -51,39 +51,41 @@ Where subjects have few visits it costs several times more, but such models need
 
 
 def _place(
-    model: Model, held: Contents, dtype: np.dtype, devices: Any, encoding: Encoding | None
+    model: Model, histories: Histories, dtype: np.dtype, devices: Devices, encoding: Encoding | None
 ) -> tuple[Batch, Placement]:
     """This process's batch, and its place on the devices."""
     if devices is None:
         warn_of_idle_gpu()
     chosen, peers = ([], Peers()) if devices is None else chosen_devices(devices)
     with jax.default_device(chosen[0] if len(chosen) == 1 else default_device()):
-        batch = peers.together(lambda: pack_contents(model, held, encoding).batch)
+        batch = peers.together(lambda: pack_histories(model, histories, encoding).batch)
     if peers.several and encoding is None:
         common = common_encoding(batch.encoding, peers)
-        batch = peers.together(lambda: pack_contents(model, held, common).batch)
+        batch = peers.together(lambda: pack_histories(model, histories, common).batch)
     if len(chosen) > 1:
-        return batch, Spread(model, held, batch, dtype, chosen, peers)
+        return batch, Spread(model, histories, batch, dtype, chosen, peers)
     return batch, Placement(batch, dtype, *chosen)
 
 
-def _specify(model: Model, held: Contents, encoding: Encoding, placement: Placement) -> Problem:
-    return Problem(
+def _specify(
+    model: Model, histories: Histories, encoding: Encoding, placement: Placement
+) -> Specification:
+    return Specification(
         model=model,
         encoding=encoding,
-        beliefs=beliefs_of(model, placement.outline),
-        fingerprint=fingerprint(model, reduced(model, held, encoding)),
-        centres=centres_of(model, placement.outline),
-        unit=held.clock.unit,
-        subjects=sum(placement.peers.gather(len(held.ids))),
-        longest_window=max(placement.peers.gather(float(held.length.max()))),
-        states_known=held.state_column is not None,
-        arguments=held.arguments,
+        prior_tables=resolve_priors(model, placement.scales),
+        fingerprint=fingerprint(model, reduced(model, histories, encoding)),
+        centres=centres_of(model, placement.scales),
+        unit=histories.clock.unit,
+        subjects=sum(placement.peers.gather(len(histories.ids))),
+        longest_window=max(placement.peers.gather(float(histories.length.max()))),
+        states_known=histories.state_column is not None,
+        arguments=histories.arguments,
     )
 
 
-def _require_room(spec: Problem, settings: Settings) -> None:
-    elements = sum(belief.value.size for belief in spec.beliefs.values())
+def _require_room(spec: Specification, settings: Settings) -> None:
+    elements = sum(prior_table.value.size for prior_table in spec.prior_tables.values())
     sweeps = settings.chains * (settings.warmup + (settings.draws or USUAL_DRAWS))
     limits.require_memory(
         48.0 * elements * sweeps, "Keeping these draws", "Ask for fewer `draws=` or `chains=`."
@@ -91,30 +93,36 @@ def _require_room(spec: Problem, settings: Settings) -> None:
 
 
 def prepare(
-    model: Model, cohort: Cohort, settings: Settings, devices: Any, encoding: Encoding | None = None
+    model: Model,
+    cohort: Cohort,
+    settings: Settings,
+    devices: Devices,
+    encoding: Encoding | None = None,
 ) -> "Job":
     """Everything that can be refused is refused here, before anything is compiled."""
     check_model(model)
-    held = contents(cohort)
-    batch, placement = _place(model, held, np.dtype(settings.precision), devices, encoding)
-    spec, peers = _specify(model, held, batch.encoding, placement), placement.peers
-    peers.together(lambda: feasibility.refuse_impossible(model, held, batch, spec.beliefs))
+    histories = histories_of(cohort)
+    batch, placement = _place(model, histories, np.dtype(settings.precision), devices, encoding)
+    spec, peers = _specify(model, histories, batch.encoding, placement), placement.peers
+    peers.together(
+        lambda: feasibility.refuse_impossible(model, histories, batch, spec.prior_tables)
+    )
     _require_room(spec, settings)
-    warn_of_weak_data(model, held)
+    warn_of_weak_data(model, histories)
     findings = [
         *filter(None, [misnamed_death(model.states)]),
-        *redundant_terms(model, batch, placement.outline, peers.total),
+        *redundant_terms(model, batch, placement.scales, peers.total),
     ]
     for finding in findings:
         warn(finding.text, ModelWarning)
-    return Job(spec, cohort, settings, placement, Hints(model, held, batch), findings)
+    return Job(spec, cohort, settings, placement, Hints(model, histories, batch), findings)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     """A run that is ready to start."""
 
-    spec: Problem
+    spec: Specification
     cohort: Cohort
     settings: Settings
     placement: Placement
@@ -148,7 +156,7 @@ class Job:
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec, settings = self.spec, self.settings
-        engine = Engine(spec.model, self.placement, spec.beliefs)
+        engine = Engine(spec.model, self.placement, spec.prior_tables)
         if settings.sampler == "marginal" and not (
             proposal.can_move(engine) and settings.warmup >= 8
         ):
@@ -178,7 +186,7 @@ class Job:
                 posterior.draws,
                 posterior.elements,
                 self.spec.centres,
-                contents(self.cohort),
+                histories_of(self.cohort),
                 self.findings,
             )
         except Exception as error:  # No check is worth the draws.
@@ -194,11 +202,11 @@ class Job:
                 warn(finding.text, ModelWarning)
         if posterior.model.visits == "by_state" and not posterior.model.visit_covariates:
             busiest = float(np.median(posterior.draws["visit_rate"].max("state")))
-            warn_of_rounding(contents(self.cohort), busiest, after_fit=True)
+            warn_of_rounding(histories_of(self.cohort), busiest, after_fit=True)
 
     def _begin(self, engine: Engine, progress: Progress) -> Run:
-        held = contents(self.cohort)
-        mean_window = self.placement.peers.average(held.length.mean(), len(held.ids))
+        histories = histories_of(self.cohort)
+        mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
         neutral = neutral_values(engine, float(mean_window) or 1.0)
         states = search(
             engine,
@@ -211,12 +219,12 @@ class Job:
         if states is not None:
             return begin(self.settings, states)
         with jax.enable_x64(engine.dtype == np.float64):
-            batch = pack_contents(self.spec.model, held, self.spec.encoding).batch
+            batch = pack_histories(self.spec.model, histories, self.spec.encoding).batch
             impossible = ~np.isfinite(
                 log_likelihood(self.spec.model, engine.start(neutral, 0).position, batch)
             )
         if impossible.any():
-            raise feasibility.impossible(held, impossible)
+            raise feasibility.impossible(histories, impossible)
         raise InputError(
             "The likelihood is not finite from any start. Rescale outcomes and covariates, or "
             "narrow the priors."

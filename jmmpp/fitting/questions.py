@@ -8,12 +8,12 @@ average over those that are not set; the other answers take them at their means.
 """
 
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 import xarray as xr
 
+from ..aliases import Duration, Durations, Time
 from ..answers.forecast import forecast
 from ..answers.population import (
     Question,
@@ -59,7 +59,7 @@ class Questions(Fitted):
 
     def states(
         self,
-        times: Any = None,
+        times: Time | Iterable[Time] | None = None,
         *,
         given: str = "all",
         cohort: Cohort | None = None,
@@ -83,7 +83,7 @@ class Questions(Fitted):
 
     def forecast(
         self,
-        horizon: Any,
+        horizon: Duration,
         *,
         cohort: Cohort | None = None,
         draws: int | None = None,
@@ -125,7 +125,7 @@ class Questions(Fitted):
 
     def transition_probabilities(
         self,
-        times: Any,
+        times: Durations,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -141,7 +141,7 @@ class Questions(Fitted):
 
     def survival(
         self,
-        times: Any,
+        times: Durations,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -156,7 +156,7 @@ class Questions(Fitted):
 
     def prevalence(
         self,
-        times: Any,
+        times: Durations,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -170,7 +170,7 @@ class Questions(Fitted):
 
     def time_in_states(
         self,
-        horizon: Any = None,
+        horizon: Duration | None = None,
         *,
         profile: Profile = None,
         cohort: Cohort | None = None,
@@ -187,11 +187,11 @@ class Questions(Fitted):
         method: str | Callable[..., pd.DataFrame],
         profile_a: Profile,
         profile_b: Profile,
-        *arguments: Any,
+        *arguments: object,
         cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
-        **named: Any,
+        **named: object,
     ) -> pd.DataFrame:
         """The posterior of `profile_a`'s answer less `profile_b`'s, in that answer's own table.
 

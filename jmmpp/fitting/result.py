@@ -6,14 +6,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from ..aliases import Devices
 from ..arguments import checked_methods
 from ..checking import exports
 from ..data.cohort import Cohort
 from ..display import Displayed
-from ..errors import whole
+from ..errors import whole_number
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior import arviz_bridge, tables
+from ..priors.specs import Spec
 from ..storage import files
 from .job import prepare
 from .questions import Questions
@@ -36,9 +38,12 @@ class Fit(Questions, Displayed):
         return self._posterior.cohort
 
     @property
-    def priors(self) -> dict[str, Any]:
+    def priors(self) -> dict[str, Spec]:
         """The priors that were used, defaults included, in the form that `Model` takes."""
-        return {name: belief.as_prior() for name, belief in self._posterior.spec.beliefs.items()}
+        return {
+            name: prior_table.as_prior()
+            for name, prior_table in self._posterior.spec.prior_tables.items()
+        }
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -64,7 +69,7 @@ class Fit(Questions, Displayed):
         if interval == 0.95:
             return self._posterior.summary.copy()
         return tables.summarise(
-            *tables.free_columns(self.posterior, self._posterior.spec.beliefs), interval
+            *tables.free_columns(self.posterior, self._posterior.spec.prior_tables), interval
         )
 
     @property
@@ -104,14 +109,14 @@ class Fit(Questions, Displayed):
         cohort: Cohort | None = None,
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
-        devices: Any = None,
+        devices: Devices = None,
     ) -> "Fit":
         """A new fit with `draws` more per chain: the one that a longer run would have given.
 
         `cohort` is needed only if the fit was saved without its records.
         """
         earlier = self._posterior
-        total = earlier.draws.sizes["draw"] + whole("draws", draws, 1)
+        total = earlier.draws.sizes["draw"] + whole_number("draws", draws, 1)
         settings = earlier.run.settings._replace(draws=total)
         cohort = earlier.cohort if cohort is None else cohort
         job = prepare(self.model, cohort, settings, devices, earlier.spec.encoding)

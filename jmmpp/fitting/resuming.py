@@ -5,12 +5,12 @@ from pathlib import Path
 from ..chains.run import Run
 from ..chains.settings import Settings
 from ..errors import InputError
-from ..posterior.posterior import Posterior, Problem
+from ..posterior.posterior import Posterior, Specification
 from ..storage.atomic import check_writable, clear_stale
 from ..storage.files import load, save
 
 
-def check_resumable(spec: Problem, settings: Settings, saved: Posterior, what: str) -> None:
+def check_resumable(spec: Specification, settings: Settings, saved: Posterior, what: str) -> None:
     """Refuse to carry on a run of another model, other data or other settings."""
     advice = "Nothing was changed. Pass what it was made with, or start afresh with another file."
     if saved.model != spec.model:
@@ -30,13 +30,13 @@ def check_resumable(spec: Problem, settings: Settings, saved: Posterior, what: s
         )
 
 
-def write_checkpoint(spec: Problem, path: Path, run: Run) -> None:
+def write_checkpoint(spec: Specification, path: Path, run: Run) -> None:
     """It holds no records."""
     save(Posterior(spec, run, None), path, records=False, resumable=True)
 
 
 def further(
-    spec: Problem, settings: Settings, checkpoint: Path, earlier: Posterior | None
+    spec: Specification, settings: Settings, checkpoint: Path, earlier: Posterior | None
 ) -> Posterior | None:
     """Whichever of the checkpoint's run and `earlier` has gone further."""
     check_writable(checkpoint)

@@ -6,13 +6,13 @@ factors one by one, as if there were a row with no evidence between each two, an
 their pointers are chained. That costs the square of the states, and not the cube.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..xla import logspace, products
 from ..xla.logspace import scaled
@@ -51,7 +51,7 @@ class Factors:
         reaches = jnp.floor(load / REACH)
         cell, rest = transition.in_table(load - reaches * REACH)
 
-        def step(previous: Array, log_weight: Array, row: Any) -> tuple[Array, Array]:
+        def step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:
             first, reaches, cell, rest, uniforms, rows = row
             start = _restarted(first, previous)
             sofar = _Passed(start, jnp.full(start.shape, len(start), jnp.int32))

@@ -8,13 +8,13 @@ state by state, so a state that the data have all but ruled out can still return
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Int8
+from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from .. import limits
 from ..xla import logspace
@@ -123,7 +123,7 @@ def forward(
         advance, inputs = recursion_for(made, index)
         inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs))
 
-        def step(previous: Array, row: Any) -> tuple[Array, Any]:
+        def step(previous: Array, row: PyTree) -> tuple[Array, PyTree]:
             current, pointers = advance(previous, *row)
             return current, (current, pointers)
 

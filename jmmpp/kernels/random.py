@@ -7,10 +7,9 @@ et al. 2011), bit for bit. It is written out because on CPUs JAX runs it as a
 loop, whose overhead outweighs a small cohort's whole sweep.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
@@ -31,9 +30,9 @@ def stream(key: PRNGKeyArray) -> Stream:
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def key_of(source: Any) -> PRNGKeyArray:
+def key_of(source: Stream | np.ndarray) -> PRNGKeyArray:
     """A JAX key, for code that draws with `jax.random`."""
-    return jax.random.wrap_key_data(source, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(source), impl="threefry2x32")
 
 
 def threefry(source: Stream, item: ArrayLike, draw: ArrayLike) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ Each function here takes a block of rows and returns a `Recursion` over them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +17,8 @@ from ..xla.memory import stored
 class Recursion(NamedTuple):
     """``step(log filter, log weight, inputs of a row)`` gives the next log filter, and pointers."""
 
-    step: Callable[[Array, Array, Any], tuple[Array, Array | None]]
-    inputs: Any
+    step: Callable[[Array, Array, PyTree], tuple[Array, Array | None]]
+    inputs: PyTree
     """A pytree of arrays whose last axis is the rows."""
 
 

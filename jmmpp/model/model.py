@@ -18,8 +18,9 @@ from ..formula import columns_of
 from ..frozen import Frozen
 from ..outcomes.family import Family
 from ..priors import Fixed, Gamma, Lomax, specs
-from ..priors.belief import check_support
 from ..priors.distributions import Prior
+from ..priors.specs import Spec
+from ..priors.table import check_support
 from .chain import Chain, chain_of
 from .params import Parameter, Params
 from .rates import FRAILTIES, Rate
@@ -61,7 +62,7 @@ class Model(eqx.Module, Displayed):
     states: States = eqx.field(static=True)
     outcomes: Frozen[str, Family] = eqx.field(static=True)
     visits: str = eqx.field(static=True)
-    priors: Frozen[str, Any] = eqx.field(static=True)
+    priors: Frozen[str, Spec] = eqx.field(static=True)
     transition_covariates: Frozen[str, str] = eqx.field(static=True)
     visit_covariates: str | None = eqx.field(static=True)
     initial_covariates: str | None = eqx.field(static=True)
@@ -73,7 +74,7 @@ class Model(eqx.Module, Displayed):
         states: States,
         outcomes: Mapping[str, Family] | None = None,
         visits: str = "by_state",
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Spec] | None = None,
         *,
         transition_covariates: str | Mapping[str, str] | None = None,
         visit_covariates: str | None = None,
@@ -328,7 +329,7 @@ class Model(eqx.Module, Displayed):
         return Displayed.__repr__(self)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Refuse what is not a model, which is usually a swap of arguments."""
     if not isinstance(model, Model):
         raise InputError(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, suggest
 
@@ -63,7 +64,7 @@ class Params(eqx.Module):
         """The precision in which anything given these parameters computes."""
         return np.result_type(*(value.dtype for value in self._values.values()))
 
-    def replace(self, **values: Any) -> Self:
+    def replace(self, **values: ArrayLike) -> Self:
         """A copy with some values changed."""
         for name in values:
             if name not in self._values:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..arguments import checked
-from ..errors import Finding, InputError, ModelWarning, listing, suggest, warn, whole
+from ..errors import Finding, InputError, ModelWarning, listing, suggest, warn, whole_number
 
 DEATH = "death"
 _LIKE_DEATH = {"death", "deaths", "dead", "died", "dies", "deceased", "decease", "mortality"}
@@ -39,7 +39,9 @@ class States(eqx.Module):
     phases: int = eqx.field(static=True)
 
     @checked
-    def __init__(self, names: Iterable[Any], transitions: Iterable[Any], phases: int = 1) -> None:
+    def __init__(
+        self, names: Iterable[object], transitions: Iterable[Any], phases: int = 1
+    ) -> None:
         if isinstance(names, str | int):
             raise InputError(f"States needs a list of names, not {names!r}.")
         given = [str(name) for name in names]
@@ -67,7 +69,7 @@ class States(eqx.Module):
                 )
             pairs.add((order.index(move[0]), order.index(move[1])))
         self.names, self.pairs = tuple(living), tuple(sorted(pairs))
-        self.phases = whole("phases", phases, 1)
+        self.phases = whole_number("phases", phases, 1)
         if DEATH in given and not self.death:
             raise InputError("No move leads to death. Add one, or leave that state out.")
         hidden = sum(
@@ -151,7 +153,7 @@ def _moves(transitions: Any, names: list[str]) -> list[tuple[str, str]]:
 
 
 def _numbered(n: int, death: bool, phases: int, backwards: bool) -> States:
-    _check_count(whole("states", n, 1))
+    _check_count(whole_number("states", n, 1))
     names = [str(state) for state in range(1, n + 1)]
     moves = [
         (names[a], names[b]) for a in range(n) for b in range(n) if b > a or (backwards and b < a)

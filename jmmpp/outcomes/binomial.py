@@ -1,6 +1,6 @@
 """Yes-or-no outcomes, and counts of them."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import special
-from ..errors import whole
+from ..arrays import Leaf, special
+from ..errors import whole_number
 from ..priors import Beta
 from ..priors.conjugate import Conditional, positive
+from ..priors.specs import Spec
 from ..xla import logspace
-from .family import Beliefs, SplitDensity, Values, sum_by_cell
-from .observations import Observations, Summary
+from .family import PriorTables, SplitDensity, Values, sum_by_cell
+from .observations import Observations, RowParameters, Summary
 
 
 class Bernoulli(SplitDensity):
@@ -26,30 +27,30 @@ class Bernoulli(SplitDensity):
     parameters: ClassVar = {"prob": "unit"}
     values: ClassVar = "flag"
 
-    def log_kernel(self, y: Array, p: Any) -> Array:
+    def log_kernel(self, y: Array, p: RowParameters) -> Array:
         trials = _trials(p.trials)
         # Written so that a certain outcome gives exactly 0.
         surprise = jnp.where(p.linear > 0, (trials - y) * p.linear, -y * p.linear)
         closer = jnp.exp(jnp.where(p.linear > 0, -p.linear, p.linear))
         return -surprise - trials * logspace.log_positive(1 + closer)
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         return {"prob": Beta(1, 1)}
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         if p.trials is None:
             return jax.random.bernoulli(key, p.prob).astype(p.prob.dtype)
         return jax.random.binomial(key, p.trials, p.prob, dtype=p.prob.dtype)
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         failures = _trials(p.trials) - y
         inside = betainc(jnp.maximum(failures, 1), jnp.maximum(y + 1, 1), 1 - p.prob)
         return jnp.where(y < 0, 0, jnp.where(failures <= 0, 1, inside))
 
-    def expected(self, p: Any) -> Array:
+    def expected(self, p: RowParameters) -> Array:
         return _trials(p.trials) * p.prob
 
-    def conjugate(self, beliefs: Beliefs) -> bool:
+    def conjugate(self, prior_tables: PriorTables) -> bool:
         return self.formula is None and self.offset is None
 
     def statistics(self, values: Values, data: Observations, state: Array) -> Array:
@@ -58,18 +59,20 @@ class Bernoulli(SplitDensity):
         )
 
     def conditional(
-        self, values: Values, beliefs: Beliefs, statistics: Array, data: Observations
+        self, values: Values, prior_tables: PriorTables, statistics: Array, data: Observations
     ) -> Conditional:
         def finish(gamma: Array) -> dict[str, Array]:
             prob = positive(jax.nn.log_sigmoid(gamma[0] - gamma[1]))
             return {
-                "prob": beliefs["prob"].hold(jnp.minimum(prob, 1 - jnp.finfo(prob.dtype).epsneg))
+                "prob": prior_tables["prob"].hold(
+                    jnp.minimum(prob, 1 - jnp.finfo(prob.dtype).epsneg)
+                )
             }
 
-        return Conditional(jnp.stack(beliefs["prob"].arguments) + statistics, finish)
+        return Conditional(jnp.stack(prior_tables["prob"].arguments) + statistics, finish)
 
 
-def _trials(trials: Array | None) -> Any:
+def _trials(trials: Array | None) -> Array | int:
     return 1 if trials is None else trials
 
 
@@ -82,8 +85,8 @@ class Binomial(Bernoulli):
 
     def __check_init__(self) -> None:
         if not isinstance(self.trials, str):
-            whole("trials", self.trials, 1)
+            whole_number("trials", self.trials, 1)
 
-    def log_constant(self, y: Any, trials: Any) -> Any:
+    def log_constant(self, y: Leaf, trials: Leaf) -> Leaf:
         gammaln = special(y).gammaln
         return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)

@@ -1,7 +1,6 @@
 """Outcomes that are one of several labels."""
 
-import types
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import jax.random
@@ -10,10 +9,11 @@ from jaxtyping import Array, PRNGKeyArray
 from ..errors import InputError
 from ..priors import Dirichlet
 from ..priors.conjugate import Conditional, dirichlet
+from ..priors.specs import Spec
 from ..xla import logspace
 from ..xla.tally import tally
-from .family import Beliefs, Family, Values
-from .observations import Observations, Summary
+from .family import Family, PriorTables, Values
+from .observations import Observations, RowParameters, Summary
 
 
 class Categorical(Family):
@@ -29,7 +29,9 @@ class Categorical(Family):
         if self.formula is not None or self.offset is not None:
             raise InputError("A Categorical outcome takes `by=`, but no formula or offset.")
 
-    def per_row(self, values: Values, data: Observations, state: Array | None = None) -> Any:
+    def per_row(
+        self, values: Values, data: Observations, state: Array | None = None
+    ) -> RowParameters:
         """`p.prob` has a row per state and level, and `p.linear` says which is each row's."""
         prob = values["prob"]
         if state is None:
@@ -38,26 +40,26 @@ class Categorical(Family):
             )
         if data.level is not None:
             state = state * prob.shape[1] + jnp.broadcast_to(data.level, state.shape)
-        return types.SimpleNamespace(prob=prob.reshape(-1, prob.shape[-1]), linear=state)
+        return RowParameters(prob=prob.reshape(-1, prob.shape[-1]), linear=state)
 
-    def log_density(self, y: Array, p: Any) -> Array:
+    def log_density(self, y: Array, p: RowParameters) -> Array:
         return logspace.lookup(logspace.log(p.prob).ravel(), _cell(y, p))
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         return {"prob": Dirichlet(1)}
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         uniform = 1 - jax.random.uniform(key, p.linear.shape, p.prob.dtype)
         return logspace.pick(p.prob.T[:, p.linear], uniform).astype(p.prob.dtype)
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         return jnp.where(
             y < 0,
             0,
             logspace.lookup(jnp.cumsum(p.prob, axis=1).ravel(), _cell(jnp.maximum(y, 0), p)),
         )
 
-    def conjugate(self, beliefs: Beliefs) -> bool:
+    def conjugate(self, prior_tables: PriorTables) -> bool:
         return True
 
     def statistics(self, values: Values, data: Observations, state: Array) -> Array:
@@ -67,11 +69,11 @@ class Categorical(Family):
         )
 
     def conditional(
-        self, values: Values, beliefs: Beliefs, statistics: Array, data: Observations
+        self, values: Values, prior_tables: PriorTables, statistics: Array, data: Observations
     ) -> Conditional:
-        prob = dirichlet(beliefs["prob"], statistics)
+        prob = dirichlet(prior_tables["prob"], statistics)
         return prob._replace(finish=lambda gamma: {"prob": prob.finish(gamma)})
 
 
-def _cell(y: Array, p: Any) -> Array:
+def _cell(y: Array, p: RowParameters) -> Array:
     return p.linear * p.prob.shape[1] + y.astype(jnp.int32)

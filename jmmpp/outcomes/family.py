@@ -1,29 +1,30 @@
 """The base class of outcome families."""
 
 import dataclasses
-import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..arguments import check_construction
+from ..arrays import Leaf
 from ..errors import InputError
 from ..formula import columns_of
-from ..priors.belief import Belief
 from ..priors.conjugate import Conditional
+from ..priors.specs import Spec
+from ..priors.table import PriorTable
 from ..xla import logspace
 from ..xla.tally import tally
-from .observations import Observations, Summary
+from .observations import Observations, RowParameters, Summary
 
 Values = Mapping[str, Array]
-Beliefs = Mapping[str, Belief]
+PriorTables = Mapping[str, PriorTable]
 
-LINKS: dict[str, tuple[Any, Any]] = {
+LINKS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "real": (lambda x: x, lambda x: x),
     "positive": (logspace.log, jnp.exp),
     "unit": (lambda x: logspace.log(x) - logspace.log(1 - x), jax.nn.sigmoid),
@@ -57,34 +58,34 @@ class Family(eqx.Module):
     formula: str | None = eqx.field(default=None, kw_only=True, static=True)
     offset: str | None = eqx.field(default=None, kw_only=True, static=True)
 
-    def log_density(self, y: Float[Array, " rows"], p: Any) -> Float[Array, " rows"]:
+    def log_density(self, y: Float[Array, " rows"], p: RowParameters) -> Float[Array, " rows"]:
         """Elementwise.
 
         `p` has each parameter as an attribute, and the location's link as `p.linear`.
         """
         raise NotImplementedError
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         """A default prior for each parameter, from `data.mean` and `data.sd`."""
         raise NotImplementedError
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Float[Array, " rows"]:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Float[Array, " rows"]:
         """One draw per row. Needed only to simulate."""
         raise InputError(
             f"To simulate, the family {type(self).__name__} needs a method sample(key, p)."
         )
 
-    def cdf(self, y: Float[Array, " rows"], p: Any) -> Float[Array, " rows"] | None:
+    def cdf(self, y: Float[Array, " rows"], p: RowParameters) -> Float[Array, " rows"] | None:
         """P(Y <= y). Without it, the outcome has no residuals."""
         return None
 
-    def expected(self, p: Any) -> Float[Array, " rows"] | None:
+    def expected(self, p: RowParameters) -> Float[Array, " rows"] | None:
         """The outcome's mean. Without it, forecasts give no total."""
         return getattr(p, "mean", None)
 
     # What follows is the same for every family, or serves the built-in ones.
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+    def __new__(cls, *arguments: object, **named: object) -> Self:
         check_construction(cls, arguments, named)
         return super().__new__(cls)
 
@@ -177,7 +178,7 @@ class Family(eqx.Module):
 
     def per_row(
         self, values: Values, data: Observations, state: Int[Array, " rows"] | None = None
-    ) -> Any:
+    ) -> RowParameters:
         """The `p` of `log_density`: arrays of (state, rows), or of (rows,) in the given states."""
         example = next(iter(values.values()))
         shape = (len(example), len(data.value)) if state is None else state.shape
@@ -210,7 +211,7 @@ class Family(eqx.Module):
         if data.design is not None or data.offset is not None:
             p[self.location] = inverse(linear)
         trials = None if data.trials is None else jnp.broadcast_to(data.trials, shape)
-        return types.SimpleNamespace(**p, linear=linear, trials=trials)
+        return RowParameters(**p, linear=linear, trials=trials)
 
     def row_log_density(
         self, values: Values, data: Observations, state: Int[Array, " rows"] | None = None
@@ -222,28 +223,28 @@ class Family(eqx.Module):
         density = self.log_kernel(jnp.broadcast_to(data.value, p.linear.shape), p)
         return jnp.where(jnp.broadcast_to(data.observed, density.shape), density, 0)
 
-    def log_kernel(self, y: Array, p: Any) -> Array:
+    def log_kernel(self, y: Array, p: RowParameters) -> Array:
         """The log density, less `log_constant`."""
         return self.log_density(y, p)
 
-    def log_constant(self, y: Any, trials: Any) -> Any:
+    def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         """The part of the log density that no parameter touches. It is computed once."""
         return 0 * y
 
-    def transform(self, y: Any) -> Any:
+    def transform(self, y: Leaf) -> Leaf:
         """The outcome on the scale of its location."""
         return y
 
-    def conjugate(self, beliefs: Beliefs) -> bool:
+    def conjugate(self, prior_tables: PriorTables) -> bool:
         """Whether `statistics` and `conditional` serve under these priors."""
         return False
 
-    def statistics(self, values: Values, data: Observations, state: Int[Array, " rows"]) -> Any:
+    def statistics(self, values: Values, data: Observations, state: Int[Array, " rows"]) -> PyTree:
         """Sufficient statistics, which add up over rows."""
         raise NotImplementedError
 
     def conditional(
-        self, values: Values, beliefs: Beliefs, statistics: Any, data: Observations
+        self, values: Values, prior_tables: PriorTables, statistics: PyTree, data: Observations
     ) -> Conditional:
         """The exact update, whose `finish` returns new values."""
         raise NotImplementedError
@@ -252,7 +253,7 @@ class Family(eqx.Module):
 class SplitDensity(Family):
     """A family that writes `log_kernel` and `log_constant` in place of `log_density`."""
 
-    def log_density(self, y: Array, p: Any) -> Array:
+    def log_density(self, y: Array, p: RowParameters) -> Array:
         return self.log_kernel(y, p) + self.log_constant(y, p.trials)
 
 

@@ -1,7 +1,7 @@
 """Positive, skewed measurements such as costs."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.special import gammainc
@@ -10,9 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import priors
 from ..arrays import module_of
 from ..kernels.random import sample_gamma
+from ..priors.specs import Spec
 from ..xla.logspace import log_positive
 from .family import Family
-from .observations import Summary
+from .observations import RowParameters, Summary
 from .stirling import stirling_error
 
 
@@ -22,12 +23,12 @@ class Gamma(Family):
     parameters: ClassVar = {"mean": "positive", "shape": "positive"}
     values: ClassVar = "positive"
 
-    def log_density(self, y: Array, p: Any) -> Array:
+    def log_density(self, y: Array, p: RowParameters) -> Array:
         log_y = log_positive(y)
         constant = log_positive(p.shape / (2 * math.pi)) / 2 - stirling_error(p.shape)
         return p.shape * (log_y - p.linear - jnp.expm1(log_y - p.linear)) - log_y + constant
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         module = module_of(data.mean)
         # A shape is (mean / sd)^2, so the least sd sets its ceiling.
         ceiling = module.maximum(((data.mean + 5 * data.reach) / data.floor) ** 2, 1e3)
@@ -36,10 +37,10 @@ class Gamma(Family):
             "shape": priors.Lomax(3, ceiling),
         }
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         return jnp.maximum(
             sample_gamma(key, p.shape) * p.mean / p.shape, jnp.finfo(p.mean.dtype).tiny
         )
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         return gammainc(p.shape, y * p.shape / p.mean)

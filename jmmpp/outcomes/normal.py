@@ -1,7 +1,7 @@
 """Normal measurements, and those whose logarithm is Normal."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,15 +14,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import priors
 from ..arrays import Leaf
-from ..priors.belief import Belief
 from ..priors.conjugate import Conditional
-from ..priors.distributions import as_tuples
+from ..priors.distributions import Numbers, as_tuples
+from ..priors.specs import Spec
+from ..priors.table import PriorTable
 from ..xla import logspace
-from .family import Beliefs, SplitDensity, Values, sum_by_cell
-from .observations import Design, Observations, Summary
+from .family import PriorTables, SplitDensity, Values, sum_by_cell
+from .observations import Design, Observations, RowParameters, Summary
 
 
-def optional_constant(value: Any) -> Any:
+def optional_constant(value: Numbers | None) -> Numbers | None:
     """A known value of a parameter in hashable form, or None."""
     return None if value is None else as_tuples(value, "A family's known parameter")
 
@@ -35,28 +36,28 @@ class Normal(SplitDensity):
 
     parameters: ClassVar = {"mean": "real", "sd": "positive"}
 
-    sd: Any = eqx.field(default=None, static=True, converter=optional_constant)
+    sd: Numbers | None = eqx.field(default=None, static=True, converter=optional_constant)
 
-    def log_kernel(self, y: Array, p: Any) -> Array:
+    def log_kernel(self, y: Array, p: RowParameters) -> Array:
         return -0.5 * ((self.transform(y) - p.mean) / p.sd) ** 2 - logspace.log_positive(p.sd)
 
-    def log_constant(self, y: Any, trials: Any) -> Any:
+    def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         return 0 * y - 0.5 * math.log(2 * math.pi)
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         return {
             "mean": priors.StudentT(data.mean - data.offset, 2.5 * data.reach),
             "sd": priors.HalfT(data.sd, data.floor),
         }
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         return p.mean + p.sd * jax.random.normal(key, p.mean.shape, p.mean.dtype)
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         return ndtr((self.transform(y) - p.mean) / p.sd)
 
-    def conjugate(self, beliefs: Beliefs) -> bool:
-        return "sd" not in beliefs or beliefs["sd"].kind is priors.InverseGammaVariance
+    def conjugate(self, prior_tables: PriorTables) -> bool:
+        return "sd" not in prior_tables or prior_tables["sd"].kind is priors.InverseGammaVariance
 
     def statistics(self, values: Values, data: Observations, state: Array) -> tuple[Array, ...]:
         # Residuals from the current mean, since sums of raw squares would cancel.
@@ -75,7 +76,11 @@ class Normal(SplitDensity):
         return (*sums, lax.map(products, jnp.arange(shape[0], dtype=state.dtype)))
 
     def conditional(
-        self, values: Values, beliefs: Beliefs, statistics: tuple[Array, ...], data: Observations
+        self,
+        values: Values,
+        prior_tables: PriorTables,
+        statistics: tuple[Array, ...],
+        data: Observations,
     ) -> Conditional:
         """The sd given the current mean, and then the mean given the new sd."""
         count, total = statistics[:2]
@@ -83,31 +88,31 @@ class Normal(SplitDensity):
 
         def finish(gamma: Array, normal: Array) -> dict[str, Array]:
             drawn = {}
-            if "sd" in beliefs:
-                variance = (beliefs["sd"].arguments[1] + statistics[2] / 2) * jnp.exp(-gamma)
+            if "sd" in prior_tables:
+                variance = (prior_tables["sd"].arguments[1] + statistics[2] / 2) * jnp.exp(-gamma)
                 variance = jnp.minimum(variance, jnp.finfo(variance.dtype).max)
-                sd = drawn["sd"] = beliefs["sd"].hold(jnp.sqrt(variance))
+                sd = drawn["sd"] = prior_tables["sd"].hold(jnp.sqrt(variance))
             else:
                 sd = jnp.broadcast_to(jnp.asarray(self.sd, count.dtype), count.shape[::-1]).T
             if data.design is None:
-                centre, spread = beliefs["mean"].arguments
+                centre, spread = prior_tables["mean"].arguments
                 precision = count / sd**2 + 1 / spread**2
                 pull = total / sd**2 + (centre - values["mean"]) / spread**2
                 step = pull / precision + normal / jnp.sqrt(precision)
             else:
                 products = statistics[-1] / sd[:, None, None] ** 2
                 step = _coefficient_step(
-                    values["coef"], beliefs["coef"], data.design, products, normal
+                    values["coef"], prior_tables["coef"], data.design, products, normal
                 )
-            return drawn | {name: beliefs[name].hold(values[name] + step)}
+            return drawn | {name: prior_tables[name].hold(values[name] + step)}
 
-        shapes = beliefs["sd"].arguments[0] + count / 2 if "sd" in beliefs else count[:0]
+        shapes = prior_tables["sd"].arguments[0] + count / 2 if "sd" in prior_tables else count[:0]
         return Conditional(shapes, finish, values[name].shape)
 
 
 def _coefficient_step(
     coef: Float[Array, "state term"],
-    belief: Belief,
+    prior_table: PriorTable,
     design: Design,
     products: Float[Array, "state term term+1"],
     normal: Float[Array, "state term"],
@@ -136,9 +141,9 @@ def _coefficient_step(
         return basis @ solve_triangular(root.T, whitened, lower=False)
 
     with jax.default_matmul_precision("highest"):
-        centre, spread = belief.arguments
+        centre, spread = prior_table.arguments
         return jax.vmap(one_state)(
-            coef, centre, spread, belief.fixed, belief.at_means, products, normal
+            coef, centre, spread, prior_table.fixed, prior_table.at_means, products, normal
         )
 
 
@@ -147,14 +152,14 @@ class LogNormal(Normal):
 
     values: ClassVar = "positive"
 
-    def transform(self, y: Any) -> Any:
+    def transform(self, y: Leaf) -> Leaf:
         return logspace.log_positive(y) if isinstance(y, jax.Array) else np.log(y)
 
-    def log_constant(self, y: Any, trials: Any) -> Any:
+    def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         return super().log_constant(y, trials) - self.transform(y)
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         return jnp.exp(super().sample(key, p))
 
-    def expected(self, p: Any) -> Array:
+    def expected(self, p: RowParameters) -> Array:
         return jnp.exp(p.mean + p.sd**2 / 2)

@@ -1,18 +1,26 @@
 """An outcome's rows, as arrays."""
 
 import dataclasses
+import types
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import Leaf, module_of
 from ..formula import INTERCEPT
+
+
+class RowParameters(types.SimpleNamespace):
+    """The `p` of a family's methods: each parameter by name, `linear`, and `trials` or None."""
+
+    def __getattr__(self, name: str) -> Array:
+        raise AttributeError(f"This family has no parameter {name!r}.")
 
 
 class Summary(NamedTuple):
@@ -41,7 +49,13 @@ class Design(eqx.Module):
     """Whether the first term is the intercept."""
 
     @classmethod
-    def of(cls, names: tuple[str, ...], raw: Any, weight: Any, centred: bool = False) -> Self:
+    def of(
+        cls,
+        names: tuple[str, ...],
+        raw: Float[Leaf, "term rows"],
+        weight: Float[Leaf, " rows"],
+        centred: bool = False,
+    ) -> Self:
         """Standardise by the rows' weights.
 
         Without an intercept, only `centred` moves the origin.
@@ -81,7 +95,7 @@ class Observations(eqx.Module):
     trials: Float[Leaf, " rows"] | None
     summary: Summary
 
-    def map_rows(self, change: Callable[[Any], Any]) -> Self:
+    def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""
         rows = jax.tree.map(
             change, (self.value, self.observed, self.level, self.offset, self.trials)

@@ -1,17 +1,18 @@
 """Poisson counts."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import module_of, special
+from ..arrays import Leaf, module_of, special
 from ..kernels.random import sample_poisson
 from ..priors import Gamma, Lomax
 from ..priors.conjugate import Conditional, gamma_poisson
-from .family import Beliefs, SplitDensity, Values, sum_by_cell
-from .observations import Observations, Summary
+from ..priors.specs import Spec
+from .family import PriorTables, SplitDensity, Values, sum_by_cell
+from .observations import Observations, RowParameters, Summary
 
 
 class Poisson(SplitDensity):
@@ -23,32 +24,32 @@ class Poisson(SplitDensity):
     parameters: ClassVar = {"mean": "positive"}
     values: ClassVar = "count"
 
-    def log_kernel(self, y: Array, p: Any) -> Array:
+    def log_kernel(self, y: Array, p: RowParameters) -> Array:
         return y * p.linear - p.mean
 
-    def log_constant(self, y: Any, trials: Any) -> Any:
+    def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         return -special(y).gammaln(y + 1)
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         return {"mean": count_prior(data)}
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         return sample_poisson(key, p.mean)
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         return jnp.where(y < 0, 0, gammaincc(y + 1, p.mean))
 
-    def conjugate(self, beliefs: Beliefs) -> bool:
-        return self.formula is None and beliefs["mean"].kind is Gamma
+    def conjugate(self, prior_tables: PriorTables) -> bool:
+        return self.formula is None and prior_tables["mean"].kind is Gamma
 
     def statistics(self, values: Values, data: Observations, state: Array) -> Array:
         exposure = jnp.ones_like(data.value) if data.offset is None else jnp.exp(data.offset)
         return sum_by_cell(values["mean"].shape, data, state, data.value, exposure)
 
     def conditional(
-        self, values: Values, beliefs: Beliefs, statistics: Array, data: Observations
+        self, values: Values, prior_tables: PriorTables, statistics: Array, data: Observations
     ) -> Conditional:
-        mean = gamma_poisson(beliefs["mean"], *statistics)
+        mean = gamma_poisson(prior_tables["mean"], *statistics)
         return mean._replace(finish=lambda gamma: {"mean": mean.finish(gamma)})
 
 

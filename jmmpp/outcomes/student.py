@@ -1,7 +1,7 @@
 """Measurements with outliers."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,10 +11,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
 from ..kernels.random import sample_gamma
+from ..priors.distributions import Numbers
+from ..priors.specs import Spec
 from ..xla.logspace import log_positive
 from .family import Family
 from .normal import optional_constant
-from .observations import Summary
+from .observations import RowParameters, Summary
 from .stirling import stirling_error
 
 
@@ -26,9 +28,9 @@ class StudentT(Family):
 
     parameters: ClassVar = {"mean": "real", "scale": "positive", "df": "positive"}
 
-    df: Any = eqx.field(default=None, static=True, converter=optional_constant)
+    df: Numbers | None = eqx.field(default=None, static=True, converter=optional_constant)
 
-    def log_density(self, y: Array, p: Any) -> Array:
+    def log_density(self, y: Array, p: RowParameters) -> Array:
         half = p.df / 2
         constant = (
             stirling_error(half + 0.5)
@@ -38,20 +40,20 @@ class StudentT(Family):
         )
         return constant - (p.df + 1) / 2 * jnp.log1p(((y - p.mean) / p.scale) ** 2 / p.df)
 
-    def priors(self, data: Summary) -> dict[str, Any]:
+    def priors(self, data: Summary) -> dict[str, Spec]:
         return {
             "mean": priors.StudentT(data.mean - data.offset, 2.5 * data.reach),
             "scale": priors.HalfT(data.sd, data.floor),
             "df": priors.Lomax(15, 1e4),
         }
 
-    def sample(self, key: PRNGKeyArray, p: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, p: RowParameters) -> Array:
         first, second = jax.random.split(key)
         normal = jax.random.normal(first, p.mean.shape, p.mean.dtype)
         gamma = jnp.maximum(sample_gamma(second, p.df / 2), jnp.finfo(p.mean.dtype).tiny ** 0.5)
         return p.mean + p.scale * normal * jnp.sqrt(p.df / 2 / gamma)
 
-    def cdf(self, y: Array, p: Any) -> Array:
+    def cdf(self, y: Array, p: RowParameters) -> Array:
         z = (y - p.mean) / p.scale
         tail = betainc(p.df / 2, jnp.full_like(z, 0.5), p.df / (p.df + z**2)) / 2
         return jnp.where(z < 0, tail, 1 - tail)

@@ -1,7 +1,7 @@
 """Pictures for checking the chains, the priors and the fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from ..errors import InputError, suggest
 from ..posterior.posterior import Fitted, Posterior, posterior_of
 from ..posterior.tables import free_columns
 from . import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_PANELS = 18
 
@@ -47,13 +50,18 @@ def _unit(posterior: Posterior, name: str) -> str:
 
 
 @checked
-def traces(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def traces(
+    fit: Fitted,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    ax: "Axes | np.ndarray | None" = None,
+) -> np.ndarray:
     """Each chain's draws, a panel for each element: the first 18, or those named.
 
     `ax` is an array of axes.
     """
     posterior = posterior_of(fit)
-    names, draws = free_columns(posterior.draws, posterior.spec.beliefs)
+    names, draws = free_columns(posterior.draws, posterior.spec.prior_tables)
     chosen = _chosen(posterior, names, parameters)
     panels = style.panels(ax, len(chosen))
     shown = np.arange(0, draws.shape[1], 1 + draws.shape[1] // 2000)
@@ -75,7 +83,12 @@ def traces(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: An
 
 
 @checked
-def priors(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def priors(
+    fit: Fitted,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    ax: "Axes | np.ndarray | None" = None,
+) -> np.ndarray:
     """Each posterior, filled, under its prior, dashed.
 
     Where they look alike the data said little.
@@ -126,14 +139,18 @@ def priors(fit: Fitted, parameters: str | Sequence[str] | None = None, *, ax: An
 
 @checked
 def residuals(
-    fit: Fitted, outcome: str | None = None, *, cohort: Cohort | None = None, ax: Any = None
-) -> Any:
+    fit: Fitted,
+    outcome: str | None = None,
+    *,
+    cohort: Cohort | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A histogram of the gaps' residuals, or an outcome's. Under the model it is flat."""
     posterior = posterior_of(fit)
     return draw_residuals(residuals_of(posterior, outcome, cohort, 0), outcome, ax)
 
 
-def draw_residuals(table: pd.DataFrame, outcome: str | None, ax: Any) -> Any:
+def draw_residuals(table: pd.DataFrame, outcome: str | None, ax: "Axes | None") -> "Axes":
     """`residuals`, of a table that is already made."""
     from scipy.stats import binom
 

@@ -1,22 +1,27 @@
 """Survival and prevalence over time, with 95% credible bands."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Duration
 from ..answers import population
 from ..answers.forecast import as_duration
 from ..answers.population import Question, starts
 from ..answers.profile import Profile, describe
 from ..answers.scoring import records_for
 from ..arguments import checked
-from ..data.cohort import Cohort, Contents, Fate
+from ..data.cohort import Cohort, Fate, Histories
 from ..posterior.posterior import Fitted, Posterior, posterior_of
 from . import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
-def _times(posterior: Posterior, horizon: Any) -> np.ndarray:
+
+def _times(posterior: Posterior, horizon: Duration | None) -> np.ndarray:
     return np.linspace(
         0,
         posterior.spec.longest_window
@@ -27,8 +32,11 @@ def _times(posterior: Posterior, horizon: Any) -> np.ndarray:
 
 
 def _draw(
-    posterior: Posterior, ax: Any, curves: list[tuple[pd.DataFrame, str, Any]], ylabel: str
-) -> Any:
+    posterior: Posterior,
+    ax: "Axes | None",
+    curves: list[tuple[pd.DataFrame, str, "ColorType"]],
+    ylabel: str,
+) -> "Axes":
     ax = style.axes(ax)
     for number, (curve, label, colour) in enumerate(curves):
         ax.fill_between(
@@ -48,20 +56,20 @@ def _draw(
     return ax
 
 
-def _name(posterior: Posterior, ax: Any, profile: Profile) -> Any:
+def _name(posterior: Posterior, ax: "Axes", profile: Profile) -> "Axes":
     """Add the legend and, above it, whom the curves describe."""
     style.legend_above(ax)
     if whose := describe(posterior, profile, "cohort"):
-        rows = -(-len(ax.get_legend().get_texts()) // 4)
+        rows = -(-len(ax.get_legend_handles_labels()[1]) // 4)
         ax.set_title(style.sentence(whose), fontsize="medium", loc="center", pad=8 + 14 * rows)
     return ax
 
 
-def _kaplan_meier(ax: Any, held: Contents, horizon: float) -> None:
+def _kaplan_meier(ax: "Axes", histories: Histories, horizon: float) -> None:
     """Of the subjects whose fate is recorded."""
     from scipy.stats import CensoredData, ecdf
 
-    died, alive = (held.length[held.fate == fate] for fate in (Fate.DIED, Fate.ALIVE))
+    died, alive = (histories.length[histories.fate == fate] for fate in (Fate.DIED, Fate.ALIVE))
     if len(died):
         last = min(horizon, max(died.max(), alive.max(initial=0)))
         times = np.unique([0, *died[died < last], last])
@@ -72,12 +80,12 @@ def _kaplan_meier(ax: Any, held: Contents, horizon: float) -> None:
 @checked
 def survival(
     fit: Fitted,
-    horizon: Any = None,
+    horizon: Duration | None = None,
     *,
     profile: Profile = None,
     cohort: Cohort | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The chance of being alive, overall and from each state, to `horizon` or the longest window.
 
     Where deaths are recorded, the whole cohort's curve has Kaplan-Meier's beside it.
@@ -87,6 +95,7 @@ def survival(
     table = population.survival(Question(posterior, profile, cohort, None), times).table(0.95)
     names = posterior.model.states.names
     everyone = describe(posterior, profile, "cohort") == describe(posterior, "cohort", "cohort")
+    curves: list[tuple[pd.DataFrame, str, ColorType]]
     curves = [(table.xs("initial"), "Whole cohort" if everyone else "This profile", style.INK)]
     if len(names) > 1:
         curves += [
@@ -102,12 +111,12 @@ def survival(
 @checked
 def prevalence(
     fit: Fitted,
-    horizon: Any = None,
+    horizon: Duration | None = None,
     *,
     profile: Profile = None,
     cohort: Cohort | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The share of the cohort in each state, up to `horizon` or the longest window."""
     posterior = posterior_of(fit)
     table = population.prevalence(

@@ -1,6 +1,6 @@
 """The states and the moves between them, with their rates."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ..data.cohort import Cohort
 from ..posterior.posterior import Fitted, posterior_of
 from . import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def _moves_and_visits(rates: Rates) -> np.ndarray:
     visits = [] if rates.visits is None else [rates.visits]
@@ -20,8 +23,8 @@ def _moves_and_visits(rates: Rates) -> np.ndarray:
 
 @checked
 def diagram(
-    fit: Fitted, *, profile: Profile = None, cohort: Cohort | None = None, ax: Any = None
-) -> Any:
+    fit: Fitted, *, profile: Profile = None, cohort: Cohort | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Each state with its visit rate, and each move with its rate and 95% interval."""
     posterior = posterior_of(fit)
     from matplotlib.colors import to_rgba
@@ -57,7 +60,14 @@ def diagram(
             if posterior.model.visits != "ignored" and name != "death"
             else ""
         )
-        ax.text(*place, style.state_label(name) + visits, ha="center", va="center", fontsize=size)
+        ax.text(
+            place[0],
+            place[1],
+            style.state_label(name) + visits,
+            ha="center",
+            va="center",
+            fontsize=size,
+        )
     for move, (source, target) in enumerate(states.pairs):
         along = places[target] - places[source]
         direction = along / np.linalg.norm(along)
@@ -85,7 +95,8 @@ def diagram(
             0.5 if count <= 3 or abs(source - target) in (1, count - 1) else 0.25
         )
         ax.text(
-            *where,
+            where[0],
+            where[1],
             label,
             ha="center",
             va="center",

@@ -1,12 +1,18 @@
 """What the pictures share. Nothing here changes Matplotlib's global settings."""
 
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import ArgumentError, InputError
 from ..posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
@@ -15,7 +21,7 @@ INK = "#222222"
 DASHES = ("-", "--", "-.", ":")
 
 
-def state_colours(posterior: Posterior) -> dict[str, Any]:
+def state_colours(posterior: Posterior) -> dict[str, "ColorType"]:
     """A colour for each state.
 
     Past the palette's size they run along an ordered, colour-blind safe map.
@@ -53,7 +59,7 @@ def per_time(posterior: Posterior) -> str:
     return f"per {time_unit(posterior).removesuffix('s')}"
 
 
-def axes(ax: Any, size: tuple[float, float] = (6.4, 3.6)) -> Any:
+def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 3.6)) -> "Axes":
     """The given axes, or new ones, without the frame's top and right."""
     if ax is None:
         from matplotlib import pyplot
@@ -72,24 +78,25 @@ def grid_size(count: int, columns: int = 3) -> tuple[tuple[int, int], tuple[floa
     return (rows, columns), (3.2 * columns, 1.7 * rows + 0.3)
 
 
-def panels(ax: Any, count: int) -> list[Any]:
+def panels(ax: "Axes | np.ndarray | None", count: int) -> list["Axes"]:
     """One axes for each of `count` panels."""
     if ax is None:
         from matplotlib import pyplot
 
         shape, size = grid_size(count)
         ax = pyplot.subplots(*shape, figsize=size, layout="constrained")[1]
-        for spare in np.ravel(ax)[count:]:
+        for spare in np.ravel(np.asarray(ax, object))[count:]:
             spare.set_visible(False)
-    if np.size(ax) < count:
+    every = np.ravel(np.asarray(ax, object))
+    if len(every) < count:
         raise InputError(
             f"This picture has {count} panels. Give `ax=` that many axes, or name fewer "
             "`parameters=`."
         )
-    return [axes(one) for one in np.ravel(ax)[:count]]
+    return [axes(one) for one in every[:count]]
 
 
-def legend_above(ax: Any, handles: Any = None) -> None:
+def legend_above(ax: "Axes", handles: "Sequence[Artist] | None" = None) -> None:
     """A legend that never covers the data."""
     ax.legend(
         handles=handles,

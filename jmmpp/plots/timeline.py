@@ -1,6 +1,7 @@
 """One subject's records over its state probabilities."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,31 +14,37 @@ from ..errors import InputError, suggest
 from ..posterior.posterior import Fitted, posterior_of
 from . import style
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 
 @checked
 def timeline(
     fit: Fitted,
-    subject: Any = None,
+    subject: Hashable | None = None,
     *,
     outcome: str | None = None,
     cohort: Cohort | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A subject's visits and one outcome, over the probability of each state, death included.
 
     `subject` may be left out for a single series, and `outcome` is by default the model's first.
     """
     posterior = posterior_of(fit)
-    held, model = records_for(posterior, cohort), posterior.model
-    if subject is None and len(held.ids) > 1:
+    histories, model = records_for(posterior, cohort), posterior.model
+    if subject is None and len(histories.ids) > 1:
         raise InputError("Name the subject whose timeline to draw.")
     if outcome is not None and outcome not in model.outcomes:
         raise InputError(
             f"The model has no outcome {outcome!r}. {suggest(outcome, model.outcomes)}"
         )
-    held = held.subset(held.positions(held.ids[0] if subject is None else subject)[:1])
-    length, visits = held.length[0], held.visits.time
-    recorded = held.fate[0] == Fate.DIED
+    histories = histories.subset(
+        histories.positions(histories.ids[0] if subject is None else subject)[:1]
+    )
+    length, visits = histories.length[0], histories.visits.time
+    recorded = histories.fate[0] == Fate.DIED
     span = max(length * (1.08 if recorded else 1), 1e-9)
     grid = np.unique(
         np.concatenate(
@@ -48,11 +55,12 @@ def timeline(
             ]
         )
     )
-    chances = states_at(posterior, held, np.zeros(len(grid), int), grid, "all", None)
+    chances = states_at(posterior, histories, np.zeros(len(grid), int), grid, "all", None)
 
     ax, colours = style.axes(ax, (7.2, 3.2)), style.state_colours(posterior)
-    names, x = model.states.all_names, held.when(0, grid)
-    handles = ax.stackplot(
+    names, x = model.states.all_names, histories.when(0, grid)
+    handles: list[Artist] = []
+    handles += ax.stackplot(
         x,
         [chances[f"p_{label}"] for label in state_labels(model)],
         colors=[colours[name] for name in names],
@@ -61,37 +69,37 @@ def timeline(
         linewidth=0,
     )
     handles += ax.plot(
-        held.when(0, visits),
+        histories.when(0, visits),
         np.full(len(visits), 0.025),
         "|",
         color=style.INK,
         label="Visit",
         clip_on=False,
     )
-    whose = f"subject {style.text(held.ids[0])}"
+    whose = f"subject {style.text(histories.ids[0])}"
     ax.set(
         xlim=(x[0], x[-1]),
         ylim=(0, 1),
         ylabel="Probability of state",
         xlabel=f"Time ({style.time_unit(posterior)}), {whose}",
     )
-    if held.clock.epoch is not None:
+    if histories.clock.epoch is not None:
         from matplotlib.dates import ConciseDateFormatter
 
         ax.set_xlabel(f"Date, {whose}")
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     outcome = outcome or next(iter(model.outcomes), None)
     if outcome is not None:
-        values = reduced(model, held, posterior.spec.encoding).visits.table.frame[outcome]
+        values = reduced(model, histories, posterior.spec.encoding).visits.table.frame[outcome]
         right = ax.twinx()
         if values.dtype == "category":
             known = posterior.spec.encoding.categories[outcome]
             values = values.map({label: code for code, label in enumerate(known)}).astype(float)
             right.set_yticks(range(len(known)), map(style.text, known))
         elif not model.outcomes[outcome].continuous:
-            right.yaxis.get_major_locator().set_params(integer=True)
+            right.locator_params(axis="y", integer=True)
         handles += right.plot(
-            held.when(0, visits),
+            histories.when(0, visits),
             values,
             "o",
             color=style.INK,

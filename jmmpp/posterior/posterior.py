@@ -15,18 +15,18 @@ from ..data.cohort import Cohort
 from ..errors import ArgumentError, Finding, InputError
 from ..model.model import Model
 from ..model.params import Params
-from ..sampler.beliefs import Beliefs
+from ..sampler.default_priors import PriorTables
 from . import diagnostics, tables
 from .review import Review
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Specification:
     """What was fitted, apart from the records."""
 
     model: Model
     encoding: Encoding
-    beliefs: Beliefs
+    prior_tables: PriorTables
     fingerprint: dict[str, str]
     centres: dict[str, list[float]]
     """The covariates' means, by the owner of their formula."""
@@ -39,14 +39,14 @@ class Problem:
 
     @functools.cached_property
     def symmetry(self) -> Symmetry:
-        return Symmetry(self.model, self.beliefs, self.states_known)
+        return Symmetry(self.model, self.prior_tables, self.states_known)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior:
     """What was fitted, the chains, and what follows from those two alone."""
 
-    spec: Problem
+    spec: Specification
     run: Run
     saved_cohort: Cohort | None
     """None in a checkpoint, and in a fit saved without its records."""
@@ -79,7 +79,7 @@ class Posterior:
     @functools.cached_property
     def summary(self) -> pd.DataFrame:
         """With 95% intervals."""
-        return tables.summarise(*tables.free_columns(self.draws, self.spec.beliefs))
+        return tables.summarise(*tables.free_columns(self.draws, self.spec.prior_tables))
 
     def mean(self) -> Params:
         """In the precision that JAX is set to."""
@@ -90,7 +90,7 @@ class Posterior:
         """Each sampled number, on the scale of its prior."""
         draws, spec = tables.flattened(self.draws, 4000), self.spec
         return influence.elements_of(
-            self.model, spec.beliefs, spec.centres, draws, self.summary.index
+            self.model, spec.prior_tables, spec.centres, draws, self.summary.index
         )
 
     @functools.cached_property

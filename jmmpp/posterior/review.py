@@ -11,7 +11,7 @@ from ..advice import influence, unequal
 from ..advice.unseen import unseen_subjects
 from ..chains.engine import Engine
 from ..chains.run import Run
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..errors import Finding
 from ..sampler.trace import Values
 from .tables import central
@@ -36,7 +36,7 @@ def review(
     posterior: xr.Dataset,
     elements: list[influence.Element],
     centres: Mapping[str, list[float]],
-    held: Contents,
+    histories: Histories,
     known: list[Finding],
 ) -> Review:
     """Add to the findings that were `known` before the run."""
@@ -58,9 +58,9 @@ def review(
     ]
     values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
 
-    found = [unseen_subjects(model, values, centres, held, peers.total)]
-    if unequal.applies(model, int(peers.total(np.asarray(len(held.ids))))):
-        visits = np.bincount(held.visits.subject, held.counts, len(held.ids))
+    found = [unseen_subjects(model, values, centres, histories, peers.total)]
+    if unequal.applies(model, int(peers.total(np.asarray(len(histories.ids))))):
+        visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
         found.append(unequal.unequal_subjects(model, values, each_subject, visits, peers.total))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
     held_back = influence.held_back(

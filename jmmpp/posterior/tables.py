@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..batch.encoding import Encoding
 from ..errors import InputError, check_interval
 from ..model.model import Model
-from ..sampler.beliefs import Beliefs
+from ..sampler.default_priors import PriorTables
 from ..sampler.trace import Values
 from . import arviz_bridge
 
@@ -80,12 +80,12 @@ def central(model: Model, posterior: xr.Dataset) -> Values:
 
 
 def free_columns(
-    posterior: xr.Dataset, beliefs: Beliefs
+    posterior: xr.Dataset, prior_tables: PriorTables
 ) -> tuple[list[str], Float[np.ndarray, "chain draw element"]]:
     """Each element that was sampled: its name, such as ``visit_rate[1]``, and its draws."""
     names, columns = [], []
     for name, variable in posterior.data_vars.items():
-        free = ~beliefs[str(name)].fixed
+        free = ~prior_tables[str(name)].fixed
         values = variable.to_numpy()
         tied = free.shape != values.shape[2:]
         indices = itertools.product(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..kernels import random
 from ..xla import logspace
-from .belief import Belief
+from .table import PriorTable
 
 
 class Conditional(NamedTuple):
@@ -50,19 +50,19 @@ def positive(log_value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.maximum(jnp.exp(log_value), jnp.finfo(log_value.dtype).tiny * 2**20)
 
 
-def gamma_poisson(belief: Belief, events: Array, exposure: Array) -> Conditional:
+def gamma_poisson(prior_table: PriorTable, events: Array, exposure: Array) -> Conditional:
     """A rate, given a count of events and the time at risk."""
-    shape, rate = belief.arguments
+    shape, rate = prior_table.arguments
     return Conditional(
-        shape + events, lambda gamma: belief.hold(positive(gamma - jnp.log(rate + exposure)))
+        shape + events, lambda gamma: prior_table.hold(positive(gamma - jnp.log(rate + exposure)))
     )
 
 
-def dirichlet(belief: Belief, counts: Array) -> Conditional:
+def dirichlet(prior_table: PriorTable, counts: Array) -> Conditional:
     """Probabilities over the last axis, given counts."""
 
     def finish(gamma: Array) -> Array:
-        gamma = jnp.where(belief.fixed, logspace.floor(gamma.dtype), gamma)
-        return belief.hold(positive(gamma - gamma.max(axis=-1, keepdims=True)))
+        gamma = jnp.where(prior_table.fixed, logspace.floor(gamma.dtype), gamma)
+        return prior_table.hold(positive(gamma - gamma.max(axis=-1, keepdims=True)))
 
-    return Conditional(belief.arguments[0] + counts, finish)
+    return Conditional(prior_table.arguments[0] + counts, finish)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,11 @@ from jaxtyping import Array, Float
 from ..arguments import check_construction
 from ..errors import InputError
 
+Numbers: TypeAlias = float | Sequence["Numbers"] | np.ndarray | Array
+"""One number, or one per element. They may be traced."""
 
-def as_tuples(value: Any, what: str) -> Any:
+
+def as_tuples(value: Numbers, what: str) -> Numbers:
     """Finite numbers as nested tuples, which can be hashed. A tracer stays as it is."""
     if isinstance(value, jax.core.Tracer):
         return value
@@ -40,7 +44,7 @@ class Prior:
     at_means: bool = dataclasses.field(default=False, kw_only=True)
     """For an intercept or a baseline rate: the prior is on its value at the covariates' means."""
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+    def __new__(cls, *arguments: object, **named: object) -> Self:
         check_construction(cls, arguments, named)
         return super().__new__(cls)
 
@@ -54,7 +58,7 @@ class Prior:
             object.__setattr__(self, name, value)
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Numbers]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.kw_only}
 
     def __repr__(self) -> str:
@@ -81,7 +85,7 @@ class Prior:
         raise NotImplementedError
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_short, value))}]"
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
@@ -92,8 +96,8 @@ class Gamma(Prior):
     """Gamma with mean shape / rate. Conjugate for rates and Poisson means."""
 
     support = "positive"
-    shape: Any
-    rate: Any
+    shape: Numbers
+    rate: Numbers
 
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
@@ -119,8 +123,8 @@ class Normal(Prior):
 
     support = "real"
     _signed = ("mean",)
-    mean: Any
-    sd: Any
+    mean: Numbers
+    sd: Numbers
 
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
@@ -146,8 +150,8 @@ class LogNormal(Prior):
 
     support = "positive"
     _signed = ("mean",)
-    mean: Any
-    sd: Any
+    mean: Numbers
+    sd: Numbers
 
     log_density = staticmethod(Normal.log_density)
     slope = staticmethod(Normal.slope)
@@ -169,8 +173,8 @@ class InverseGammaVariance(Prior):
     """
 
     support = "positive"
-    shape: Any
-    scale: Any
+    shape: Numbers
+    scale: Numbers
 
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
@@ -194,8 +198,8 @@ class Beta(Prior):
     """Beta with mean a / (a + b). Conjugate for Bernoulli and binomial probabilities."""
 
     support = "unit"
-    a: Any
-    b: Any
+    a: Numbers
+    b: Numbers
 
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
@@ -216,7 +220,7 @@ class Dirichlet(Prior):
     """Dirichlet over the last axis. If some elements are fixed, the rest share what is left."""
 
     support = "simplex"
-    concentration: Any
+    concentration: Numbers
 
     @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:
@@ -233,4 +237,4 @@ class Fixed(Prior):
 
     support = "any"
     _signed = ("value",)
-    value: Any
+    value: Numbers

@@ -7,7 +7,7 @@ each update and then forgotten, and every other move uses the mixture's own dens
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from ..arrays import Leaf
-from .distributions import Gamma, InverseGammaVariance, Normal, Prior, as_tuples
+from ..arrays import Leaf, module_of
+from .distributions import Gamma, InverseGammaVariance, Normal, Numbers, Prior, as_tuples
 
 REACH = 1e7
 """The factor between a scale and its ceiling or floor, where none is given."""
@@ -58,8 +58,7 @@ class Heavy(Prior):
             scale = as_tuples(
                 self.arguments["scale"], f"The scale of a {type(self).__name__} prior"
             )
-            traced = isinstance(scale, jax.core.Tracer)
-            object.__setattr__(self, name, factor * (scale if traced else np.asarray(scale)))
+            object.__setattr__(self, name, factor * module_of(scale).asarray(scale))
 
 
 def _log_tempered(x: Array, power: float, scale: Array, decay: Array) -> Array:
@@ -69,7 +68,9 @@ def _log_tempered(x: Array, power: float, scale: Array, decay: Array) -> Array:
     return x - decay * jnp.exp(x) - power * log_sum + jnp.log(decay + power * jnp.exp(-log_sum))
 
 
-def _tempered_slope(r: np.ndarray, power: float, scale: Any, decay: np.ndarray) -> np.ndarray:
+def _tempered_slope(
+    r: np.ndarray, power: float, scale: np.ndarray | float, decay: np.ndarray
+) -> np.ndarray:
     share = r / (scale + r)
     return 1 - decay * r - power * share * (1 + 1 / (power + decay * (scale + r)))
 
@@ -96,8 +97,8 @@ class Lomax(Heavy):
 
     support = "positive"
     light = Gamma
-    scale: Any
-    ceiling: Any = None
+    scale: Numbers
+    ceiling: Numbers | None = None
 
     def __post_init__(self) -> None:
         self._fill("ceiling", REACH)
@@ -109,7 +110,7 @@ class Lomax(Heavy):
         return 1.0
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Numbers:
         return as_tuples(1 / np.asarray(self.scale), "The rate")
 
     @staticmethod
@@ -159,8 +160,8 @@ class HalfT(Heavy):
 
     support = "positive"
     light = InverseGammaVariance
-    scale: Any
-    floor: Any = None
+    scale: Numbers
+    floor: Numbers | None = None
 
     def __post_init__(self) -> None:
         self._fill("floor", 1 / REACH)
@@ -221,12 +222,12 @@ class StudentT(Heavy):
     support = "real"
     light = Normal
     _signed = ("mean",)
-    mean: Any
-    scale: Any
-    df: Any = 3.0
+    mean: Numbers
+    scale: Numbers
+    df: Numbers = 3.0
 
     @property
-    def sd(self) -> Any:
+    def sd(self) -> Numbers:
         """Of the `Normal` prior that this one widens."""
         return self.scale
 

@@ -1,7 +1,7 @@
 """What `Model(priors=...)` takes: a prior, or a mapping or list of them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..errors import InputError
 from ..frozen import Frozen
@@ -17,11 +17,14 @@ from .distributions import (
 )
 from .heavy import HEAVY
 
+Spec: TypeAlias = "Prior | Mapping[Any, Spec] | Sequence[Spec]"
+"""One prior, or one for each element by its label or in order."""
+
 _LIGHT = (Beta, Dirichlet, Fixed, Gamma, InverseGammaVariance, LogNormal, Normal)
 KINDS: dict[str, type[Prior]] = {kind.__name__: kind for kind in (*_LIGHT, *HEAVY.values())}
 
 
-def freeze(spec: Any, name: str) -> Any:
+def freeze(spec: Spec, name: str) -> Spec:
     """A prior, or a mapping or list of them, in a form that can be hashed."""
     if isinstance(spec, Prior):
         return spec
@@ -35,7 +38,7 @@ def freeze(spec: Any, name: str) -> Any:
     )
 
 
-def parts(spec: Any) -> list[Prior]:
+def parts(spec: Spec) -> list[Prior]:
     """Every distribution in a prior, or in a mapping or list of them."""
     if isinstance(spec, Prior):
         return [spec]

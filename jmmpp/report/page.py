@@ -19,7 +19,7 @@ from ..answers.rates import ratios
 from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
 from ..checking.residuals import all_residuals
-from ..data.cohort import contents
+from ..data.cohort import histories_of
 from ..errors import InputError
 from ..plots import checks, style
 from ..posterior.posterior import Fitted, Posterior
@@ -43,7 +43,7 @@ class Item(NamedTuple):
 
 
 def _table(caption: str, table: pd.DataFrame) -> Item:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
         return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -63,7 +63,7 @@ def _table(caption: str, table: pd.DataFrame) -> Item:
 
 def _picture(
     caption: str,
-    draw: Callable[[Any], Any],
+    draw: Callable[[Any], object],
     size: tuple[float, float] = (5.6, 3.5),
     panels: int | None = None,
 ) -> Item:
@@ -138,11 +138,11 @@ def _over_time(posterior: Posterior) -> list[Item]:
                 "Survival, with 95% bands.", lambda ax: plots.survival(Fitted(posterior), ax=ax)
             )
         )
-    held = contents(posterior.cohort)
-    busy = np.argsort(np.bincount(held.visits.subject, minlength=len(held.ids)), kind="stable")[
-        int(0.95 * len(held.ids)) :
-    ]
-    example = held.ids[busy[(held.length - held.last_visit)[busy].argmax()]]
+    histories = histories_of(posterior.cohort)
+    busy = np.argsort(
+        np.bincount(histories.visits.subject, minlength=len(histories.ids)), kind="stable"
+    )[int(0.95 * len(histories.ids)) :]
+    example = histories.ids[busy[(histories.length - histories.last_visit)[busy].argmax()]]
     items.append(
         _picture(
             "One subject with many visits, over the probability of each state.",
@@ -210,7 +210,10 @@ def render(
                 prior_posterior(posterior, 0.95),
             ),
         ]
-    priors = {name: repr(belief.as_prior()) for name, belief in posterior.spec.beliefs.items()}
+    priors = {
+        name: repr(prior_table.as_prior())
+        for name, prior_table in posterior.spec.prior_tables.items()
+    }
     template = resources.files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     return (
         jinja2.Environment(autoescape=True, trim_blocks=True)

@@ -2,12 +2,11 @@
 
 import csv
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
     return (
         f"'{value}"

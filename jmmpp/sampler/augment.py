@@ -1,13 +1,13 @@
 """Draw the hidden paths, and their sufficient statistics (paper §4.2, steps 1 and 2)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import limits
 from ..batch.batch import Batch
@@ -53,7 +53,7 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
         logspace.normalise((forward.at_last + forward.onward[0])[: chain.living]), uniforms[0]
     )
 
-    def ahead(phase: Array, segment: Any) -> tuple[Array, Any]:
+    def ahead(phase: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         matrix, onward, uniform = segment
         reach = logspace.select(matrix, phase)
         drawn = logspace.pick(logspace.normalise(reach + onward), uniform)

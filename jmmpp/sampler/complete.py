@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..batch.batch import Batch
 from ..kernels import random
@@ -20,7 +20,7 @@ from ..priors.heavy import HEAVY
 from ..xla import logspace
 from ..xla.tally import tally
 from .augment import Statistics
-from .beliefs import Beliefs
+from .default_priors import PriorTables
 from .dynamics import Frailty, in_groups, log_initial, log_multiplier, log_ratio, outcome_values
 from .shards import Pool
 from .space import Space
@@ -34,9 +34,9 @@ class Augmented(NamedTuple):
     initial: Int[Array, " subjects"]
 
 
-def by_gibbs(model: Model, beliefs: Beliefs, column: str) -> bool:
+def by_gibbs(model: Model, prior_tables: PriorTables, column: str) -> bool:
     """Whether an outcome has a conjugate update under its priors."""
-    return model.outcomes[column].conjugate(outcome_values(model, beliefs, column))
+    return model.outcomes[column].conjugate(outcome_values(model, prior_tables, column))
 
 
 def _at_risk(rate: Rate, statistics: Statistics) -> tuple[Array, Array]:
@@ -120,14 +120,14 @@ def draw_conjugate(
     model: Model,
     params: Params,
     batch: Batch,
-    beliefs: Beliefs,
+    prior_tables: PriorTables,
     frailty: Frailty,
     paths: Augmented,
     pool: Pool,
 ) -> Params:
     """Update every parameter that has a conjugate conditional (paper §4.2, steps 3 to 6)."""
-    statistics, space = paths.statistics, Space(model, batch, beliefs)
-    updates: dict[str, Callable[[Beliefs], Conditional]] = {}
+    statistics, space = paths.statistics, Space(model, batch, prior_tables)
+    updates: dict[str, Callable[[PriorTables], Conditional]] = {}
     if batch.subjects.design is None:
         counts = tally(
             paths.initial, [batch.subjects.present.astype(params.dtype)], len(model.states.names)
@@ -140,7 +140,7 @@ def draw_conjugate(
         sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
         updates[rate.baseline] = functools.partial(_rate, rate, shift, sums)
     for column, family in model.outcomes.items():
-        if by_gibbs(model, beliefs, column):
+        if by_gibbs(model, prior_tables, column):
             values, data = outcome_values(model, params, column), batch.outcomes[column]
             sums = pool(family.statistics(values, data, paths.state))
             updates[column] = functools.partial(_outcome, model, column, values, sums, data)
@@ -148,24 +148,24 @@ def draw_conjugate(
     # A heavy tail changes no update's shapes, so its mixing variables come from the same call.
     mixing = {
         name: Conditional(
-            beliefs[name].mixing_shapes(),
-            functools.partial(beliefs[name].lightened, space.believed(name, params)),
+            prior_tables[name].mixing_shapes(),
+            functools.partial(prior_tables[name].lightened, space.on_prior_scale(name, params)),
         )
         for name, parameter in model.parameters.items()
         if (name in updates or (parameter.owner in updates and parameter.owner in model.outcomes))
-        and beliefs[name].kind in HEAVY
-        and not beliefs[name].fixed.all()
+        and prior_tables[name].kind in HEAVY
+        and not prior_tables[name].fixed.all()
     }
     noises = conjugate.supply(
-        source, [*(update(beliefs) for update in updates.values()), *mixing.values()]
+        source, [*(update(prior_tables) for update in updates.values()), *mixing.values()]
     )
-    beliefs = beliefs | {
+    prior_tables = prior_tables | {
         name: conditional.finish(*noise)
         for (name, conditional), noise in zip(mixing.items(), noises[len(updates) :], strict=True)
     }
     drawn = dict(params.items())
     for (name, update), noise in zip(updates.items(), noises, strict=False):
-        result = update(beliefs).finish(*noise)
+        result = update(prior_tables).finish(*noise)
         if isinstance(result, dict):
             drawn |= {f"{name}_{suffix}": value for suffix, value in result.items()}
         else:
@@ -173,27 +173,35 @@ def draw_conjugate(
     return Params(drawn)
 
 
-def _initial(counts: Float[Array, " state"], beliefs: Beliefs) -> Conditional:
-    return conjugate.dirichlet(beliefs["initial"], counts)
+def _initial(counts: Float[Array, " state"], prior_tables: PriorTables) -> Conditional:
+    return conjugate.dirichlet(prior_tables["initial"], counts)
 
 
 def _outcome(
-    model: Model, column: str, values: Values, sums: Any, data: Observations, beliefs: Beliefs
+    model: Model,
+    column: str,
+    values: Values,
+    sums: PyTree,
+    data: Observations,
+    prior_tables: PriorTables,
 ) -> Conditional:
-    own = outcome_values(model, beliefs, column)
+    own = outcome_values(model, prior_tables, column)
     return model.outcomes[column].conditional(values, own, sums, data)
 
 
 def _rate(
-    rate: Rate, shift: Float[Array, " rate"], sums: Float[Array, "2 rate"], beliefs: Beliefs
+    rate: Rate,
+    shift: Float[Array, " rate"],
+    sums: Float[Array, "2 rate"],
+    prior_tables: PriorTables,
 ) -> Conditional:
     """A baseline rate's conditional, from its events and its exposure at the covariates' means."""
-    belief = beliefs[rate.baseline]
+    prior_table = prior_tables[rate.baseline]
     events, exposure = sums.sum(axis=1, keepdims=True) if rate.tied else sums
-    shape, prior_time = belief.arguments
+    shape, prior_time = prior_table.arguments
     log_rate = jnp.logaddexp(
-        jnp.log(prior_time) + jnp.where(belief.at_means, shift, 0), jnp.log(exposure) + shift
+        jnp.log(prior_time) + jnp.where(prior_table.at_means, shift, 0), jnp.log(exposure) + shift
     )
     return Conditional(
-        shape + events, lambda gamma: belief.hold(conjugate.positive(gamma - log_rate))
+        shape + events, lambda gamma: prior_table.hold(conjugate.positive(gamma - log_rate))
     )

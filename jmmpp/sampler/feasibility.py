@@ -3,38 +3,40 @@
 import numpy as np
 
 from ..batch.batch import Batch
-from ..data.cohort import Contents, Fate
+from ..data.cohort import Fate, Histories
 from ..errors import InputError
 from ..model.model import Model
-from .beliefs import Beliefs
+from .default_priors import PriorTables
 
 
-def impossible(held: Contents, who: np.ndarray) -> InputError:
+def impossible(histories: Histories, who: np.ndarray) -> InputError:
     """The error that names these subjects."""
     return InputError(
-        f"The records of {held.subjects_named(who)} are impossible under this model. Look at "
+        f"The records of {histories.subjects_named(who)} are impossible under this model. Look at "
         "their known states and deaths against the allowed moves, and at any rate, mean or "
         "probability that is fixed at 0."
     )
 
 
-def refuse_impossible(model: Model, held: Contents, batch: Batch, beliefs: Beliefs) -> None:
+def refuse_impossible(
+    model: Model, histories: Histories, batch: Batch, prior_tables: PriorTables
+) -> None:
     """Run the filter on sets of states, where the graph or a fixed 0 can rule some out."""
     chain, rows, grid = model.chain, batch.rows, batch.grid
     living, state = chain.living, chain.state[: chain.living]
 
     def may_be_positive(name: str, size: int) -> np.ndarray:
-        belief = beliefs.get(name)
+        prior_table = prior_tables.get(name)
         return (
             np.ones(size, bool)
-            if belief is None
-            else np.broadcast_to(~belief.fixed | (np.asarray(belief.value) > 0), size)
+            if prior_table is None
+            else np.broadcast_to(~prior_table.fixed | (np.asarray(prior_table.value) > 0), size)
         )
 
     count = len(model.states.names)
     starts, visits = may_be_positive("initial", count), may_be_positive("visit_rate", count)
     moves = np.append(may_be_positive("transition_rate", len(chain.source)), False)[chain.move]
-    died = held.fate == Fate.DIED
+    died = histories.fate == Fate.DIED
     if rows.allowed is None and visits.all() and not died.any():
         return
     reach = np.linalg.matrix_power(moves[:living, :living] + np.eye(living), living) > 0
@@ -60,4 +62,4 @@ def refuse_impossible(model: Model, held: Contents, batch: Batch, beliefs: Belie
     if died.any():
         stuck |= died & ~(last & moves[:living, -1]).any(axis=1)
     if stuck.any():
-        raise impossible(held, stuck)
+        raise impossible(histories, stuck)

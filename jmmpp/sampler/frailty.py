@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..data.cohort import Fate
 from ..errors import InputError
@@ -16,13 +16,13 @@ from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES
 from ..priors import Gamma
-from ..priors.belief import spread
+from ..priors.table import spread
 from ..xla import logspace
 from .dynamics import in_groups
 
 
 def given_frailty(
-    model: Model, frailty: Mapping[str, Any], params: Params, batch: Batch
+    model: Model, frailty: Mapping[str, Leaf], params: Params, batch: Batch
 ) -> dict[str, Array]:
     """Check a user's frailties."""
     if set(frailty) != set(model.frailty):

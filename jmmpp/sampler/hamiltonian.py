@@ -22,8 +22,8 @@ from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES
-from .beliefs import Beliefs
 from .complete import Augmented, by_gibbs, log_density
+from .default_priors import PriorTables
 from .shards import Pool
 from .space import Space
 
@@ -60,9 +60,9 @@ class Block:
     integrated out of this step, so their spread and those rates move freely of them.
     """
 
-    def __init__(self, model: Model, batch: Batch, beliefs: Beliefs) -> None:
+    def __init__(self, model: Model, batch: Batch, prior_tables: PriorTables) -> None:
         parameters = model.parameters
-        columns = {column for column in model.outcomes if not by_gibbs(model, beliefs, column)}
+        columns = {column for column in model.outcomes if not by_gibbs(model, prior_tables, column)}
         names = [name for name, p in parameters.items() if p.owner in columns]
         names += [
             name
@@ -72,12 +72,12 @@ class Block:
         names += ["initial", "initial_coef"] if model.initial_covariates else []
         self.owners = {parameters[name].owner for name in names}
         rates = [rate.baseline for rate in model.rates if rate.owner in self.owners]
-        self.space = space = Space(model, batch, beliefs, names + rates)
+        self.space = space = Space(model, batch, prior_tables, names + rates)
         eye = np.eye(space.size)
         directions = [eye[:, where] for name, where in space.slices.items() if name in names]
         for kind in model.frailty:
             rate = model.rate_with(kind)
-            free = ~beliefs[rate.baseline].fixed
+            free = ~prior_tables[rate.baseline].fixed
             scaled = rate.frail[: len(free)][free]
             if scaled.any():
                 directions.append(eye[:, space.slices[rate.baseline]] @ scaled[:, None])

@@ -1,7 +1,5 @@
 """Check what the JAX layer is given, and bring it to one precision and full shapes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from ..batch.encoding import Encoding
 from ..errors import InputError, listing
 from ..model.model import Model, check_model
 from ..model.params import Params
-from ..priors.belief import spread
+from ..priors.table import spread
 
 
 def check_batch(model: Model, batch: Batch) -> None:
@@ -28,7 +26,7 @@ def check_batch(model: Model, batch: Batch) -> None:
         )
 
 
-def conform(model: Model, params: Any, encoding: Encoding) -> Params:
+def conform(model: Model, params: object, encoding: Encoding) -> Params:
     """Parameters at their full shapes. One value per state serves for all its levels."""
     if not isinstance(params, Params):
         raise InputError(

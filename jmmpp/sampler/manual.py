@@ -5,16 +5,19 @@ BlackJAX's start from constants, so they run unchecked, and their results are de
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
+
+from ..arrays import Leaf
 
 T = TypeVar("T")
 
 
-def _varies_over(x: Any) -> frozenset[str]:
+def _varies_over(x: Leaf) -> frozenset[str]:
     kind = jax.typeof(x)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
@@ -23,20 +26,20 @@ def varying(tree: T) -> T:
     """The same values, typed as differing between the devices of any `shard_map` around them."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
-    def declared(x: Any) -> jax.Array:
+    def declared(x: Leaf) -> jax.Array:
         others = tuple(axis for axis in axes if axis not in _varies_over(x))
         return lax.pcast(jnp.asarray(x), others, to="varying") if others else x
 
     return jax.tree.map(declared, tree) if axes else tree
 
 
-def unchecked(function: Callable[..., T], *arguments: Any) -> T:
+def unchecked(function: Callable[..., T], *arguments: PyTree) -> T:
     """``function(*arguments)``, for plain arrays, with no collective and no gradient."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*arguments)
     from jax._src.config import _check_vma  # JAX has no public switch inside a mapped function.
 
-    def retyped(*arguments: Any) -> T:
+    def retyped(*arguments: PyTree) -> T:
         # With the check off, what is computed has no axes in its type, but an input keeps its own.
         return function(*jax.tree.map(lambda x: jnp.asarray(x)[None][0], arguments))
 

@@ -5,13 +5,14 @@ crawl. This move ignores the paths, which the next sweep draws afresh, so the
 chain's law is unchanged. Its proposal is fixed once warm-up is over.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..kernels import random
 from ..model.model import Model
@@ -30,8 +31,8 @@ TRIES = 2
 class Proposal(NamedTuple):
     """A multivariate t in the coordinates of a `Space`."""
 
-    centre: Float[Any, " size"]
-    root: Float[Any, "size size"]
+    centre: Float[Leaf, " size"]
+    root: Float[Leaf, "size size"]
     """Lower Cholesky factor of its scale matrix."""
 
 

@@ -11,7 +11,7 @@ from ..arguments import checked
 from ..arrays import is_traced
 from ..batch.batch import Batch
 from ..data.cohort import Fate
-from ..errors import InputError, whole
+from ..errors import InputError, whole_number
 from ..kernels import bridge, random
 from ..model.model import Model
 from ..model.params import Params
@@ -82,7 +82,7 @@ def sample_paths(
     capacity = (
         batch.grid.size + 4 * batch.subjects.tail_gap.size
         if max_moves is None
-        else whole("max_moves", max_moves, 1)
+        else whole_number("max_moves", max_moves, 1)
     )
     draw = functools.partial(
         _draw,
@@ -91,7 +91,7 @@ def sample_paths(
         params,
         batch,
         frailty,
-        width=buffer_width(batch) if buffer is None else whole("buffer", buffer, 1),
+        width=buffer_width(batch) if buffer is None else whole_number("buffer", buffer, 1),
     )
     paths = draw(capacity=capacity)
     if not is_traced(paths) and paths.moves.count > capacity:

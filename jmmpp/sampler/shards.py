@@ -1,11 +1,13 @@
 """What a sweep needs to know when its batch holds only some of the subjects."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 from jax import lax
+from jaxtyping import PyTree
 
-Pool = Callable[[Any], Any]
+Pool = Callable[[PyTree], PyTree]
 
 
 class Shards(NamedTuple):
@@ -13,11 +15,11 @@ class Shards(NamedTuple):
 
     axis: str | None
 
-    def pool(self, sums: Any) -> Any:
+    def pool(self, sums: PyTree) -> PyTree:
         """Add a pytree up over all devices. Nothing else passes between them."""
         return sums if self.axis is None else lax.psum(sums, self.axis)
 
-    def place(self) -> Any:
+    def place(self) -> jax.Array | int:
         """This device's place."""
         return 0 if self.axis is None else lax.axis_index(self.axis)
 

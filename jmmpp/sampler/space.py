@@ -6,7 +6,6 @@ coordinates are about as independent as the model allows, whatever the units.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,24 +17,28 @@ from ..batch.batch import Batch
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import LINKS
-from ..priors.belief import Belief
+from ..priors.table import PriorTable
 from ..xla import logspace
-from .beliefs import Beliefs
+from .default_priors import PriorTables
 
 
-def free_elements(belief: Belief) -> Bool[np.ndarray, "*shape"]:
+def free_elements(prior_table: PriorTable) -> Bool[np.ndarray, "*shape"]:
     """The elements that have a coordinate. In a simplex, the first unfixed one has none."""
-    free = ~belief.fixed
-    return free & (np.cumsum(free, axis=-1) > 1) if belief.kind.support == "simplex" else free
+    free = ~prior_table.fixed
+    return free & (np.cumsum(free, axis=-1) > 1) if prior_table.kind.support == "simplex" else free
 
 
 class Space:
     """Coordinates for the named parameters, or for all. The rest are held at given values."""
 
     def __init__(
-        self, model: Model, batch: Batch, beliefs: Beliefs, names: Iterable[str] | None = None
+        self,
+        model: Model,
+        batch: Batch,
+        prior_tables: PriorTables,
+        names: Iterable[str] | None = None,
     ) -> None:
-        self._parameters, self._beliefs = model.parameters, beliefs
+        self._parameters, self._prior_tables = model.parameters, prior_tables
         self._baselines = {"initial", *(rate.baseline for rate in model.rates)}
         self._designs = {name: batch.design_of(p.owner) for name, p in self._parameters.items()}
         self.slices: dict[str, slice] = {}
@@ -44,7 +47,7 @@ class Space:
         for name in sorted(
             self._parameters if names is None else names, key=lambda n: (not self._is_coef(n), n)
         ):
-            count = int(free_elements(beliefs[name]).sum())
+            count = int(free_elements(prior_tables[name]).sum())
             if count:
                 self.slices[name] = slice(self.size, self.size + count)
                 self.size = self.size + count
@@ -52,10 +55,14 @@ class Space:
     def _is_coef(self, name: str) -> bool:
         return "term" in self._parameters[name].dims
 
-    def shift(self, name: str, params: Any) -> Array:
+    def shift(self, name: str, params: Params | dict[str, Array]) -> Array:
         """What the covariates' means add to each element, on its link's scale."""
-        design, parameter, belief = self._designs[name], self._parameters[name], self._beliefs[name]
-        zeros = jnp.zeros_like(belief.value)
+        design, parameter, prior_table = (
+            self._designs[name],
+            self._parameters[name],
+            self._prior_tables[name],
+        )
+        zeros = jnp.zeros_like(prior_table.value)
         if design is None:
             return zeros
         if self._is_coef(name):
@@ -67,19 +74,19 @@ class Space:
         return zeros
 
     def _scale(self, name: str) -> Array:
-        design, ones = self._designs[name], jnp.ones_like(self._beliefs[name].value)
+        design, ones = self._designs[name], jnp.ones_like(self._prior_tables[name].value)
         return (
             jnp.broadcast_to(design.scale, ones.shape) if design and self._is_coef(name) else ones
         )
 
-    def _linked(self, name: str, params: Any) -> Array:
+    def _linked(self, name: str, params: Params | dict[str, Array]) -> Array:
         parameter = self._parameters[name]
         link = logspace.log if parameter.support == "simplex" else LINKS[parameter.support][0]
         return link(params[name][:1] if parameter.tied else params[name])
 
-    def believed(self, name: str, params: Params) -> Array:
+    def on_prior_scale(self, name: str, params: Params) -> Array:
         """What the parameter's prior is on: its link, at the covariates' means if it says so."""
-        at_means = self._beliefs[name].at_means
+        at_means = self._prior_tables[name].at_means
         x = self._linked(name, params)
         return x + jnp.where(at_means, self.shift(name, params), 0) if at_means.any() else x
 
@@ -87,48 +94,54 @@ class Space:
         """The coordinates of `params`."""
         pieces = [jnp.zeros(0, params.dtype)]
         for name in self.slices:
-            belief = self._beliefs[name]
+            prior_table = self._prior_tables[name]
             x = (self._linked(name, params) + self.shift(name, params)) * self._scale(name)
-            if belief.kind.support == "simplex":
-                x -= jnp.where(~belief.fixed & ~free_elements(belief), x, 0).sum(
+            if prior_table.kind.support == "simplex":
+                x -= jnp.where(~prior_table.fixed & ~free_elements(prior_table), x, 0).sum(
                     axis=-1, keepdims=True
                 )
-            pieces.append(x.ravel()[np.flatnonzero(free_elements(belief))])
+            pieces.append(x.ravel()[np.flatnonzero(free_elements(prior_table))])
         return jnp.concatenate(pieces)
 
-    def unpack(self, vector: Float[Array, " size"], held: Params) -> Params:
+    def unpack(self, vector: Float[Array, " size"], fixed: Params) -> Params:
         """The parameters at these coordinates."""
-        values = dict(held.items())
+        values = dict(fixed.items())
         for name, where in self.slices.items():
-            belief = self._beliefs[name]
+            prior_table = self._prior_tables[name]
             x = (
-                jnp.zeros(belief.value.size, vector.dtype)
-                .at[np.flatnonzero(free_elements(belief))]
+                jnp.zeros(prior_table.value.size, vector.dtype)
+                .at[np.flatnonzero(free_elements(prior_table))]
                 .set(vector[where])
             )
-            x = x.reshape(belief.value.shape) / self._scale(name)
-            x = x - self.shift(name, values | {name: belief.hold(x)})
-            if belief.kind.support == "simplex":
-                x = jax.nn.softmax(jnp.where(belief.fixed, logspace.floor(x.dtype), x), axis=-1)
+            x = x.reshape(prior_table.value.shape) / self._scale(name)
+            x = x - self.shift(name, values | {name: prior_table.hold(x)})
+            if prior_table.kind.support == "simplex":
+                x = jax.nn.softmax(
+                    jnp.where(prior_table.fixed, logspace.floor(x.dtype), x), axis=-1
+                )
             else:
                 x = LINKS[self._parameters[name].support][1](x)
-            values[name] = jnp.broadcast_to(belief.hold(x), held[name].shape)
+            values[name] = jnp.broadcast_to(prior_table.hold(x), fixed[name].shape)
         return Params(values)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         """The prior's density of the coordinates, with every constant."""
         total = jnp.zeros((), params.dtype)
         for name in self.slices:
-            belief, x = self._beliefs[name], self.believed(name, params)
-            if belief.kind.support == "simplex":
-                concentration = jnp.where(belief.fixed, 0, belief.arguments[0])
-                x = jax.nn.log_softmax(jnp.where(belief.fixed, logspace.floor(x.dtype), x), axis=-1)
-                terms = concentration * jnp.where(belief.fixed, 0, x) - gammaln(belief.arguments[0])
+            prior_table, x = self._prior_tables[name], self.on_prior_scale(name, params)
+            if prior_table.kind.support == "simplex":
+                concentration = jnp.where(prior_table.fixed, 0, prior_table.arguments[0])
+                x = jax.nn.log_softmax(
+                    jnp.where(prior_table.fixed, logspace.floor(x.dtype), x), axis=-1
+                )
+                terms = concentration * jnp.where(prior_table.fixed, 0, x) - gammaln(
+                    prior_table.arguments[0]
+                )
                 total += gammaln(
-                    jnp.where(belief.fixed.all(axis=-1), 1, concentration.sum(axis=-1))
+                    jnp.where(prior_table.fixed.all(axis=-1), 1, concentration.sum(axis=-1))
                 ).sum()
             else:
-                terms = belief.log_density(jnp.where(belief.fixed, 0, x))
+                terms = prior_table.log_density(jnp.where(prior_table.fixed, 0, x))
                 terms -= jnp.log(self._scale(name))
-            total += jnp.where(belief.fixed, 0, terms).sum()
+            total += jnp.where(prior_table.fixed, 0, terms).sum()
         return total

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..arguments import checked
 from ..arrays import Leaf, cast, is_traced, module_of
 from ..batch.batch import Batch
-from ..errors import whole
+from ..errors import whole_number
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from . import complete, hamiltonian
 from .augment import Tallies, buffer_width, draw_skeleton, fold_moves
-from .beliefs import Beliefs, beliefs_of
+from .default_priors import PriorTables, resolve_priors
 from .dynamics import Dynamics
 from .filtering import by_subject, exact_infinity, in_total, run_filter
 from .inputs import check_batch, conform
@@ -63,16 +63,16 @@ def gibbs(model: Model, batch: Batch, *, warmup: int = 500) -> Sampler:
     the first `warmup` sweeps, which should then be discarded.
     """
     check_batch(model, batch)
-    beliefs, warmup = beliefs_of(model, batch), whole("warmup", warmup, 0)
+    prior_tables, warmup = resolve_priors(model, batch), whole_number("warmup", warmup, 0)
 
     @functools.cache
-    def on_device(dtype: jnp.dtype) -> tuple[Batch, Beliefs]:
+    def on_device(dtype: jnp.dtype) -> tuple[Batch, PriorTables]:
         with jax.ensure_compile_time_eval():
-            return cast((batch, beliefs), dtype)
+            return cast((batch, prior_tables), dtype)
 
-    def inputs(dtype: jnp.dtype) -> tuple[Batch, Beliefs]:
+    def inputs(dtype: jnp.dtype) -> tuple[Batch, PriorTables]:
         afresh = is_traced(batch) or jax.sharding.get_abstract_mesh().manual_axes
-        return cast((batch, beliefs), dtype) if afresh else on_device(dtype)
+        return cast((batch, prior_tables), dtype) if afresh else on_device(dtype)
 
     def init(position: Params, rng_key: PRNGKeyArray | None = None) -> GibbsState:
         position = conform(model, position, batch.encoding)
@@ -86,25 +86,26 @@ def gibbs(model: Model, batch: Batch, *, warmup: int = 500) -> Sampler:
 
 @jax.jit
 def _step(
-    source: random.Stream, model: Model, state: GibbsState, batch: Batch, beliefs: Beliefs
+    source: random.Stream, model: Model, state: GibbsState, batch: Batch, prior_tables: PriorTables
 ) -> tuple[GibbsState, GibbsInfo]:
     # Under a caller's jit the batch is a constant, which XLA would spend minutes folding.
-    return sweep(source, model, state, *lax.optimization_barrier((batch, beliefs)))
+    return sweep(source, model, state, *lax.optimization_barrier((batch, prior_tables)))
 
 
 def start(
-    model: Model, position: Params, batch: Batch, beliefs: Beliefs, warmup: int
+    model: Model, position: Params, batch: Batch, prior_tables: PriorTables, warmup: int
 ) -> GibbsState:
     """A state at `position`, with its fixed elements at their values."""
     module = module_of(*jax.tree.leaves(position))
     values = {
         name: module.broadcast_to(
-            beliefs[name].hold(value[:1] if model.parameters[name].tied else value), value.shape
+            prior_tables[name].hold(value[:1] if model.parameters[name].tied else value),
+            value.shape,
         )
         for name, value in position.items()
     }
     frailty = {kind: module.ones(batch.n_subjects, position.dtype) for kind in model.frailty}
-    size = hamiltonian.Block(model, batch, beliefs).size
+    size = hamiltonian.Block(model, batch, prior_tables).size
     return GibbsState(
         Params(values), frailty, hamiltonian.start_tuning(size, warmup, position.dtype)
     )
@@ -115,11 +116,11 @@ def sweep(
     model: Model,
     state: GibbsState,
     batch: Batch,
-    beliefs: Beliefs,
+    prior_tables: PriorTables,
     shards: Shards = ALONE,
 ) -> tuple[GibbsState, GibbsInfo]:
     """Draw the paths given the parameters, and then the parameters given the paths."""
-    return sweep_and_filter(source, model, state, batch, beliefs, shards)[:2]
+    return sweep_and_filter(source, model, state, batch, prior_tables, shards)[:2]
 
 
 def sweep_and_filter(
@@ -127,7 +128,7 @@ def sweep_and_filter(
     model: Model,
     state: GibbsState,
     batch: Batch,
-    beliefs: Beliefs,
+    prior_tables: PriorTables,
     shards: Shards,
 ) -> tuple[GibbsState, GibbsInfo, Callable[[], Float[Array, " subjects"]]]:
     """`sweep`, and a way to each subject's log-likelihood at the parameters that it began from."""
@@ -150,13 +151,13 @@ def sweep_and_filter(
 
     tuning, report = state.tuning, None
     if tuning is not None:
-        block = hamiltonian.Block(model, batch, beliefs)
+        block = hamiltonian.Block(model, batch, prior_tables)
         params, tuning, report = hamiltonian.transition(
             for_nuts, model, params, batch, block, paths, tuning, pool
         )
     frailty = complete.draw_frailty(for_frailty, model, params, batch, statistics)
     params = complete.draw_conjugate(
-        for_conjugate, model, params, batch, beliefs, frailty, paths, pool
+        for_conjugate, model, params, batch, prior_tables, frailty, paths, pool
     )
     log_likelihood, *sums = pool(
         (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import limits
-from ..arrays import cast, is_traced
+from ..arrays import Leaf, cast, is_traced
 from ..batch.batch import Batch
-from ..data.cohort import Cohort, Contents, Events, Fate
+from ..data.cohort import Cohort, Events, Fate, Histories
 from ..data.table import Table
 from ..errors import InputError
 from ..model.model import Model
@@ -84,7 +84,7 @@ class SimulatedCohort(Cohort):
         it enters.
         """
         subject, time, state = _rows(
-            self._whole.path, self._whole.path.time, self._whole.path.state
+            self._complete.path, self._complete.path.time, self._complete.path.state
         )
         names = np.array(self._plan.model.states.all_names)
         return pd.DataFrame(
@@ -102,7 +102,7 @@ class SimulatedCohort(Cohort):
         """
         last = self.paths.groupby("subject", sort=False).last().set_axis(self.ids)
         alive = last["state"] != "death"
-        frailties = {f"{kind}_frailty": values for kind, values in self._whole.frailty.items()}
+        frailties = {f"{kind}_frailty": values for kind, values in self._complete.frailty.items()}
         return pd.DataFrame(
             {
                 "state": last["state"],
@@ -124,7 +124,7 @@ class SimulatedCohort(Cohort):
         )
 
     @functools.cached_property
-    def _whole(self) -> Drawn:
+    def _complete(self) -> Drawn:
         """The arrays on the host, drawn again with more slots if some subject filled its own."""
         if is_traced(self) or np.ndim(self.visit_counts) > 1:
             raise InputError(
@@ -143,8 +143,8 @@ class SimulatedCohort(Cohort):
             return jax.device_get(self._recipe.draw(self._plan, (visits, moves)))
 
     @functools.cached_property
-    def _contents(self) -> Contents:  # type: ignore[override]
-        plan, drawn, windows = self._plan, self._whole, self._plan.windows
+    def _histories(self) -> Histories:  # type: ignore[override]
+        plan, drawn, windows = self._plan, self._complete, self._plan.windows
         subject, time, state, row, *values = _rows(
             drawn.visits,
             drawn.visits.time,
@@ -194,7 +194,7 @@ class SimulatedCohort(Cohort):
         )
 
 
-def _rows(log: Log, *arrays: Any) -> tuple[np.ndarray, ...]:
+def _rows(log: Log, *arrays: Leaf) -> tuple[np.ndarray, ...]:
     """The subject of each filled slot, and these arrays' values there, by subject and time."""
     subject, slot = np.nonzero(np.arange(len(log.time))[None] < np.asarray(log.count)[:, None])
     return (subject, *(array[slot, subject] for array in arrays))

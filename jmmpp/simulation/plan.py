@@ -2,24 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Hashable, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from .. import limits
+from ..aliases import TableSource
 from ..arrays import Leaf
 from ..batch import columns
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding
 from ..batch.outcomes import learn, with_covariates
-from ..batch.packing import pack_contents
-from ..data.cohort import Contents, Events, contents
+from ..batch.packing import pack_histories
+from ..data.cohort import Events, Histories, histories_of
 from ..data.reader import read_cohort
 from ..data.table import Table
-from ..errors import ArgumentError, InputError, whole
+from ..errors import ArgumentError, InputError, whole_number
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.observations import Observations
@@ -40,7 +42,7 @@ class Plan:
     """Windows and covariates, as tables and as arrays."""
 
     model: Model
-    windows: Contents
+    windows: Histories
     """A cohort that gives the windows and the covariates of the rates."""
     table: pd.DataFrame
     """The pool's rows."""
@@ -58,12 +60,18 @@ def without_outcomes(model: Model) -> Model:
     return model.replace(outcomes={}, priors={})
 
 
-def read_windows(subjects: Any, end: Any, start: Any, changes: Any, unit: str | None) -> Contents:
+def read_windows(
+    subjects: int | pd.DataFrame,
+    end: ArrayLike,
+    start: ArrayLike | None,
+    changes: TableSource | None,
+    unit: str | None,
+) -> Histories:
     """A cohort with no visits, from a number of subjects or a table of them."""
     if isinstance(subjects, pd.DataFrame):
         table = subjects.reset_index() if subjects.index.name == "subject" else subjects.copy()
     else:
-        table = pd.DataFrame(index=range(whole("subjects", subjects, 1)))
+        table = pd.DataFrame(index=range(whole_number("subjects", subjects, 1)))
     if "subject" not in table:
         table.insert(0, "subject", np.arange(1, len(table) + 1))
     for name, given in (("start", 0.0 if start is None else start), ("end", end)):
@@ -93,11 +101,11 @@ def read_windows(subjects: Any, end: Any, start: Any, changes: Any, unit: str | 
         unit=unit,
         dates="number",
     )
-    return contents(cohort)
+    return histories_of(cohort)
 
 
 def _pool_table(
-    model: Model, params: Params, windows: Contents, covariates: Any
+    model: Model, params: Params, windows: Histories, covariates: Any
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The visit-level covariates, and each row's chance."""
     if isinstance(covariates, pd.DataFrame):
@@ -156,7 +164,7 @@ def _pool_table(
 def make_plan(
     model: Model,
     params: Params,
-    windows: Contents,
+    windows: Histories,
     covariates: Any,
     *,
     starts_at_visit: bool,
@@ -197,22 +205,22 @@ def make_plan(
 
 def plan_from(
     model: Model,
-    windows: Contents,
+    windows: Histories,
     rows: Events,
     ranges: tuple[np.ndarray, np.ndarray, np.ndarray],
     encoding: Encoding,
     starts_at_visit: bool,
     recorded: np.ndarray,
-    kept: list[Any],
+    kept: list[Hashable],
 ) -> Plan:
     """Encode a pool. `ranges` holds each row's chance, and each subject's first and last row."""
     chance, first, last = ranges
-    batch = pack_contents(without_outcomes(model), windows, encoding, in_lanes="first").batch
-    held, encoding, outcomes = dataclasses.replace(windows, visits=rows), batch.encoding, {}
+    batch = pack_histories(without_outcomes(model), windows, encoding, in_lanes="first").batch
+    histories, encoding, outcomes = dataclasses.replace(windows, visits=rows), batch.encoding, {}
     points = columns.Points(rows.subject, rows.time, np.arange(len(rows.time)))
     for column, family in model.outcomes.items():
         outcomes[column], encoding = with_covariates(
-            held, column, family, points, np.ones(len(rows.time)), encoding
+            histories, column, family, points, np.ones(len(rows.time)), encoding
         )
     pool = Pool(
         outcomes, np.append(0, np.cumsum(chance)), first.astype(np.int32), last.astype(np.int32)

@@ -5,14 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from ..aliases import TableSource
 from ..arguments import checked
-from ..arrays import is_traced
-from ..errors import InputError, whole
+from ..arrays import Leaf, is_traced
+from ..errors import InputError, whole_number
 from ..model.model import Model
 from ..model.params import Params
-from ..priors.belief import check_support, spread
+from ..priors.table import check_support, spread
 from ..sampler.inputs import conform
 from .cohort import Recipe, SimulatedCohort
 from .plan import Plan, make_plan, read_windows
@@ -26,13 +29,13 @@ def simulate(
     model: Model,
     params: Params,
     *,
-    subjects: Any,
-    end: Any,
-    start: Any = None,
+    subjects: int | pd.DataFrame,
+    end: ArrayLike,
+    start: ArrayLike | None = None,
     unit: str | None = None,
     covariates: Any = None,
-    changes: Any = None,
-    visit_rate: Any = None,
+    changes: TableSource | None = None,
+    visit_rate: Leaf | None = None,
     record_deaths: bool = False,
     max_visits: int | None = None,
 ) -> SimulatedCohort:
@@ -90,15 +93,15 @@ def simulate(
     )
     visits, moves = _likely_slots(plan, params, visit_rate)
     recipe = Recipe(key, conform(model, params, plan.encoding), visit_rate)
-    slots = (visits if max_visits is None else whole("max_visits", max_visits, 1), moves)
+    slots = (visits if max_visits is None else whole_number("max_visits", max_visits, 1), moves)
     return SimulatedCohort(plan, recipe, recipe.draw(plan, slots))
 
 
-def _likely_slots(plan: Plan, params: Params, visit_rate: Any) -> tuple[int, int]:
+def _likely_slots(plan: Plan, params: Params, visit_rate: Leaf) -> tuple[int, int]:
     """Room for a subject's visits and moves that will seldom have to grow."""
     longest = plan.windows.length.max()
 
-    def enough(rate: Any) -> int:
+    def enough(rate: Leaf) -> int:
         if is_traced(rate):
             return _SLOTS
         mean = float(np.max(np.asarray(rate), initial=0)) * longest

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..batch.batch import Batch
-from ..data.cohort import Contents
+from ..data.cohort import Histories
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
@@ -57,11 +57,11 @@ def _values(
 class Sampler:
     """Of one outcome. `rows` holds each subject's rows of the batch that have a value."""
 
-    def __init__(self, model: Model, column: str, held: Contents, batch: Batch) -> None:
+    def __init__(self, model: Model, column: str, histories: Histories, batch: Batch) -> None:
         self._model, self._column, self.family = model, column, model.outcomes[column]
         self._data = jax.device_put(batch.outcomes[column])
         seen = batch.outcomes[column].observed[batch.record_row]
-        count = np.bincount(held.visits.subject[seen], minlength=len(held.ids))
+        count = np.bincount(histories.visits.subject[seen], minlength=len(histories.ids))
         self.rows = Ragged(batch.record_row[seen], count)
 
     def draw(

@@ -13,14 +13,14 @@ from ..frozen import nested_tuples
 from ..model.model import Model
 from ..model.states import States
 from ..outcomes.family import Family
-from ..priors.belief import Belief
 from ..priors.distributions import Prior
-from ..priors.specs import KINDS
+from ..priors.specs import KINDS, Spec
+from ..priors.table import PriorTable
 
 _BUILT_IN = {name: getattr(outcomes, name) for name in outcomes.__all__ if name != "Family"}
 
 
-def _describe_prior(spec: Any) -> dict[str, Any]:
+def _describe_prior(spec: Spec) -> dict[str, Any]:
     if isinstance(spec, Prior):
         return {"kind": type(spec).__name__, "arguments": spec.arguments, "at_means": spec.at_means}
     if isinstance(spec, Mapping):
@@ -28,7 +28,7 @@ def _describe_prior(spec: Any) -> dict[str, Any]:
     return {"in_order": [_describe_prior(part) for part in spec]}
 
 
-def _read_prior(found: dict[str, Any]) -> Any:
+def _read_prior(found: dict[str, Any]) -> Spec:
     if "kind" in found:
         return KINDS[found["kind"]](**found["arguments"], at_means=found["at_means"])
     if "by_label" in found:
@@ -78,7 +78,7 @@ def _read_family(found: dict[str, Any], families: Iterable[type[Family]]) -> Fam
 def _stand_in(found: dict[str, Any], settings: dict[str, Any]) -> Family:
     """A family whose code is not in this program. Its draws can be read, but not its density."""
 
-    def absent(*_: Any, **__: Any) -> Any:
+    def absent(*_: object, **__: object) -> Any:
         raise InputError(
             f"This fit uses the family {found['name']}, which is not built in. Define that class "
             "before jm.load."
@@ -126,26 +126,26 @@ def read_model(found: dict[str, Any], families: Iterable[type[Family]]) -> Model
     return Model(**found | rebuilt)
 
 
-def describe_belief(belief: Belief) -> dict[str, Any]:
+def describe_prior_table(prior_table: PriorTable) -> dict[str, Any]:
     """A prior, element by element."""
     arrays = {
-        "value": belief.value,
-        "fixed": belief.fixed,
-        "at_means": belief.at_means,
-        "arguments": belief.arguments,
-        "tail": belief.tail,
+        "value": prior_table.value,
+        "fixed": prior_table.fixed,
+        "at_means": prior_table.at_means,
+        "arguments": prior_table.arguments,
+        "tail": prior_table.tail,
     }
-    return {"kind": belief.kind.__name__} | {
+    return {"kind": prior_table.kind.__name__} | {
         name: np.asarray(x).tolist() for name, x in arrays.items()
     }
 
 
-def read_belief(found: dict[str, Any]) -> Belief:
-    """The inverse of `describe_belief`."""
+def read_prior_table(found: dict[str, Any]) -> PriorTable:
+    """The inverse of `describe_prior_table`."""
     arguments = tuple(np.asarray(x, float) for x in found["arguments"])
     value = np.asarray(found["value"], float)
     fixed, at_means = (
         tuple(np.asarray(found[name], bool).ravel().tolist()) for name in ("fixed", "at_means")
     )
     tail = np.asarray(found.get("tail", 0 * value), float)  # Format 1 had no heavy priors.
-    return Belief(KINDS[found["kind"]], arguments, tail, value, fixed, at_means)
+    return PriorTable(KINDS[found["kind"]], arguments, tail, value, fixed, at_means)

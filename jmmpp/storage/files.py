@@ -14,11 +14,11 @@ import xarray as xr
 from .._version import __version__
 from ..batch.encoding import describe_encoding, read_encoding
 from ..batch.records import reduced
-from ..data.cohort import Cohort, contents
+from ..data.cohort import Cohort, histories_of
 from ..errors import InputError, MissingFileError
 from ..model.model import Model
 from ..outcomes.family import Family
-from ..posterior.posterior import Posterior, Problem
+from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import Review
 from ..posterior.tables import to_dataset
 from . import descriptions, groups
@@ -61,18 +61,18 @@ def save(
     posterior: Posterior, path: str | os.PathLike[str], *, records: bool, resumable: bool = False
 ) -> None:
     """Write a fit. A `resumable` one keeps each subject's frailties even without the records."""
-    problem, model = posterior.spec, posterior.model
+    spec, model = posterior.spec, posterior.model
     records = records and posterior.saved_cohort is not None
     description = json.dumps(
         {
             "model": descriptions.describe_model(model),
             "priors": {
-                name: descriptions.describe_belief(belief)
-                for name, belief in problem.beliefs.items()
+                name: descriptions.describe_prior_table(prior_table)
+                for name, prior_table in spec.prior_tables.items()
             },
-            "encoding": describe_encoding(problem.encoding),
+            "encoding": describe_encoding(spec.encoding),
             "review": posterior.review,
-            **{name: getattr(problem, name) for name in _PLAIN_FIELDS},
+            **{name: getattr(spec, name) for name in _PLAIN_FIELDS},
         }
     )
     datasets = {
@@ -84,7 +84,7 @@ def save(
     }
     if records:
         datasets["records"] = groups.write_records(
-            reduced(model, contents(posterior.cohort), problem.encoding)
+            reduced(model, histories_of(posterior.cohort), spec.encoding)
         )
     attributes = {
         "jmmpp_format": FORMAT,
@@ -162,16 +162,17 @@ def _assemble(
     model: Model, description: dict[str, Any], datasets: dict[str, xr.Dataset]
 ) -> Posterior:
     encoding = read_encoding(description["encoding"])
-    beliefs = {
-        name: descriptions.read_belief(description["priors"][name]) for name in model.parameters
+    prior_tables = {
+        name: descriptions.read_prior_table(description["priors"][name])
+        for name in model.parameters
     }
-    problem = Problem(
-        model, encoding, beliefs, **{name: description[name] for name in _PLAIN_FIELDS}
+    spec = Specification(
+        model, encoding, prior_tables, **{name: description[name] for name in _PLAIN_FIELDS}
     )
     draws = {name: datasets["posterior"][_storable(name)].to_numpy() for name in model.parameters}
     cohort = Cohort(groups.read_records(datasets["records"])) if "records" in datasets else None
     return Posterior(
-        problem,
+        spec,
         groups.read_run(datasets["sampler"], model),
         cohort,
         Review.read(description.get("review")),

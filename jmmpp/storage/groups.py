@@ -12,7 +12,7 @@ from ..chains.run import Run
 from ..chains.settings import Settings
 from ..data import cells
 from ..data.clock import Clock
-from ..data.cohort import Contents, Events
+from ..data.cohort import Events, Histories
 from ..data.dates import time_zone, zone_name
 from ..data.table import Table
 from ..model.model import Model
@@ -84,22 +84,22 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     )
 
 
-def write_records(held: Contents) -> xr.Dataset:
+def write_records(histories: Histories) -> xr.Dataset:
     """A cohort that `records.reduced` has left with only numbers and categories."""
-    arrays = {name: getattr(held, name) for name in _COHORT_ARRAYS}
+    arrays = {name: getattr(histories, name) for name in _COHORT_ARRAYS}
     arrays["ids"] = (
-        held.ids.to_numpy()
-        if held.ids.dtype.kind in "iuf"
-        else held.ids.astype(str).to_numpy(object)
+        histories.ids.to_numpy()
+        if histories.ids.dtype.kind in "iuf"
+        else histories.ids.astype(str).to_numpy(object)
     )
     tables = {}
-    for part, events in (("visits", held.visits), ("changes", held.changes)):
+    for part, events in (("visits", histories.visits), ("changes", histories.changes)):
         if events is not None:
             arrays |= {f"{part}_subject": events.subject, f"{part}_time": events.time}
     for part, table in (
-        ("visits", held.visits.table),
-        ("changes", held.changes and held.changes.table),
-        ("subjects", held.baseline),
+        ("visits", histories.visits.table),
+        ("changes", histories.changes and histories.changes.table),
+        ("subjects", histories.baseline),
     ):
         if table is None:
             continue
@@ -116,18 +116,18 @@ def write_records(held: Contents) -> xr.Dataset:
             "row": index.name if index.nlevels == 1 else None,
             "columns": columns,
         }
-    epoch = held.clock.epoch
+    epoch = histories.clock.epoch
     description = {
         "tables": tables,
-        "subject": held.ids.name,
+        "subject": histories.ids.name,
         "clock": {
-            "unit": held.clock.unit,
+            "unit": histories.clock.unit,
             "epoch": epoch and epoch.isoformat(),
             "zone": zone_name(epoch and epoch.tz),
-            "style": held.clock.style,
+            "style": histories.clock.style,
         },
         "cohort": {
-            name: getattr(held, name)
+            name: getattr(histories, name)
             for name in (
                 "starts_at_visit",
                 "ends_at_visit",
@@ -140,7 +140,7 @@ def write_records(held: Contents) -> xr.Dataset:
     return _dataset(arrays, description)
 
 
-def read_records(dataset: xr.Dataset) -> Contents:
+def read_records(dataset: xr.Dataset) -> Histories:
     """The inverse of `write_records`."""
     arrays, description = _arrays(dataset)
     tables = {}
@@ -162,7 +162,7 @@ def read_records(dataset: xr.Dataset) -> Contents:
     epoch = clock["epoch"] and pd.Timestamp(clock["epoch"])
     if clock["zone"]:
         epoch = epoch.tz_convert(time_zone(clock["zone"]))
-    return Contents(
+    return Histories(
         ids=pd.Index(arrays["ids"].tolist(), name=description["subject"]),
         visits=events["visits"],
         changes=events.get("changes"),

@@ -14,10 +14,11 @@ import contextlib
 import contextvars
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from .target import accepted
 
@@ -32,7 +33,7 @@ _NEEDED = {
 }
 
 
-def with_options(options: dict[str, Any]) -> dict[str, Any]:
+def with_options(options: dict[str, object]) -> dict[str, object]:
     """These compiler options, and those that any program with a fused loop must have.
 
     XLA may hand a library only matrix products, which no fused loop has. It must not fold
@@ -41,7 +42,7 @@ def with_options(options: dict[str, Any]) -> dict[str, Any]:
     """
     if not _TESTED:
         return accepted(options)
-    passes = filter(None, [options.get("xla_disable_hlo_passes"), "constant_folding"])
+    passes = filter(None, [str(options.get("xla_disable_hlo_passes", "")), "constant_folding"])
     return accepted(options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)})
 
 
@@ -73,7 +74,7 @@ def fused(loop: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
 
     @jax.jit
-    def kernel(inputs: list[Any]) -> Any:
+    def kernel(inputs: list[Array]) -> PyTree:
         # XLA aborts on an input that the kernel turns out not to read, so all are handed back.
         return lax.optimization_barrier((jax.core.eval_jaxpr(traced.jaxpr, inputs), inputs))
 

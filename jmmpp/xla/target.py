@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from ..errors import warn
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device | None:
     """The one that `jax.default_device` names in this thread, or None."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
@@ -27,7 +26,7 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
+def _accepts(options: tuple[tuple[str, object], ...]) -> bool:
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.int32(0)).compile()
@@ -36,7 +35,7 @@ def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
     return True
 
 
-def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
+def accepted(options: Mapping[str, object]) -> dict[str, object]:
     """Those of XLA's CPU options that this version of it knows."""
     if _accepts(tuple(options.items())):
         return dict(options)

@@ -10,7 +10,7 @@ import jmmpp as jm
 from jmmpp.checking.prior import draw_prior
 from jmmpp.checking.residuals import all_residuals
 from jmmpp.report import verdict
-from jmmpp.sampler.beliefs import beliefs_of, centres_of
+from jmmpp.sampler.default_priors import centres_of, resolve_priors
 
 from .. import oracles
 from ..helpers import case, cohort_of, fit_at, quiet_fit
@@ -83,7 +83,11 @@ def test_default_priors_with_covariates_are_at_their_means():
         ),
     )
     draws = draw_prior(
-        model, beliefs_of(model, batch), centres_of(model, batch), 20_000, np.random.default_rng(0)
+        model,
+        resolve_priors(model, batch),
+        centres_of(model, batch),
+        20_000,
+        np.random.default_rng(0),
     )
     assert (
         stats.kstest(

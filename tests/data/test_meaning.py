@@ -211,8 +211,8 @@ def test_usual_formulas_work_and_a_single_subject_gets_the_cohorts_terms(formula
     fit = jm.load(tmp_path / "fit.nc")
 
     def matrix(cohort):
-        packed = jm.batch.packing.pack_contents(
-            model, cohort._contents, fit._posterior.spec.encoding
+        packed = jm.batch.packing.pack_histories(
+            model, cohort._histories, fit._posterior.spec.encoding
         )
         design = packed.batch.groups.visit
         return (design.matrix * design.scale + design.centre)[
@@ -239,8 +239,8 @@ def test_a_level_is_the_same_in_any_subset(fitted, later, place, read):
     model = jm.Model(ONE, {"y": jm.outcomes.Poisson(by="g")})
     rows = "id,t,y,g\n" + "".join(f"{n},0,1,{level}\n" for n, level in enumerate(fitted))
     known = jm.pack(model, read(rows)).encoding
-    subset = read(f"id,t,y,g\n1,0,1,{later}\n")._contents
-    batch = jm.batch.packing.pack_contents(model, subset, known).batch
+    subset = read(f"id,t,y,g\n1,0,1,{later}\n")._histories
+    batch = jm.batch.packing.pack_histories(model, subset, known).batch
     assert batch.outcomes["y"].level[batch.record_row].item() == place
 
 

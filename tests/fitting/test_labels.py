@@ -3,7 +3,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.chains.labels import Symmetry, permuted
-from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.sampler.default_priors import resolve_priors
 
 from ..helpers import cohort_of
 
@@ -12,7 +12,7 @@ Y = {"y": jm.outcomes.Normal(sd=1.0)}
 
 def symmetry_of(model, known=False):
     batch = jm.pack(model, cohort_of({"id": [1, 1], "t": [0, 1], "y": [0, 1]}, end=2))
-    return Symmetry(model, beliefs_of(model, batch), known)
+    return Symmetry(model, resolve_priors(model, batch), known)
 
 
 @pytest.mark.parametrize(

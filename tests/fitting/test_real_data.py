@@ -91,8 +91,3 @@ def test_two_states_with_both_frailties_converge_and_explain_the_first_39_weeks_
     evidence = [fit.log_evidence() for fit, _ in (one_state, two_states)]
     print(evidence)
     assert two_states[0].summary().r_hat.max() < 1.05 and evidence[1] > evidence[0] + 10
-
-
-@pytest.mark.xfail(strict=True, reason="they do not; docs/method.md has the figures")
-def test_two_states_with_both_frailties_forecast_better_than_pareto_nbd(two_states):
-    assert two_states[1] < 1.603

@@ -33,7 +33,7 @@ def summary(fit):
 
     A baseline at age 0 is log-normal with a log sd of 1.5, and no run could estimate its own sd.
     """
-    names, draws = free_columns(fit.posterior, fit._posterior.spec.beliefs)
+    names, draws = free_columns(fit.posterior, fit._posterior.spec.prior_tables)
     positive = [fit.model.parameters[name.split("[")[0]].support == "positive" for name in names]
     return summarise(names, np.log(draws, out=draws.copy(), where=np.array(positive)))
 

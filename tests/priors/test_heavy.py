@@ -17,8 +17,8 @@ from jmmpp.priors import (
     Normal,
     StudentT,
 )
-from jmmpp.priors.belief import resolve
-from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.priors.table import resolve
+from jmmpp.sampler.default_priors import resolve_priors
 
 from ..helpers import cohort_of
 
@@ -33,7 +33,7 @@ LAWS = [
 each_law = pytest.mark.parametrize(("prior", "cdf"), LAWS, ids=[repr(law[0]) for law in LAWS])
 
 
-def belief_of(prior, size=1):
+def table_of(prior, size=1):
     return resolve("x", [prior], (tuple(range(size)),), prior.support, False)
 
 
@@ -43,21 +43,21 @@ def links(prior):
 
 @each_law
 def test_the_density_and_the_draws_have_the_stated_law(prior, cdf):
-    belief, (link, inverse) = belief_of(prior, 4001), links(prior)
+    prior_table, (link, inverse) = table_of(prior, 4001), links(prior)
     x = np.linspace(-3, 6, 4001)
-    mass = integrate.simpson(np.exp(belief.log_density(x)), x=x)
+    mass = integrate.simpson(np.exp(prior_table.log_density(x)), x=x)
     assert mass == pytest.approx(cdf(inverse(6)) - cdf(inverse(-3)), abs=1e-5)
-    draws = belief.sample(np.random.default_rng(0), 10).ravel()
+    draws = prior_table.sample(np.random.default_rng(0), 10).ravel()
     assert stats.kstest(draws, cdf).pvalue > 1e-6 and np.isfinite(link(draws)).all()
 
 
 @each_law
 def test_a_mixing_draw_and_then_a_light_one_keep_the_law(prior, cdf):
-    belief, random = belief_of(prior, 20_000), np.random.default_rng(0)
-    x = belief.sample(random, 1)[0]
+    prior_table, random = table_of(prior, 20_000), np.random.default_rng(0)
+    x = prior_table.sample(random, 1)[0]
     for _ in range(5):
-        gamma = np.log(random.gamma(belief.mixing_shapes()))
-        x = jax.device_get(belief.lightened(links(prior)[0](x), gamma)).sample(random, 1)[0]
+        gamma = np.log(random.gamma(prior_table.mixing_shapes()))
+        x = jax.device_get(prior_table.lightened(links(prior)[0](x), gamma)).sample(random, 1)[0]
     assert stats.kstest(x, cdf).pvalue > 1e-6
 
 
@@ -67,16 +67,16 @@ def test_a_mixing_draw_and_then_a_light_one_keep_the_law(prior, cdf):
     ids=repr,
 )
 def test_the_slope_is_that_of_the_density(prior):
-    belief, x = belief_of(prior, 4001), np.linspace(-4, 9, 4001)
-    exact = jax.grad(lambda x: belief.log_density(x).sum())(jnp.asarray(x))
-    np.testing.assert_allclose(belief.slope(x), exact, rtol=1e-9, atol=1e-12)
+    prior_table, x = table_of(prior, 4001), np.linspace(-4, 9, 4001)
+    exact = jax.grad(lambda x: prior_table.log_density(x).sum())(jnp.asarray(x))
+    np.testing.assert_allclose(prior_table.slope(x), exact, rtol=1e-9, atol=1e-12)
 
 
 def test_light_heavy_and_fixed_elements_share_a_parameter_and_describe_themselves():
     given = (Gamma(2, 3), Lomax(4, 64), Fixed(1))
-    belief = resolve("x", [Lomax(1), given], ((1, 2, 3),), "positive", False)
-    assert belief.as_prior() == given
-    lightened = belief.lightened(jnp.zeros(3), jnp.zeros((2, 3)))
+    prior_table = resolve("x", [Lomax(1), given], ((1, 2, 3),), "positive", False)
+    assert prior_table.as_prior() == given
+    lightened = prior_table.lightened(jnp.zeros(3), jnp.zeros((2, 3)))
     assert [float(x[0]) for x in lightened.arguments] == [2, 3]
 
 
@@ -87,7 +87,7 @@ def test_a_log_normal_for_one_state_still_goes_with_the_others_default():
     model = jm.Model(
         jm.reversible(2), {"y": jm.outcomes.Gamma()}, priors={"y_shape": {"1": LogNormal(0, 1)}}
     )
-    found = beliefs_of(model, jm.pack(model, cohort_of(ROWS, end=8)))["y_shape"].as_prior()
+    found = resolve_priors(model, jm.pack(model, cohort_of(ROWS, end=8)))["y_shape"].as_prior()
     assert found == LogNormal([0, np.log(3)], [1, 3])
 
 
@@ -114,15 +114,19 @@ def test_no_default_weighs_more_than_two_events_or_so_at_10000_times_its_scale(f
         "t": [0, 1e-5, 3, 7],
         "y": [1, 2, 3, 9] if not family.continuous else [1, 1.00001, 3, 9],
     }
-    for name, belief in beliefs_of(model, jm.pack(model, cohort_of(ROWS | times, end=8))).items():
-        if belief.kind.support == "positive":
+    for name, prior_table in resolve_priors(
+        model, jm.pack(model, cohort_of(ROWS | times, end=8))
+    ).items():
+        if prior_table.kind.support == "positive":
             for fold in (1e-4, 1e4):
                 # A frailty's shape and a t's df stop where they are as good as infinite.
                 if fold < 1 or not name.endswith(("frailty_shape", "df")):
-                    assert np.abs(belief.slope(np.log(belief.typical() * fold))).max() < 2.1, name
+                    assert (
+                        np.abs(prior_table.slope(np.log(prior_table.typical() * fold))).max() < 2.1
+                    ), name
         elif name != "initial":
-            centre, scale = belief.arguments
-            assert np.abs(belief.slope(centre + 1e4 * scale) * scale).max() < 1e-3, name
+            centre, scale = prior_table.arguments
+            assert np.abs(prior_table.slope(centre + 1e4 * scale) * scale).max() < 1e-3, name
 
 
 @pytest.mark.parametrize(

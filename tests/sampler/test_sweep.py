@@ -20,7 +20,7 @@ from jmmpp.priors import (
     StudentT,
 )
 from jmmpp.sampler import augment
-from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.shards import ALONE
 from jmmpp.sampler.space import Space
 from jmmpp.sampler.walk import walk
@@ -203,7 +203,7 @@ def test_the_random_walk_over_frailties_keeps_the_joint_law():
         }
 
     def steps(key, state, batch):
-        space = Space(model, batch, beliefs_of(model, batch))
+        space = Space(model, batch, resolve_priors(model, batch))
         state = state._replace(tuning=state.tuning._replace(walk=0.3 * jnp.eye(space.size)))
         return walk(jax.random.key_data(key), model, state, batch, space, ALONE)[0]
 

@@ -106,7 +106,7 @@ def test_predict_reads_with_the_options_that_the_fit_had(command, tmp_path, monk
     monkeypatch.setattr(jm.Fit, "subjects", lambda _, cohort: seen.append(cohort) or pd.DataFrame())
     assert main(["predict", str(tmp_path / "out/fit.nc"), command[1]]) == 0
     assert jm.pack(COUNTS, seen[0]).outcomes["y"].observed.sum() == 2
-    assert seen[0]._contents.arguments["decimal"] == "."
+    assert seen[0]._histories.arguments["decimal"] == "."
 
 
 def test_stale_scratch_files_are_cleared_and_a_live_writers_is_not(tmp_path):

@@ -29,7 +29,9 @@ def test_it_opens_with_its_draws_and_records(path):
     assert fit.summary()["mean"].to_dict() == pytest.approx(then["mean"], rel=1e-12)
     assert list(fit.cohort.ids) == list(then["p_alive"])
     if path.stem.startswith("format-1"):
-        assert not any(belief.tail.any() for belief in fit._posterior.spec.beliefs.values())
+        assert not any(
+            prior_table.tail.any() for prior_table in fit._posterior.spec.prior_tables.values()
+        )
     else:
         assert isinstance(fit.priors["transition_rate"], jm.priors.Lomax)
         assert len(fit.warnings) == then["warnings"]

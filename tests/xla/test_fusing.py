@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.sampler.beliefs import beliefs_of
+from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.sweep import start, sweep
 from jmmpp.xla.fusing import fused, fusing, is_fusing
 from jmmpp.xla.options import compiled
@@ -59,14 +59,16 @@ def test_a_fused_sweep_draws_what_a_plain_one_does(states):
         visit_rate=np.linspace(0.3, 6, count),
         y_mean=np.linspace(-1, 1, count),
     )
-    beliefs = beliefs_of(model, batch)
+    prior_tables = resolve_priors(model, batch)
 
     def once(wanted):
         def run(*arguments):
             with fusing(wanted):
                 return sweep(np.array([1, 2], np.uint32), model, *arguments)
 
-        return compiled(run, True)(start(model, params, batch, beliefs, 0), batch, beliefs)
+        return compiled(run, True)(
+            start(model, params, batch, prior_tables, 0), batch, prior_tables
+        )
 
     plain, joined = once(False), once(True)
     assert plain[1].jumps.sum() > batch.n_subjects

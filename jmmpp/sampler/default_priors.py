@@ -1,7 +1,5 @@
 """A model's priors, completed with defaults that are scaled by the data."""
 
-from typing import Any
-
 from .. import priors
 from ..arrays import module_of
 from ..batch.batch import Batch
@@ -10,11 +8,11 @@ from ..model.model import Model
 from ..model.rates import FRAILTIES
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations
-from ..priors.belief import Belief, resolve
 from ..priors.distributions import Prior
-from ..priors.specs import freeze, parts
+from ..priors.specs import Spec, freeze, parts
+from ..priors.table import PriorTable, resolve
 
-Beliefs = dict[str, Belief]
+PriorTables = dict[str, PriorTable]
 
 _LINKED_DF = 7
 """For effects on a log or logit scale, which a heavier tail would let overflow."""
@@ -30,9 +28,9 @@ def centres_of(model: Model, batch: Batch) -> dict[str, list[float]]:
     }
 
 
-def beliefs_of(model: Model, batch: Batch) -> Beliefs:
+def resolve_priors(model: Model, batch: Batch) -> PriorTables:
     """Each parameter's prior, element by element."""
-    defaults, beliefs = _defaults(model, batch), {}
+    defaults, prior_tables = _defaults(model, batch), {}
     for name, labels in batch.encoding.labels(model).items():
         parameter = model.parameters[name]
         specs = [
@@ -42,14 +40,14 @@ def beliefs_of(model: Model, batch: Batch) -> Beliefs:
         ]
         if parameter.tied:
             labels = (labels[0][:1],)
-        beliefs[name] = resolve(
+        prior_tables[name] = resolve(
             name, specs, labels, parameter.support, per_state="level" in parameter.dims
         )
-    return beliefs
+    return prior_tables
 
 
-def _defaults(model: Model, batch: Batch) -> dict[str, Any]:
-    found: dict[str, Any] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
+def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
+    found: dict[str, Spec] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
     for owner in ("initial", *(rate.owner for rate in model.rates)):
         design = batch.design_of(owner)
         if owner == "initial":

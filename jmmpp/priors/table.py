@@ -1,8 +1,8 @@
 """A parameter's prior, spelt out element by element as arrays."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float
 
 from ..arrays import Leaf, module_of
 from ..errors import InputError, suggest
-from .distributions import Fixed, LogNormal, Prior
+from .distributions import Fixed, LogNormal, Numbers, Prior
 from .heavy import HEAVY, Arguments, Heavy, light_kind
-from .specs import parts
+from .specs import Spec, parts
 
-Labels = tuple[tuple[Any, ...], ...]
+Labels = tuple[tuple[Hashable, ...], ...]
 
 
-class Belief(eqx.Module):
+class PriorTable(eqx.Module):
     """One kind of distribution with arguments per element, and the elements that are fixed.
 
     The kind is a light-tailed one. Whether an element has its heavy-tailed form is
@@ -114,15 +114,15 @@ class Belief(eqx.Module):
         )
         return dataclasses.replace(self, arguments=arguments, tail=jnp.zeros_like(self.tail))
 
-    def as_prior(self) -> Any:
+    def as_prior(self) -> Spec:
         """The shortest description that `Model(priors=...)` would take."""
         arrays = (self.value, self.fixed, self.at_means, *self.arguments, self.tail)
         return self._describe(*map(np.asarray, arrays))
 
     def _describe(
         self, value: np.ndarray, fixed: np.ndarray, at_means: np.ndarray, *arguments: np.ndarray
-    ) -> Any:
-        def brief(x: np.ndarray) -> Any:
+    ) -> Spec:
+        def brief(x: np.ndarray) -> Numbers:
             return x.flat[0] if x.size and (x == x.flat[0]).all() else x
 
         if fixed.all():
@@ -136,7 +136,7 @@ class Belief(eqx.Module):
         return tuple(self._describe(*map(np.asarray, row)) for row in rows)
 
 
-def spread(value: Any, shape: tuple[int, ...], per_state: bool, what: str) -> Any:
+def spread(value: Numbers, shape: tuple[int, ...], per_state: bool, what: str) -> Leaf:
     """Broadcast to `shape`. With `per_state`, a short array spans the leading axis."""
     module = module_of(value)
     array = module.asarray(value)
@@ -145,23 +145,25 @@ def spread(value: Any, shape: tuple[int, ...], per_state: bool, what: str) -> An
     try:
         return module.broadcast_to(array, shape)
     except ValueError:
-        raise InputError(f"{what} has shape {np.shape(value)}, where {shape} is needed.") from None
+        raise InputError(
+            f"{what} has shape {module.shape(value)}, where {shape} is needed."
+        ) from None
 
 
 def resolve(
-    name: str, specs: Sequence[Any], labels: Labels, support: str, per_state: bool
-) -> Belief:
+    name: str, specs: Sequence[Spec], labels: Labels, support: str, per_state: bool
+) -> PriorTable:
     """Lay each of `specs` over the ones before it. The first covers every element."""
     shape = tuple(map(len, labels))
     priors = np.empty(shape, object)
-    numbers: dict[tuple[int, ...], list[Any]] = {}
+    numbers: dict[tuple[int, ...], list[Leaf]] = {}
 
-    def lay(spec: Any, at: tuple[int, ...]) -> None:
+    def lay(spec: Spec, at: tuple[int, ...]) -> None:
         if isinstance(spec, Prior):
             rest, what = shape[len(at) :], f"The prior for {name}"
             short = per_state and not at
             arrays = [
-                spread(x, rest, short and (support != "simplex" or np.ndim(x) > 1), what)
+                spread(x, rest, short and (support != "simplex" or module_of(x).ndim(x) > 1), what)
                 for x in spec.arguments.values()
             ]
             light = spec.to_light(*arrays) if isinstance(spec, Heavy) else (*arrays, np.zeros(rest))
@@ -205,7 +207,7 @@ def resolve(
     kind = light_kind(next(iter(priors[~fixed]), usual[0] if usual else Fixed(0)))
     count = sum(not field.kw_only for field in dataclasses.fields(kind))
 
-    def gather(position: int, where: np.ndarray, otherwise: float) -> Any:
+    def gather(position: int, where: np.ndarray, otherwise: float) -> Leaf:
         flat = [numbers[i][position] if where[i] else otherwise for i in np.ndindex(shape)]
         return module_of(*flat).asarray(flat, float).reshape(shape)
 
@@ -215,7 +217,7 @@ def resolve(
     )
     if support == "simplex":
         value, fixed = _complete_simplex(name, value, fixed)
-    return Belief(
+    return PriorTable(
         kind,
         tuple(gather(position, ~fixed, 1.0) for position in range(count)),
         gather(-1, ~fixed, 0.0),
@@ -225,7 +227,7 @@ def resolve(
     )
 
 
-def fixed_elements(specs: Sequence[Any], labels: Labels) -> Bool[np.ndarray, "*shape"]:
+def fixed_elements(specs: Sequence[Spec], labels: Labels) -> Bool[np.ndarray, "*shape"]:
     """The elements that any of `specs` fixes. What does not fit is left for `resolve` to refuse."""
     fixed = np.zeros(tuple(map(len, labels)), bool)
     for spec in specs:

@@ -1,0 +1,62 @@
+"""A program written against a release keeps working.
+
+`released_interface.json` is what `interface()` gave in the last release. Add to it after
+each release, and never take from it.
+"""
+
+import argparse
+import inspect
+import json
+from pathlib import Path
+
+import jmmpp as jm
+from jmmpp.cli.arguments import parser
+from jmmpp.simulation.cohort import SimulatedCohort
+
+# Users get these from the package's functions, and never make them.
+MADE_FOR_USERS = (jm.Batch, jm.Cohort, jm.Fit, jm.Params, SimulatedCohort)
+
+
+def arguments(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def interface():
+    """Each public name, with its arguments if it takes any."""
+    things = {f"jm.{name}": getattr(jm, name) for name in jm.__all__}
+    for module in ("examples", "outcomes", "plots", "priors"):
+        things |= {
+            f"{module}.{n}": getattr(getattr(jm, module), n) for n in things[f"jm.{module}"].__all__
+        }
+    found = {}
+    for name, thing in (things | {"simulated": SimulatedCohort}).items():
+        found[name] = arguments(thing) if inspect.isfunction(thing) else []
+        if not inspect.isclass(thing) or issubclass(thing, Exception) or thing is jm.Batch:
+            continue
+        if thing not in MADE_FOR_USERS and not issubclass(thing, tuple):
+            found[name] = arguments(thing.__init__)
+        if name.startswith(("jm.", "simulated")):
+            members = ((n, m) for n, m in inspect.getmembers(thing) if n[0] != "_")
+            found |= {
+                f"{name}.{n}": arguments(m) if inspect.isfunction(m) else [] for n, m in members
+            }
+    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, grammar in commands.choices.items():
+        found |= {f"jmmpp {command} {flag}": [] for flag in grammar._option_string_actions}
+    return found
+
+
+def test_every_released_name_takes_every_call_that_it_took():
+    now = interface()
+    released = json.loads(Path(__file__).with_name("released_interface.json").read_text())
+    assert not set(released) - set(now)
+    for name, before in released.items():
+        positional = [argument for argument in before if "POSITIONAL" in argument[1]]
+        assert now[name][: len(positional)] == positional, name
+        assert all(argument in now[name] for argument in before), name
+        added = [argument for argument in now[name] if argument not in before]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name

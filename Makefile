@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-notebooks test-install lint benchmark paper clean
+.PHONY: demo test test-slow test-notebooks test-install lint docs benchmark paper clean
 
 demo: $(VENV)/.base
 	$(BIN)/jmmpp demo
@@ -26,6 +26,9 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
 benchmark: $(VENV)/.notebooks
 	$(BIN)/python -m benchmarks
 
@@ -33,7 +36,7 @@ paper: $(VENV)/.base
 	$(BIN)/python -m benchmarks.paper
 
 clean:
-	rm -rf $(VENV) jmmpp-demo
+	rm -rf $(VENV) jmmpp-demo build
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jmmpp needs Python 3.11 or later: make PYTHON=python3.12 ...")'

@@ -69,7 +69,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-SHORT = functools.partial(jm.fit, draws=150, warmup=20, chains=1, sampler="gibbs", progress=False)
+SHORT = functools.partial(jm.fit, draws=300, warmup=20, chains=1, sampler="gibbs", progress=False)
 
 
 @pytest.fixture(scope="module")

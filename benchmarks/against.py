@@ -15,11 +15,19 @@ import numpy as np
 
 from .timing import interleaved
 
-MEASURES = {"copd": 21, "ex1": 21, "copd, default priors": 21, "5 states": 11, "reading": 3}
+MEASURES = {
+    "copd": 21,
+    "ex1": 21,
+    "copd, default priors": 21,
+    "5 states": 11,
+    "reading": 3,
+    "compiling": 7,
+}
 """And their rounds."""
 
 _WORKER = """
 import functools, sys, tempfile
+import jax
 import jmmpp as jm
 from benchmarks import cohorts, scale, sweeps, timing
 
@@ -31,6 +39,10 @@ def timer(name):
         path, model = scale._written(folder.name, 1), scale._full().model
         read = functools.partial(jm.read_cohort, path, subject="id", time="time", end="end")
         return lambda: timing.seconds_of(lambda: jm.pack(model, read()))
+    if name == "compiling":
+        case = cohorts.named("copd")
+        first = lambda: timing.Sweeper(case.model, case.cohort, case.start).seconds(1)
+        return lambda: jax.clear_caches() or timing.seconds_of(first)
     case = cohorts.with_states(5) if name == "5 states" else cohorts.named(name.split(",")[0])
     model = case.model.replace(priors={}) if "default" in name else case.model
     sweeper = timing.Sweeper(model, case.cohort, case.start)

@@ -8,7 +8,7 @@ small, so that chains mix without the search for starts that `jm.fit` makes.
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,14 @@ import pandas as pd
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.priors import Dirichlet, Gamma, HalfT, LogNormal, Lomax, Normal, StudentT
+from jmmpp.priors import Beta, Dirichlet, Gamma, HalfT, LogNormal, Lomax, Normal, StudentT
 
+from .on_host import Batches
 from .pool import one_process_per_core
 
 REPLICATES, DRAWS, BINS = 500, 39, 10
 ALARM = 1e-4
-"""For each parameter's chi-square test. Over all of them, a right sampler fails 1 time in 130."""
+"""For each parameter's chi-square test. Over all of them, a right sampler fails 1 time in 90."""
 
 
 class Case(NamedTuple):
@@ -34,15 +35,20 @@ class Case(NamedTuple):
     design: dict
     thin: int = 10
 
+    @property
+    def on_host(self) -> bool:
+        return not {"scheduled", "exact", "limits", "ageing", "changes"}.isdisjoint(self.design)
 
-def _case(
+
+def case_of(
     states: jm.States,
     outcome: jm.outcomes.Family,
     priors: dict,
     design: dict,
     thin: int = 10,
-    **options: object,
+    **options: Any,
 ) -> Case:
+    """Two living states, with the outcome `y`."""
     priors = {
         "initial": Dirichlet([3, 3]),
         "transition_rate": Gamma([4] * len(states.pairs), 8 / states.phases),
@@ -53,6 +59,7 @@ def _case(
         laws = {
             Dirichlet: random.dirichlet,
             Gamma: lambda shape, rate: random.gamma(shape, 1 / np.asarray(rate)),
+            Beta: random.beta,
             Normal: random.normal,
             LogNormal: random.lognormal,
             Lomax: lambda scale, ceiling: np.minimum(
@@ -64,9 +71,15 @@ def _case(
             ),
             StudentT: lambda mean, scale, df: mean + scale * random.standard_t(df, np.shape(mean)),
         }
-        return {
+        values = {
             name: laws[type(prior)](*prior.arguments.values()) for name, prior in priors.items()
         }
+        for name, groups in options.get("tied", {}).items():
+            labels = states.transitions if name.startswith("transition") else states.names
+            for group in groups:
+                rows = [labels.index(label) for label in group]
+                values[name][rows] = values[name][rows[0]]
+        return values
 
     model = jm.Model(states, {"y": outcome}, priors=priors, **options)
     return Case(model, draw, {"subjects": 24, "end": 2.0, "max_visits": 40} | design, thin)
@@ -74,23 +87,23 @@ def _case(
 
 _DYING, _COUNTS = jm.progressive(2, death=True), {"y_mean": Gamma([4, 16], 4)}
 CASES = {
-    "Example 1": _case(
+    "Example 1": case_of(
         jm.reversible(2),
         jm.outcomes.Normal(sd=1.0),
         {"y_mean": Normal([-1, 1], 0.4)},
         {"start": 0.0},
     ),
-    "Example 2": _case(
+    "Example 2": case_of(
         _DYING, jm.outcomes.Poisson(by="z"), {"y_mean": Gamma([[4, 4], [16, 16]], 4)}, {}
     ),
-    "NUTS family": _case(
+    "NUTS family": case_of(
         _DYING,
         jm.outcomes.Gamma(formula="x"),
         {"y_coef": Normal([[0, 0], [1.5, 0]], 0.3), "y_shape": LogNormal([1, 1], 0.4)},
         {"covariates": {"x": [0.0, 1.0, 2.0]}},
     ),
-    "Erlang": _case(jm.progressive(2, death=True, phases=2), jm.outcomes.Poisson(), _COUNTS, {}),
-    "Covariates": _case(
+    "Erlang": case_of(jm.progressive(2, death=True, phases=2), jm.outcomes.Poisson(), _COUNTS, {}),
+    "Covariates": case_of(
         _DYING,
         jm.outcomes.Poisson(),
         _COUNTS
@@ -99,7 +112,7 @@ CASES = {
         transition_covariates="x",
         visit_covariates="x",
     ),
-    "Frailty": _case(
+    "Frailty": case_of(
         _DYING,
         jm.outcomes.Poisson(),
         _COUNTS
@@ -107,7 +120,7 @@ CASES = {
         {"max_visits": 96},
         frailty=("visits", "death"),
     ),
-    "Heavy tails": _case(
+    "Heavy tails": case_of(
         _DYING,
         jm.outcomes.Normal(),
         {
@@ -119,22 +132,57 @@ CASES = {
         {"max_visits": 128},
         thin=20,
     ),
+    "Exits, gaps, ageing": case_of(
+        jm.States(
+            ["1", "2"],
+            ["1->2", "1->death", "2->death", "2->graft", "1->moved"],
+            exits={"graft": "recorded", "moved": "silent"},
+        ),
+        jm.outcomes.LogNormal(),
+        {
+            "transition_coef": Normal(np.zeros((5, 1)), 0.1),
+            "visit_coef": Normal(np.zeros((2, 1)), 0.1),
+            "y_mean": Normal([-1, 1], 0.3),
+            "y_sd": LogNormal([0, 0], 0.2),
+        },
+        {
+            "subjects": pd.DataFrame({"age": np.linspace(-9, 9, 24), "x": np.linspace(-1, 1, 24)}),
+            "changes": pd.DataFrame({"time": [0, 0.6, 1, 1.5], "open": [1, 0, 2, 1]}),
+            "exposure": "open",
+            "ageing": "age",
+            "limits": {"y": (0.2, 8)},
+        },
+        transition_covariates="age",
+        visit_covariates={"1": "x", "2": "x"},
+        tied={
+            "transition_rate": [("1->death", "2->death")],
+            "transition_coef": [("1->2", "2->death")],
+            "y_sd": [("1", "2")],
+        },
+    ),
+    "Planned, exact, zeros": case_of(
+        jm.reversible(2, death=True),
+        jm.outcomes.Gamma(zeros=True),
+        {"y_mean": Gamma([8, 32], 8), "y_shape": LogNormal([1, 1], 0.3), "y_zero": Beta([3, 3], 9)},
+        {"scheduled": [0.5, 1, 1.5], "exact": True, "record_deaths": True},
+        thin=5,
+    ),
 }
 
 
 def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
     """The truth's rank, from 0 to `DRAWS`, for each replicate and element."""
-    model, prior, design, thin = CASES[name]
+    model, prior, design, thin = case = CASES[name]
     random, warmup = np.random.default_rng(0), 10 * thin
 
     @jax.jit
     def replicate(
-        key: jax.Array, truth: jm.Params, start: jm.Params
+        key: jax.Array, truth: jm.Params, start: jm.Params, batch: jm.Batch | None
     ) -> tuple[jm.Params, jax.Array]:
         for_data, for_chain = jax.random.split(key)
-        sampler = jm.gibbs(
-            model, jm.pack(model, jm.simulate(for_data, model, truth, **design)), warmup=warmup
-        )
+        if batch is None:
+            batch = jm.pack(model, jm.simulate(for_data, model, truth, **design))
+        sampler = jm.gibbs(model, batch, warmup=warmup)
 
         def step(state: object, key: jax.Array) -> tuple[object, tuple]:
             state, info = sampler.step(key, state)
@@ -149,10 +197,13 @@ def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
 
     rows = []
     with jax.enable_x64(True):
-        for key in jax.random.split(jax.random.key(0), replicates):
-            found, finite = jax.device_get(
-                replicate(key, model.params(**prior(random)), model.params(**prior(random)))
-            )
+        keys, others = (jax.random.split(jax.random.key(seed), replicates) for seed in (0, 1))
+        drawn = [model.params(**prior(random)) for _ in range(2 * replicates)]
+        truths, batches = drawn[::2], [None] * replicates
+        if case.on_host:
+            batches = Batches(model, truths[0], design).draw(others, truths)
+        for arguments in zip(keys, truths, drawn[1::2], batches, strict=True):
+            found, finite = jax.device_get(replicate(*arguments))
             if not finite:
                 raise RuntimeError(
                     f"{name}: a likelihood is not finite. A subject may have overflowed max_visits."

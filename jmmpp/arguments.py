@@ -62,7 +62,7 @@ def unknown_arguments(
         options = [name for name in signature.parameters if name != "self"]
         if unknown := [name for name in named if name not in options and repr(name) in str(error)]:
             hint = suggest(unknown[0], options)
-            if unknown[0] in ("phases", "death"):
+            if unknown[0] in ("phases", "death", "exits"):
                 hint = f"It belongs to the states, as in jm.progressive(2, {unknown[0]}=...)."
             return f"{title} takes no argument {unknown[0]!r}. {hint}"
         return f"{title}: {error}."

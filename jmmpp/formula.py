@@ -202,11 +202,11 @@ def evaluate(
     return _evaluate(formula, frame, known)[:2]
 
 
-def columns_by_term(known: Terms, frame: pd.DataFrame) -> dict[str, tuple[float, set[str]]]:
-    """Each term's value on the first row of `frame`, and the columns that it is made of."""
+def columns_by_term(known: Terms, frame: pd.DataFrame) -> dict[str, tuple[np.ndarray, set[str]]]:
+    """Each term's values on the rows of `frame`, and the columns that it is made of."""
     _, values, spec = _evaluate(known.formula, frame, known)
     return {
-        known.names[place]: (values[place, 0], set(_columns_in(term.factors, known.formula)))
+        known.names[place]: (values[place], set(_columns_in(term.factors, known.formula)))
         for term, places in spec.term_indices.items()
         for place in places
     }

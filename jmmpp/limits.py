@@ -9,6 +9,8 @@ from .errors import InputError
 
 STATES = 32
 """Living states."""
+EXITS = 16
+"""Absorbing states beside death."""
 PHASES = 64
 """Hidden states of an Erlang model: work per visit grows with their cube."""
 LEVELS = 500

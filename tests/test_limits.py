@@ -72,7 +72,7 @@ def test_rows_times_states_past_32_bits_get_no_flat_index(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "said"),
     [
-        (lambda _: jm.Model(MODEL.states, visit_covariates={"1": "x"}), "visit_covariates="),
+        (lambda _: jm.Model(MODEL.states, visit_covariates=["x"]), "visit_covariates="),
         (lambda _: jm.Model(MODEL.states, phases=2), "'phases'.*jm.progressive"),
         (lambda _: jm.Model(MODEL.states, transition_covariates=3), "transition_covariates="),
         (lambda _: jm.Model(MODEL.states, frailty=True), "frailty="),

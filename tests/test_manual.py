@@ -55,6 +55,7 @@ def folder(tmp_path_factory):
         patient=rows.subject,
         date=(pd.Timestamp("2011-01-01") + pd.to_timedelta(rows.time * 365, "D")).dt.floor("D"),
         spend=random.gamma(2, 30, len(rows)),
+        planned=random.random(len(rows)) < 0.3,
         age=60 + rows.subject % 17,
         sex=np.where(rows.subject % 2, "F", "M"),
     )
@@ -63,6 +64,11 @@ def folder(tmp_path_factory):
     panel = claims.assign(id=rows.subject, years=rows.time, grade=rows.true_state)
     panel["died"] = ~panel.id.duplicated(keep="last") & panel.id.duplicated() & (panel.id % 3 == 0)
     panel.assign(grade=panel.grade.mask(panel.died)).to_csv(folder / "panel.csv", index=False)
+    patients = claims.groupby("patient", as_index=False).agg(
+        last=("date", "max"), age=("age", "min")
+    )
+    patients["outcome"] = np.resize(["transplant", "death", ""], len(patients))
+    patients.to_csv(folder / "patients.csv", index=False)
     (folder / "extract").mkdir()
     months = pd.DataFrame({"id": [1, 1, 2], "month": ["2021-01", "2021-03", "2021-02"]})
     months.to_parquet(folder / "extract/visits-1.parquet")

@@ -33,7 +33,8 @@ class Element(NamedTuple):
 
     label: str
     name: str
-    place: tuple[int, ...]
+    place: tuple[int | list[int], ...]
+    """With the rest of its tied group."""
     draws: Float[np.ndarray, " draw"]
     slope: Float[np.ndarray, " draw"]
     """Of the log prior."""
@@ -50,6 +51,15 @@ def _link(support: str, x: np.ndarray) -> np.ndarray:
     return log if support == "positive" else log - np.log(np.maximum(1 - x, 1e-16))
 
 
+def intercept_shift(
+    prior_table: PriorTable,
+    coef: Float[np.ndarray, "draw state term"],
+    centre: Float[np.ndarray, " term"],
+) -> Float[np.ndarray, "draw state"]:
+    """What the covariates' means add to each intercept, as `Space.shift` has it."""
+    return prior_table.averaged((coef @ centre)[..., None])[..., 0]
+
+
 def _on_prior_scale(
     model: Model,
     name: str,
@@ -59,15 +69,17 @@ def _on_prior_scale(
 ) -> Float[np.ndarray, "draw *shape"]:
     """The draws of what the prior is on, which may be the value at the covariates' means."""
     parameter = model.parameters[name]
-    x = draws[name][:, :1] if parameter.tied else draws[name]
+    x = draws[name][:, :1] if parameter.shared else draws[name]
     if not prior_table.at_means.any() or parameter.owner not in centres:
         return x
     centre = np.array(centres[parameter.owner])
     if "term" in parameter.dims:
         x = x.copy()
-        x[..., 0] += prior_table.at_means[..., 0] * (x @ centre)
+        x[..., 0] += prior_table.at_means[..., 0] * intercept_shift(prior_table, x, centre)
     elif parameter.owner not in model.outcomes and parameter.dims:
-        shift = (draws[f"{parameter.owner}_coef"] @ centre).reshape(len(x), -1)
+        shift = prior_table.averaged(
+            (draws[f"{parameter.owner}_coef"] @ centre).reshape(len(x), -1)
+        )
         x = np.exp(_link("positive", x) + prior_table.at_means * shift)
     return x
 
@@ -106,7 +118,7 @@ def elements_of(
         if prior_table.fixed.all():
             continue
         x = _shares(prior_table, _on_prior_scale(model, name, prior_table, centres, draws))
-        linked, slope = _link(support, x), _slope(prior_table, x)
+        linked, slope = _link(support, x), _slope(prior_table, x) * ~prior_table.follows
         own = name in model.priors and prior_table.value.size <= 500
         prior = (
             _link(support, _shares(prior_table, prior_table.sample(random, 20_000)))
@@ -117,9 +129,13 @@ def elements_of(
         allowance = (support == "positive") * (1 + (prior_table.kind is InverseGammaVariance))
         for place in map(tuple, np.argwhere(~prior_table.fixed)):
             at = (slice(None), *place)
-            sample = None if prior is None or prior_table.tail[place] else prior[at]
+            idle = prior_table.tail[place] or prior_table.follows[place]
+            sample, group = None if prior is None or idle else prior[at], place
+            if prior_table.leader_flat is not None:
+                leader = prior_table.leader[:, *place[1:]]
+                group = (np.flatnonzero(leader == leader[place[0]]).tolist(), *place[1:])
             found.append(
-                Element(labels[len(found)], name, place, linked[at], slope[at], allowance, sample)
+                Element(labels[len(found)], name, group, linked[at], slope[at], allowance, sample)
             )
     return found
 
@@ -163,7 +179,7 @@ def _in_the_tail(element: Element) -> bool:
 def _moved(model: Model, values: Values, element: Element, step: float) -> Values:
     """One element moved on its link's scale."""
     parameter, x = model.parameters[element.name], np.array(values[element.name])
-    place = () if parameter.tied else element.place
+    place = () if parameter.shared else element.place
     if parameter.support == "real":
         x[place] += step
     elif parameter.support == "unit":

@@ -27,7 +27,8 @@ def _of_visits(model: Model, gaps: pd.DataFrame | None, missed: Missed) -> Itera
         yield Finding(
             "regular visits",
             "Visits are more regular than a Poisson process, as scheduled ones are. Their "
-            f'timing then says little of the state: use `visits="ignored"`{unseen}.',
+            "timing then says little of the state: mark the planned ones with `scheduled=` or, if "
+            f'all are, use `visits="ignored"`{unseen}.',
         )
     elif missed.get("visits per subject: sd") and "visits" not in model.frailty:
         yield Finding(
@@ -49,6 +50,7 @@ def _of_outcome(
     wider, counts = missed.get(f"{name}: sd"), family.values == "count"
     if missed.get(f"{name}: share of zeros"):
         other = "NegativeBinomial, or " if isinstance(family, outcomes.Poisson) else ""
+        other = "Gamma(zeros=True), or " if family.continuous else other
         yield Finding(
             f"the zeros of {name!r}",
             f"{name!r} has more zeros than its family gives. Try {other}a Bernoulli outcome for "

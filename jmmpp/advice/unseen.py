@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float
 
-from ..data.cohort import Fate, Histories
+from ..data.histories import Histories
 from ..errors import Finding
 from ..model.model import Model
 
@@ -18,6 +18,7 @@ def _chance_of_none(
     values: Mapping[str, np.ndarray],
     centres: Mapping[str, list[float]],
     windows: Float[np.ndarray, " window"],
+    exposure: float,
 ) -> float:
     """At the covariates' means."""
     from scipy.linalg import expm
@@ -30,8 +31,10 @@ def _chance_of_none(
         return np.exp(np.log(np.maximum(values[name], 1e-300)) + shift)
 
     chain, initial = model.chain, at_means("initial", "initial")
-    moves, visits = (np.append(at_means(rate.baseline, rate.owner), 0) for rate in model.rates)
-    moves, visits = moves[chain.move], np.diag(visits[chain.state])
+    moves, visits = (
+        np.pad(at_means(rate.baseline, rate.owner), (0, 1 + chain.exits)) for rate in model.rates
+    )
+    moves, visits = moves[chain.move], np.diag(exposure * visits[chain.state])
     frailty = np.ones(1)
     if (shape := values.get("visit_frailty_shape")) is not None:
         frailty = gammaincinv(shape, (np.arange(_FRAILTIES) + 0.5) / _FRAILTIES) / shape
@@ -46,14 +49,17 @@ def unseen_subjects(
     centres: Mapping[str, list[float]],
     histories: Histories,
     pool: Callable[[np.ndarray], np.ndarray],
+    exposure: float,
 ) -> Finding | None:
     """If windows open before the first visit, and yet every subject has one.
 
-    `pool` adds arrays up over processes.
+    `pool` adds arrays up over processes, and `exposure` is its mean.
     """
     if model.visits == "ignored" or histories.starts_at_visit or histories.ends_at_visit:
         return None
-    windows = np.where(histories.fate == Fate.DIED, histories.planned, histories.length)
+    if histories.scheduled is not None:
+        return None
+    windows = np.where(histories.ended, histories.planned, histories.length)
     windows = windows[np.isfinite(windows)] if np.isfinite(windows).any() else histories.length
     windows = np.quantile(windows, (np.arange(_WINDOWS) + 0.5) / _WINDOWS)
     count = len(histories.ids)
@@ -62,7 +68,7 @@ def unseen_subjects(
             [
                 count,
                 count - len(np.unique(histories.visits.subject)),
-                count * _chance_of_none(model, values, centres, windows),
+                count * _chance_of_none(model, values, centres, windows, exposure),
             ]
         )
     )

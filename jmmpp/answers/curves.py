@@ -123,8 +123,10 @@ def over_a_life(chain: Chain, rates: Rates) -> Float[np.ndarray, "draw 1+living 
     """The time spent in each living state."""
     with jax.enable_x64(True):
         phases, spent = jax.device_get(_at_last_change(chain, rates))
-    rest = _lifetime(generators(chain, rates.moves[:, :, -1])[:, :-1, :-1])
+    rest = _lifetime(generators(chain, rates.moves[:, :, -1])[:, : chain.living, : chain.living])
     rest = np.add.reduceat(rest, chain.opening, axis=-1)
-    each = spent + _mixed(phases[..., :-1], rest)
+    if rates.begins.shape[1] > 1:  # Those who outlive any doubt must not make the mean endless.
+        phases = np.where(phases < 1e-14, 0, phases)
+    each = spent + _mixed(phases[..., : chain.living], rest)
     each = np.concatenate([_mixed(rates.initial.reshape(len(each), 1, -1), each), each], axis=1)
     return rates.average(each.reshape(*rates.initial.shape[:2], *each.shape[1:]))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..arrays import Leaf, module_of
 from ..kernels import transition
 from ..kernels.generator import Graph, uniformize
 from ..model.chain import Chain
@@ -13,6 +14,19 @@ from ..model.chain import Chain
 def _exponential(moves: Array, killing: Array, graph: Graph, time: Array) -> Array:
     generator = uniformize(moves, killing, graph)
     return jnp.exp(transition.log_matrix(generator, time * generator.rate))
+
+
+def tamed(chain: Chain, rates: Float[Leaf, "transition *rows"], ceiling: float) -> Leaf:
+    """No state is left faster than `ceiling`, so that slow moves are not lost to rounding.
+
+    The chances of where a stay leads are unchanged.
+    """
+    if ceiling == np.inf:
+        return rates
+    module = module_of(rates)
+    rates = module.minimum(rates, 1e200)
+    leaving = module.tensordot(1.0 * (chain.source[:, None] == chain.source[None]), rates, 1)
+    return rates * (ceiling / module.maximum(leaving, ceiling))
 
 
 def transition_matrix(

@@ -16,7 +16,7 @@ from ..errors import InputError, choose
 from ..posterior.posterior import Posterior
 from ..posterior.tables import interval_columns
 from . import curves
-from .forecast import as_duration
+from .durations import as_duration
 from .names import apart_from
 from .profile import Profile, patterns_for
 from .rates import Rates, averaged
@@ -36,12 +36,20 @@ class Question(NamedTuple):
     draws: int | None
 
     def answer(
-        self, compute: Callable[[Rates], np.ndarray], usual: str, draws: int, matrices: float
+        self,
+        compute: Callable[[Rates], np.ndarray],
+        usual: str,
+        draws: int,
+        matrices: float,
+        until: float = np.inf,
     ) -> np.ndarray:
-        """`matrices` is the cost of one draw and pattern, if the covariates never change."""
-        patterns = patterns_for(self.posterior, self.profile, self.cohort, usual)
+        """`matrices` is the cost of one draw and pattern, if the covariates never change.
+
+        They are followed up to the time `until`.
+        """
+        patterns = patterns_for(self.posterior, self.profile, self.cohort, usual, until=until)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.chain.size**2
-        values = thinned(self.posterior, self.draws, draws)
+        values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
 
 
@@ -109,7 +117,9 @@ def _over_time(
     lengths = [as_duration(name, time, question.posterior.spec.unit) for time in given]
     compute = functools.partial(curves.over_time, model.chain, lengths, integrated)
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
-    found = question.answer(compute, usual, 400, matrices * (1 + integrated * model.chain.size))
+    found = question.answer(
+        compute, usual, 400, matrices * (1 + integrated * model.chain.size), max(lengths, default=0)
+    )
     return lengths, found if integrated else found.clip(0, 1)
 
 
@@ -127,12 +137,22 @@ def prevalence(question: Question, times: Durations) -> Answer:
     )
 
 
+def incidence(question: Question, times: Durations) -> Answer:
+    """See `Fit.incidence`."""
+    states = question.posterior.model.states
+    if not states.absorbing:
+        raise InputError("This model has no death or other exit, so it has no incidence.")
+    times, found = _over_time(question, times, "cohort")
+    return Answer.of(found[:, :, 0, len(states.names) :], {"time": times, "exit": states.absorbing})
+
+
 def survival(question: Question, times: Durations) -> Answer:
     """See `Fit.survival`."""
-    if not question.posterior.model.states.death:
+    states = question.posterior.model.states
+    if not states.absorbing:
         raise InputError("This model has no death, so it has no survival curve.")
     times, found = _over_time(question, times, "cohort")
-    alive = found[..., :-1].sum(axis=-1).clip(0, 1)
+    alive = found[..., : len(states.names)].sum(axis=-1).clip(0, 1)
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
@@ -141,7 +161,7 @@ def time_in_states(question: Question, horizon: Duration | None = None) -> Answe
     model = question.posterior.model
     if horizon is not None:
         found = _over_time(question, [horizon], "means", integrated=True)[1][:, 0]
-    elif not model.chain.death or "death" in model.frailty:
+    elif not model.chain.exits or "death" in model.frailty:
         raise InputError(
             "Give a `horizon=`. With no death, or with a frailty on it, a whole life's expected "
             "length can be infinite."
@@ -160,6 +180,7 @@ _METHODS: dict[str, Callable[..., Answer]] = {
         transition_probabilities,
         survival,
         prevalence,
+        incidence,
         time_in_states,
     )
 }

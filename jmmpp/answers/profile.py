@@ -1,23 +1,27 @@
 """Whom a cohort-level answer describes: one profile of covariates, or the cohort's own."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from ..batch import columns
-from ..data.cohort import Cohort, Histories, histories_of
-from ..data.reader import read_cohort
+from ..batch.encoding import Encoding
+from ..batch.moments import changes_between, moving, side_by_side, with_starts
+from ..data.cohort import Cohort
+from ..data.histories import Histories
 from ..errors import InputError, listing, suggest, warn
-from ..formula import columns_by_term, columns_of
+from ..formula import columns_of
 from ..posterior.posterior import Posterior
+from .profile_terms import ageing_steps, columns_in, terms_at, without_records
 from .scoring import records_for
 
 Profile = Mapping[str, object] | str | None
 
 _OWNERS = ("initial", "transition", "visit")
+_MOST_POINTS = 2_000_000
+"""Subjects times changes of covariates, past which a random part stands for a cohort."""
 
 
 class Patterns(NamedTuple):
@@ -72,66 +76,24 @@ def describe(posterior: Posterior, profile: Profile, usual: str) -> str:
     return ", ".join(words)
 
 
-def _one_subject(values: Mapping[str, object]) -> Histories:
-    return histories_of(read_cohort(pd.DataFrame([{**values, "(time)": 0}]), time="(time)", end=0))
-
-
-def _terms(
-    posterior: Posterior,
-    owner: str,
-    histories: Histories,
-    points: columns.Points,
-    given: Mapping[str, object],
-) -> Float[np.ndarray, "points term"]:
-    encoding = posterior.spec.encoding
-    found: dict[str, np.ndarray] = {}
-    instead = _one_subject(given) if given else None
-    for (own, formula), terms in encoding.terms.items():
-        if own == owner:
-            matrix = columns.design(histories, formula, points, terms, instead)[1]
-            found |= dict(zip(terms.names, matrix, strict=True))
-    names = encoding.term_names(posterior.model, owner)
-    return np.array([found[name] for name in names]).reshape(len(names), len(points.subject)).T
-
-
-def _without_records(
-    posterior: Posterior, given: Mapping[str, object], owner: str
-) -> np.ndarray | None:
-    """The terms, with the other covariates at their means. None if that needs the records."""
-    encoding = posterior.spec.encoding
-    names = encoding.term_names(posterior.model, owner)
-    found = dict(zip(names, posterior.spec.centres.get(owner, []), strict=True))
-    for (own, formula), terms in encoding.terms.items():
-        if own != owner or not set(columns_of(formula)) & set(given):
-            continue
-        stand_ins = dict.fromkeys(columns_of(formula), 1.0) | {
-            name: levels[0] for name, levels in terms.levels
-        }
-        frame = columns.frame_for(
-            _one_subject(stand_ins | dict(given)), formula, columns.Points.first(), terms
-        )[0]
-        for name, (value, used) in columns_by_term(terms, frame).items():
-            if used & set(given):
-                if used - set(given):
-                    return None
-                if not np.isfinite(value):
-                    raise InputError(f"`profile=` makes the term {name!r} infinite or undefined.")
-                found[name] = value
-    return np.array(list(found.values()))
-
-
 def _change_points(
-    posterior: Posterior, histories: Histories, given: Mapping[str, object], later: bool
+    encoding: Encoding,
+    histories: Histories,
+    names: Collection[str],
+    until: Float[np.ndarray, " subjects"],
+    steps: Float[np.ndarray, " step"],
 ) -> columns.Points:
-    """Each subject's start, and each time at which a covariate of its rates may change."""
-    homes = [histories.home_of(name)[0] for name in _covariates(posterior) if name not in given]
-    moments = [np.arange(len(histories.ids)) + 0j]
-    for events in filter(None, (histories.visits, histories.changes)):
-        if any(home is events.table for home in homes):
-            kept = (events.time > 0) & (later | (events.time <= histories.length[events.subject]))
-            moments.append((events.subject + 1j * events.time)[kept])
-    both = np.unique(np.concatenate(moments))
-    return columns.Points.at(histories, both.real.astype(int), both.imag)
+    """Each subject's start, the `steps`, and each time at which one of these columns may change."""
+    everyone, start, visits = np.arange(len(until)), np.zeros(len(until)), histories.visits
+    found = [
+        changes_between(histories, names, encoding.ageing, start, until),
+        (np.repeat(everyone, len(steps)), np.tile(steps, len(until))),
+    ]
+    if any(histories.home_of(n)[0] is visits.table and not histories.ages(n) for n in names):
+        found.append(visits[1:])
+    subject, time = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    kept = time < until[subject]
+    return columns.Points.at(histories, *with_starts((subject[kept], time[kept]), start))
 
 
 def _records(
@@ -159,65 +121,111 @@ def _distinct(points: columns.Points, terms: dict[str, np.ndarray]) -> Patterns:
     first = np.diff(points.subject, prepend=-1) != 0
     moves = terms["transition"]
     kept = np.flatnonzero(first | (moves != np.roll(moves, 1, axis=0)).any(axis=1))
-    starts = np.flatnonzero(first[kept])
-    counts = np.diff(starts, append=len(kept))
-    point = kept[starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)]
+    point = kept[side_by_side(points.subject[kept])].T
     every = Patterns(
-        np.ones(len(starts)),
+        np.ones(len(point)),
         points.time[point],
         moves[point],
         terms["initial"][first],
-        terms["visit"][first],
+        terms.get("visit", moves[:, :0])[first],
     )
     keys = np.concatenate([x.reshape(len(x), -1) for x in every[1:]], axis=1)
     _, example, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
     return every.take(example, count)
 
 
+def _some(histories: Histories, count: int) -> Histories:
+    return histories.subset(
+        np.sort(np.random.default_rng(0).permutation(len(histories.ids))[:count])
+    )
+
+
+def _of_cohort(
+    posterior: Posterior,
+    histories: Histories,
+    given: Mapping[str, object],
+    owners: Collection[str],
+    until: float,
+) -> Patterns:
+    encoding = posterior.spec.encoding
+    names, steps = (
+        columns_in(encoding, ["transition"]) - set(given),
+        ageing_steps(encoding, given, until),
+    )
+
+    def points_of(histories: Histories, limit: np.ndarray | float) -> columns.Points:
+        return _change_points(encoding, histories, names, limit + 0 * histories.length, steps)
+
+    if len(steps) > 1 or moving(histories, names):
+        segments = np.bincount(points_of(_some(histories, 100), until).subject).max()
+        histories = _some(histories, max(_MOST_POINTS // segments, 100))
+
+    def follow(limit: np.ndarray | float) -> Patterns:
+        points = points_of(histories, limit)
+        terms = {o: terms_at(posterior, o, histories, points, given, points.time) for o in owners}
+        return _distinct(points, terms)
+
+    try:
+        return follow(until)
+    except InputError as error:  # Later rows were not fitted, and may have new levels.
+        found = follow(np.minimum(histories.length, until))
+        warn(f"The covariates after the windows cannot be followed, so they are held. {error}")
+        return found
+
+
+def _at_means(
+    posterior: Posterior,
+    histories: Histories,
+    given: Mapping[str, object],
+    owner: str,
+    steps: np.ndarray,
+) -> Float[np.ndarray, "step term"]:
+    """As in the fit: over time at risk for a rate, and over subjects for the initial state."""
+    encoding = posterior.spec.encoding
+    names = set() if owner == "initial" else columns_in(encoding, [owner]) - set(given)
+    if len(steps) > 1:
+        histories = _some(
+            histories,
+            _MOST_POINTS // (len(steps) * (1 + len(histories.new_visit) // len(histories.ids))) + 1,
+        )
+    points = _change_points(encoding, histories, names, histories.length, steps[:1])
+    last = np.diff(points.subject, append=-1) != 0
+    at_risk = (
+        np.where(last, histories.length[points.subject], np.roll(points.time, -1)) - points.time
+    )
+    weight = 1 + 0 * at_risk if owner == "initial" else at_risk + 1e-300
+    every = columns.Points(*(np.tile(x, len(steps)) for x in points))
+    terms = terms_at(posterior, owner, histories, every, given, np.repeat(steps, len(weight)))
+    return weight / weight.sum() @ terms.reshape(len(steps), len(weight), terms.shape[1])
+
+
 def patterns_for(
-    posterior: Posterior, profile: Profile, cohort: Cohort | None, usual: str, visits: bool = False
+    posterior: Posterior,
+    profile: Profile,
+    cohort: Cohort | None,
+    usual: str,
+    visits: bool = False,
+    until: float = np.inf,
 ) -> Patterns:
     """`usual` is "cohort" or "means": what becomes of the covariates that are not given.
 
-    Those of the visit rate matter only with `visits`.
+    They are followed up to the time `until`. Those of the visit rate matter only with `visits`.
     """
     given, rest = _read(posterior, profile, usual)
     encoding = posterior.spec.encoding
     owners = _OWNERS if visits else _OWNERS[:2]
-    needed = {
-        name for owner, formula in encoding.terms if owner in owners for name in columns_of(formula)
-    }
-    terms: dict[str, Any] = {owner: np.zeros(0) for owner in _OWNERS}
+    needed = columns_in(encoding, owners)
+    if rest == "means":  # Someone of the mean age at the start, who then grows older.
+        for name in needed & set(encoding.ageing) - set(given):
+            own = None if cohort is None else columns.at_start(records_for(posterior, cohort), name)
+            given[name] = encoding.ageing[name].mean if own is None else own.mean()
+    steps = ageing_steps(encoding, given, until)
+    terms: dict[str, Any] = dict.fromkeys(owners)
     if needed <= set(given) or (rest == "means" and cohort is None):
-        terms |= {owner: _without_records(posterior, given, owner) for owner in owners}
-        if all(x is not None for x in terms.values()):
-            return _distinct(columns.Points.first(), {k: x[None] for k, x in terms.items()})
-
-    histories = _records(posterior, cohort, given, rest)
-
-    def read(later: bool) -> tuple[columns.Points, dict[str, np.ndarray]]:
-        points = _change_points(posterior, histories, given, later)
-        unused = {"visit": np.zeros((len(points.subject), 0))}
-        return points, unused | {
-            owner: _terms(posterior, owner, histories, points, given) for owner in owners
-        }
-
-    try:
-        points, terms = read(later=True)
-    except InputError:  # Rows after a window's end were not fitted, and may have new levels.
-        points, terms = read(later=False)
-    if rest == "cohort":
-        return _distinct(points, terms)
-    # As in the fit, a rate's means are over time at risk, and the initial state's over subjects.
-    last = np.diff(points.subject, append=-1) != 0
-    ends = np.minimum(
-        np.where(last, np.inf, np.roll(points.time, -1)), histories.length[points.subject]
-    )
-    at_risk = np.maximum(ends - points.time, 0) + 1e-300
-    means = {
-        owner: np.average(x, 0, points.time == 0 if owner == "initial" else at_risk)[None]
-        if x.size
-        else x[:1]
-        for owner, x in terms.items()
-    }
-    return _distinct(columns.Points.first(), means)
+        terms = {owner: without_records(posterior, given, owner, steps) for owner in owners}
+    if any(x is None for x in terms.values()):
+        histories = _records(posterior, cohort, given, rest)
+        if rest == "cohort":
+            return _of_cohort(posterior, histories, given, owners, until)
+        terms = {owner: _at_means(posterior, histories, given, owner, steps) for owner in owners}
+    return _distinct(columns.Points.first(len(steps))._replace(time=steps), terms)

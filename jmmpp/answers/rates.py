@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..posterior.posterior import Posterior
 from ..posterior.tables import central, interval_columns
+from .future import tamed
 from .profile import Patterns
 from .scoring import thinned
 
@@ -44,7 +45,8 @@ def rates_of(values: Values, patterns: Patterns) -> Rates:
             return np.broadcast_to(base, (count, *terms.shape[:-1], base.shape[-1]))
         coef = values[f"{owner}_coef"].reshape(count, -1, terms.shape[-1])
         with np.errstate(divide="ignore"):
-            return np.exp(np.log(base) + np.einsum("dkt,...t->d...k", coef, terms))
+            linear = np.log(base) + np.einsum("dkt,...t->d...k", coef, terms)
+        return np.exp(np.minimum(linear, 600))
 
     initial = at("initial", "initial", patterns.initial)
     return Rates(
@@ -90,10 +92,13 @@ def averaged(
             -count // (1 + count * patterns.begins.size * posterior.model.chain.size**2 // 2**20)
         )
         blocks = np.arange(count + -count % size).reshape(-1, size) % count
-        found = [
-            compute(rates_of({name: x[block] for name, x in values.items()}, patterns))
-            for block in blocks
-        ]
+        found = []
+        for block in blocks:
+            rates = rates_of({name: x[block] for name, x in values.items()}, patterns)
+            moves = tamed(
+                posterior.model.chain, rates.moves.T, posterior.spec.encoding.instant_rate
+            )
+            found.append(compute(rates._replace(moves=moves.T)))
         return np.concatenate(found)[:count]
 
     found = in_blocks(values, sample)
@@ -111,7 +116,7 @@ def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
         "visit_coef": "rate ratio",
         "initial_coef": "odds ratio",
     }
-    rows = []
+    rows, prefix = [], {"initial_coef": "start in ", "visit_coef": "visits in "}
     for name, kind in kinds.items():
         if name in posterior.draws:
             labels, draws = (
@@ -119,16 +124,9 @@ def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
                 thinned(posterior, 10**9)[name],
             )
             for index in map(tuple, np.argwhere(~posterior.spec.prior_tables[name].fixed)):
-                on = labels[0][index[0]] if len(index) > 1 else "visits"
+                on = prefix.get(name, "") + str(labels[0][index[0]]) if len(index) > 1 else "visits"
                 found = interval_columns(np.exp(draws[(slice(None), *index)]), interval)
-                rows.append(
-                    {
-                        "on": f"start in {on}" if name == "initial_coef" else on,
-                        "term": labels[-1][index[-1]],
-                        "kind": kind,
-                        **found,
-                    }
-                )
+                rows.append({"on": on, "term": labels[-1][index[-1]], "kind": kind, **found})
     if not rows:
         raise InputError(
             "This model has no covariates on its transitions, visits or initial state."

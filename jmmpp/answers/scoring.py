@@ -1,5 +1,6 @@
 """Put a question to each of some posterior draws, and average in constant memory."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -13,12 +14,13 @@ from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
-from ..data.cohort import Cohort, Histories, histories_of
-from ..errors import InputError, whole_number
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Fate, Histories
+from ..errors import InputError, warn, whole_number
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, Specification
 from ..posterior.tables import flattened
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.feasibility import impossible
@@ -37,6 +39,30 @@ def records_for(posterior: Posterior, cohort: Cohort | None) -> Histories:
             f"The fit's rates are per {fitted[:-1]}, but this cohort is in {unit}. Read it with "
             f'`unit="{fitted}"`.'
         )
+    return histories if cohort is None else _observed_alike(posterior.spec, histories)
+
+
+def _observed_alike(spec: Specification, histories: Histories) -> Histories:
+    """Other records must mean by their columns what the fitted ones did."""
+    for name in spec.model.covariates:
+        bands = spec.encoding.ageing.get(name)
+        if histories.ages(name) != (bands is not None):
+            raise InputError(
+                f"Column {name!r} must be in `ageing=` for both the fit and this cohort, or for "
+                "neither."
+            )
+        if bands is not None and not np.isclose(bands.speed, histories.ageing_speed):
+            raise InputError(
+                f"Column {name!r} ages in years with dates, and otherwise in the unit of the "
+                "times. Give this cohort's times in the same form as the fit's."
+            )
+    exposure = spec.arguments.get("exposure")
+    if exposure and histories.exposure is None and spec.model.visits != "ignored":
+        warn(f"The fit had the exposure {exposure!r}. This cohort has none, so it is taken as 1.")
+    if spec.death_is_an_exit and histories.exit is not None and not histories.arguments.get("died"):
+        # These records may name no death only because nobody in them has died.
+        fate = np.where(histories.fate == Fate.UNKNOWN, Fate.ALIVE, histories.fate)
+        return dataclasses.replace(histories, fate=fate.astype(np.int8))
     return histories
 
 
@@ -202,5 +228,6 @@ def with_alive(
 ) -> Float[Array, "1+state points"]:
     """The chance of being alive, and then of each state."""
     states = model.chain.per_state(phases)
-    alive = states[:-1].sum(axis=0) if model.states.death else jnp.ones_like(states[0])
+    count = len(model.states.names)
+    alive = states[:count].sum(axis=0) if model.chain.exits else jnp.ones_like(states[0])
     return jnp.concatenate([alive[None], states])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .. import limits
 from ..aliases import Time, listed
@@ -16,7 +16,8 @@ from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.timeline import QUERY, VISIT
 from ..data import cells
-from ..data.cohort import Cohort, Fate, Histories
+from ..data.cohort import Cohort
+from ..data.histories import Histories
 from ..data.table import Table
 from ..errors import InputError, choose, whole_number
 from ..kernels import filter, smoother
@@ -28,9 +29,9 @@ from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.likelihood import log_likelihood
 from ..sampler.paths import sample_paths
 from ..xla import logspace
-from . import with_death
-from .forecast import latest_rates, with_latest_covariates
+from . import with_exits
 from .future import transition_matrix
+from .outlook import Outlook, outlook
 from .scoring import (
     Moments,
     Weighted,
@@ -48,21 +49,47 @@ from .scoring import (
 class _Points(NamedTuple):
     row: Int[Array, " points"]
     subject: Int[Array, " points"]
-    dead: Bool[Array, " points"]
-    """At or after a recorded death."""
+    exit: Int[Array, " points"]
+    """At or after a recorded death or exit, its place among the absorbing states; else -1."""
     beyond: Float[Array, " points"] | None
     """Time past the window's end, if any point has some."""
+    outlook: Outlook | None
+
+
+def _carried_on(dynamics: Dynamics, phases: Float[Array, "phase points"], points: _Points) -> Array:
+    """From the window's end to the points past it."""
+    if points.beyond is None or points.outlook is None:
+        return phases
+    moves = points.outlook.rates(dynamics)[0]
+
+    def through(
+        carry: tuple[Array, Array], segment: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        (now, left), (gap, group) = (
+            carry,
+            (x if len(x) == 1 else x[points.subject] for x in segment),
+        )
+        time = jnp.minimum(left, gap)
+        matrix = transition_matrix(dynamics.chain, moves[:, group], time)
+        return (logspace.total(now[:, None] * matrix), left - time), None
+
+    return jax.lax.scan(through, (phases, points.beyond), points.outlook[:2])[0][0]
 
 
 @functools.partial(jax.jit, static_argnames="past_only")
 def _one_draw(
-    model: Model, params: Params, batch: Batch, marked: Array, points: _Points, past_only: bool
+    model: Model,
+    params: Params,
+    batch: Batch,
+    marked: with_exits.Marks,
+    points: _Points,
+    past_only: bool,
 ) -> Weighted:
     grid = batch.grid
 
     def filtered_by(dynamics: Dynamics) -> tuple[filter.Filtered, Array]:
         """The filter, and the log-likelihood of each subject's rows up to any row."""
-        filtered = filter.forward(functools.partial(with_death.terms, dynamics, marked), grid)
+        filtered = filter.forward(functools.partial(with_exits.terms, dynamics, marked), grid)
 
         def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             return (total := jnp.where(row[0], 0, sofar) + row[1]), total
@@ -77,23 +104,12 @@ def _one_draw(
         logs = filtered.at(points.row)
         if not past_only:
             logs += filter.at_rows(
-                smoother.log_onward(functools.partial(with_death.terms, dynamics, marked), grid),
+                smoother.log_onward(functools.partial(with_exits.terms, dynamics, marked), grid),
                 points.row,
             )
-        phases = logspace.normalise(logs)
-        if points.beyond is not None:
-            moves = latest_rates(dynamics)[0]
-            matrix = transition_matrix(
-                model.chain,
-                moves if moves.shape[1] == 1 else moves[:, points.subject],
-                points.beyond,
-            )
-            phases = logspace.total(phases[:, None] * matrix)
-        phases = jnp.where(
-            points.dead[None],
-            (jnp.arange(len(phases))[:, None] == model.chain.living).astype(phases.dtype),
-            phases,
-        )
+        phases = _carried_on(dynamics, logspace.normalise(logs), points)
+        taken = jnp.arange(len(phases))[:, None] == model.chain.living + points.exit[None]
+        phases = jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases)
         known = points.row if past_only else batch.subjects.last_row[points.subject]
         values = {"states": with_alive(model, phases)} | {
             kind: z[points.subject] for kind, z in dynamics.frailty.items()
@@ -107,9 +123,9 @@ def _one_draw(
 
 @jax.jit
 def _most_probable(
-    model: Model, params: Params, batch: Batch, marked: Array, frailty: Frailty
+    model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:
-    terms = functools.partial(with_death.terms, Dynamics(model, params, batch, frailty), marked)
+    terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
     best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
     final = (
         jnp.full(batch.grid.size, -1, jnp.int8)
@@ -207,25 +223,27 @@ def states_at(
     model, values = posterior.model, thinned(posterior, draws)
     queries = (subject, np.clip(time, 0, histories.length[subject])) if records is None else None
     packed = pack_histories(
-        model,
-        with_latest_covariates(model, histories),
-        posterior.spec.encoding,
-        in_lanes="all",
-        queries=queries,
+        model, histories, posterior.spec.encoding, in_lanes="all", queries=queries
     )
     chosen = packed.line.kind == (QUERY if records is None else VISIT)
     row = packed.row[chosen][np.argsort(packed.line.origin[chosen]) if records is None else records]
     beyond = np.maximum(time - histories.length[subject], 0)
-    dead = (
-        (histories.fate[subject] == Fate.DIED)
-        & (time >= histories.length[subject])
-        & (records is None)
+    past_end = (time >= histories.length[subject]) & (records is None)
+    exit, furthest = (
+        np.where(past_end, packed.batch.subjects.exit[subject], -1),
+        0 * histories.length,
+    )
+    np.maximum.at(furthest, subject, beyond)
+    later = (
+        (beyond, outlook(model, histories, packed.batch, furthest))
+        if beyond.any()
+        else (None, None)
     )
     moments = Moments()
     with jax.enable_x64(True):
-        points: Any = (row, subject.astype(np.int32), dead, beyond if beyond.any() else None)
+        points: Any = (row, subject.astype(np.int32), exit, *later)
         batch, marked, points = jax.device_put(
-            (packed.batch, with_death.marks(packed, histories), _Points(*points))
+            (packed.batch, with_exits.marks(model, packed), _Points(*points))
         )
         for params, _ in each_draw(values, 0):
             found = _one_draw(model, params, batch, marked, points, given == "past")
@@ -242,7 +260,9 @@ def states_at(
                 z[subject] = moments.mean[kind]
             best = np.asarray(_most_probable(model, posterior.mean(), batch, marked, frailty))[row]
             best = np.where(
-                dead, len(model.states.names), np.where((time < 0) | (beyond > 0), -1, best)
+                exit >= 0,
+                len(model.states.names) + exit,
+                np.where((time < 0) | (beyond > 0), -1, best),
             )
             columns["most_probable"] = pd.Categorical.from_codes(best, list(model.states.all_names))
     return pd.DataFrame(columns, index=time_index(histories, subject, time))

@@ -1,4 +1,4 @@
-"""Each subject at the end of its window: its state, and when it may have died."""
+"""Each subject at the end of its window: its state, and when it may have died or left."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,10 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
-from ..data.cohort import Cohort, Fate
+from ..data.cohort import Cohort
 from ..errors import check_interval
 from ..model.model import Model
 from ..model.params import Params
@@ -40,31 +41,28 @@ def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects
     def ahead(now: Array, matrix: Array) -> tuple[Array, None]:
         return logspace.log_total(now[:, None] + matrix), None
 
-    phases = logspace.normalise(
-        lax.scan(ahead, forward.at_last, forward.tail_matrix)[0] + forward.onward[-1]
-    )
-    dead = jnp.arange(len(phases))[:, None] == dynamics.chain.living
-    return jnp.where(
-        dynamics.batch.subjects.fate[None] == int(Fate.DIED), dead.astype(phases.dtype), phases
-    )
-
-
-def _dead_by(
-    dynamics: Dynamics, forward: Forward, times: Float[Array, "point subjects"]
-) -> Float[Array, "point subjects"]:
-    """The probability of having died within each of these times of the last visit."""
     subjects = dynamics.batch.subjects
-    begins = jnp.cumsum(subjects.tail_gap, axis=0) - subjects.tail_gap
+    reached = tails.scan(subjects, ahead, forward.at_last, forward.tail_matrix)[0]
+    phases = logspace.normalise(reached + tails.at_end(subjects, forward.onward))
+    taken = jnp.arange(len(phases))[:, None] == dynamics.chain.living + subjects.exit[None]
+    return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
+
+
+def _gone_by(
+    dynamics: Dynamics, forward: Forward, times: Float[Array, "point subjects"]
+) -> Float[Array, "point exit subjects"]:
+    """The probability of each silent exit within each of these times of the last visit."""
+    subjects = dynamics.batch.subjects
+    begins, owners = tails.begins(subjects), tails.owners(subjects)
 
     def until(time: Array) -> Array:
         def ahead(now: Array, segment: tuple[Array, Array | None]) -> tuple[Array, None]:
             return logspace.log_total(now[:, None] + dynamics.log_matrix(*segment)), None
 
-        gaps = jnp.clip(time[None] - begins, 0, subjects.tail_gap)
-        return jnp.exp(
-            lax.scan(ahead, forward.at_last, (gaps, subjects.tail_group))[0][-1]
-            - forward.log_closing
-        )
+        gaps = jnp.clip(time[owners] - begins, 0, subjects.tail_gap)
+        reached = tails.scan(subjects, ahead, forward.at_last, (gaps, subjects.tail_group))[0]
+        gone = (reached + dynamics.log_fates())[dynamics.chain.living :]
+        return jnp.exp(gone - forward.log_closing[None])
 
     return lax.map(until, times)
 
@@ -74,14 +72,14 @@ def _one_draw(model: Model, params: Params, batch: Batch, times: Array, source: 
     def evaluate(dynamics: Dynamics) -> Weighted:
         forward = run_filter(dynamics)
         values = {"states": with_alive(model, at_end(dynamics, forward)), **dynamics.frailty}
-        if model.states.death and not model.frailty:
-            values["dead_by"] = _dead_by(dynamics, forward, times)
+        if model.chain.exits and not model.frailty:
+            values["gone_by"] = _gone_by(dynamics, forward, times)
         return Weighted(values, by_subject(dynamics, forward))
 
     found = over_frailty(model, params, batch, evaluate)
-    if model.states.death and model.frailty:  # Too costly at every node, so at one drawn from them.
+    if model.chain.exits and model.frailty:  # Too costly at every node, so at one drawn from them.
         dynamics = Dynamics(model, params, batch, pick_frailty(source, model, params, batch))
-        found.values["dead_by"] = _dead_by(dynamics, run_filter(dynamics), times)
+        found.values["gone_by"] = _gone_by(dynamics, run_filter(dynamics), times)
     return found
 
 
@@ -99,13 +97,12 @@ def subjects(
     silence = histories.length - last_visit
     # An unseen death comes soon after the last visit, on the scale of the gaps between visits.
     scale = np.maximum(silence, 1e-300)
-    if "visit_rate" in values and not model.visit_covariates:
+    if "visit_rate" in values and not model.visit_covariates and histories.exposure is None:
         scale = np.minimum(scale, 0.5 / max(values["visit_rate"].max(axis=1).mean(), 1e-300))
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
+    batch = pack_histories(model, histories, posterior.spec.encoding).batch
     with jax.enable_x64(True):
-        arrays = jax.device_put(
-            (pack_histories(model, histories, posterior.spec.encoding).batch, times[1:])
-        )
+        arrays = jax.device_put((batch, times[1:]))
         for params, source in each_draw(values, 0):
             found = _one_draw(model, params, *arrays, source)
             refuse_impossible(histories, found.log_likelihood)
@@ -121,27 +118,23 @@ def subjects(
         "end": histories.when(everyone, histories.length),
     }
     columns |= state_columns(model, moments)
-    if model.states.death:
-        for name, level in (("death_time", 0.5), ("death_lower", tail), ("death_upper", 1 - tail)):
-            unseen = np.where(
-                histories.fate == Fate.UNKNOWN,
-                last_visit + _quantile(times, moments.mean["dead_by"], level),
-                np.nan,
-            )
-            columns[name] = histories.when(
-                everyone, np.where(histories.fate == Fate.DIED, histories.length, unseen)
+    for place, exit in enumerate(model.states.absorbing):
+        for name, level in (("time", 0.5), ("lower", tail), ("upper", 1 - tail)):
+            unseen = last_visit + _quantile(times, moments.mean["gone_by"][:, place], level)
+            columns[f"{exit}_{name}"] = histories.when(
+                everyone, np.where(batch.subjects.exit == place, histories.length, unseen)
             )
     columns |= {f"{kind}_frailty": moments.mean[kind] for kind in model.frailty}
     return pd.DataFrame(columns, index=histories.ids)
 
 
-def _quantile(times: np.ndarray, dead_by: np.ndarray, level: float) -> np.ndarray:
-    """Of the time of death given death, by monotone quadratic interpolation.
+def _quantile(times: np.ndarray, gone_by: np.ndarray, level: float) -> np.ndarray:
+    """Of the time of an exit, given that exit, by monotone quadratic interpolation.
 
-    NaN where death cannot be.
+    NaN where the exit cannot be.
     """
-    possible = dead_by[-1] > 1e-300
-    share = np.vstack([0 * dead_by[0], dead_by / np.where(possible, dead_by[-1], 1)])
+    possible = gone_by[-1] > 1e-300
+    share = np.vstack([0 * gone_by[0], gone_by / np.where(possible, gone_by[-1], 1)])
     cell = np.clip((share < level).sum(axis=0) - 1, 0, _POINTS - 1)
     subject = np.arange(times.shape[1])
     third = np.where(cell > 0, cell - 1, cell + 2)

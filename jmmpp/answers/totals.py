@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..data.cohort import Histories
+from ..data.histories import Histories
 from ..model.params import Params
+from ..outcomes.observations import Observations
 from ..simulation.values import Ragged, Sampler
 
 _VISITS, _FEWEST = 2**17, 32
@@ -50,32 +51,56 @@ class Sizes:
 
 
 class Totals:
-    """Simulates one outcome's total. Each value takes the covariates of one of its subject's."""
+    """Simulates one outcome's total. Each value takes the covariates of one of its subject's.
 
-    def __init__(self, sampler: Sampler, sizes: Sizes) -> None:
-        self._sampler, self._sizes = sampler, sizes
+    Where they move on, `later` holds them as in `Outlook.outcomes`.
+    """
+
+    def __init__(self, sampler: Sampler, sizes: Sizes, later: Observations | None = None) -> None:
+        self._sampler, self._sizes, self._later = sampler, sizes, later
+
+    def _rows(
+        self,
+        random: np.random.Generator,
+        state: Int[np.ndarray, " values"],
+        subject: Int[np.ndarray, " values"],
+        share: Float[np.ndarray, "state segment subjects"],
+    ) -> Int[np.ndarray, " values"]:
+        if self._later is None:
+            rows = self._sampler.rows
+            varies = self._sampler.family.covariates and len(rows.items)
+            return rows.pick(random, subject) if varies else 0 * subject
+        _, segments, count = share.shape
+        running, own = np.cumsum(np.swapaxes(share, 1, 2)), state * count + subject
+        segment = np.searchsorted(running, own + random.random(len(own))) - own * segments
+        like = len(self._later.value) // ((segments + 1) * count)
+        cell = segment.clip(0, segments - 1) * count + subject
+        return cell * like + random.integers(like, size=len(own))
 
     def draw(
         self,
         random: np.random.Generator,
         params: Params,
         visits: Int[np.ndarray, "state repeat subjects"],
-        mean: Float[np.ndarray, "state #subjects"],
+        mean: Float[np.ndarray, "state #segment+1 #subjects"],
+        due: Float[np.ndarray, "state segment subjects"],
     ) -> Float[np.ndarray, "repeat subjects"]:
-        """Given the visits in each state, and the mean of one value there.
+        """Given the visits in each state, the mean of one value there, and when visits are `due`.
 
         Of very many visits only some are drawn, and their sum is given the right mean and variance.
         """
         drawn = np.minimum(visits, max(_FEWEST, _VISITS // visits.size))
-        sums, rows, family = np.zeros(visits.size), self._sampler.rows, self._sampler.family
-        varies = family.covariates and len(rows.items)
+        sums, family = np.zeros(visits.size), self._sampler.family
+        share = (due + 1e-300) / (due + 1e-300).sum(axis=1, keepdims=True)
+        mean = (share * mean[:, : share.shape[1]]).sum(axis=1)
         ends = np.cumsum(drawn.ravel())
         cuts = np.searchsorted(ends, np.arange(0, ends[-1], 8 * _VISITS), side="right")
         for part in np.split(np.arange(visits.size), cuts[1:]):
             cell = np.repeat(part, drawn.ravel()[part])
             cell = np.repeat(cell, self._sizes.draw(random, cell % visits.shape[-1]))
-            row = rows.pick(random, cell % visits.shape[-1]) if varies else 0 * cell
-            values = self._sampler.draw(random, params, row, cell // visits[0].size)
+            state = cell // visits[0].size
+            row = self._rows(random, state, cell % visits.shape[-1], share)
+            values = self._sampler.draw(random, params, row, state, self._later)
             sums += np.bincount(cell, values, visits.size)
         each = (mean * self._sizes.mean)[:, None]
         error = (sums.reshape(visits.shape) - drawn * each) * np.sqrt(visits / np.maximum(drawn, 1))

@@ -4,7 +4,9 @@ A *row* is a point in a subject's window, together with the interval that ends a
 it. It may be the window's start, a visit, a further outcome of the same visit,
 or a change of covariates. Up to the last visit the subject is alive, and rows lie
 end to end in lanes. After it comes the *tail*, the only stretch in which an
-unobserved death can fall, with one segment for each set of covariates in force.
+unobserved exit can fall, with one segment for each set of covariates in force.
+An exactly timed move takes two rows: one that waits with no move, and one of no
+length on which the move is made.
 
 A *group* is a set of intervals that share a generator. A plain model has one.
 """
@@ -43,6 +45,18 @@ class Rows(NamedTuple):
     """False where a state is known not to hold."""
     hint: Int[Leaf, " rows"] | None = None
     """A state to lean towards, or -1. Only the search for starting values sets one."""
+    jumps: Bool[Leaf, " rows"] | None = None
+    """Whether an exactly timed move may be made on the row."""
+
+
+class TailLanes(NamedTuple):
+    """Where tails lie end to end, because a lane each would be mostly padding."""
+
+    subject: Int[Leaf, "segment lanes"]
+    first: Bool[Leaf, "segment lanes"]
+    last: Bool[Leaf, "segment lanes"]
+    first_at: Int[Leaf, " subjects"]
+    last_at: Int[Leaf, " subjects"]
 
 
 class Subjects(NamedTuple):
@@ -51,8 +65,12 @@ class Subjects(NamedTuple):
     first_row: Int[Leaf, " subjects"]
     last_row: Int[Leaf, " subjects"]
     fate: Int[Leaf, " subjects"]
-    tail_gap: Float[Leaf, "segment subjects"]
-    tail_group: Int[Leaf, "segment subjects"] | None
+    exit: Int[Leaf, " subjects"]
+    """The place among the absorbing states of the one that ends the window, or -1."""
+    tail_gap: Float[Leaf, "segment lanes"]
+    tail_group: Int[Leaf, "segment lanes"] | None
+    tail_lanes: TailLanes | None
+    """None where each subject has a lane."""
     log_constant: Float[Leaf, " subjects"]
     """The part of the log-likelihood that no parameter touches."""
     design: Design | None
@@ -68,11 +86,14 @@ class Groups(NamedTuple):
     visit: Design | None
     subject: Int[Leaf, " groups"] | None
     """Whose frailty applies."""
+    exposure: Float[Leaf, " groups"] | None = None
+    held: Bool[Leaf, " groups"] | None = None
+    """Whether the chain is known to make no move."""
 
     @property
     def size(self) -> int:
         sizes = [design.matrix.shape[1] for design in self[:2] if design is not None]
-        return len(self.subject) if self.subject is not None else max(sizes, default=1)
+        return max([*sizes, *(len(x) for x in self[2:] if x is not None)], default=1)
 
 
 class Pace(NamedTuple):
@@ -85,6 +106,13 @@ class Pace(NamedTuple):
     The records cannot show anything quicker. Without it, a state that lasts no time
     would explain visits at one time infinitely well.
     """
+    exposure: Float[Leaf, " 2"] | None = None
+    """Its mean over time, and its least value above 0."""
+
+    def scale_and_ceiling(self, exposed: bool) -> tuple[Leaf, Leaf]:
+        """Of a rate's default prior."""
+        mean, least = self.exposure if exposed and self.exposure is not None else (1, 1)
+        return 1 / (self.mean_gap * mean), 1 / (self.least_time * least)
 
     @classmethod
     def of(cls, mean_gap: Leaf, gap: Float[Leaf, " rows"], counted: Bool[Leaf, " rows"]) -> "Pace":
@@ -145,8 +173,8 @@ class Batch(eqx.Module):
 def signature(model: Model) -> tuple[Hashable, ...]:
     """All that packing reads of a model. Models that agree on it can share a batch."""
     outcomes = tuple(
-        (column, type(f), f.by, f.formula, f.offset, f.settings.get("trials"))
+        (column, type(f), f.by, f.formula, f.offset, f.settings.get("trials"), f.zeros_allowed)
         for column, f in model.outcomes.items()
     )
     covariates = (model.transition_covariates, model.visit_covariates, model.initial_covariates)
-    return (model.states.all_names, outcomes, covariates, model.frailty)
+    return (model.states.all_names, model.states.exits, outcomes, covariates, model.frailty)

@@ -1,9 +1,10 @@
 """Refuse, or warn of, a model and a cohort that do not go together."""
 
 from .. import limits
-from ..data.cohort import Fate, Histories
+from ..data.histories import Fate, Histories
 from ..errors import InputError, warn
 from ..model.model import Model
+from .endings import check_endings
 
 COARSE = 0.1
 """Visits per step of a rounded clock beyond which rounding distorts the rates."""
@@ -11,18 +12,7 @@ COARSE = 0.1
 
 def check_pairing(model: Model, histories: Histories) -> None:
     """Raise an error where the likelihood would be wrong or undefined."""
-    if model.states.death and histories.ends_at_visit and (histories.fate == Fate.UNKNOWN).any():
-        raise InputError(
-            'With an unobserved death, `end="last_visit"` biases the rates: the silence after '
-            "the last visit is the only evidence of death. Give the date on which observation "
-            "ended, or `died=`."
-        )
-    if not model.states.death and (histories.fate == Fate.DIED).any():
-        raise InputError(
-            "The cohort records the death of "
-            f"{histories.subjects_named(histories.fate == Fate.DIED)}, "
-            "but the model has no death. Use states with `death=True`."
-        )
+    check_endings(model, histories)
     rows = len(histories.visits.time) + 2 * len(histories.ids)
     advice = "Use fewer subjects, or give each process its own."
     if rows > limits.ROWS:
@@ -44,6 +34,11 @@ def warn_of_weak_data(model: Model, histories: Histories) -> None:
                 "With visit times ignored and deaths unrecorded, the data hold only evidence of "
                 'being alive, so the death rates are not identified. Use `visits="shared"` to '
                 "let silence tell of death."
+            )
+        if "silent" in model.states.exits.values():
+            warn(
+                "With visit times ignored, nothing tells of a silent exit, so its rates are not "
+                'identified. Use `visits="shared"` to let silence tell of it.'
             )
     else:
         warn_of_rounding(histories, _overall_rate(histories))

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ from jaxtyping import Float, Int
 
 from .. import limits
 from ..data import cells, levels
-from ..data.cohort import Histories
-from ..data.table import column_key
+from ..data.histories import Histories
+from ..data.table import Table, column_key
 from ..errors import InputError, listing, warn
 from ..formula import Terms, columns_of, computed_with, evaluate
+from .ageing import Bands
 
 
 class Points(NamedTuple):
@@ -66,41 +67,79 @@ class Source(NamedTuple):
 
 
 def source(histories: Histories, name: str, points: Points) -> Source:
-    """Find a column. A row's value holds until the subject's next row."""
+    """Find a column. A row's value holds until the subject's next row, unless the column ages."""
+    if not histories.ages(name):
+        return _carried(histories, name, points)
+    found = _carried(histories, name, Points.at(histories, points.subject, 0 * points.time))
+    grown = found.read(levels.measured) + histories.ageing_speed * points.time
+    column = pd.Series(grown, found.column.index[found.rows], name=found.column.name)
+    return Source(column, cells.PLAIN, np.arange(len(grown)))
+
+
+def at_start(histories: Histories, name: str) -> Float[np.ndarray, " subjects"]:
+    """A column of numbers, at each window's start."""
+    everyone = np.arange(len(histories.ids))
+    return _carried(histories, name, Points.at(histories, everyone, 0.0 * everyone)).read(
+        levels.measured
+    )
+
+
+def _carried(histories: Histories, name: str, points: Points) -> Source:
     table, found = histories.home_of(name)
-    column = table.frame[found]
+    column, changes, calendar = table.frame[found], histories.changes, histories.calendar
     if table is histories.baseline:
         return Source(column, table.spelling, points.subject)
-    if histories.changes is not None and table is histories.changes.table:
-        rows = _latest(histories.changes.subject, histories.changes.time, points)
-        if (rows < 0).any():
-            who = histories.subjects_named(points.subject[rows < 0])
-            raise InputError(
-                f"`changes=` gives no {name!r} at the start of {who}. Add a row at or before it."
-            )
-        return Source(column, table.spelling, rows)
-    early = points.record < 0
-    if not early.any():
-        return Source(column, table.spelling, points.record)
+    if changes is not None and table is changes.table:
+        rows = _latest(changes.subject, changes.time, points)
+    elif calendar is not None and table is calendar.table:
+        rows = _in_calendar(histories, calendar.ticks, points)
+    else:
+        rows = points.record
+    own = Source(column, table.spelling, rows)
+    if (rows >= 0).all():
+        return own
     if histories.baseline is not None and histories.baseline.find(name) is not None:
-        before = histories.baseline.column(name, "subjects")
-        parts = [part.set_axis(cells.places(part.index)) for part in (column, before)]
-        both = pd.concat(parts).rename_axis(parts[0].index.name).rename(found)
-        return Source(
-            both, table.spelling, np.where(early, len(column) + points.subject, points.record)
+        return _filled(own, histories.baseline.column(name, "subjects"), points.subject)
+    if table is not histories.visits.table:
+        who = histories.subjects_named(points.subject[rows < 0])
+        raise InputError(
+            f"`changes=` gives no {name!r} at the start of {who}. Add a row at or before it."
         )
+    if (earlier := histories.earlier) is not None and earlier.table.find(name) is not None:
+        before, place = earlier.table.column(name, "covariates"), np.full(len(histories.ids), -1)
+        place[earlier.subject] = np.where(before.notna(), np.arange(len(before)), -1)
+        own = _filled(own, before, place[points.subject])
     owner, codes = histories.visits.subject, pd.factorize(column)[0]
     first = np.searchsorted(owner, np.arange(len(histories.ids)))
     unknown = np.bincount(owner, codes != codes[first[owner]], len(first)) + (
         np.bincount(owner, minlength=len(first)) == 0
     )
-    if (unknown := early & (unknown[points.subject] > 0)).any():
+    if (unknown := (own.rows < 0) & (unknown[points.subject] > 0)).any():
         raise InputError(
             f"Column {name!r} has no value before the first visit of "
             f"{histories.subjects_named(points.subject[unknown])}. Give its value at the start in "
             "`subjects=`."
         )
-    return Source(column, table.spelling, np.where(early, first[points.subject], points.record))
+    return own._replace(rows=np.where(own.rows < 0, first[points.subject], own.rows))
+
+
+def _filled(found: Source, other: pd.Series, rows: Int[np.ndarray, " points"]) -> Source:
+    """With these rows of another column, at the points that have none yet."""
+    parts = [part.set_axis(cells.places(part.index)) for part in (found.column, other)]
+    both = pd.concat(parts).rename_axis(parts[0].index.name).rename(found.column.name)
+    wanted = (found.rows < 0) & (rows >= 0)
+    return Source(both, found.spelling, np.where(wanted, len(found.column) + rows, found.rows))
+
+
+def _in_calendar(
+    histories: Histories, ticks: Float[np.ndarray, " rows"], points: Points
+) -> Int[np.ndarray, " points"]:
+    """Ticks are rounded on the way, so the subject's own times have the last word."""
+    nearly = histories.origin[points.subject] + points.time * histories.clock.ticks_per_unit
+    after = np.searchsorted(ticks, nearly, side="right")
+    padded = np.concatenate([[-np.inf], ticks, [np.inf]])
+    early, late = (histories.since_start(points.subject, padded[after + k]) for k in (0, 1))
+    return after - 1 + (late <= points.time) - (early > points.time)
 
 
 def _latest(subject: np.ndarray, time: np.ndarray, points: Points) -> Int[np.ndarray, " points"]:
@@ -157,20 +196,29 @@ def _seen_first(found: pd.Categorical) -> pd.Categorical:
 
 
 def frame_for(
-    histories: Histories,
+    histories: Histories | None,
     formula: str,
     points: Points,
     known: Terms | None,
-    instead: Histories | None = None,
+    instead: Table | None = None,
+    bands: Mapping[str, Bands] | None = None,
 ) -> tuple[pd.DataFrame, list[Source]]:
-    """A formula's columns at the points. The one row of `instead` overrides those that it has."""
+    """A formula's columns at the points. `instead` overrides those that it has.
+
+    An ageing column takes its exact value, or else that of the middle of its `bands`.
+    """
     factors = dict(known.levels) if known else {}
     frame, sources = {}, []
     for name, declared in columns_of(formula).items():
-        if instead is not None and name in instead.visits.table.frame:
-            sources.append(source(instead, name, Points.first(len(points.subject))))
+        if instead is not None and name in instead.frame:
+            found = Source(instead.frame[name], instead.spelling, np.arange(len(points.subject)))
         else:
-            sources.append(source(histories, name, points))
+            assert histories is not None
+            found = source(histories, name, points)
+        if bands and name in bands:
+            middle = bands[name].middle(found.column.to_numpy())
+            found = found._replace(column=pd.Series(middle, found.column.index, name=name))
+        sources.append(found)
         parse: Callable[..., Any] = levels.measured
         if declared or name in factors:
             parse = functools.partial(levels.labels, known=factors.get(name), declared=True)
@@ -188,10 +236,11 @@ def design(
     formula: str,
     points: Points,
     known: Terms | None,
-    instead: Histories | None = None,
+    instead: Table | None = None,
+    bands: Mapping[str, Bands] | None = None,
 ) -> tuple[Terms, Float[np.ndarray, "term points"]]:
-    """A formula's design matrix at the points. `instead` is as in `frame_for`."""
-    frame, sources = frame_for(histories, formula, points, known, instead)
+    """A formula's design matrix at the points. The options are those of `frame_for`."""
+    frame, sources = frame_for(histories, formula, points, known, instead, bands)
     if known is not None and not len(points.subject):
         return known, np.zeros((len(known.names), 0))
     terms, matrix = evaluate(formula, frame, known)

@@ -1,20 +1,19 @@
-"""Covariates on the chain and the visits, known states, and the groups that share a generator."""
-
-import re
+"""Covariates on the chain and the visits, and the groups that share a generator."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..data import cells, levels
-from ..data.cohort import Histories
-from ..errors import InputError, listing
-from ..formula import columns_of
+from ..data.histories import Histories
+from ..errors import InputError
 from ..model.model import Model
 from ..outcomes.observations import Design
 from . import columns
+from .ageing import Bands
 from .batch import Groups
 from .encoding import Encoding
+from .moments import exposure_of, rate_columns
 from .outcomes import learn
 from .timeline import VISIT, Timeline
 
@@ -37,8 +36,9 @@ def _matrix(
     """The terms of all the formulas, each once, without intercepts."""
     found: dict[str, np.ndarray] = {}
     for formula in dict.fromkeys(formulas):
+        known, bands = encoding.terms.get((owner, formula)), encoding.ageing
         terms, matrix = columns.design(
-            histories, formula, points, encoding.terms.get((owner, formula))
+            histories, formula, points, known, bands=None if owner == "initial" else bands
         )
         encoding = learn(encoding, "terms", (owner, formula), terms)
         found |= dict(zip(terms.names, matrix, strict=True))
@@ -52,12 +52,58 @@ def _matrix(
     ), encoding
 
 
+def learn_ageing(model: Model, histories: Histories, encoding: Encoding) -> Encoding:
+    """The encoding, with bands for the model's columns that age."""
+    for name in model.covariates:
+        if histories.ages(name) and name not in encoding.ageing:
+            start, speed = columns.at_start(histories, name), histories.ageing_speed
+            most = float((start + speed * histories.length).max())
+            bands = Bands.over(float(start.min()), most, speed, start.mean())
+            encoding = learn(encoding, "ageing", name, bands)
+    return encoding
+
+
+def groups_at(
+    model: Model,
+    histories: Histories,
+    points: columns.Points,
+    lengths: Float[np.ndarray, " points"],
+    held: Bool[np.ndarray, " points"] | None,
+    encoding: Encoding,
+) -> tuple[Int[np.ndarray, " points"], Groups, Encoding]:
+    """The groups of the intervals that begin at these points, and have these `lengths`."""
+    matrices = {}
+    for rate in model.rates:
+        matrices[rate.owner], encoding = _matrix(
+            model, histories, rate.owner, list(rate.formulas), points, encoding
+        )
+    exposure = None
+    if (name := exposure_of(model, histories)) is not None:
+        found = columns.source(histories, name, points)
+        exposure = found.read(levels.measured)
+        found.refuse(exposure < 0, "is an exposure, but is negative")
+    others = (points.subject if model.frailty else None, exposure, held)
+    keys = [*matrices.values(), *(x[None] for x in others if x is not None), 0 * lengths[None]]
+    frame = pd.DataFrame(np.concatenate(keys).T)
+    group = frame.groupby(list(frame.columns), sort=False).ngroup().to_numpy(np.int32)
+    example = np.unique(group, return_index=True)[1]
+    weight = np.bincount(group, lengths, len(example)) + 1e-300
+    transition, visit = (
+        Design.of(encoding.term_names(model, owner), matrix[:, example], weight, centred=True)
+        if len(matrix)
+        else None
+        for owner, matrix in matrices.items()
+    )
+    subject, exposure, held = (None if x is None else x[example] for x in others)
+    return group, Groups(transition, visit, subject, exposure, held), encoding
+
+
 def read_groups(
     model: Model, histories: Histories, line: Timeline, encoding: Encoding
 ) -> tuple[Int[np.ndarray, " rows"] | None, Groups, Encoding]:
     """The group of the interval that ends at each row, and what each group is."""
-    formulas = {rate.owner: list(rate.formulas) for rate in model.rates}
-    if not any(formulas.values()):
+    held = line.held_after(histories)
+    if not rate_columns(model, histories) and held is None:
         everyone = np.arange(len(histories.ids), dtype=np.int32) if model.frailty else None
         return line.subject if model.frailty else None, Groups(None, None, everyone), encoding
 
@@ -68,44 +114,42 @@ def read_groups(
     opening = np.flatnonzero(np.diff(instant, prepend=-1))
     of_row = instant - ~line.first[opening][instant]
     needed, of_row = np.unique(of_row, return_inverse=True)
-    points = _points(line, closing[needed])
     _check_ties(model, histories)
-    matrices = {}
-    for owner, texts in formulas.items():
-        matrices[owner], encoding = _matrix(model, histories, owner, texts, points, encoding)
-    keys = pd.DataFrame(
-        np.concatenate([*matrices.values(), *([points.subject[None]] if model.frailty else [])]).T
-    )
-    group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy(np.int32)
-    example = np.unique(group, return_index=True)[1]
-    weight = np.bincount(group[of_row], line.gap, len(example)) + 1e-300
-    transition, visit = (
-        Design.of(encoding.term_names(model, owner), matrix[:, example], weight, centred=True)
-        if len(matrix)
-        else None
-        for owner, matrix in matrices.items()
-    )
-    return (
-        group[of_row],
-        Groups(transition, visit, points.subject[example] if model.frailty else None),
+    group, groups, encoding = groups_at(
+        model,
+        histories,
+        _points(line, closing[needed]),
+        np.bincount(of_row, line.gap),
+        None if held is None else held[closing[needed]],
         encoding,
     )
+    if groups.exposure is not None:
+        _check_exposed(histories, groups.exposure[group[of_row][line.kind == VISIT]])
+    return group[of_row], groups, encoding
+
+
+def _check_exposed(histories: Histories, exposure: Float[np.ndarray, " records"]) -> None:
+    if (unseen := histories.counts & (exposure == 0)).any():
+        rows = cells.rows(pd.Series(exposure, histories.visits.table.frame.index), unseen)
+        who = histories.subjects_named(histories.visits.subject[unseen])
+        raise InputError(
+            f"The exposure {histories.exposure!r} is 0, so that no visit can be seen, at the "
+            f"time of {rows} ({who}). "
+            "A row's value holds from its own time on, so a visit has the exposure of the row "
+            "before. Let the exposure resume before such a visit, or remove it."
+        )
 
 
 def _check_ties(model: Model, histories: Histories) -> None:
     """Rows at one time have no order, so they must agree on what holds afterwards."""
     visits = histories.visits
     tied = (np.diff(visits.subject, prepend=-1) == 0) & (np.diff(visits.time, prepend=np.nan) == 0)
-    for formula in model.formulas if tied.any() else ():
-        for name in columns_of(formula):
-            if visits.table.find(name) is not None:
-                column = visits.table.column(name, "covariates")
-                differs = tied & (np.diff(pd.factorize(column)[0], prepend=0) != 0)
-                cells.refuse(
-                    column,
-                    differs,
-                    "is a covariate of the rates, but differs between rows at one time",
-                )
+    for name in rate_columns(model, histories) if tied.any() else ():
+        if visits.table.find(name) is not None and not histories.ages(name):
+            column = visits.table.column(name, "covariates")
+            differs = tied & (np.diff(pd.factorize(column)[0], prepend=0) != 0)
+            problem = "is a covariate of the rates, but differs between rows at one time"
+            cells.refuse(column, differs, problem)
 
 
 def read_initial(
@@ -122,41 +166,3 @@ def read_initial(
     return Design.of(
         encoding.term_names(model, "initial"), matrix, np.ones(len(at_start)), centred=True
     ), encoding
-
-
-def state_text(model: Model, column: pd.Series, spelling: cells.Spelling) -> pd.Series:
-    """A labelled code gives its label, unless only the code names a state."""
-    text = cells.without_missing(cells.tidy(column), spelling, cells.MISSING_LABELS)
-    if spelling.codes(column):
-        text = text.where(levels.labels(column, spelling).codes >= 0)
-    names = model.states.names
-    for code, label in spelling.labels.get(column.name, {}).items():
-        if label in names or cells.as_text(code) not in names:
-            text = text.mask(cells.holds(column == code) & text.notna().to_numpy(), label)
-    return text
-
-
-def read_known_states(
-    model: Model, histories: Histories
-) -> Bool[np.ndarray, "state records"] | None:
-    """Which states each visit row allows."""
-    if histories.state_column is None:
-        return None
-    table, names = histories.visits.table, model.states.names
-    column = table.frame[histories.state_column]
-    codes, distinct = pd.factorize(state_text(model, column, table.spelling))
-    allowed = np.ones((len(names), len(distinct) + 1), bool)
-    for code, cell in enumerate(distinct):
-        parts = (
-            [cell]
-            if cell in names
-            else [part.strip(" '\"") for part in re.split(r"[|,;]", cell.strip("[]{}()"))]
-        )
-        parts = [part if part in names else part.removesuffix(".0") for part in parts]
-        if not set(parts) <= set(names):
-            advice = (
-                f"The living states are {listing(names, 20)}; write a set as {'|'.join(names[:2])}."
-            )
-            cells.refuse(column, codes == code, "names no living state", advice)
-        allowed[:, code] = [name in parts for name in names]
-    return allowed[:, codes]

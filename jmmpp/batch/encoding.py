@@ -4,12 +4,18 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+from jaxtyping import Int
+
 from ..formula import INTERCEPT, Terms
 from ..frozen import Frozen, nested_tuples
+from ..model import ties
 from ..model.model import Model
 from ..priors import Fixed
+from ..priors.resolving import fixed_elements
 from ..priors.specs import Spec
 from ..priors.table import Labels
+from .ageing import Bands
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +27,22 @@ class Encoding:
     categories: Frozen[str, tuple[Hashable, ...]] = dataclasses.field(default_factory=Frozen)
     terms: Frozen[tuple[str, str], Terms] = dataclasses.field(default_factory=Frozen)
     """By the owner of the formula (see `Parameter.owner`) and its text."""
+    ageing: Frozen[str, Bands] = dataclasses.field(default_factory=Frozen)
+    """By each of the model's columns that grows with the clock."""
+    limited: tuple[str, ...] = ()
+    """The outcomes that have values past a limit."""
+
+    @property
+    def instant_rate(self) -> float:
+        """Ageing can raise a rate without bound. Past this one, a stay takes all but no time."""
+        return max((1e6 * x.speed / x.width for x in self.ageing.values()), default=np.inf)
 
     def used_by(self, model: Model) -> "Encoding":
         """The entries that still apply under another model."""
         families = model.outcomes
         formulas = {(column, family.formula) for column, family in families.items()}
-        formulas |= {("transition", text) for text in model.transition_covariates.values()}
-        formulas |= {("visit", model.visit_covariates), ("initial", model.initial_covariates)}
+        formulas |= {(rate.owner, text) for rate in model.rates for text in rate.formulas}
+        formulas |= {("initial", model.initial_covariates)}
         factors = {family.by for family in families.values()}
         return Encoding(
             Frozen({by: levels for by, levels in self.levels.items() if by in factors}),
@@ -39,6 +54,7 @@ class Encoding:
                 }
             ),
             Frozen({key: terms for key, terms in self.terms.items() if key in formulas}),
+            Frozen({name: x for name, x in self.ageing.items() if name in model.covariates}),
         )
 
     def term_names(self, model: Model, owner: str) -> tuple[str, ...]:
@@ -54,16 +70,25 @@ class Encoding:
         """The coefficients that the model holds at 0, in the form of a prior."""
         if name == "initial_coef":
             return {model.states.names[0]: Fixed(0)}
-        if name != "transition_coef":
+        rate = next((rate for rate in model.rates if rate.coef == name), None)
+        if rate is None or rate.own_formulas is None:
             return {}
         fixed: dict[str, Spec] = {}
-        for label in model.states.transitions:
-            formula = model.transition_covariates.get(label)
-            own = () if formula is None else self.terms["transition", formula].names
+        for label in model.labels_along(rate.dim) or ():
+            formula = rate.own_formulas.get(label)
+            own = () if formula is None else self.terms[rate.owner, formula].names
             fixed[label] = {
-                term: Fixed(0) for term in self.term_names(model, "transition") if term not in own
+                term: Fixed(0) for term in self.term_names(model, rate.owner) if term not in own
             }
         return fixed
+
+    def leaders(self, model: Model, name: str) -> Int[np.ndarray, "*shape"] | None:
+        """As `PriorTable.leader`, for a parameter that has ties."""
+        if name not in model.tied:
+            return None
+        labels = self.labels(model)[name]
+        absent = fixed_elements([self.held_at_zero(model, name)], labels)
+        return ties.leaders(name, model.tied[name], labels, absent)
 
     def labels(self, model: Model) -> dict[str, Labels]:
         """For each parameter, the labels along each of its axes."""
@@ -95,6 +120,8 @@ def describe_encoding(encoding: Encoding) -> dict[str, Any]:
         "levels": dict(encoding.levels),
         "categories": dict(encoding.categories),
         "terms": terms,
+        "ageing": dict(encoding.ageing),
+        "limited": encoding.limited,
     }
 
 
@@ -109,4 +136,6 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
         )
         for one in found["terms"]
     }
-    return Encoding(Frozen(levels), Frozen(categories), Frozen(terms))
+    ageing = {name: Bands(*x) for name, x in found.get("ageing", {}).items()}
+    limited = tuple(found.get("limited", ()))
+    return Encoding(Frozen(levels), Frozen(categories), Frozen(terms), Frozen(ageing), limited)

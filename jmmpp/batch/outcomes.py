@@ -2,21 +2,21 @@
 
 import dataclasses
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..arrays import Leaf, module_of
-from ..data import cells, levels, numerals
-from ..data.cohort import Histories
+from ..data import cells, detection, levels, numerals
+from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..frozen import Frozen
 from ..outcomes.family import Family
-from ..outcomes.observations import Design, Observations, Summary
-from ..priors.heavy import REACH
+from ..outcomes.observations import Design, Observations
 from . import columns
 from .encoding import Encoding
+from .summaries import summary_of
 
 _LARGEST = 1e150  # Its square is still finite.
 
@@ -30,21 +30,29 @@ def read_outcome(
     """
     table = histories.visits.table
     column = table.column(name, "outcomes")
+    side = None
     if family.values == "label":
         known = encoding.categories.get(name)
         labels = columns.coded(levels.labels(column, table.spelling, known, True), name, known)
         encoding = learn(encoding, "categories", name, tuple(labels.categories.tolist()))
         value = np.where(labels.codes < 0, np.nan, labels.codes).astype(float)
+    elif family.values == "flag":
+        value = numerals.flags(column, table.spelling)
     else:
-        value = (numerals.flags if family.values == "flag" else levels.measured)(
-            column, table.spelling
-        )
-        _check_values(column, value, family)
+        found = detection.measured(column, table.spelling)
+        _check_values(column, found.value, family)
+        value, side = _thresholds(column, found, family), found.side
+    if side is not None or name in encoding.limited:
+        side = np.zeros(len(value), np.int8) if side is None else side
+        encoding = dataclasses.replace(encoding, limited=tuple(sorted({*encoding.limited, name})))
     seen = np.flatnonzero(~np.isnan(value))
     points = columns.Points(histories.visits.subject[seen], histories.visits.time[seen], seen)
     data, encoding = with_covariates(histories, name, family, points, value[seen], encoding)
     if data.trials is not None:
         cells.refuse(column.iloc[seen], data.value > data.trials, "has more successes than trials")
+        if side is not None:
+            idle = (side[seen] != 0) & (data.value == data.trials)
+            cells.refuse(column.iloc[seen], idle, "has a limit that all values or none are past")
     if len(seen) > 20 and family.values in ("real", "count"):
         far = np.abs(value - data.summary.mean) > 100 * data.summary.sd
         if far.any():
@@ -63,15 +71,47 @@ def read_outcome(
     observed = np.append(~np.isnan(value), False)
     position = np.where(observed, np.cumsum(observed) - 1, 0)
     spread = data.map_rows(lambda x: x[..., position])
-    return Observations(
-        spread.value,
-        observed,
-        spread.level,
-        spread.design,
-        spread.offset,
-        spread.trials,
-        data.summary,
-    ), encoding
+    side = None if side is None else np.append(side, np.int8(0))
+    return dataclasses.replace(spread, observed=observed, side=side), encoding
+
+
+def _thresholds(
+    column: pd.Series, found: detection.Measured, family: Family
+) -> Float[np.ndarray, " rows"]:
+    """The values, with each limit as a y such that Y <= y or Y > y."""
+    if found.side is None or found.or_equal is None:
+        return found.value
+    limited = found.side != 0
+    if type(family).cdf is Family.cdf:
+        advice = f"For those, the family {type(family).__name__} needs a method cdf(y, p)."
+        cells.refuse(column, limited, "has values past a limit", advice)
+    value = found.value
+    if family.values == "count":
+        value = value - np.where(found.side < 0, ~found.or_equal, found.or_equal)
+    if family.values != "real":
+        empty = value < 0 if family.values == "count" else value == 0
+        cells.refuse(column, limited & empty, "has a limit at 0, which all values or none are past")
+    return value
+
+
+def with_cases(data: Observations) -> Observations:
+    """Rows in their final places, with the distinct cases among those past a limit."""
+    if data.side is None:
+        return data
+    rows, case = np.flatnonzero(data.side), np.zeros(len(data.side), np.int32)
+    traits = (
+        data.value,
+        data.side,
+        data.level,
+        data.offset,
+        data.trials,
+        None if data.design is None else data.design.matrix,
+    )
+    keys = np.vstack([x[..., rows] for x in traits if x is not None])
+    _, first, found = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    case[rows] = found.ravel()
+    examples = rows[first] if len(rows) else np.zeros(1)
+    return dataclasses.replace(data, case=case, examples=examples.astype(np.int32))
 
 
 def with_covariates(
@@ -116,7 +156,7 @@ def with_covariates(
     ):
         raise InputError(f"Column {name!r} has no values.")
     observed = np.ones(len(value), bool)
-    summary = summarise(family.transform(value), offset, observed)
+    summary = summary_of(family, value, offset, observed)
     return Observations(value, observed, level, design, offset, trials, summary), encoding
 
 
@@ -137,9 +177,8 @@ def _offset(
 
 def learn(encoding: Encoding, field: str, key: Hashable, value: Hashable) -> Encoding:
     """The encoding with one more entry."""
-    return dataclasses.replace(
-        encoding, **{field: Frozen({**getattr(encoding, field), key: value})}
-    )
+    entries: Any = Frozen({**getattr(encoding, field), key: value})
+    return dataclasses.replace(encoding, **{field: entries})
 
 
 def _check_values(column: pd.Series, value: Float[np.ndarray, " rows"], family: Family) -> None:
@@ -150,58 +189,12 @@ def _check_values(column: pd.Series, value: Float[np.ndarray, " rows"], family: 
         cells.refuse(column, value % 1 > 0, f"is a {kind} count, but is not a whole number")
     if family.values == "positive":
         advice = "Make them missing, or choose another family."
+        if "zeros" in family.settings and not (value < 0).any():
+            advice = f"If the zeros are real, use {kind}(zeros=True). Otherwise make them missing."
         cells.refuse(
             column,
-            value <= 0,
-            f"must be positive for a {kind} outcome, but is zero or negative",
+            value < 0 if family.zeros_allowed else value <= 0,
+            f"must be positive for a {kind} outcome, but is "
+            + ("negative" if family.zeros_allowed else "zero or negative"),
             advice,
         )
-
-
-def summarise(
-    value: Float[Leaf, " rows"], offset: Float[Leaf, " rows"] | None, observed: Bool[Leaf, " rows"]
-) -> Summary:
-    """Mean and sd, with the extreme 1% at each end pulled in. The arrays may be traced."""
-    module = module_of(value, observed)
-    if not len(value):
-        return Summary(*np.array([1, 1, 0, 1, 0.1]))
-    count = module.maximum(observed.sum(), 1)
-
-    def mean(x: Leaf) -> Leaf:
-        return module.where(observed, x, 0).sum() / count
-
-    ranked = module.sort(module.where(observed, value, np.inf))
-    trim = module.minimum(-(-count // 100), count // 10)
-    inner = module.clip(value, ranked[trim], ranked[count - 1 - trim])
-    inner = module.where(ranked[trim] < ranked[count - 1 - trim], inner, value)
-    sd = module.sqrt(mean((inner - mean(inner)) ** 2))
-    size = module.abs(mean(inner))
-    sd = module.where(sd > 1e-12 * size, sd, module.where(size > 0, size, 1))
-    centre = module.where(observed.any(), mean(inner), 1)
-    ranked = module.where(module.isfinite(ranked), ranked, centre)
-    third = module.minimum(2, (count - 1) // 2)
-    farthest = module.maximum(centre - ranked[third], ranked[count - 1 - third] - centre)
-    return Summary(
-        centre,
-        sd,
-        0 * sd if offset is None else mean(offset),
-        module.maximum(sd, farthest / 5),
-        module.clip(_rounding(ranked, count, sd), sd / REACH, sd / 10),
-    )
-
-
-def _rounding(ranked: Float[Leaf, " rows"], count: Leaf, sd: Float[Leaf, ""]) -> Float[Leaf, ""]:
-    """The root of half the squared error that rounding hides in the longest run of ties.
-
-    The first `count` values are real, and in order.
-    """
-    module = module_of(ranked)
-    step = module.diff(ranked)
-    rises = (step > 0) & (module.arange(1, len(ranked)) < count)
-    if module is np:
-        longest = np.diff(np.flatnonzero(rises), prepend=-1, append=count - 1).max()
-    else:  # No shape may depend on the values.
-        index = module.arange(len(ranked))
-        run = index + 1 - module.maximum.accumulate(index * module.append(False, rises))
-        longest = module.where(index < count, run, 1).max()
-    return module.min(step, where=rises, initial=sd) * module.sqrt(longest / 24)

@@ -7,17 +7,23 @@ from jaxtyping import Int
 
 from ..arguments import checked
 from ..arrays import is_traced
-from ..data.cohort import Cohort, Fate, Histories, histories_of
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Histories
 from ..errors import ModelWarning, warn
 from ..model.model import Model, check_model
 from .batch import Batch, Pace, Rows, Subjects, signature
 from .checks import check_pairing, warn_of_weak_data
-from .covariates import read_groups, read_initial, read_known_states
+from .covariates import learn_ageing, read_groups, read_initial
 from .encoding import Encoding
+from .endings import exits_taken
+from .known_states import read_known_states
 from .lanes import lay_out
-from .outcomes import read_outcome
+from .moments import Moments, changes_between, rate_columns
+from .observation import doubts
+from .outcomes import read_outcome, with_cases
 from .redundancy import redundant_terms
-from .timeline import VISIT, Points, Timeline, timeline
+from .tails import lay_tails
+from .timeline import HOLD, VISIT, Timeline, timeline
 
 
 @checked
@@ -33,7 +39,7 @@ def pack(model: Model, cohort: Cohort) -> Batch:
     histories = histories_of(cohort)
     batch = pack_histories(model, histories).batch
     warn_of_weak_data(model, histories)
-    for finding in redundant_terms(model, batch, batch):
+    for finding in (*doubts(model, histories), *redundant_terms(model, batch, batch)):
         warn(finding.text, ModelWarning)
     return batch
 
@@ -53,17 +59,27 @@ def pack_histories(
     encoding: Encoding | None = None,
     *,
     in_lanes: Literal["alive", "all", "first"] = "alive",
-    queries: Points | None = None,
+    queries: Moments | None = None,
+    tails_share: bool = True,
 ) -> Packed:
     """Pack with a fit's `encoding`, or learn one.
 
     `in_lanes` says which points become rows; the rest make the tails. "alive" is
     for the likelihood. "all" is for filters over the chain with death, which can
-    answer at any `queries`. "first" is for simulating over whole windows.
+    answer at any `queries`. "first" is for simulating over whole windows. Unless
+    `tails_share` lanes where that saves room, each subject's tail has its own.
     """
     check_pairing(model, histories)
     encoding = encoding or (histories.encoding or Encoding()).used_by(model)
-    line = timeline(histories, any(rate.formulas for rate in model.rates), queries)
+    encoding = learn_ageing(model, histories, encoding)
+    changes = changes_between(
+        histories,
+        rate_columns(model, histories),
+        encoding.ageing,
+        0 * histories.length,
+        histories.length,
+    )
+    line = timeline(histories, changes, queries)
     group, groups, encoding = read_groups(model, histories, line, encoding)
     initial, encoding = read_initial(model, histories, line, encoding)
     gap, count = line.gap, len(histories.ids)
@@ -91,9 +107,10 @@ def pack_histories(
     outcomes, log_constant = {}, np.zeros(count)
     for name, family in model.outcomes.items():
         data, encoding = read_outcome(histories, name, family, encoding)
-        constant = np.where(data.observed, family.log_constant(data.value, data.trials), 0)
+        known = data.observed if data.side is None else data.observed & (data.side == 0)
+        constant = np.where(known, family.log_constant(data.value, data.trials), 0)
         log_constant += np.bincount(histories.visits.subject, constant[:-1], count)
-        outcomes[name] = data.map_rows(lambda x: x[..., record])
+        outcomes[name] = with_cases(data.map_rows(lambda x: x[..., record]))
     allowed = read_known_states(model, histories)
     if allowed is not None:
         allowed = np.pad(allowed, ((0, 0), (0, 1)), constant_values=True)[:, record]
@@ -106,19 +123,22 @@ def pack_histories(
         place(line.subject, count),
         None if group is None else place(group, 0),
         allowed,
+        jumps=None if histories.exact is None else place(np.roll(line.kind == HOLD, 1), False),
     )
 
     # A tail is padded with segments of no length, in the group of its last.
     last = np.cumsum(np.bincount(line.subject)) - 1
     segments = np.bincount(line.subject[row < 0], minlength=count)
-    depth = np.arange(max(segments.max(), 1))[:, None]
-    segment = np.minimum(last - segments + 1 + depth, last)
+    may_share = tails_share and in_lanes == "alive"
+    segment, real, lanes = lay_tails(segments, last, model.chain.size, may_share)
     subjects = Subjects(
         row[body[starts]],
         row[body[starts + lengths - 1]],
         histories.fate,
-        np.where(depth < segments, gap[segment], 0),
+        exits_taken(model, histories),
+        np.where(real, gap[segment], 0),
         None if group is None else group[segment],
+        lanes,
         log_constant,
         initial,
         np.ones(count, bool),
@@ -130,7 +150,10 @@ def pack_histories(
         subjects,
         groups,
         row[line.kind == VISIT],
-        _pace(histories),
+        _pace(
+            histories,
+            None if group is None or groups.exposure is None else (groups.exposure[group], gap),
+        ),
         layout.grid,
         encoding,
         signature(model),
@@ -139,12 +162,21 @@ def pack_histories(
     return Packed(batch, line, row)
 
 
-def _pace(histories: Histories) -> Pace:
-    """The mean gap is the mean wait for a visit or, where there is none, the mean window."""
-    watched, counts, time = histories.last_visit.sum(), histories.counts, histories.visits.time
+def _pace(histories: Histories, exposed: tuple[np.ndarray, np.ndarray] | None) -> Pace:
+    """The mean gap is the mean wait for a visit or, where there is none, the mean window.
+
+    `exposed` holds each interval's exposure and length.
+    """
+    watched, counts, time = histories.last_visit.sum(), histories.follow_ups, histories.visits.time
     mean_gap = watched / counts.sum() if watched > 0 else histories.length.mean() or 1.0
     follows = np.diff(histories.visits.subject, prepend=-1) == 0
     gap = np.append(
         np.where(follows, np.diff(time, prepend=0), time), histories.length - histories.last_visit
     )
-    return Pace.of(np.float64(mean_gap), gap, np.append(counts, histories.fate == Fate.DIED))
+    pace = Pace.of(np.float64(mean_gap), gap, np.append(counts, histories.ended))
+    if exposed is None:
+        return pace
+    mean = float(np.average(exposed[0], weights=exposed[1] + 1e-300)) or 1.0
+    return pace._replace(
+        exposure=np.array([mean, exposed[0].min(where=exposed[0] > 0, initial=mean)])
+    )

@@ -24,6 +24,7 @@ class Shape(NamedTuple):
     records: int
     most_visits: int
     linked: bool
+    cases: int
 
 
 def shape_of(batch: Batch) -> Shape:
@@ -42,6 +43,9 @@ def shape_of(batch: Batch) -> Shape:
         *sizes,
         batch.most_visits,
         grid.linked,
+        max(
+            (len(x.examples) for x in batch.outcomes.values() if x.examples is not None), default=0
+        ),
     )
 
 
@@ -61,6 +65,7 @@ def _widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) ->
 
 def padded(batch: Batch, shape: Shape) -> Batch:
     """The same likelihood and the same conditionals, in larger arrays."""
+    assert batch.subjects.tail_lanes is None
     old, blocks = batch.grid, -(-shape.depth // shape.steps)
     grid = Grid(blocks, -(-shape.depth // blocks), shape.lanes, shape.linked)
 
@@ -80,9 +85,14 @@ def padded(batch: Batch, shape: Shape) -> Batch:
             np.int32(shape.subjects),
         ),
         allowed=None if batch.rows.allowed is None else grown.rows.allowed | ~real,
+        jumps=None if batch.rows.jumps is None else grown.rows.jumps & real,
     )
     outcomes = {
-        name: dataclasses.replace(data, observed=data.observed & real)
+        name: dataclasses.replace(
+            data,
+            observed=data.observed & real,
+            examples=jax.tree.map(lambda x: _widen(moved(x), shape.cases), data.examples),
+        )
         for name, data in grown.outcomes.items()
     }
 
@@ -94,6 +104,7 @@ def padded(batch: Batch, shape: Shape) -> Batch:
         first_row=_widen(moved(was.first_row), count, grid.size - 1),
         last_row=_widen(moved(was.last_row), count, grid.size - 1),
         fate=_widen(was.fate, count, 0),
+        exit=_widen(was.exit, count, -1),
         tail_gap=_widen(_widen(was.tail_gap, count, 0), shape.segments, 0, axis=0),
         tail_group=jax.tree.map(
             lambda x: _widen(_widen(x, count), shape.segments, axis=0), was.tail_group
@@ -105,7 +116,7 @@ def padded(batch: Batch, shape: Shape) -> Batch:
     groups = Groups(
         design(batch.groups.transition, shape.groups),
         design(batch.groups.visit, shape.groups),
-        jax.tree.map(lambda x: _widen(x, shape.groups), batch.groups.subject),
+        *jax.tree.map(lambda x: _widen(x, shape.groups), batch.groups[2:]),
     )
     record_row = _widen(moved(batch.record_row), shape.records, grid.size - 1)
     return dataclasses.replace(

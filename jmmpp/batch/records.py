@@ -5,19 +5,18 @@ the same.
 import dataclasses
 import hashlib
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..data import cells, levels, numerals
-from ..data.cohort import Events, Histories
+from ..data import cells, detection, levels, numerals
+from ..data.histories import Events, Histories
 from ..data.table import Table
-from ..formula import columns_of
 from ..model.model import Model
-from .covariates import state_text
 from .encoding import Encoding
+from .known_states import state_text
 
 
 def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories:
@@ -27,11 +26,8 @@ def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories
         **encoding.categories,
         **{name: known for terms in encoding.terms.values() for name, known in terms.levels},
     }
-    names: list[Hashable] = [
-        *model.outcomes,
-        *(name for family in model.outcomes.values() for name in family.covariates),
-    ]
-    names += [name for formula in model.formulas for name in columns_of(formula)]
+    covariates = [*model.covariates, *filter(None, [histories.exposure])]
+    names: list[Hashable] = [*model.outcomes, *covariates]
     if histories.state_column is not None:
         names.append(histories.state_column)
 
@@ -39,13 +35,15 @@ def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories
         column, family = table.frame[table.find(name)], model.outcomes.get(str(name))
         if name == histories.state_column:
             return pd.Categorical(state_text(model, column, table.spelling).astype(object))
-        if name in factors:
+        if name in factors and not histories.ages(str(name)):
             return levels.labels(column, table.spelling, factors[str(name)], declared=True)
         if family is not None and family.values == "flag":
             return numerals.flags(column, table.spelling)
+        if family is not None and detection.has_limits(column):
+            return detection.measured(column, table.spelling).as_text()
         return numerals.parse(column, table.spelling)[0]
 
-    def keep(table: Table) -> Table:
+    def keep(table: Table, names: Sequence[Hashable] = names) -> Table:
         frame = pd.DataFrame(
             {
                 str(name): typed(table, name)
@@ -54,13 +52,18 @@ def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories
             },
             index=table.frame.index,
         )
-        return Table(frame, table.name, cells.Spelling(missing=()))
+        return Table(frame, table.name, cells.PLAIN)
 
     return dataclasses.replace(
         histories,
         visits=histories.visits._replace(table=keep(histories.visits.table)),
         baseline=histories.baseline and keep(histories.baseline),
         changes=histories.changes and Events(keep(histories.changes.table), *histories.changes[1:]),
+        calendar=histories.calendar
+        and histories.calendar._replace(table=keep(histories.calendar.table)),
+        earlier=histories.earlier
+        and histories.earlier._replace(table=keep(histories.earlier.table, covariates)),
+        ageing=tuple(name for name in model.covariates if histories.ages(name)),
         state_column=None if histories.state_column is None else str(histories.state_column),
         encoding=None,
     )
@@ -107,13 +110,16 @@ def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
     found |= {f"outcome {name}": _digest(in_any_order(name)) for name in model.outcomes}
     if histories.state_column is not None:
         found["known states"] = _digest(in_any_order(histories.state_column))
+    if histories.exit is not None:
+        found["exits"] = _digest(
+            pd.Categorical.from_codes(histories.exit, list(histories.exit_names))
+        )
+    if histories.exact is not None and histories.exact_end is not None:
+        found["exact moves"] = _digest(histories.exact, histories.exact_end)
+    others = (histories.changes, histories.calendar, histories.earlier)
     tables = [
         table.frame
-        for table in (
-            visits.table,
-            histories.baseline,
-            histories.changes and histories.changes.table,
-        )
+        for table in (visits.table, histories.baseline, *(part and part.table for part in others))
         if table is not None
     ]
     given = [
@@ -122,6 +128,9 @@ def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
         for name in table
         if name not in (*model.outcomes, histories.state_column)
     ]
-    return found | {
-        "covariates": _digest(*given, *(histories.changes[1:] if histories.changes else ()))
-    }
+    given += [x for part in others if part is not None for x in part[1:]]
+    if histories.calendar is not None:
+        given.append(histories.origin)
+    if roles := [*histories.ageing, *filter(None, [histories.exposure])]:
+        given.append(pd.Categorical(roles))
+    return found | {"covariates": _digest(*given)}

@@ -9,7 +9,7 @@ from ..arrays import Leaf
 from ..errors import Finding, listing
 from ..model.model import Model
 from ..outcomes.observations import Design
-from ..priors.table import fixed_elements
+from ..priors.resolving import fixed_elements
 from .batch import Batch
 
 _LEFT = 2.5e-4

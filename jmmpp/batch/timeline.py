@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..data.cohort import Histories
+from ..data.histories import Histories
+from .moments import Moments
 
-START, VISIT, CHANGE, QUERY, END = range(5)
-Points = tuple[Int[np.ndarray, " points"], Float[np.ndarray, " points"]]
+START, HOLD, VISIT, CHANGE, QUERY, END = range(6)
+"""A HOLD is the instant before an exactly timed visit."""
 
 
 class Timeline(NamedTuple):
@@ -32,9 +33,20 @@ class Timeline(NamedTuple):
         found = np.maximum.accumulate(np.where(where, np.arange(len(where), dtype=np.int32), -1))
         return np.where(self.subject[found] == self.subject, found, -1)
 
+    def held_after(self, histories: Histories) -> Bool[np.ndarray, " rows"] | None:
+        """Whether the chain is known to stay in its state from each row until the next."""
+        if histories.exact is None or histories.exact_end is None:
+            return None
+        closes = np.flatnonzero((self.kind == VISIT) | (self.kind == END))
+        visit = np.where(self.kind[closes] == VISIT, self.origin[closes], -1)
+        at_end = histories.exact_end[self.subject[closes]]
+        exact = np.where(visit < 0, at_end, np.append(histories.exact, False)[visit])
+        following = np.searchsorted(closes, np.arange(len(self.kind)), side="right")
+        return np.append(exact, False)[following] & (self.kind != END)
 
-def timeline(histories: Histories, with_changes: bool, queries: Points | None = None) -> Timeline:
-    """Merge starts, visits, ends and, if wanted, changes of covariates and queries."""
+
+def timeline(histories: Histories, changes: Moments, queries: Moments | None = None) -> Timeline:
+    """Merge starts, visits, ends, changes of covariates and any queries."""
     everyone = np.arange(len(histories.ids), dtype=np.int32)
     parts: dict[int, tuple[np.ndarray, ...]] = {
         VISIT: (
@@ -45,10 +57,13 @@ def timeline(histories: Histories, with_changes: bool, queries: Points | None = 
     }
     if not histories.starts_at_visit:
         parts[START] = (everyone, 0 * histories.length, everyone)
-    if with_changes and histories.changes is not None:
-        _, subject, time = histories.changes
-        inside = np.flatnonzero((time > 0) & (time < histories.length[subject]))
-        parts[CHANGE] = (subject[inside], time[inside], inside)
+    if histories.exact is not None:
+        _, subject, time = histories.visits
+        later = (np.diff(subject, prepend=-1) != 0) | (np.diff(time, prepend=0) > 0)
+        rows = np.flatnonzero(histories.exact & later & (time > 0))
+        parts[HOLD] = (subject[rows], time[rows], rows)
+    if len(changes[0]):
+        parts[CHANGE] = (*changes, np.arange(len(changes[0])))
     if queries is not None:
         parts[QUERY] = (*queries, np.arange(len(queries[0])))
     parts[END] = (everyone, histories.length, everyone)
@@ -58,7 +73,7 @@ def timeline(histories: Histories, with_changes: bool, queries: Points | None = 
         np.concatenate([parts[kind][field] for kind in kinds]) for field in range(3)
     )
     kind = np.repeat(np.array(kinds, np.int8), [len(parts[kind][0]) for kind in kinds])
-    interleaved = CHANGE in parts or QUERY in parts
+    interleaved = not {HOLD, CHANGE, QUERY}.isdisjoint(parts)
     order = np.lexsort((time, subject)) if interleaved else np.argsort(subject, kind="stable")
     subject, kind = subject[order].astype(np.int32), kind[order]
     last_alive = np.zeros(len(everyone), np.int32)

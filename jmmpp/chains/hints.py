@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..batch.batch import Batch
-from ..data.cohort import Histories
+from ..data.histories import Histories
 from ..model.model import Model
 
 _REACHES = (2, 6, 0, 20, 1)

@@ -27,7 +27,7 @@ _APART = 3.0
 
 def transition_order(model: Model, order: Order) -> Int[np.ndarray, " transition"]:
     """The old transition behind each new one, or -1 where the graph has no such move."""
-    full = np.append(order, len(order))
+    full = np.append(order, np.arange(len(order), len(model.states.all_names)))
     position = {pair: i for i, pair in enumerate(model.states.pairs)}
     return np.array([position.get((full[a], full[b]), -1) for a, b in model.states.pairs], int)
 
@@ -57,6 +57,11 @@ class Symmetry:
     def __init__(self, model: Model, prior_tables: PriorTables, states_known: bool) -> None:
         self.model, count = model, len(model.states.names)
         self._by_state = [np.arange(count)[:, None] * states_known]
+        self._ties = [
+            (model.parameters[name].dims[0], table.leader[:, None] == table.leader[None])
+            for name, table in prior_tables.items()
+            if table.leader_flat is not None
+        ]
         self._by_move = [np.zeros((len(model.states.pairs), 1))]
         for name, parameter in model.parameters.items():
             prior_table = prior_tables[name]
@@ -70,6 +75,8 @@ class Symmetry:
                     prior_table.tail,
                 )
             ]
+            if prior_table.leader_flat is not None:
+                traits.append(prior_table.pooled(np.ones(prior_table.value.shape)))
             if name == "initial_coef":
                 # Odds are against the first state. Only with two states, and a prior
                 # that is even about 0, does another state serve as well.
@@ -77,7 +84,7 @@ class Symmetry:
                     count == 2 and not traits[0].any() and not traits[3][~prior_table.fixed].any()
                 )
                 traits = [] if even else traits
-            if parameter.dims[:1] in (("state",), ("transition",)) and not parameter.tied:
+            if parameter.dims[:1] in (("state",), ("transition",)) and not parameter.shared:
                 group = self._by_state if parameter.dims[0] == "state" else self._by_move
                 group += [x.reshape(len(x), -1) for x in traits]
         for family in model.outcomes.values():
@@ -89,7 +96,7 @@ class Symmetry:
             for x in (self._by_state, self._by_move)
         )
         # One matrix holds all that a relabelling must keep: kinds of state, and kinds of move.
-        self._kinds = np.zeros((count + 1, count + 1), int)
+        self._kinds = np.zeros((len(model.states.all_names),) * 2, int)
         self._kinds[range(count), range(count)] = 1 + states
         for (source, target), kind in zip(model.states.pairs, moves, strict=True):
             self._kinds[source, target] = 1 + kind
@@ -98,7 +105,7 @@ class Symmetry:
         """All of them, the identity first; None if there are too many to list."""
 
     def _extend(self, order: list[int]) -> Iterator[list[int]]:
-        count = len(self._kinds) - 1
+        count = len(self.model.states.names)
         if len(order) == count:
             yield order
         for state in range(count):
@@ -107,8 +114,16 @@ class Symmetry:
 
     def holds(self, order: Order) -> bool:
         """Whether a relabelling, or the start of one, changes nothing."""
-        old, new = np.append(order, -1), np.append(np.arange(len(order)), -1)
-        return bool((self._kinds[np.ix_(old, old)] == self._kinds[np.ix_(new, new)]).all())
+        count = len(self.model.states.names)
+        exits = np.arange(count, len(self._kinds))
+        old, new = np.append(order, exits), np.append(np.arange(len(order)), exits)
+        if not (self._kinds[np.ix_(old, old)] == self._kinds[np.ix_(new, new)]).all():
+            return False
+        for dim, together in self._ties if len(order) == count else ():
+            moved = order if dim == "state" else transition_order(self.model, order)
+            if (together[np.ix_(moved, moved)] != together).any():
+                return False
+        return True
 
     def cheapest(self, cost: Float[np.ndarray, "draw new old"]) -> Int[np.ndarray, "draw state"]:
         """For each draw, the relabelling of least total cost."""
@@ -123,7 +138,8 @@ class Symmetry:
             )
         from scipy.optimize import linear_sum_assignment
 
-        unlike = np.diagonal(self._kinds)[:-1, None] != np.diagonal(self._kinds)[None, :-1]
+        kinds = np.diagonal(self._kinds)[identity]
+        unlike = kinds[:, None] != kinds[None]
         best = (linear_sum_assignment(np.where(unlike, np.inf, one))[1] for one in cost)
         return np.array([order if self.holds(order) else identity for order in best])
 
@@ -179,7 +195,7 @@ def _features(
         for column, family in model.outcomes.items()
     }
     for name, parameter in model.parameters.items():
-        if parameter.dims[:1] != ("state",) or parameter.tied or parameter.owner == "initial":
+        if parameter.dims[:1] != ("state",) or parameter.shared or parameter.owner == "initial":
             continue
         x = draws[name].astype(float)
         linked = (np.log(np.maximum(x, 1e-300)) if parameter.support == "positive" else x).reshape(

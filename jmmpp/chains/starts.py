@@ -48,7 +48,7 @@ def neutral_values(engine: Engine, mean_window: float) -> Values:
         value = prior_table.typical()
         values[name] = (
             np.broadcast_to(value, (len(engine.model.states.names),))
-            if engine.model.parameters[name].tied
+            if engine.model.parameters[name].shared
             else prior_table.hold(value)
         )
     if "transition_rate" in values:
@@ -177,7 +177,7 @@ def _challengers(
                 len(twins)
                 and parameter.dims[:1] == ("state",)
                 and parameter.support in ("real", "positive")
-                and not parameter.tied
+                and not parameter.shared
             ):
                 x = changed[name] = changed[name].copy()
                 nudge = np.array([-0.15, 0.15]).reshape(2, *[1] * (x.ndim - 2))

@@ -16,7 +16,8 @@ from ..answers.names import apart_from
 from ..answers.scoring import each_draw, pick_frailty, thinned
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
-from ..data.cohort import Histories, histories_of
+from ..data.cohort import histories_of
+from ..data.histories import Histories
 from ..errors import whole_number
 from ..kernels.random import key_of
 from ..posterior.posterior import Posterior

@@ -6,27 +6,30 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .. import limits
 from ..answers.scoring import each_draw, records_for, thinned
 from ..arguments import checked
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding
+from ..batch.endings import unrecorded
+from ..batch.moments import Moments, exposure_of
 from ..batch.packing import pack_histories
 from ..batch.records import reduced
-from ..data.cohort import Cohort, Events, Fate, Histories, histories_of
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Events, Fate, Histories
 from ..errors import InputError, whole_number
 from ..kernels.random import key_of
 from ..model.model import Model, check_model
 from ..model.params import Params
-from ..outcomes.family import Family
 from ..posterior.posterior import Posterior
 from ..posterior.tables import interval_columns
 from ..sampler.default_priors import PriorTables, centres_of, resolve_priors
 from ..simulation.cohort import Recipe, SimulatedCohort
 from ..simulation.plan import Plan, plan_from, without_outcomes
 from .prior import draw_prior
+from .statistics import limits_of, of_outcome, of_records, of_visits
 from .templates import Templates
 
 _MOST_VISITS = 15_000
@@ -34,90 +37,14 @@ _MOST_VISITS = 15_000
 _FASTEST = 50
 
 
-def _correlation(x: np.ndarray, subject: np.ndarray) -> float:
-    """Between neighbours within a subject, on ranks."""
-    same, ranks = np.diff(subject) == 0, pd.Series(x).rank().to_numpy()
-    return np.corrcoef(ranks[:-1][same], ranks[1:][same])[0, 1] if same.sum() > 2 else np.nan
-
-
-def _of_visits(model: Model, histories: Histories) -> dict[str, float]:
-    found, visits = {}, histories.visits
-    if model.visits != "ignored":
-        subject, time = visits.subject[histories.new_visit], visits.time[histories.new_visit]
-        counts, same = np.bincount(subject, minlength=len(histories.ids)), np.diff(subject) == 0
-        gaps = np.diff(time)[same]
-        found = {
-            "visits per subject: mean": counts.mean(),
-            "gap: median": np.median(gaps),
-            "gap: sd / mean": gaps.std() / gaps.mean(),
-        }
-        found["gap: correlation with the next"] = _correlation(gaps, subject[1:][same])
-        if len(counts) > 1:
-            found |= {
-                "visits per subject: sd": counts.std(),
-                "share with at most one visit": (counts <= 1).mean(),
-            }
-        if not histories.ends_at_visit:
-            found["silence after the last visit: mean"] = (
-                histories.length - histories.last_visit
-            ).mean()
-    if model.states.death and (histories.fate != Fate.UNKNOWN).any():
-        found["share recorded as dead"] = (histories.fate == Fate.DIED).mean()
-    return found
-
-
-def _of_outcome(
-    name: str,
-    family: Family,
-    encoding: Encoding,
-    subject: Int[np.ndarray, " visits"],
-    visit: Int[np.ndarray, " values"],
-    y: Float[np.ndarray, " values"],
-) -> dict[str, float]:
-    if not len(y):
-        return {}
-    if family.values == "label":
-        labels = enumerate(encoding.categories[name])
-        return {f"{name}: share {label}": (y == code).mean() for code, label in labels}
-    # By visit, since the values of one visit have no order.
-    having, which, count = np.unique(visit, return_inverse=True, return_counts=True)
-    found = {
-        f"{name}: mean": y.mean(),
-        f"{name}: correlation with the next": _correlation(
-            np.bincount(which, y) / count, subject[having]
-        ),
-    }
-    if family.values != "flag":
-        found[f"{name}: sd"] = y.std()
-    if family.values in ("count", "real"):
-        found[f"{name}: share of zeros"] = (y == 0).mean()
-    return found
-
-
-def _observed(model: Model, histories: Histories, batch: Batch) -> pd.Series:
-    found, visit = _of_visits(model, histories), np.cumsum(histories.new_visit) - 1
-    subject = histories.visits.subject[histories.new_visit]
-    for name, family in model.outcomes.items():
-        data = batch.outcomes[name]
-        seen, y = data.observed[batch.record_row], data.value[batch.record_row]
-        found |= _of_outcome(name, family, batch.encoding, subject, visit[seen], y[seen])
-        # A measurement that was rounded to 0 now and then is no sign of a mass there.
-        zeros, others = (y[seen] == 0).sum(), np.unique(y[seen & (y != 0)], return_counts=True)[1]
-        if family.values == "real" and zeros < 5 + 2 * others.max(initial=0):
-            found.pop(f"{name}: share of zeros", None)
-    return pd.Series(found, dtype=float).dropna()
-
-
 def _plan(
     model: Model, histories: Histories, encoding: Encoding, random: np.random.Generator
 ) -> Plan:
     """The cohort's own windows and covariates, for visits with no outcomes."""
     length = histories.planned.copy()
-    # Where the window that a death cut short is not known, it is that of someone followed for
+    # Where the window that an exit cut short is not known, it is that of someone followed for
     # longer.
-    others = np.sort(
-        np.append(histories.length[histories.fate != Fate.DIED], histories.length.max())
-    )
+    others = np.sort(np.append(histories.length[~histories.ended], histories.length.max()))
     unknown = np.isnan(length)
     length[unknown] = others[
         random.integers(np.searchsorted(others, histories.length[unknown]), len(others))
@@ -128,19 +55,16 @@ def _plan(
         fate=np.full(len(length), Fate.UNKNOWN, np.int8),
         ends_at_visit=False,
         state_column=None,
+        exact=None,
+        exact_end=None,
     )
-    if not model.formulas:
-        nothing = np.zeros(0, int)
-        windows = dataclasses.replace(
-            windows,
-            visits=Events(histories.visits.table.take(nothing), nothing, length[:0]),
-            new_visit=nothing > 0,
-            starts_at_visit=False,
-        )
+    if not model.formulas and exposure_of(model, histories) is None:
+        windows = windows.with_rows(np.zeros(len(windows.new_visit), bool))
+        windows = dataclasses.replace(windows, starts_at_visit=False)
     first, recorded = np.zeros(len(length), int), histories.fate != Fate.UNKNOWN
     rows = Events(histories.visits.table.take(first[:1]), first[:1], length[:1])
     pool = (np.ones(1), first, first)
-    return plan_from(
+    plan = plan_from(
         without_outcomes(model),
         windows,
         rows,
@@ -150,6 +74,26 @@ def _plan(
         recorded,
         [],
     )
+    return dataclasses.replace(plan, scheduled=_schedule(model, histories, length))
+
+
+def _schedule(
+    model: Model, histories: Histories, length: Float[np.ndarray, " subjects"]
+) -> Moments | None:
+    """The real one. For whoever has or may have left, it goes on at its own pace."""
+    if histories.scheduled is None:
+        return None
+    subject, time = (x[histories.scheduled & histories.new_visit] for x in histories.visits[1:])
+    own = (
+        pd.Series(time).groupby(subject).diff().where(lambda gap: gap > 0).groupby(subject).median()
+    )
+    pace, last = np.full((2, len(length)), np.nan)
+    pace[own.index], last[subject] = own.fillna(own.median()), time
+    gone = histories.ended | unrecorded(model, histories.fate).any(axis=0)
+    more = np.nan_to_num(gone * (length - last) / pace).clip(0, 1000).astype(int)
+    later = np.repeat(np.arange(len(more)), more)
+    number = 1 + np.arange(len(later)) - (np.cumsum(more) - more)[later]
+    return np.append(subject, later), np.append(time, last[later] + number * pace[later])
 
 
 class Replicator:
@@ -208,13 +152,15 @@ def _check(
         templates = {name: Templates(model, name, histories, batch) for name in model.outcomes}
         for params, source in each_draw(values, seed):
             replicate = replicator.draw(params, source)
-            found, (table, subject, time) = _of_visits(model, replicate), replicate.visits
+            found, (table, subject, time) = of_visits(model, replicate), replicate.visits
             state = pd.Index(model.states.names).get_indexer(table.frame["true_state"])
             for name, family in model.outcomes.items():
                 drawn = templates[name].draw(random, params, subject, time, state)
-                found |= _of_outcome(name, family, encoding, subject, *drawn)
+                found |= of_outcome(
+                    name, family, encoding, subject, *drawn, limits_of(family, batch.outcomes[name])
+                )
             replicates.append(found)
-        observed = _observed(model, histories, batch)
+        observed = of_records(model, histories, batch)
     simulated = pd.DataFrame(replicates).reindex(columns=observed.index)
     rows = []
     for name, value in observed.items():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..advice.influence import intercept_shift
 from ..model.model import Model
 from ..posterior.posterior import Posterior
 from ..posterior.tables import free_columns, interval_columns, to_dataset
@@ -34,14 +35,18 @@ def draw_prior(
         if prior_table.at_means.any() and parameter.owner in centres:
             centre = np.array(centres[parameter.owner])
             if "term" in parameter.dims:
-                x[..., 0] -= prior_table.at_means[..., 0] * (prior_table.hold(x) @ centre)
+                x[..., 0] -= prior_table.at_means[..., 0] * intercept_shift(
+                    prior_table, prior_table.hold(x), centre
+                )
             elif parameter.owner not in model.outcomes and parameter.dims:
                 x = x * np.exp(
                     -prior_table.at_means.astype(float)
-                    * (draws[f"{parameter.owner}_coef"] @ centre).reshape(count, -1)
+                    * prior_table.averaged(
+                        (draws[f"{parameter.owner}_coef"] @ centre).reshape(count, -1)
+                    )
                 )
         x = np.asarray(prior_table.hold(x))
-        draws[name] = np.repeat(x, len(model.states.names), axis=1) if parameter.tied else x
+        draws[name] = np.repeat(x, len(model.states.names), axis=1) if parameter.shared else x
     return {name: draws[name] for name in parameters}
 
 

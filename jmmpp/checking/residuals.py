@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..answers import with_death
+from ..answers import with_exits
 from ..answers.scoring import pick_frailty, records_for
 from ..answers.states import time_index
 from ..batch.batch import Batch
+from ..batch.endings import unrecorded
 from ..batch.packing import pack_histories
 from ..batch.timeline import END, VISIT
-from ..data.cohort import Cohort, Fate
+from ..data.cohort import Cohort
 from ..errors import InputError, suggest, whole_number
 from ..kernels import filter, smoother
 from ..model.model import Model
@@ -27,19 +28,24 @@ from ..xla import logspace
 
 @jax.jit
 def _one_step(
-    model: Model, params: Params, batch: Batch, marked: Array, frailty: Frailty
+    model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> tuple[Array, dict[str, Float[Array, "2 rows"]]]:
     """Per row: the log chance of silence over its gap, and each outcome's CDF just below
     and at its value.
     """
     dynamics, chain = Dynamics(model, params, batch, frailty), model.chain
-    steps = smoother.log_ahead(functools.partial(with_death.terms, dynamics, marked), batch.grid)
+    steps = smoother.log_ahead(functools.partial(with_exits.terms, dynamics, marked), batch.grid)
     ahead = filter.at_rows(steps, jnp.arange(batch.grid.size, dtype=jnp.int32))
-    # Where a death would be recorded it is an event. Otherwise it is one way to stay silent.
-    recorded = jnp.take(batch.subjects.fate, batch.rows.subject, mode="clip") != int(Fate.UNKNOWN)
-    silence = jnp.where(
-        recorded, logspace.log_total(ahead[: chain.living]), logspace.log_total(ahead)
-    )
+    # An exit that would be recorded is an event. Any other is one way to stay silent.
+    fate = jnp.take(batch.subjects.fate, batch.rows.subject, mode="clip")
+    silent = jnp.pad(unrecorded(model, fate), ((chain.living, 0), (0, 0)), constant_values=True)
+    silence = logspace.log_total(jnp.where(silent, ahead, logspace.floor(params.dtype)))
+    if batch.groups.held is not None:  # The path is known there, and its moves are no events.
+        group = batch.rows.group
+        exits = chain.off_diagonal(dynamics.moves[:, group])[: chain.living] * ~silent[None]
+        rate = chain.per_phase(dynamics.visits[:, group]) + exits.sum(axis=1)
+        mean = logspace.total(logspace.normalise(ahead[: chain.living]) * rate)
+        silence = jnp.where(batch.groups.held[group], -mean * batch.rows.gap, silence)
     arrival = dynamics.log_visits(batch)
     if batch.rows.allowed is not None:
         arrival = jnp.where(batch.rows.allowed, arrival, logspace.floor(params.dtype))
@@ -55,6 +61,12 @@ def _one_step(
         y = jnp.broadcast_to(data.value, state.shape)
         if (upper := family.cdf(y, p)) is not None:
             lower: Any = upper if family.continuous else family.cdf(y - 1, p)
+            if family.zeros_allowed:
+                lower = jnp.where(y == 0, 0, lower)
+            if data.side is not None:
+                below, above = data.side[None] < 0, data.side[None] > 0
+                lower = jnp.where(below, 0, jnp.where(above, upper, lower))
+                upper = jnp.where(above, 1, upper)
             bounds[column] = jnp.stack([logspace.total(state * cdf) for cdf in (lower, upper)])
     return jnp.where(batch.rows.first, 0, silence), bounds
 
@@ -79,7 +91,7 @@ def all_residuals(
                 random.integers(2**32, size=2, dtype=np.uint32), model, params, batch
             )
         silence, bounds = jax.device_get(
-            _one_step(model, params, packed.batch, with_death.marks(packed, histories), frailty)
+            _one_step(model, params, packed.batch, with_exits.marks(model, packed), frailty)
         )
 
     def table(points: np.ndarray, uniform: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
@@ -97,7 +109,7 @@ def all_residuals(
         which, points = np.cumsum(ends) - ends, np.flatnonzero(ends)
         rescaled = np.maximum(-np.bincount(which, silence[packed.row]), 0)
         gap = np.bincount(which, line.gap)
-        censored = (line.kind[points] == END) & (histories.fate[line.subject[points]] != Fate.DIED)
+        censored = (line.kind[points] == END) & ~histories.ended[line.subject[points]]
         # A censored gap is known only to be longer, and rescaled time has no memory.
         completed = rescaled + censored * random.exponential(size=len(points))
         found[None] = table(

@@ -12,7 +12,8 @@ from xarray.core import indexing
 from .. import limits
 from ..answers.scoring import fitted_records, records_for, thinned
 from ..batch.packing import pack_histories
-from ..data.cohort import Cohort, Histories
+from ..data.cohort import Cohort
+from ..data.histories import Histories
 from ..errors import InputError, counted, warn
 from ..model.params import Params
 from ..posterior import arviz_bridge

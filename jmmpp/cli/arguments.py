@@ -1,16 +1,11 @@
 """The command line's grammar."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any
 
-from .. import outcomes
 from .._version import __version__
-from ..errors import InputError, suggest
-from ..model.model import Model
-from ..model.states import progressive, reversible
-from ..outcomes.family import Family
+from .models import FAMILIES
 
 RECORDS = (
     "subject",
@@ -23,6 +18,12 @@ RECORDS = (
     "state",
     "subjects",
     "changes",
+    "scheduled",
+    "exposure",
+    "exact",
+    "exit",
+    "ageing",
+    "outside",
 )
 SPELLINGS = ("dates", "timezone", "decimal", "delimiter", "encoding", "sheet", "missing")
 SAMPLING = ("draws", "warmup", "chains", "seed", "sampler", "precision", "checkpoint")
@@ -38,12 +39,12 @@ FLAGS = {
         "visits",
         "frailty",
         "horizon",
+        "exits",
+        "tied",
     )
 }
 FLAGS |= {"outcomes": "--outcome", "times": "--at"}
 """The flag for each of the library's options that a message may name."""
-
-_FAMILIES = {name.lower(): getattr(outcomes, name) for name in outcomes.__all__ if name != "Family"}
 
 
 def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
@@ -68,8 +69,18 @@ def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
         "--changes",
         metavar="FILE",
         type=Path,
-        help="a table of covariates that change between visits",
+        action="append",
+        help="a table of covariates that change between visits; without the column of ids it is "
+        "one calendar. Give it twice for one of each",
     )
+    for name, text in (("scheduled", "a planned visit"), ("exact", "an exactly timed move")):
+        help = f"true on the row of {text}; with no column, all rows"
+        add(f"--{name}", nargs="?", const=True, metavar="COLUMN", help=help)
+    add("--exposure", metavar="COLUMN", help="multiplies the visit rate; at 0 no visit is seen")
+    add("--exit", metavar="COLUMN", help="names the recorded exit that was taken")
+    add("--ageing", action="append", metavar="COLUMN", help="grows with the clock; repeatable")
+    add("--outside", choices=("error", "drop"), help="what to do with rows outside their window")
+    add("--until", metavar="TIME", help="use only what was known at this time")
     add = command.add_argument_group("for a file that is ambiguous").add_argument
     add(
         "--dates",
@@ -93,6 +104,13 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
     add("--states", type=int, metavar="N", required=required, help="the number of living states")
     add("--progressive", action="store_true", help="allow moves to higher states only")
     add("--death", action="store_true", help="add a death, which need not be recorded")
+    add("--moves", metavar="MOVES", help="allow only these, as in '1->2,2->3,3->death'")
+    add(
+        "--exits",
+        action="append",
+        metavar="NAME=KIND",
+        help="a further exit, as in transplant=recorded or moved=silent; repeatable",
+    )
     add("--phases", type=int, default=1, metavar="N", help="stages of each Erlang wait")
     add(
         "--visits",
@@ -105,7 +123,7 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
         action="append",
         default=[],
         metavar="COLUMN:FAMILY",
-        help=f"repeatable; the families are {', '.join(_FAMILIES)}. Settings follow, as in "
+        help=f"repeatable; the families are {', '.join(FAMILIES)}. Settings follow, as in "
         "drugs:poisson:by=setting or fev:normal:formula=age+sex:sd=1",
     )
     add(
@@ -114,7 +132,18 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
         metavar="[MOVE=]FORMULA",
         help="for all moves, or for one as in '1->2=age'; repeatable",
     )
-    add("--visit-covariates", metavar="FORMULA")
+    add(
+        "--visit-covariates",
+        action="append",
+        metavar="[STATE=]FORMULA",
+        help="for all states alike, or for one as in 2=sex, which is repeatable",
+    )
+    add(
+        "--tied",
+        action="append",
+        metavar="PARAMETER[:TERM]=LABELS",
+        help="one value for a group, as in 'transition_coef:age=1->2,2->3'; repeatable",
+    )
     add("--initial-covariates", metavar="FORMULA")
     add("--frailty", action="append", metavar="KIND", help="visits or death; repeatable")
 
@@ -227,50 +256,3 @@ def parser() -> argparse.ArgumentParser:
 def given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     """The options of these names that the user set."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-
-
-def _outcome(text: str) -> tuple[str, Family]:
-    head, *settings = re.split(r":(?=\w+=(?!=))", text)
-    column, _, name = head.rpartition(":")
-    if not column:
-        raise InputError(f"--outcome takes COLUMN:FAMILY, as in drugs:poisson, not {text!r}.")
-    family = _FAMILIES.get(re.sub(r"[-_ ]", "", name.lower()))
-    if family is None:
-        raise InputError(f"--outcome names no family {name!r}. {suggest(name, _FAMILIES)}")
-    arguments: dict[str, Any] = dict(setting.split("=", 1) for setting in settings)
-    for key, value in arguments.items():
-        if key not in family.__dataclass_fields__ or key in ("parameters", "values"):
-            raise InputError(f"The {name} family has no setting {key!r}.")
-        if key == "trials" and value.isdigit():
-            arguments[key] = int(value)
-    if family is outcomes.Binomial and "trials" not in arguments:
-        raise InputError(
-            f"A binomial outcome needs its trials, as in {column}:binomial:trials=COLUMN."
-        )
-    return column, family(**arguments)
-
-
-def model_of(options: argparse.Namespace) -> Model:
-    """The model that the flags describe."""
-    states = (progressive if options.progressive else reversible)(
-        1 if options.states is None else options.states, options.death, options.phases
-    )
-    families = [_outcome(text) for text in options.outcome]
-    if len(dict(families)) < len(families):
-        raise InputError("--outcome names the same column twice.")
-    covariates: dict[str, str] = {}
-    for text in options.transition_covariates or ():
-        move = re.fullmatch(r"\s*(\w+->\w+)\s*=(.*)", text)
-        for label in [move[1]] if move else states.transitions or ["any"]:
-            covariates[label] = " + ".join(
-                filter(None, (covariates.get(label), move[2] if move else text))
-            )
-    return Model(
-        states,
-        dict(families),
-        options.visits,
-        transition_covariates=covariates,
-        visit_covariates=options.visit_covariates,
-        initial_covariates=options.initial_covariates,
-        frailty=[kind.strip() for text in options.frailty or () for kind in text.split(",")],
-    )

@@ -23,7 +23,8 @@ from ..posterior import tables
 from ..posterior.posterior import posterior_of
 from ..report import page
 from ..report.spreadsheet import to_csv
-from .arguments import RECORDS, SAMPLING, SPELLINGS, given, model_of
+from .arguments import RECORDS, SAMPLING, SPELLINGS, given
+from .models import model_of
 from .outputs import check_outputs, save_somewhere, write_each
 
 _EXTRAS = ("subjects.csv", "report.html")
@@ -73,13 +74,16 @@ def _finish(
 
 
 def _read(options: argparse.Namespace, **defaults: Any) -> Cohort:
-    return read_cohort(options.file, **defaults | given(options, (*RECORDS, *SPELLINGS)))
+    cohort = read_cohort(options.file, **defaults | given(options, (*RECORDS, *SPELLINGS)))
+    return cohort if options.until is None else cohort.until(options.until)
 
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a file."""
     check_outputs(
-        options.out, _OUTPUTS, (options.file, options.subjects, options.changes, options.checkpoint)
+        options.out,
+        _OUTPUTS,
+        (options.file, options.subjects, *(options.changes or ()), options.checkpoint),
     )
     model, cohort = model_of(options), _read(options)
     print(cohort, flush=True)
@@ -120,13 +124,17 @@ def check(options: argparse.Namespace) -> None:
     model, cohort = model_of(options), _read(options)
     print(cohort)
     if options.states is None:  # Then only the outcomes are in question.
-        model = model.replace(states=progressive(1, death=bool((cohort.windows()["died"]).any())))
+        exits = dict.fromkeys(histories_of(cohort).exit_names, "recorded")
+        died = bool(cohort.windows()["died"].any())
+        model = model.replace(states=progressive(1, death=died, exits=exits))
     batch = pack(
         model,
         cohort
         if options.states is not None
         else Cohort(
-            dataclasses.replace(histories_of(cohort), state_column=None, ends_at_visit=False)
+            dataclasses.replace(
+                histories_of(cohort), state_column=None, exact=None, ends_at_visit=False
+            )
         ),
     )
     for column, family in model.outcomes.items():
@@ -140,6 +148,8 @@ def check(options: argparse.Namespace) -> None:
                 if len(values)
                 else "none"
             )
+        if data.side is not None:
+            found += f", with {np.count_nonzero(data.side):,} taken at their limits"
         levels = (
             f"; levels of {family.by}: {listing(batch.encoding.levels[family.by], 10)}"
             if family.by
@@ -161,7 +171,7 @@ def predict(options: argparse.Namespace) -> None:
         )
         print(f"Reading {options.file} with {' '.join(flags_used)}.", file=sys.stderr)
         cohort = _read(options, **arguments)
-    elif flags := given(options, (*RECORDS, *SPELLINGS)):
+    elif flags := given(options, (*RECORDS, *SPELLINGS, "until")):
         raise InputError(
             f"--{next(iter(flags))} is for reading new records. Name their file after the fit."
         )
@@ -186,7 +196,7 @@ def predict(options: argparse.Namespace) -> None:
         print(to_csv(tables[name]()), end="")
         return
     check_outputs(
-        options.out, tables, (options.fit, options.file, options.subjects, options.changes)
+        options.out, tables, (options.fit, options.file, options.subjects, *(options.changes or ()))
     )
     made = {name: make() for name, make in tables.items()}
     writers = {name: functools.partial(to_csv, table) for name, table in made.items()}

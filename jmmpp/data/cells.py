@@ -63,6 +63,10 @@ class Spelling:
         return {text: code for text, code in found.items() if not np.isnan(code)}
 
 
+PLAIN = Spelling(decimal=".", missing=())
+"""Of a table whose values have all been read already."""
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether the column holds strings or arbitrary objects."""
     return column.dtype == object or (

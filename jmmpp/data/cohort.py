@@ -1,152 +1,25 @@
-"""Visit records, checked and sorted, with each subject's window."""
+"""`Cohort`: visit records, checked and sorted, with each subject's window."""
 
 import dataclasses
-import enum
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
 
+from ..aliases import Time
 from ..arguments import checked_methods
 from ..display import Displayed
-from ..errors import InputError, counted, named, suggest
-from . import cells, numerals
-from .clock import Clock
-from .table import Table
-
-
-class Fate(enum.IntEnum):
-    """What is known of a subject at the end of its window."""
-
-    UNKNOWN = 0
-    ALIVE = 1
-    DIED = 2
-
-
-class Events(NamedTuple):
-    """A table whose rows are sorted by subject and time."""
-
-    table: Table
-    subject: Int[np.ndarray, " rows"]
-    """Position in the cohort's ids."""
-    time: Float[np.ndarray, " rows"]
-    """Since the subject's start, in the cohort's unit."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Histories:
-    """What a cohort holds. Not part of the public interface."""
-
-    ids: pd.Index
-    origin: Float[np.ndarray, " subjects"]
-    """Each window's start, in the clock's ticks."""
-    length: Float[np.ndarray, " subjects"]
-    planned: Float[np.ndarray, " subjects"]
-    """How long each window would have been without a recorded death, or NaN if that is
-    not known.
-    """
-    fate: Int[np.ndarray, " subjects"]
-    visits: Events
-    new_visit: Bool[np.ndarray, " rows"]
-    """False on a row that only adds outcomes to the visit before it."""
-    clock: Clock
-    starts_at_visit: bool
-    ends_at_visit: bool = False
-    baseline: Table | None = None
-    changes: Events | None = None
-    state_column: Hashable | None = None
-    arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """How the records were read, so that new ones can be read alike."""
-    duplicates: int = 0
-    encoding: Any = None
-    """For a simulated cohort, the levels and terms that its parameters refer to."""
-
-    def subjects_named(self, where: np.ndarray) -> str:
-        """For example "subjects 4, 9". `where` is a mask over subjects, or their positions."""
-        return named("subject", self.ids[where].unique())
-
-    def home_of(self, name: str) -> tuple[Table, Hashable]:
-        """The table that holds a column, and the column's name there."""
-        tables = [self.visits.table, self.changes and self.changes.table, self.baseline]
-        found = [(t, t.find(name)) for t in tables if t is not None and t.find(name) is not None]
-        if not found:
-            columns = [column for t in tables if t is not None for column in t.frame.columns]
-            raise InputError(f"The cohort has no column {name!r}. {suggest(name, columns)}")
-        if self.changes and [t for t, _ in found[:2]] == tables[:2]:
-            raise InputError(f"Column {name!r} is both in the visits and in `changes=`. Keep one.")
-        return found[0]
-
-    @property
-    def counts(self) -> Bool[np.ndarray, " rows"]:
-        """The rows that count towards the visit rate (paper §2.2)."""
-        opening = np.diff(self.visits.subject, prepend=-1) != 0
-        return self.new_visit & ~(opening & self.starts_at_visit)
-
-    @property
-    def last_visit(self) -> Float[np.ndarray, " subjects"]:
-        """Time of each subject's last visit, or 0."""
-        last = np.zeros(len(self.ids))
-        last[self.visits.subject] = self.visits.time
-        return last
-
-    def subset(self, chosen: Int[np.ndarray, " chosen"]) -> "Histories":
-        """The subjects at these positions, which must be in increasing order."""
-        if len(chosen) == len(self.ids):
-            return self
-        position = np.full(len(self.ids), -1, np.int32)
-        position[chosen] = np.arange(len(chosen))
-
-        def of(events: Events) -> Events:
-            rows = np.flatnonzero(position[events.subject] >= 0)
-            return Events(
-                events.table.take(rows), position[events.subject[rows]], events.time[rows]
-            )
-
-        return dataclasses.replace(
-            self,
-            **{
-                name: getattr(self, name)[chosen]
-                for name in ("ids", "origin", "length", "planned", "fate")
-            },
-            visits=of(self.visits),
-            new_visit=self.new_visit[position[self.visits.subject] >= 0],
-            baseline=self.baseline and self.baseline.take(chosen),
-            changes=self.changes and of(self.changes),
-        )
-
-    def positions(self, ids: Hashable | Iterable[Hashable]) -> Int[np.ndarray, " ids"]:
-        """Where these subjects are. An id may be given as text."""
-        wanted = pd.Index(np.atleast_1d(np.asarray(ids, object)))
-        found = self.ids.astype(str).get_indexer(wanted.astype(str))
-        if (found < 0).any():
-            raise InputError(f"The cohort has no {named('subject', wanted[found < 0].unique())}.")
-        return found
-
-    def when(
-        self, subject: np.ndarray | slice | int, time: Float[np.ndarray, " rows"]
-    ) -> np.ndarray | pd.DatetimeIndex:
-        """Times since a subject's start, as the user's own numbers or dates."""
-        return self.clock.show(self.origin[subject] + time * self.clock.ticks_per_unit)
-
-    def resolution(self) -> float:
-        """The step to which times are rounded, or 0 if they show none."""
-        gaps = np.diff(self.visits.time)[np.diff(self.visits.subject) == 0]
-        gaps = gaps[gaps > 0][:100_000]
-        if len(gaps) < 10:
-            return 0.0
-        steps = gaps / gaps.min()
-        regular = np.abs(steps - np.round(steps)).max() < 0.05
-        return float(gaps.min()) if regular else 0.0
+from ..errors import InputError, counted
+from . import cells, cutting, numerals
+from .histories import Fate, Histories
 
 
 @checked_methods
 class Cohort(Displayed):
     """Visit records with a window per subject. Made by `read_cohort` or `simulate`."""
 
-    def __init__(self, histories_of: Histories) -> None:
-        self._histories = histories_of
+    def __init__(self, histories: Histories) -> None:
+        self._histories = histories
 
     @property
     def ids(self) -> pd.Index:
@@ -177,6 +50,14 @@ class Cohort(Displayed):
             raise InputError("Select at least one subject.")
         return Cohort(self._histories.subset(chosen))
 
+    def until(self, time: Time) -> "Cohort":
+        """The cohort as it was known at `time`, which is on the records' own clock.
+
+        Later visits, deaths and exits go, and so do subjects whose window opens later. The
+        later rows of `changes=` stay, to drive forecasts.
+        """
+        return Cohort(cutting.until(self._histories, time))
+
     def to_frame(self) -> pd.DataFrame:
         """The visit rows as they were read, sorted by subject and time."""
         histories = self._histories
@@ -194,7 +75,10 @@ class Cohort(Displayed):
         return frame
 
     def windows(self) -> pd.DataFrame:
-        """Per subject: `start`, `end`, `follow_up`, `visits`, and `died` (missing if not known)."""
+        """Per subject: `start`, `end`, `follow_up`, `visits`, and `died` (missing if not known).
+
+        A cohort with recorded exits has their names in `exit`.
+        """
         histories, everyone = self._histories, slice(None)
         died = pd.array(histories.fate == Fate.DIED, dtype="boolean")
         died[histories.fate == Fate.UNKNOWN] = pd.NA
@@ -207,6 +91,8 @@ class Cohort(Displayed):
             ),
             "died": died,
         }
+        if histories.exit is not None:
+            columns["exit"] = pd.Categorical.from_codes(histories.exit, list(histories.exit_names))
         return pd.DataFrame(columns, index=histories.ids)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
@@ -253,7 +139,27 @@ class Cohort(Displayed):
         if (histories.fate != Fate.UNKNOWN).any():
             died, unknown = ((histories.fate == fate).sum() for fate in (Fate.DIED, Fate.UNKNOWN))
             facts["Recorded deaths"] = f"{died:,} (fate unknown for {counted(unknown, 'subject')})"
-        return "Cohort", facts
+        return "Cohort", facts | _how_observed(histories)
+
+
+def _how_observed(histories: Histories) -> dict[str, str]:
+    facts = {}
+    if histories.exit is not None:
+        taken = np.bincount(histories.exit + 1, minlength=1 + len(histories.exit_names))[1:]
+        each = (f"{name}: {n:,}" for name, n in zip(histories.exit_names, taken, strict=True))
+        facts["Recorded exits"] = ", ".join(each) or "none"
+    for label, flags in (("Scheduled", histories.scheduled), ("Exactly timed", histories.exact)):
+        if flags is not None:
+            facts[label] = counted(int((flags & histories.new_visit).sum()), "visit")
+    if histories.exposure is not None:
+        facts["Exposure"] = histories.exposure
+    if histories.ageing:
+        facts["Ageing"] = ", ".join(histories.ageing)
+    if histories.calendar is not None:
+        facts["Calendar"] = f"{counted(len(histories.calendar.ticks), 'row')}, for all subjects"
+    if histories.dropped:
+        facts["Left out"] = f"{counted(histories.dropped, 'row')} outside a window"
+    return facts
 
 
 def _with_missing(column: pd.Series, spelling: cells.Spelling) -> pd.Series:

@@ -1,25 +1,30 @@
 """`read_cohort`: from a table of visits to a checked `Cohort`."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import pyarrow
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ..aliases import TableSource, Time
 from ..arguments import checked
-from ..errors import InputError, choose, counted, named, warn
-from . import cells, levels, numerals
+from ..errors import ArgumentError, InputError, choose, counted, warn
+from . import cells
+from .changes import with_changes
 from .clock import Clock
-from .cohort import Cohort, Events, Histories
+from .cohort import Cohort
+from .cutting import inside
+from .histories import Events, Histories
+from .marks import Rows, exact_ends, for_whole_visit, read_endings, read_flag
 from .options import ReadOptions, check_options
+from .ordering import count_duplicates, repeated, sorting
 from .sources import open_table
+from .subjects import identify
 from .table import Table
-from .windows import LAST_VISIT, Rows, read_windows
-
-_TOTALS = r"(.* )?(grand|sub)?(total[se]?|sum(me)?|gesamt|mean|average|(over)?all):?( .*)?"
+from .windows import LAST_VISIT, Windows, read_windows
 
 
 @checked
@@ -35,7 +40,13 @@ def read_cohort(
     died: str | None = None,
     subjects: TableSource | None = None,
     state: str | None = None,
-    changes: TableSource | None = None,
+    changes: TableSource | list[TableSource] | None = None,
+    scheduled: str | bool | None = None,
+    exposure: str | None = None,
+    exact: str | bool | None = None,
+    exit: str | None = None,
+    ageing: str | Iterable[str] | None = None,
+    outside: str = "error",
     **options: Unpack[ReadOptions],
 ) -> Cohort:
     """Read visit records, one row per visit, in any order.
@@ -71,13 +82,33 @@ def read_cohort(
         A column of known states: ``2``, a set such as ``1|2``, or missing.
     changes
         A table of covariates that change between visits, with the `subject` and
-        `time` columns. A row's values hold until the subject's next row.
+        `time` columns. A row's values hold until the subject's next row, and rows
+        after a window drive its forecasts. Without the `subject` column it is one
+        calendar for everyone. A list can hold one table of each kind.
+    scheduled
+        A flag column, or True for all rows. The visit was planned, so it gives outcomes
+        and shows that the subject is alive, but does not count towards the visit rate.
+    exposure
+        A column that multiplies the visit rate, carried forward like a covariate. At 0
+        no visit can be seen, while the states go on.
+    exact
+        A flag column, or True for all rows. The chain made no move since the row
+        before, and any change of `state` happened at this row's time.
+    exit
+        A column that names the recorded exit that was taken, and is otherwise blank.
+        It works like `died`, on a row or in `subjects`.
+    ageing
+        Columns that grow with the clock from their value at the window's start: in
+        years with dates, and otherwise in the unit of the times.
+    outside
+        ``"drop"`` leaves out the rows outside their window, and says how many.
     **options
         `dates`, `timezone`, `decimal`, `delimiter`, `encoding`, `sheet` and
         `missing`, for what a file leaves open. An error names the one it needs.
     """
     check_options(options)
     choose("ties", ties, ("merge", "keep"))
+    choose("outside", outside, ("error", "drop"))
     if end is None:
         raise InputError(f'Give `end=`: a value, a column or "{LAST_VISIT}".')
     if subject is None and subjects is not None:
@@ -90,134 +121,130 @@ def read_cohort(
     times = table.column(time, "time")
     if table.frame.empty and baseline is None:
         raise InputError(f"There are no rows in {table.name}.")
-    ids, owner, baseline = _identify(table, baseline, subject)
+    ids, owner, baseline = identify(table, baseline, subject)
     clock, ticks = _read_times(times, table, baseline, unit, end, options)
 
-    order = _sorting(table, owner, ticks)
+    order = sorting(table, owner, ticks)
     rows = Rows(
         table if order is None else table.take(order),
         *(x if order is None else x[order] for x in (owner, ticks)),
     )
-    windows = read_windows(rows, ids, baseline, clock, time=time, start=start, end=end, died=died)
-    if windows.is_death.any():
-        kept = np.flatnonzero(~windows.is_death)
-        rows = Rows(rows.table.take(kept), rows.subject[kept], rows.ticks[kept])
-
-    def since_start(found: Rows) -> Events:
-        elapsed = (found.ticks - windows.start[found.subject]) / clock.ticks_per_unit
-        return Events(found.table, found.subject, elapsed)
-
-    tied = _repeats(rows.subject, rows.ticks)
-    arguments = {"subject": subject, "time": time, "end": end, "start": start, "unit": clock.unit}
-    changed = None
-    if changes is not None:
-        changed = since_start(
-            _read_changes(
-                open_table(changes, time, side).keyed(subject, time), ids, clock, subject, time
-            )
-        )
+    marked_by = {role: name for role, name in (("died", died), ("exit", exit)) if name is not None}
+    windows = read_windows(
+        rows,
+        ids,
+        baseline,
+        clock,
+        read_endings(rows, ids, baseline, died, exit),
+        time=time,
+        start=start,
+        end=end,
+        marked_by=marked_by,
+        strict=outside == "error",
+    )
+    histories = dataclasses.replace(
+        _histories(rows, ids, baseline, clock, windows, ties, scheduled, exact),
+        starts_at_visit=start is None,
+        state_column=None if state is None else table.column(state, "state").name,
+        exposure=exposure,
+        ageing=(ageing,) if isinstance(ageing, str) else tuple(ageing or ()),
+    )
+    histories = with_changes(histories, changes, subject, time, side)
+    _check_columns(histories)
+    arguments: dict[str, object] = {"subject": subject, "time": time, "end": end, "start": start}
+    arguments |= {"unit": clock.unit, "ties": ties, "died": died, "state": state}
+    observed: dict[str, object] = {"scheduled": scheduled, "exposure": exposure, "exact": exact}
+    observed |= {"exit": exit, "ageing": list(histories.ageing)}
+    observed |= {} if outside == "error" else {"outside": outside}
+    arguments |= {name: value for name, value in observed.items() if value}
     # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
     pyarrow.default_memory_pool().release_unused()
-    return Cohort(
-        Histories(
-            ids=ids,
-            origin=windows.start,
-            length=(windows.end - windows.start) / clock.ticks_per_unit,
-            planned=(windows.planned_end - windows.start) / clock.ticks_per_unit,
-            fate=windows.fate,
-            visits=since_start(rows),
-            new_visit=~tied if ties == "merge" else np.ones(len(tied), bool),
-            clock=clock,
-            starts_at_visit=start is None,
-            ends_at_visit=windows.ends_at_visit,
-            baseline=baseline,
-            changes=changed,
-            state_column=None if state is None else table.column(state, "state").name,
-            arguments=_remembered(
-                arguments | {"ties": ties, "died": died, "state": state}, options
-            ),
-            duplicates=_count_duplicates(rows.table, tied),
-        )
+    histories = dataclasses.replace(histories, arguments=_remembered(arguments, options))
+    return Cohort(histories if outside == "error" else _dropping(histories, rows, windows))
+
+
+def _histories(
+    rows: Rows,
+    ids: pd.Index,
+    baseline: Table | None,
+    clock: Clock,
+    windows: Windows,
+    ties: str,
+    scheduled: str | bool | None,
+    exact: str | bool | None,
+) -> Histories:
+    """The visits, on each subject's own clock."""
+    endings = windows.endings
+    planned = read_flag(rows.table, "scheduled", scheduled, endings.is_end)
+    timed = read_flag(rows.table, "exact", exact, endings.is_end)
+    exact_end = exact_ends(rows, baseline, endings, exact, timed)
+    if exact is True and exact_end is not None:  # An exit after the window's end is a row too.
+        exact_end[rows.subject[endings.is_end]] = True
+    if endings.is_end.any():
+        kept = np.flatnonzero(~endings.is_end)
+        rows = Rows(rows.table.take(kept), rows.subject[kept], rows.ticks[kept])
+        planned, timed = (None if x is None else x[kept] for x in (planned, timed))
+    tied = repeated(rows.subject, rows.ticks)
+    new_visit = ~tied if ties == "merge" else np.ones(len(tied), bool)
+    elapsed = (rows.ticks - windows.start[rows.subject]) / clock.ticks_per_unit
+    return Histories(
+        ids=ids,
+        origin=windows.start,
+        length=(windows.end - windows.start) / clock.ticks_per_unit,
+        planned=(windows.planned_end - windows.start) / clock.ticks_per_unit,
+        fate=endings.fate,
+        visits=Events(rows.table, rows.subject, elapsed),
+        new_visit=new_visit,
+        clock=clock,
+        starts_at_visit=False,
+        ends_at_visit=windows.ends_at_visit,
+        baseline=baseline,
+        duplicates=count_duplicates(rows.table, tied),
+        exit=endings.exit,
+        exit_names=endings.exit_names,
+        scheduled=for_whole_visit(planned, new_visit),
+        exact=for_whole_visit(timed, ~tied),
+        exact_end=exact_end,
     )
+
+
+def _check_columns(histories: Histories) -> None:
+    exposure = () if histories.exposure is None else (histories.exposure,)
+    for role, names in (("exposure", exposure), ("ageing", histories.ageing)):
+        for name in names:
+            if not isinstance(name, str):
+                raise ArgumentError(f"`{role}=` takes a column's name, not {name!r}.")
+            try:
+                histories.home_of(name)
+            except InputError as error:
+                raise InputError(f"`{role}=` cannot be used. {error}") from None
+    if any(map(histories.ages, exposure)):
+        raise InputError(f"Column {histories.exposure!r} cannot be both an exposure and ageing.")
+    if histories.exact is not None and histories.state_column is None:
+        raise InputError("`exact=` says when the known state changed, so it needs `state=`.")
+
+
+def _dropping(histories: Histories, rows: Rows, windows: Windows) -> Histories:
+    outside = (rows.ticks < windows.start[rows.subject]) | (rows.ticks > windows.end[rows.subject])
+    kept = inside(histories)
+    lost = histories.length < 0
+    if outside.any() or lost.any():
+        where = f" ({cells.rows(rows.table.frame.iloc[:, 0], outside)})" if outside.any() else ""
+        whole = f" No time is left of {histories.subjects_named(lost)}." if lost.any() else ""
+        warn(f"Left out {counted(int(outside.sum()), 'row')} outside a window{where}.{whole}")
+    return dataclasses.replace(kept, dropped=int(outside.sum()))
 
 
 def _remembered(arguments: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
     """In a form that JSON can hold."""
     given = {name: value for name, value in options.items() if value is not None}
     found: dict[str, Any] = {
-        name: value if isinstance(value, str | int | float | None) else str(value)
+        name: value if isinstance(value, str | int | float | list | None) else str(value)
         for name, value in (arguments | given).items()
     }
     if (missing := options.get("missing")) is not None:
         found["missing"] = [str(text) for text in missing]
     return found
-
-
-def _warn_of_totals(ids: pd.Index, table: Table) -> None:
-    """Rows that sum the others up, or repeat the header, pass for a subject."""
-    if ids.dtype.kind in "iufb":
-        return
-    text = cells.tidy(pd.Series(ids))
-    numeric = cells.holds(text.str.fullmatch(r"[0-9]+"))
-    odd = cells.holds(text.str.lower().str.fullmatch(_TOTALS)) | (~numeric & (numeric.mean() > 0.9))
-    if odd.any():
-        warn(
-            f"{table.name} has the {named('subject', ids[odd])}, unlike its other ids. If such "
-            "rows are totals or notes, remove them."
-        )
-
-
-def _ids(table: Table, subject: str, known: pd.Index | None = None) -> pd.Categorical:
-    column, spelling = table.column(subject, "subject"), table.spelling
-    if (
-        column.name in spelling.labels
-        and not column.dropna().isin(list(spelling.labels[column.name])).all()
-    ):
-        spelling = dataclasses.replace(spelling, labels={})
-    labels = levels.labels(column, spelling, known)
-    advice = "If that is a real id, list the spellings of a missing value in `missing=`."
-    cells.refuse(
-        column,
-        labels.codes < 0,
-        "has no id",
-        advice if column[labels.codes < 0].notna().any() else "",
-    )
-    return labels
-
-
-def _positions(
-    table: Table, subject: str, ids: pd.Index, absent_from: str
-) -> Int[np.ndarray, " rows"]:
-    """Each row's place among `ids`.
-
-    Ids match as text, since two files may type them differently.
-    """
-    labels = _ids(table, subject, ids)
-    found = ids.astype(str).get_indexer(labels.categories.astype(str))
-    if (found < 0).any():
-        raise InputError(
-            f"{absent_from} for {named('subject', labels.categories[found < 0])} of {table.name}."
-        )
-    return found[labels.codes]
-
-
-def _identify(
-    table: Table, baseline: Table | None, subject: str | None
-) -> tuple[pd.Index, Int[np.ndarray, " rows"], Table | None]:
-    """The sorted ids, each row's position among them, and the subjects' table in their order."""
-    if subject is None:
-        return pd.Index([1], name="subject"), np.zeros(len(table.frame), np.int32), None
-    labels = _ids(baseline or table, subject)
-    ids = pd.Index(labels.categories, name=subject)
-    _warn_of_totals(ids, baseline or table)
-    if baseline is None:
-        return ids, labels.codes.astype(np.int32), None
-    repeated = np.bincount(labels.codes, minlength=len(ids)) > 1
-    if repeated.any() or ids.empty:
-        problem = f"several for {named('subject', ids[repeated])}" if len(ids) else "no rows"
-        raise InputError(f"`subjects=` must have one row per subject, but has {problem}.")
-    owner = _positions(table, subject, ids, "`subjects=` has no row")
-    return ids, owner.astype(np.int32), baseline.take(np.argsort(labels.codes))
 
 
 def _read_times(
@@ -245,80 +272,3 @@ def _read_times(
             f"A code in `missing=` is the time on {cells.rows(times, coded)}, and was read as one."
         )
     return clock, ticks
-
-
-def _repeats(
-    subject: Int[np.ndarray, " rows"], ticks: Float[np.ndarray, " rows"]
-) -> Bool[np.ndarray, " rows"]:
-    """Rows with the subject and time of the row before."""
-    return (np.diff(subject, prepend=-1) == 0) & (np.diff(ticks, prepend=np.nan) == 0)
-
-
-def _sorting(
-    table: Table, subject: np.ndarray, ticks: np.ndarray
-) -> Int[np.ndarray, " rows"] | None:
-    """The order by subject and time, or None if rows are in it already.
-
-    Rows at one time go by their cells, so that a file's order never changes a draw.
-    """
-    step = np.diff(subject)
-    if ((step > 0) | ((step == 0) & (np.diff(ticks) > 0))).all():
-        return None
-    order = np.lexsort((ticks, subject))
-    repeats = _repeats(subject[order], ticks[order])
-    tied = np.flatnonzero(repeats | np.append(repeats[1:], False))
-    if len(tied):
-        frame = table.frame.take(order[tied])
-        by_name = sorted(
-            range(frame.shape[1]), key=lambda i: str(frame.columns[i]).lower(), reverse=True
-        )
-        keys = [_rank(frame.iloc[:, position], table.spelling) for position in by_name]
-        order[tied] = order[tied][np.lexsort((*keys, np.cumsum(~repeats)[tied]))]
-    return order
-
-
-def _rank(column: pd.Series, spelling: cells.Spelling) -> np.ndarray:
-    """A sorting key that is the same for a number and for its text."""
-    lenient = dataclasses.replace(
-        spelling, decimal=spelling.decimal or spelling.usual_decimal or "."
-    )
-    values, unreadable = numerals.parse(column, lenient)
-    return pd.factorize(cells.tidy(column), sort=True)[0] if unreadable.any() else values
-
-
-def _count_duplicates(table: Table, tied: Bool[np.ndarray, " rows"]) -> int:
-    candidates = table.frame[tied | np.append(tied[1:], False)] if tied.any() else table.frame[:0]
-    copies = (
-        pd.DataFrame(dict(enumerate(cells.tidy(x).array for _, x in candidates.items())))
-        .duplicated()
-        .to_numpy()
-        if len(candidates)
-        else np.zeros(0, bool)
-    )
-    if copies.any():
-        where = cells.rows(candidates.iloc[:, 0], copies)
-        warn(
-            f"Kept {counted(int(copies.sum()), 'exact duplicate row')} of {table.name} ({where}). "
-            "Remove them if they are copies and not separate records."
-        )
-    return int(copies.sum())
-
-
-def _read_changes(
-    table: Table, ids: pd.Index, clock: Clock, subject: str | None, time: str
-) -> Rows:
-    times = table.column(time, "time")
-    ticks = clock.ticks(times, table.spelling)
-    cells.refuse(times, np.isnan(ticks), "of `changes=` has no time")
-    owner = np.zeros(len(ticks), int)
-    if subject is not None:
-        owner = _positions(table, subject, ids, "The cohort has no window")
-    order = np.lexsort((ticks, owner))
-    cells.refuse(
-        times.take(order),
-        _repeats(owner[order], ticks[order]),
-        "of `changes=` repeats a subject's time",
-    )
-    keys = [table.find(name) for name in (subject, time) if name is not None]
-    values = dataclasses.replace(table, frame=table.frame.drop(columns=keys))
-    return Rows(values.take(order), owner[order], ticks[order])

@@ -1,29 +1,21 @@
-"""Each subject's window and recorded fate, and the checks that rows lie inside it."""
+"""Each subject's window, and the checks that rows lie inside it."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ..aliases import Time
-from ..errors import InputError, named, suggest, warn
-from . import cells, numerals
+from ..errors import InputError, named, suggest
+from . import cells
 from .clock import Clock
-from .cohort import Fate
+from .marks import Endings, Rows
 from .table import Table
 
 LAST_VISIT = "last_visit"
-
-
-class Rows(NamedTuple):
-    """A table sorted by subject and time."""
-
-    table: Table
-    subject: Int[np.ndarray, " rows"]
-    ticks: Float[np.ndarray, " rows"]
 
 
 class Windows(NamedTuple):
@@ -32,8 +24,8 @@ class Windows(NamedTuple):
     start: Float[np.ndarray, " subjects"]
     end: Float[np.ndarray, " subjects"]
     planned_end: Float[np.ndarray, " subjects"]
-    fate: Int[np.ndarray, " subjects"]
-    is_death: Bool[np.ndarray, " rows"]
+    endings: Endings
+    """Less those that fall after their window."""
     ends_at_visit: bool
 
 
@@ -42,14 +34,21 @@ def read_windows(
     ids: pd.Index,
     baseline: Table | None,
     clock: Clock,
+    endings: Endings,
     *,
     time: str,
     start: Time | None,
     end: Time,
-    died: str | None,
+    marked_by: dict[str, str],
+    strict: bool,
 ) -> Windows:
-    """Resolve `start`, `end` and `died`."""
-    fate, is_death = _read_fates(rows, ids, baseline, died)
+    """Resolve `start` and `end`. If `strict`, refuse what lies outside a window.
+
+    `marked_by` holds whichever of `died` and `exit` were given.
+    """
+    is_death = endings.is_end
+    what = "death or exit" if "exit" in marked_by else "death"
+    role, died = next(reversed(marked_by.items()), ("died", None))
     times = rows.table.column(time, "time")
 
     def refuse_rows(where: np.ndarray, problem: str, advice: str) -> None:
@@ -68,14 +67,16 @@ def read_windows(
     deaths = np.bincount(rows.subject[is_death], minlength=len(ids))
     refuse_rows(
         is_death & (deaths[rows.subject] > 1),
-        "more than one death",
-        f"`died=` marks only the row of a death. If {died!r} is a status that is repeated on each "
-        "of a subject's rows, move it to a table with one row per subject, pass that as "
+        f"more than one {what}",
+        f"`{role}=` marks only the row of a {what}. If {died!r} is a status that is repeated on "
+        "each of a subject's rows, move it to a table with one row per subject, pass that as "
         "`subjects=`, and give `end=` the column with the time of death or last contact. In "
         f"pandas: subjects=frame.groupby({ids.name!r}).last().reset_index(), with "
         f"frame.drop(columns={died!r}) as the visits.",
     )
-    refuse_rows(rows.ticks > death[rows.subject], "visits after a recorded death", "")
+    drop = 'or leave those rows out with `outside="drop"`.'
+    after = strict & (rows.ticks > death[rows.subject])
+    refuse_rows(after, f"visits after a recorded {what}", f"Correct its time, {drop}")
 
     opens = first if start is None else _bound("start", start, rows, ids, baseline, clock)
     ends_at_visit = isinstance(end, str) and end == LAST_VISIT and rows.table.find(end) is None
@@ -98,8 +99,8 @@ def read_windows(
             else " in the column of ends."
         ),
     )
-    late = rows.ticks > closes[rows.subject]
-    advice = "Give a later `end=`, or remove those rows."
+    late = strict & (rows.ticks > closes[rows.subject])
+    advice = f"Give a later `end=`, {drop}"
     if (
         clock.epoch is not None
         and late.any()
@@ -107,14 +108,13 @@ def read_windows(
     ):
         advice += " A date with no time of day means the midnight at which it begins."
     refuse_rows(late, "times after the window's end", advice)
-    early = rows.ticks < opens[rows.subject]
-    refuse_rows(
-        early, "times before the window's start", "Give an earlier `start=`, or remove those rows."
-    )
-    planned = np.where((fate == Fate.DIED) & (np.isnan(death) | (closes == death)), np.nan, closes)
-    closes = np.where(np.isnan(death), closes, death)
-    refuse_subjects(closes < opens, "The window ends before it starts for {}.")
-    return Windows(opens, closes, planned, fate, is_death, ends_at_visit)
+    early = strict & (rows.ticks < opens[rows.subject])
+    refuse_rows(early, "times before the window's start", f"Give an earlier `start=`, {drop}")
+    endings = endings.without(death > closes)
+    planned = np.where(endings.ended & (np.isnan(death) | (closes == death)), np.nan, closes)
+    closes = np.fmin(closes, death)
+    refuse_subjects(strict & (closes < opens), "The window ends before it starts for {}.")
+    return Windows(opens, closes, planned, endings, ends_at_visit)
 
 
 def _ticks(table: Table, name: Hashable, role: str, clock: Clock) -> Float[np.ndarray, " rows"]:
@@ -136,7 +136,8 @@ def _bound(
     if named_column and baseline is not None and baseline.find(given) is not None:
         bounds = _ticks(baseline, given, role, clock).copy()
     elif not in_visits:
-        return np.full(len(ids), _value(role, given, rows.table, baseline, clock))
+        columns = [*rows.table.frame.columns, *(() if baseline is None else baseline.frame.columns)]
+        return np.full(len(ids), tick_of(role, given, clock, columns))
     if in_visits:
         ticks = _ticks(rows.table, given, role, clock)
         filled = ~np.isnan(ticks)
@@ -151,11 +152,11 @@ def _bound(
     return bounds
 
 
-def _value(role: str, given: Time, table: Table, baseline: Table | None, clock: Clock) -> float:
+def tick_of(role: str, given: Time, clock: Clock, columns: Sequence[Hashable] = ()) -> float:
+    """One time that a user gave, where the name of one of `columns` would have done too."""
     if pd.api.types.is_list_like(given):
-        raise InputError(
-            f"`{role}=` takes one value or a column's name, not a {type(given).__name__}."
-        )
+        other = " or a column's name" if columns else ""
+        raise InputError(f"`{role}=` takes one value{other}, not a {type(given).__name__}.")
     value = pd.Series([given], name=role)
     try:
         (tick,) = clock.ticks(value, cells.Spelling(usual_decimal="."))
@@ -165,7 +166,8 @@ def _value(role: str, given: Time, table: Table, baseline: Table | None, clock: 
         tick = np.nan
     if np.isnan(tick):
         kind = "a number" if clock.epoch is None else "a date"
-        columns = [*table.frame.columns, *(() if baseline is None else baseline.frame.columns)]
+        if not columns:
+            raise InputError(f"`{role}=` is {given!r}, which is not {kind} like the times.")
         hint = (
             f" {suggest(given, [*columns, LAST_VISIT] if role == 'end' else columns)}"
             if isinstance(given, str) and given[:1].isalpha()
@@ -175,29 +177,3 @@ def _value(role: str, given: Time, table: Table, baseline: Table | None, clock: 
             f"`{role}=` is {given!r}, which is neither a column nor {kind} like the times.{hint}"
         )
     return float(tick)
-
-
-def _read_fates(
-    rows: Rows, ids: pd.Index, baseline: Table | None, died: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    fate = np.full(len(ids), Fate.UNKNOWN, np.int8)
-    is_death = np.zeros(len(rows.subject), bool)
-    if died is None:
-        return fate, is_death
-    per_subject = baseline is not None and rows.table.find(died) is None
-    table = baseline if baseline is not None and per_subject else rows.table
-    flags = numerals.flags(table.column(died, "died"), table.spelling, of_death=True)
-    if np.isnan(flags).any() and not (flags == 0).any():
-        warn(
-            f"Column {died!r} has no false values, so its blanks were read as false. To mark a "
-            "subject's fate as unknown, write 0 for the others and leave only that one's blank."
-        )
-        flags = np.nan_to_num(flags)
-    if per_subject:
-        latest = flags
-    else:
-        latest, is_death = np.zeros(len(ids)), flags == 1
-        latest[rows.subject] = flags
-        latest[rows.subject[is_death]] = 1
-    fate[latest == 0], fate[latest == 1] = Fate.ALIVE, Fate.DIED
-    return fate, is_death

@@ -34,9 +34,14 @@ def scales_of(batch: Batch) -> Batch:
     def shrink(design: Design | None) -> Design | None:
         return design and dataclasses.replace(design, matrix=design.matrix[:, :0].copy())
 
-    subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), batch.subjects._replace(design=None))
+    subjects = batch.subjects._replace(design=None, tail_lanes=None)
+    subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), subjects)
+    empty = batch.map_rows(lambda x: x[..., :0].copy())
     return dataclasses.replace(
-        batch.map_rows(lambda x: x[..., :0].copy()),
+        empty,
+        outcomes={
+            name: dataclasses.replace(x, examples=None) for name, x in empty.outcomes.items()
+        },
         subjects=subjects._replace(design=shrink(batch.subjects.design)),
         groups=Groups(shrink(batch.groups.transition), shrink(batch.groups.visit), None),
         record_row=batch.record_row[:0].copy(),

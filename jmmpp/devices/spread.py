@@ -13,10 +13,11 @@ from jaxtyping import PyTree
 from ..aliases import Devices
 from ..arrays import stack
 from ..batch import padding
+from ..batch.ageing import Bands
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding, describe_encoding, read_encoding
 from ..batch.packing import pack_histories
-from ..data.cohort import Histories
+from ..data.histories import Histories
 from ..errors import InputError
 from ..formula import pooled_state
 from ..model.model import Model
@@ -69,7 +70,11 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
         levels = [[name, union([each.get(name, []) for each in factors])] for name in factors[0]]
         state = pooled_state([version["state"] for version in versions])
         terms.append(versions[0] | {"levels": levels, "names": [], "state": state})
-    return read_encoding(merged | {"terms": terms})
+    ageing = {
+        name: Bands.covering([one["ageing"][name] for one in found]) for name in encoding.ageing
+    }
+    limited = sorted({name for one in found for name in one["limited"]})
+    return read_encoding(merged | {"terms": terms, "ageing": ageing, "limited": limited})
 
 
 def _like(batch: Batch, scales: Batch) -> Batch:
@@ -143,7 +148,12 @@ class Spread(Placement):
         self._local = [device for device in devices if device.process_index == jax.process_index()]
         runs = peers.together(lambda: self._runs(histories))
         batches = [
-            _like(pack_histories(model, histories.subset(run), local.encoding).batch, self.scales)
+            _like(
+                pack_histories(
+                    model, histories.subset(run), local.encoding, tails_share=False
+                ).batch,
+                self.scales,
+            )
             for run in runs
         ]
         shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))

@@ -13,6 +13,7 @@ from ..aliases import Devices
 from ..batch.batch import Batch
 from ..batch.checks import warn_of_rounding, warn_of_weak_data
 from ..batch.encoding import Encoding
+from ..batch.observation import doubts
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
@@ -24,7 +25,8 @@ from ..chains.progress import Progress
 from ..chains.run import USUAL_DRAWS, Run, begin, carry_on, standing_still
 from ..chains.settings import Settings
 from ..chains.starts import neutral_values, search
-from ..data.cohort import Cohort, Histories, histories_of
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Fate, Histories
 from ..devices.peers import Peers
 from ..devices.placement import Placement
 from ..devices.spread import Spread, chosen_devices, common_encoding
@@ -81,6 +83,9 @@ def _specify(
         longest_window=max(placement.peers.gather(float(histories.length.max()))),
         states_known=histories.state_column is not None,
         arguments=histories.arguments,
+        death_is_an_exit=bool(histories.arguments.get("exit"))
+        and not histories.arguments.get("died")
+        and bool((histories.fate != Fate.UNKNOWN).all()),
     )
 
 
@@ -111,6 +116,7 @@ def prepare(
     warn_of_weak_data(model, histories)
     findings = [
         *filter(None, [misnamed_death(model.states)]),
+        *doubts(model, histories),
         *redundant_terms(model, batch, placement.scales, peers.total),
     ]
     for finding in findings:
@@ -200,7 +206,8 @@ class Job:
         for finding in posterior.findings:
             if finding not in self.findings:
                 warn(finding.text, ModelWarning)
-        if posterior.model.visits == "by_state" and not posterior.model.visit_covariates:
+        plain = not posterior.model.visit_covariates and histories_of(self.cohort).exposure is None
+        if posterior.model.visits == "by_state" and plain:
             busiest = float(np.median(posterior.draws["visit_rate"].max("state")))
             warn_of_rounding(histories_of(self.cohort), busiest, after_fit=True)
 

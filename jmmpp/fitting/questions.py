@@ -3,8 +3,8 @@
 Unless a method says otherwise, `cohort` scores other subjects without refitting,
 `draws` is how many posterior draws to average over, and `profile` says whom an answer
 describes: ``"cohort"`` averages over the subjects' own covariates, ``"means"`` is one
-subject at their means, and a mapping sets some or all of them. Survival and prevalence
-average over those that are not set; the other answers take them at their means.
+subject at their means, and a mapping sets some or all of them. Survival, prevalence and
+incidence average over those that are not set; the other answers take them at their means.
 """
 
 import os
@@ -18,6 +18,7 @@ from ..answers.forecast import forecast
 from ..answers.population import (
     Question,
     contrast,
+    incidence,
     next_state,
     prevalence,
     stays,
@@ -52,8 +53,9 @@ class Questions(Fitted):
         `p_alive` and `p_<state>` are posterior probabilities, and `sd_alive` and
         `sd_<state>` show how much they vary with the parameters. `death_time` is the
         median time of death *if* the subject has died, between `death_lower` and
-        `death_upper`. A frailty's posterior mean is `<kind>_frailty`. Here and in
-        the other answers, a state named "alive" has the columns `p_state_alive` and so on.
+        `death_upper`, and each other exit has the like. A frailty's posterior mean is
+        `<kind>_frailty`. Here and in the other answers, a state named "alive" has
+        the columns `p_state_alive` and so on.
         """
         return subjects(self._posterior, cohort, draws, interval)
 
@@ -96,8 +98,8 @@ class Questions(Fitted):
         `visits_upper`. `expected_<column>` is an outcome's total, at as many values per
         visit as the records have, between `<column>_lower` and `<column>_upper`. At the
         horizon, `level_<column>` is the mean of one value if the subject is alive, and
-        `p_alive` and `p_<state>` are probabilities. Covariates of the rates keep their
-        last values.
+        `p_alive` and `p_<state>` are probabilities. Covariates follow `changes=` and
+        `ageing=`, and otherwise keep their last values.
         """
         return forecast(self._posterior, horizon, cohort, draws, interval, seed)
 
@@ -148,7 +150,7 @@ class Questions(Fitted):
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
-        """The chance of being alive, indexed by (from, time).
+        """The chance of being in a living state, indexed by (from, time).
 
         From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
@@ -167,6 +169,18 @@ class Questions(Fitted):
         (time, state).
         """
         return prevalence(Question(self._posterior, profile, cohort, draws), times).table(interval)
+
+    def incidence(
+        self,
+        times: Durations,
+        *,
+        profile: Profile = None,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """The cumulative incidence of death and of each other exit, indexed by (time, exit)."""
+        return incidence(Question(self._posterior, profile, cohort, draws), times).table(interval)
 
     def time_in_states(
         self,

@@ -307,7 +307,7 @@ def _walk(
         )
         span = jnp.where(active, span * shrink, span)
         folded = report(folded, new != state, state, new, span)
-        left = later if together else jnp.where(new == states - 1, 0, later)
+        left = later if together else jnp.where(new >= generator.graph.living, 0, later)
         return left, jnp.where(new == state, marked, new), span, folded
 
     start = (events.max() if together else events, jnp.full_like(events, states), load, folded)

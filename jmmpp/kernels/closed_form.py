@@ -22,9 +22,9 @@ def log_matrix(
     """As `transition.log_matrix`."""
     living, floor = generator.graph.living, logspace.floor(load.dtype)
     staying = -generator.leaving[:living] * load[None]
-    dying = generator.step[:living, -1]
+    dying = generator.step[:living, living:]
     if living == 1:
-        matrix, dead = staying[None], dying * _decayed(generator.leaving[0], load)[None]
+        matrix, dead = staying[None], dying * _decayed(generator.leaving[0], load)[None, None]
     else:
         slow, split, coupling, coupled = _spectrum(generator)
         eye, spread = identity(2, load.dtype), _decayed(split, load)
@@ -39,16 +39,18 @@ def log_matrix(
         matrix = jnp.where(
             alone, staying[:, None], logspace.clamp(inner - (slow * load)[None, None])
         )
-        # The chance of death is the matrix's integral, times the death rates.
+        # The chance of an exit is the matrix's integral, times the exit's rates.
         fast = jnp.maximum(slow + split, math.sqrt(jnp.finfo(load.dtype).tiny))
         mixed = jnp.maximum(_decayed(slow, load) - jnp.exp(-slow * load) * spread, 0) / fast
-        onward = coupling[:, 0] * dying[:1] + coupling[:, 1] * dying[1:]
-        dead = dying * _decayed(fast, load)[None] + onward * mixed[None]
+        onward = coupling[:, :1] * dying[:1] + coupling[:, 1:] * dying[1:]
+        dead = dying * _decayed(fast, load)[None, None] + onward * mixed[None, None]
     if len(generator.step) == living:
         return matrix
-    matrix = jnp.concatenate([matrix, logspace.log(dead)[:, None]], axis=1)
-    last = jnp.asarray([floor] * living + [0], load.dtype)[None, :, None]
-    return jnp.concatenate([matrix, jnp.broadcast_to(last, (1, *matrix.shape[1:]))])
+    matrix = jnp.concatenate([matrix, logspace.log(dead)], axis=1)
+    last = jnp.where(
+        identity(len(generator.step), load.dtype)[living:] > 0, 0, jnp.asarray(floor, load.dtype)
+    )
+    return jnp.concatenate([matrix, jnp.broadcast_to(last, (len(last), *matrix.shape[1:]))])
 
 
 @stored

@@ -20,7 +20,7 @@ class Graph(NamedTuple):
     """What is known of the moves before any rate is."""
 
     living: int
-    """The leading states. A further one, if there is one, is absorbing and has no visits."""
+    """The leading states. Any further ones are absorbing, and have no visits."""
     diameter: int
     """The most moves needed to get from a state to any that it can reach."""
     cyclic: bool

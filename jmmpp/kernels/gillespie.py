@@ -21,6 +21,7 @@ class Event(NamedTuple):
     time: Float[Array, " subjects"]
     before: Int[Array, " subjects"]
     after: Int[Array, " subjects"]
+    segment: Int[Array, " subjects"]
 
 
 def fold_events(
@@ -54,7 +55,7 @@ def fold_events(
         choice = logspace.pick(weights, uniforms[1])
         move = happens & (choice < len(moves))
         after = jnp.where(move, choice, state)
-        folded = fold(folded, Event(happens & ~move, move, arrival, state, after))
+        folded = fold(folded, Event(happens & ~move, move, arrival, state, after, current))
         return (
             count + 1,
             jnp.where(happens, arrival, end),

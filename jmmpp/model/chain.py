@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..kernels.generator import Graph
-from .states import DEATH, States
+from .states import States
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Chain:
     """Index maps from phases to states, and from generator entries to parameters."""
 
     names: tuple[str, ...]
-    """Of the phases, then of death if there is one."""
+    """Of the phases, then of the absorbing states."""
     state: Int[np.ndarray, " phase"]
     """The state that each belongs to."""
     opening: Int[np.ndarray, " living"]
@@ -31,9 +31,10 @@ class Chain:
     move: Int[np.ndarray, "phase phase"]
     """The transition that drives each entry, or the number of transitions where none does."""
     source: Int[np.ndarray, " transition"]
+    target: Int[np.ndarray, " transition"]
     fatal: Bool[np.ndarray, " transition"]
     living: int
-    """Phases other than death."""
+    """Phases that are not absorbing."""
     diameter: int
     """The most moves needed to get from a phase to any that it can reach."""
     cyclic: bool
@@ -43,8 +44,14 @@ class Chain:
         return len(self.names)
 
     @property
-    def death(self) -> bool:
-        return self.size > self.living
+    def exits(self) -> int:
+        """How many states are absorbing, death included."""
+        return self.size - self.living
+
+    @property
+    def between(self) -> Bool[np.ndarray, "phase phase"]:
+        """The entries of the generator that change the state, and not only the phase."""
+        return self.state[:, None] != self.state[None]
 
     @property
     def graph(self) -> Graph:
@@ -77,12 +84,12 @@ class Chain:
         """The generator, less its diagonal."""
         return jnp.concatenate([rates, jnp.zeros((1, *rates.shape[1:]), rates.dtype)])[self.move]
 
-    def per_phase(self, x: Float[Array, "living *rows"], death: float | None = None) -> Array:
-        """A value per living state, for each phase. With `death`, for that state too."""
+    def per_phase(self, x: Float[Array, "living *rows"], gone: float | None = None) -> Array:
+        """A value per living state, for each phase. With `gone`, for the absorbing states too."""
         x = x if len(x) == self.living else x[self.state[: self.living]]
-        if death is None or not self.death:
+        if gone is None or not self.exits:
             return x
-        return jnp.concatenate([x, jnp.full((1, *x.shape[1:]), death, x.dtype)])
+        return jnp.concatenate([x, jnp.full((self.exits, *x.shape[1:]), gone, x.dtype)])
 
     def state_of(self, phase: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
         """The state that each phase belongs to."""
@@ -108,8 +115,9 @@ def chain_of(states: States) -> Chain:
         for counts in itertools.product(range(stages), repeat=len(targets[state]))
     ]
     living = len(phases)
-    if states.death:
-        phases.append((count, ()))
+    death = count if states.death else -1
+    for place in range(len(states.absorbing)):
+        phases.append((count + place, ()))
         targets.append([])
     position = {phase: index for index, phase in enumerate(phases)}
     move = np.full((len(phases), len(phases)), len(states.pairs), np.int32)
@@ -122,10 +130,10 @@ def chain_of(states: States) -> Chain:
             else:
                 after = (
                     target,
-                    tuple(done.get(t, 0) if t == count else 0 for t in targets[target]),
+                    tuple(done.get(t, 0) if t == death else 0 for t in targets[target]),
                 )
             move[index, position[after]] = states.pairs.index((state, target))
-        partial = ",".join((*states.names, DEATH)[t] for t, n in done.items() for _ in range(n))
+        partial = ",".join(states.all_names[t] for t, n in done.items() for _ in range(n))
         names.append(states.all_names[state] + (f"({partial})" if partial else ""))
 
     adjacent = move < len(states.pairs)
@@ -138,7 +146,8 @@ def chain_of(states: States) -> Chain:
         opening=np.array([position[s, (0,) * len(targets[s])] for s in range(count)], np.int32),
         move=move,
         source=np.array([a for a, _ in states.pairs], np.int32),
-        fatal=np.array([b == count for _, b in states.pairs], bool),
+        target=np.array([b for _, b in states.pairs], np.int32),
+        fatal=np.array([b == death for _, b in states.pairs], bool),
         living=living,
         diameter=diameter,
         cyclic=bool((reach @ adjacent).diagonal().any()),

@@ -21,10 +21,12 @@ from ..priors import Fixed, Gamma, Lomax, specs
 from ..priors.distributions import Prior
 from ..priors.specs import Spec
 from ..priors.table import check_support
+from . import ties
 from .chain import Chain, chain_of
 from .params import Parameter, Params
 from .rates import FRAILTIES, Rate
 from .states import States
+from .ties import Ties
 
 _VISITS = {
     "by_state": "a rate for each state",
@@ -52,11 +54,17 @@ class Model(eqx.Module, Displayed):
     transition_covariates
         A formula for the log of every transition rate, or a mapping from chosen
         transitions to their formulas.
-    visit_covariates, initial_covariates
-        Formulas for the log visit rate, and for the log odds of each initial state against
-        the first.
+    visit_covariates
+        A formula for the log visit rate, or a mapping from chosen states to formulas with
+        effects of their own.
+    initial_covariates
+        A formula for the log odds of each initial state against the first.
     frailty
         Any of ``"visits"`` and ``"death"``: a Gamma multiplier per subject on those rates.
+    tied
+        Maps a parameter's name to groups of its states or moves that share one value, as in
+        ``{"transition_rate": [("1->death", "2->death")]}``. For coefficients it may map
+        each term to its groups.
     """
 
     states: States = eqx.field(static=True)
@@ -64,9 +72,10 @@ class Model(eqx.Module, Displayed):
     visits: str = eqx.field(static=True)
     priors: Frozen[str, Spec] = eqx.field(static=True)
     transition_covariates: Frozen[str, str] = eqx.field(static=True)
-    visit_covariates: str | None = eqx.field(static=True)
+    visit_covariates: str | Frozen[str, str] | None = eqx.field(static=True)
     initial_covariates: str | None = eqx.field(static=True)
     frailty: tuple[str, ...] = eqx.field(static=True)
+    tied: Frozen[str, Ties] = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -77,9 +86,10 @@ class Model(eqx.Module, Displayed):
         priors: Mapping[str, Spec] | None = None,
         *,
         transition_covariates: str | Mapping[str, str] | None = None,
-        visit_covariates: str | None = None,
+        visit_covariates: str | Mapping[str, str] | None = None,
         initial_covariates: str | None = None,
         frailty: str | Iterable[str] | None = (),
+        tied: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(states, States):
             raise InputError(f"A model needs states such as jm.progressive(2), not {states!r}.")
@@ -88,7 +98,14 @@ class Model(eqx.Module, Displayed):
             raise InputError(
                 "`outcomes=` and `priors=` are mappings from names to families and to priors."
             )
-        for name, formula in (("visit", visit_covariates), ("initial", initial_covariates)):
+        if isinstance(visit_covariates, Mapping):
+            visit_covariates = Frozen({str(k): f for k, f in visit_covariates.items()}) or None
+        on_visits = (
+            list(visit_covariates.values())
+            if isinstance(visit_covariates, Mapping)
+            else [visit_covariates]
+        )
+        for name, formula in (*(("visit", f) for f in on_visits), ("initial", initial_covariates)):
             if not isinstance(formula, str | None):
                 raise ArgumentError(
                     f"`{name}_covariates=` must be one formula, such as 'age + sex', not "
@@ -105,7 +122,10 @@ class Model(eqx.Module, Displayed):
         self.outcomes = Frozen(outcomes or {})
         self.priors = Frozen({name: specs.freeze(p, name) for name, p in (priors or {}).items()})
         self.transition_covariates = Frozen(transition_covariates or {})
-        self.visit_covariates, self.initial_covariates = visit_covariates, initial_covariates
+        self.visit_covariates = (
+            Frozen(visit_covariates) if isinstance(visit_covariates, Mapping) else visit_covariates
+        )
+        self.initial_covariates, self.tied = initial_covariates, ties.freeze(tied or {})
         self.frailty = tuple(kind for kind in FRAILTIES if kind in frailty)
 
     def __check_init__(self) -> None:
@@ -121,11 +141,19 @@ class Model(eqx.Module, Displayed):
                     "column."
                 )
             family.check_states(column, len(self.states.names))
-        for label in self.transition_covariates:
-            if label not in self.states.transitions:
+        for rate in self.rates:
+            labels = self.labels_along(rate.dim) or ()
+            for label in rate.own_formulas or ():
+                if label not in labels:
+                    raise InputError(
+                        f"There is no {rate.dim} {label!r} to put covariates on. "
+                        f"{suggest(label, labels)}"
+                    )
+            if rate.shared and rate.own_formulas:
                 raise InputError(
-                    f"There is no transition {label!r} to put covariates on. "
-                    f"{suggest(label, self.states.transitions)}"
+                    'With `visits="shared"` the states have one visit rate, so '
+                    "`visit_covariates=` is one formula. For one baseline with effects by state, "
+                    "tie visit_rate with `tied=`."
                 )
         for formula in self.formulas:
             if not columns_of(formula):
@@ -143,15 +171,26 @@ class Model(eqx.Module, Displayed):
             )
         for name, spec in self.priors.items():
             self._check_prior(name, specs.parts(spec))
+        for name, groups in self.tied.items():
+            parameter = self._parameter("tied", name)
+            ties.check(name, groups, parameter, self.labels_along(*parameter.dims[:1]))
 
-    def _check_prior(self, name: str, parts: list[Prior]) -> None:
+    def _parameter(self, option: str, name: str) -> Parameter:
         parameters = self.parameters
         if name not in parameters:
             raise InputError(
-                f"`priors=` names {name!r}, which is not a parameter of this model. "
+                f"`{option}=` names {name!r}, which is not a parameter of this model. "
                 f"{suggest(name, parameters)}"
             )
-        kinds = [k for k in specs.KINDS.values() if k.support in (parameters[name].support, "any")]
+        return parameters[name]
+
+    def labels_along(self, dim: str = "") -> tuple[str, ...] | None:
+        """Of the states or of the transitions. The data give those of any other axis."""
+        return {"state": self.states.names, "transition": self.states.transitions}.get(dim)
+
+    def _check_prior(self, name: str, parts: list[Prior]) -> None:
+        support = self._parameter("priors", name).support
+        kinds = [k for k in specs.KINDS.values() if k.support in (support, "any")]
         if name in (rate.baseline for rate in self.rates):
             kinds = [Lomax, Gamma, Fixed]
         for prior in parts:
@@ -164,12 +203,14 @@ class Model(eqx.Module, Displayed):
     @property
     def formulas(self) -> list[str]:
         """The formulas on transitions, visits and the initial state."""
-        given = [
-            *self.transition_covariates.values(),
-            self.visit_covariates,
-            self.initial_covariates,
-        ]
+        given = [*(text for rate in self.rates for text in rate.formulas), self.initial_covariates]
         return [formula for formula in given if formula is not None]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the model reads, besides the outcomes."""
+        names = [name for family in self.outcomes.values() for name in family.covariates]
+        return list(dict.fromkeys([*names, *(n for f in self.formulas for n in columns_of(f))]))
 
     @property
     def chain(self) -> Chain:
@@ -185,9 +226,9 @@ class Model(eqx.Module, Displayed):
             dim="transition",
             state=chain.source,
             modelled=bool(self.states.pairs),
-            tied=False,
-            formulas=tuple(self.transition_covariates.values()),
-            own_effects=True,
+            shared=False,
+            covariates=self.transition_covariates,
+            exposed=False,
             frailty="death" if "death" in self.frailty else None,
             frail=chain.fatal,
             most_events=self.states.phases,
@@ -198,9 +239,9 @@ class Model(eqx.Module, Displayed):
             dim="state",
             state=states,
             modelled=self.visits != "ignored",
-            tied=self.visits == "shared",
-            formulas=(self.visit_covariates,) if self.visit_covariates else (),
-            own_effects=False,
+            shared=self.visits == "shared",
+            covariates=self.visit_covariates or None,
+            exposed=True,
             frailty="visits" if "visits" in self.frailty else None,
             frail=states >= 0,
             most_events=None,
@@ -261,8 +302,7 @@ class Model(eqx.Module, Displayed):
             return Params({name: jnp.asarray(array, dtype) for name, array in arrays.items()})
 
     def _array(self, name: str, parameter: Parameter, value: Any) -> Any:
-        axes = {"state": self.states.names, "transition": self.states.transitions}
-        labels = axes.get(parameter.dims[0]) if parameter.dims else None
+        labels = self.labels_along(*parameter.dims[:1])
         if isinstance(value, Mapping) and labels is not None:
             by_label = {str(label): item for label, item in value.items()}
             if set(by_label) != set(labels):
@@ -275,7 +315,7 @@ class Model(eqx.Module, Displayed):
             array = jnp.asarray(value) if traced else np.asarray(value, float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be an array of numbers, not {value!r}.") from None
-        if labels is not None and (array.ndim == 0 or (parameter.tied and array.shape == (1,))):
+        if labels is not None and (array.ndim == 0 or (parameter.shared and array.shape == (1,))):
             array = module_of(array).broadcast_to(array, (len(labels),))
         if array.ndim > len(parameter.dims) or (labels is not None and len(array) != len(labels)):
             rows = f", with a row for each of {listing(labels, 20)}" if labels else ""
@@ -284,10 +324,16 @@ class Model(eqx.Module, Displayed):
             )
         if not traced:
             check_support(name, np.asarray(array), parameter.support)
-            if parameter.tied and np.ptp(array) > 0:
+            if parameter.shared and np.ptp(array) > 0:
                 raise InputError(
                     f'With `visits="shared"` {name} is one number, not {array.tolist()}.'
                 )
+            groups = self.tied.get(name, ())
+            for group in () if isinstance(groups, Mapping) or "term" in parameter.dims else groups:
+                if labels and np.ptp(array[[labels.index(x) for x in group]], axis=0).any():
+                    raise InputError(
+                        f"{name} is tied over {listing(group)}, so give them one value."
+                    )
         return array
 
     @checked
@@ -309,6 +355,7 @@ class Model(eqx.Module, Displayed):
         stages = f" ({self.states.phases} stages each)" if self.states.phases > 1 else ""
         facts = {
             "States": ", ".join(self.states.all_names),
+            "Exits": ", ".join(f"{name} ({kind})" for name, kind in self.states.exits.items()),
             "Moves": (", ".join(self.states.transitions) or "none") + stages,
             "Visits": _VISITS[self.visits],
             "Outcomes": ", ".join(f"{name}: {family!r}" for name, family in self.outcomes.items())
@@ -316,9 +363,12 @@ class Model(eqx.Module, Displayed):
             "Covariates on moves": "; ".join(
                 f"{k}: {f}" for k, f in self.transition_covariates.items()
             ),
-            "Covariates on visits": self.visit_covariates,
+            "Covariates on visits": "; ".join(f"{k}: {f}" for k, f in self.visit_covariates.items())
+            if isinstance(self.visit_covariates, Mapping)
+            else self.visit_covariates,
             "Covariates on the start": self.initial_covariates,
             "Frailty": ", ".join(self.frailty),
+            "Tied": "; ".join(f"{name}: {groups}" for name, groups in self.tied.items()),
             "Parameters": ", ".join(self.parameters),
             "Priors": "; ".join(f"{name}: {prior!r}" for name, prior in self.priors.items())
             or "defaults",

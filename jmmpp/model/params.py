@@ -21,7 +21,7 @@ class Parameter(NamedTuple):
     dims: tuple[str, ...]
     owner: str
     """The outcome's column, or "transition", "visit" or "initial"."""
-    tied: bool = False
+    shared: bool = False
     """One value serves every state."""
 
 

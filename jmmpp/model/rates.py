@@ -1,6 +1,7 @@
 """A kind of rate, described once, for the filter, the updates, the simulator and the answers."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -15,7 +16,7 @@ class Rate:
     """Poisson events that run while the chain is in some state.
 
     An element's rate is its baseline, times exp(coefficients . covariates), times the
-    subject's frailty where that applies.
+    subject's frailty and exposure where those apply. `Model.tied` may join elements.
     """
 
     owner: str
@@ -28,17 +29,29 @@ class Rate:
     """The state in which each element is at risk."""
     modelled: bool
     """False if it has no parameter, and so is 0."""
-    tied: bool
+    shared: bool
     """One baseline serves every element."""
-    formulas: tuple[str, ...]
-    own_effects: bool
-    """Whether each element has coefficients of its own."""
+    covariates: str | Mapping[str, str] | None
+    """One formula whose effects all elements share, or formulas by element."""
+    exposed: bool
+    """Whether the cohort's exposure multiplies it."""
     frailty: str | None
     """The kind of frailty that multiplies it, if the model has that."""
     frail: Bool[np.ndarray, " element"]
     """The elements that such a frailty multiplies."""
     most_events: int | None
     """Of those elements, for one subject. None if the model sets no bound."""
+
+    @property
+    def own_formulas(self) -> Mapping[str, str] | None:
+        """By element, where each has coefficients of its own."""
+        return self.covariates if isinstance(self.covariates, Mapping) else None
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        if isinstance(self.covariates, str):
+            return (self.covariates,)
+        return tuple((self.covariates or {}).values())
 
     @property
     def baseline(self) -> str:
@@ -53,8 +66,8 @@ class Rate:
         """Its baseline and its coefficients, where it has them."""
         found = {}
         if self.modelled:
-            found[self.baseline] = Parameter("positive", (self.dim,), self.owner, self.tied)
+            found[self.baseline] = Parameter("positive", (self.dim,), self.owner, self.shared)
         if self.formulas:
-            dims = (self.dim, "term") if self.own_effects else ("term",)
+            dims = (self.dim, "term") if self.own_formulas else ("term",)
             found[self.coef] = Parameter("real", dims, self.owner)
         return found

@@ -16,6 +16,7 @@ from ..priors.specs import Spec
 from ..xla import logspace
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary
+from .tails import beta_tail
 
 
 class Bernoulli(SplitDensity):
@@ -69,7 +70,8 @@ class Bernoulli(SplitDensity):
                 )
             }
 
-        return Conditional(jnp.stack(prior_tables["prob"].arguments) + statistics, finish)
+        counts = prior_tables["prob"].pooled(statistics)
+        return Conditional(jnp.stack(prior_tables["prob"].arguments) + counts, finish)
 
 
 def _trials(trials: Array | None) -> Array | int:
@@ -90,3 +92,6 @@ class Binomial(Bernoulli):
     def log_constant(self, y: Leaf, trials: Leaf) -> Leaf:
         gammaln = special(y).gammaln
         return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        return beta_tail(jnp.maximum(p.trials - y, 1), y + 1, -p.linear, upper)

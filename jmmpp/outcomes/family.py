@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..arguments import check_construction
 from ..arrays import Leaf
@@ -83,6 +83,14 @@ class Family(eqx.Module):
         """The outcome's mean. Without it, forecasts give no total."""
         return getattr(p, "mean", None)
 
+    def log_tail(
+        self, y: Float[Array, " rows"], p: RowParameters, upper: Bool[Array, " rows"]
+    ) -> Float[Array, " rows"]:
+        """log P(Y > y) where `upper`, and elsewhere log P(Y <= y), for values past a limit."""
+        below = self.cdf(y, p)
+        assert below is not None
+        return logspace.log(jnp.clip(jnp.where(upper, 1 - below, below), 0, 1))
+
     # What follows is the same for every family, or serves the built-in ones.
 
     def __new__(cls, *arguments: object, **named: object) -> Self:
@@ -111,7 +119,11 @@ class Family(eqx.Module):
             columns_of(formula)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in self.settings.items() if value is not None)
+        shown = (
+            f"{name}={value!r}"
+            for name, value in self.settings.items()
+            if value is not None and value is not False
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
@@ -140,6 +152,11 @@ class Family(eqx.Module):
     @property
     def continuous(self) -> bool:
         return self.values in ("real", "positive")
+
+    @property
+    def zeros_allowed(self) -> bool:
+        """Whether a positive outcome may also be 0."""
+        return False
 
     @property
     def location(self) -> str:
@@ -214,14 +231,34 @@ class Family(eqx.Module):
         return RowParameters(**p, linear=linear, trials=trials)
 
     def row_log_density(
-        self, values: Values, data: Observations, state: Int[Array, " rows"] | None = None
+        self,
+        values: Values,
+        data: Observations,
+        state: Int[Array, " rows"] | None = None,
+        tails: Float[Array, "state case"] | None = None,
     ) -> Array:
         """`log_kernel` of each row under each state, or in the given states; 0 where
-        not observed.
+        not observed. If `data` is only a block of rows, `tails` is the whole's `log_tails`.
         """
         p = self.per_row(values, data, state)
         density = self.log_kernel(jnp.broadcast_to(data.value, p.linear.shape), p)
+        if data.side is not None:
+            tails = self.log_tails(values, data) if tails is None else tails
+            assert tails is not None
+            own = tails[slice(None) if state is None else state, data.case]
+            density = jnp.where(jnp.broadcast_to(data.side != 0, density.shape), own, density)
         return jnp.where(jnp.broadcast_to(data.observed, density.shape), density, 0)
+
+    def log_tails(self, values: Values, data: Observations) -> Float[Array, "state case"] | None:
+        """Of each distinct case of a value past a limit, since a tail costs many densities."""
+        if data.side is None:
+            return None
+        cases = data.map_rows(lambda x: x[..., data.examples])
+        p = self.per_row(values, cases)
+        y, side = (
+            jnp.broadcast_to(jnp.asarray(x), p.linear.shape) for x in (cases.value, cases.side)
+        )
+        return self.log_tail(y, p, side > 0)
 
     def log_kernel(self, y: Array, p: RowParameters) -> Array:
         """The log density, less `log_constant`."""

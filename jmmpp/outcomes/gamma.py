@@ -12,18 +12,18 @@ from ..arrays import module_of
 from ..kernels.random import sample_gamma
 from ..priors.specs import Spec
 from ..xla.logspace import log_positive
-from .family import Family
+from .family import SplitDensity
 from .observations import RowParameters, Summary
 from .stirling import stirling_error
+from .tails import gamma_tail
+from .zeros import WithZeros
 
 
-class Gamma(Family):
-    """Positive values with mean ``<column>_mean`` and variance mean^2 / ``<column>_shape``."""
-
+class _Gamma(SplitDensity):
     parameters: ClassVar = {"mean": "positive", "shape": "positive"}
     values: ClassVar = "positive"
 
-    def log_density(self, y: Array, p: RowParameters) -> Array:
+    def log_kernel(self, y: Array, p: RowParameters) -> Array:
         log_y = log_positive(y)
         constant = log_positive(p.shape / (2 * math.pi)) / 2 - stirling_error(p.shape)
         return p.shape * (log_y - p.linear - jnp.expm1(log_y - p.linear)) - log_y + constant
@@ -44,3 +44,13 @@ class Gamma(Family):
 
     def cdf(self, y: Array, p: RowParameters) -> Array:
         return gammainc(p.shape, y * p.shape / p.mean)
+
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        return gamma_tail(p.shape, jnp.log(y * p.shape) - p.linear, upper)
+
+
+class Gamma(WithZeros, _Gamma):  # type: ignore[misc]
+    """Positive values with mean ``<column>_mean`` and variance mean^2 / ``<column>_shape``.
+
+    With ``zeros=True`` a value is 0 with the chance ``<column>_zero``, and otherwise has that law.
+    """

@@ -16,6 +16,7 @@ from .family import SplitDensity
 from .observations import RowParameters, Summary
 from .poisson import count_prior
 from .stirling import stirling_error
+from .tails import beta_tail
 
 
 class NegativeBinomial(SplitDensity):
@@ -44,3 +45,6 @@ class NegativeBinomial(SplitDensity):
         return jnp.where(
             y < 0, 0, betainc(p.shape, jnp.maximum(y + 1, 1), p.shape / (p.shape + p.mean))
         )
+
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        return beta_tail(p.shape, y + 1, jnp.log(p.shape) - p.linear, upper)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import priors
@@ -21,6 +21,7 @@ from ..priors.table import PriorTable
 from ..xla import logspace
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Design, Observations, RowParameters, Summary
+from .zeros import WithZeros
 
 
 def optional_constant(value: Numbers | None) -> Numbers | None:
@@ -56,7 +57,13 @@ class Normal(SplitDensity):
     def cdf(self, y: Array, p: RowParameters) -> Array:
         return ndtr((self.transform(y) - p.mean) / p.sd)
 
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        z = (self.transform(y) - p.mean) / p.sd
+        return log_ndtr(jnp.where(upper, -z, z), series_order=8)
+
     def conjugate(self, prior_tables: PriorTables) -> bool:
+        if self.zeros_allowed or ("coef" in prior_tables and prior_tables["coef"].follows.any()):
+            return False
         return "sd" not in prior_tables or prior_tables["sd"].kind is priors.InverseGammaVariance
 
     def statistics(self, values: Values, data: Observations, state: Array) -> tuple[Array, ...]:
@@ -89,15 +96,17 @@ class Normal(SplitDensity):
         def finish(gamma: Array, normal: Array) -> dict[str, Array]:
             drawn = {}
             if "sd" in prior_tables:
-                variance = (prior_tables["sd"].arguments[1] + statistics[2] / 2) * jnp.exp(-gamma)
+                squares = prior_tables["sd"].pooled(statistics[2])
+                variance = (prior_tables["sd"].arguments[1] + squares / 2) * jnp.exp(-gamma)
                 variance = jnp.minimum(variance, jnp.finfo(variance.dtype).max)
                 sd = drawn["sd"] = prior_tables["sd"].hold(jnp.sqrt(variance))
             else:
                 sd = jnp.broadcast_to(jnp.asarray(self.sd, count.dtype), count.shape[::-1]).T
             if data.design is None:
                 centre, spread = prior_tables["mean"].arguments
-                precision = count / sd**2 + 1 / spread**2
-                pull = total / sd**2 + (centre - values["mean"]) / spread**2
+                pooled = prior_tables["mean"].pooled
+                precision = pooled(count / sd**2) + 1 / spread**2
+                pull = pooled(total / sd**2) + (centre - values["mean"]) / spread**2
                 step = pull / precision + normal / jnp.sqrt(precision)
             else:
                 products = statistics[-1] / sd[:, None, None] ** 2
@@ -106,7 +115,9 @@ class Normal(SplitDensity):
                 )
             return drawn | {name: prior_tables[name].hold(values[name] + step)}
 
-        shapes = prior_tables["sd"].arguments[0] + count / 2 if "sd" in prior_tables else count[:0]
+        shapes = count[:0]
+        if "sd" in prior_tables:
+            shapes = prior_tables["sd"].arguments[0] + prior_tables["sd"].pooled(count) / 2
         return Conditional(shapes, finish, values[name].shape)
 
 
@@ -147,9 +158,7 @@ def _coefficient_step(
         )
 
 
-class LogNormal(Normal):
-    """Positive measurements whose logarithm has ``<column>_mean`` and ``<column>_sd``."""
-
+class _OfLogarithm(Normal):
     values: ClassVar = "positive"
 
     def transform(self, y: Leaf) -> Leaf:
@@ -163,3 +172,10 @@ class LogNormal(Normal):
 
     def expected(self, p: RowParameters) -> Array:
         return jnp.exp(p.mean + p.sd**2 / 2)
+
+
+class LogNormal(WithZeros, _OfLogarithm):  # type: ignore[misc]
+    """Positive measurements whose logarithm has ``<column>_mean`` and ``<column>_sd``.
+
+    With ``zeros=True`` a value is 0 with the chance ``<column>_zero``.
+    """

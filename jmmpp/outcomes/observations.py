@@ -94,11 +94,16 @@ class Observations(eqx.Module):
     offset: Float[Leaf, " rows"] | None
     trials: Float[Leaf, " rows"] | None
     summary: Summary
+    side: Int[Leaf, " rows"] | None = None
+    """-1 where the outcome is only known to be at most `value`, and 1 where it is above it."""
+    case: Int[Leaf, " rows"] | None = None
+    """Such a row's place in `examples`."""
+    examples: Int[Leaf, " case"] | None = None
+    """One row for each distinct limit and set of covariates."""
 
     def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""
-        rows = jax.tree.map(
-            change, (self.value, self.observed, self.level, self.offset, self.trials)
-        )
+        names = ("value", "observed", "level", "offset", "trials", "side", "case")
+        rows = jax.tree.map(change, {name: getattr(self, name) for name in names})
         design = self.design and dataclasses.replace(self.design, matrix=change(self.design.matrix))
-        return type(self)(rows[0], rows[1], rows[2], design, rows[3], rows[4], self.summary)
+        return dataclasses.replace(self, design=design, **rows)

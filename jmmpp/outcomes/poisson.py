@@ -13,6 +13,7 @@ from ..priors.conjugate import Conditional, gamma_poisson
 from ..priors.specs import Spec
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary
+from .tails import gamma_tail
 
 
 class Poisson(SplitDensity):
@@ -38,6 +39,9 @@ class Poisson(SplitDensity):
 
     def cdf(self, y: Array, p: RowParameters) -> Array:
         return jnp.where(y < 0, 0, gammaincc(y + 1, p.mean))
+
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        return gamma_tail(y + 1, p.linear, ~upper)
 
     def conjugate(self, prior_tables: PriorTables) -> bool:
         return self.formula is None and prior_tables["mean"].kind is Gamma

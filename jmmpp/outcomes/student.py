@@ -18,6 +18,7 @@ from .family import Family
 from .normal import optional_constant
 from .observations import RowParameters, Summary
 from .stirling import stirling_error
+from .tails import student_tail
 
 
 class StudentT(Family):
@@ -57,3 +58,6 @@ class StudentT(Family):
         z = (y - p.mean) / p.scale
         tail = betainc(p.df / 2, jnp.full_like(z, 0.5), p.df / (p.df + z**2)) / 2
         return jnp.where(z < 0, tail, 1 - tail)
+
+    def log_tail(self, y: Array, p: RowParameters, upper: Array) -> Array:
+        return student_tail(p.df, (y - p.mean) / p.scale, upper)

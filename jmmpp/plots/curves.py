@@ -7,12 +7,14 @@ import pandas as pd
 
 from ..aliases import Duration
 from ..answers import population
-from ..answers.forecast import as_duration
+from ..answers.durations import as_duration
 from ..answers.population import Question, starts
 from ..answers.profile import Profile, describe
 from ..answers.scoring import records_for
 from ..arguments import checked
-from ..data.cohort import Cohort, Fate, Histories
+from ..data.cohort import Cohort
+from ..data.histories import Fate, Histories
+from ..model.states import States
 from ..posterior.posterior import Fitted, Posterior, posterior_of
 from . import style
 
@@ -65,12 +67,13 @@ def _name(posterior: Posterior, ax: "Axes", profile: Profile) -> "Axes":
     return ax
 
 
-def _kaplan_meier(ax: "Axes", histories: Histories, horizon: float) -> None:
-    """Of the subjects whose fate is recorded."""
+def _kaplan_meier(ax: "Axes", states: States, histories: Histories, horizon: float) -> None:
+    """Of the subjects whose fate is recorded. Every exit counts as an event."""
     from scipy.stats import CensoredData, ecdf
 
-    died, alive = (histories.length[histories.fate == fate] for fate in (Fate.DIED, Fate.ALIVE))
-    if len(died):
+    known = (histories.fate != Fate.UNKNOWN) | (not states.death)
+    died, alive = (histories.length[known & x] for x in (histories.ended, ~histories.ended))
+    if len(died) and "silent" not in states.exits.values():
         last = min(horizon, max(died.max(), alive.max(initial=0)))
         times = np.unique([0, *died[died < last], last])
         chances = ecdf(CensoredData(uncensored=died, right=alive)).sf.evaluate(times)
@@ -102,9 +105,12 @@ def survival(
             (table.xs(label), f"From state {style.text(name)}", colours[name])
             for name, label in zip(names, starts(posterior)[1:], strict=True)
         ]
-    ax = _draw(posterior, ax, curves, "Probability of being alive")
+    label = (
+        "Probability of no exit" if posterior.model.states.exits else "Probability of being alive"
+    )
+    ax = _draw(posterior, ax, curves, label)
     if everyone and (cohort is not None or posterior.saved_cohort is not None):
-        _kaplan_meier(ax, records_for(posterior, cohort), times[-1])
+        _kaplan_meier(ax, posterior.model.states, records_for(posterior, cohort), times[-1])
     return _name(posterior, ax, profile)
 
 
@@ -124,7 +130,7 @@ def prevalence(
     ).table(0.95)
     colours = style.state_colours(posterior)
     curves = [
-        (table.xs(name, level="state"), style.state_label(name), colours[name])
+        (table.xs(name, level="state"), style.state_label(posterior, name), colours[name])
         for name in posterior.model.states.all_names
     ]
     return _name(posterior, _draw(posterior, ax, curves, "Share in each state"), profile)

@@ -31,7 +31,7 @@ def diagram(
     from matplotlib.patches import Circle, FancyArrowPatch
 
     states = posterior.model.states
-    patterns = patterns_for(posterior, profile, cohort, "means", visits=True)
+    patterns = patterns_for(posterior, profile, cohort, "means", visits=True, until=0)
     rates = averaged(posterior, patterns, thinned(posterior, None, 1000), _moves_and_visits, 1e6)
     colours = style.state_colours(posterior)
     names, count = states.all_names, len(states.all_names)
@@ -57,13 +57,13 @@ def diagram(
         )
         visits = (
             f"\n{np.median(rates[:, len(states.pairs) + state]):.3g} visits"
-            if posterior.model.visits != "ignored" and name != "death"
+            if posterior.model.visits != "ignored" and name in states.names
             else ""
         )
         ax.text(
             place[0],
             place[1],
-            style.state_label(name) + visits,
+            style.state_label(posterior, name) + visits,
             ha="center",
             va="center",
             fontsize=size,

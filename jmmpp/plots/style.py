@@ -1,5 +1,6 @@
 """What the pictures share. Nothing here changes Matplotlib's global settings."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 DEAD = "#999999"
+EXITS = ("#332288", "#882255", "#999933", "#44AA99")
+"""From Tol's muted palette."""
 INK = "#222222"
 DASHES = ("-", "--", "-.", ":")
 
@@ -34,7 +37,8 @@ def state_colours(posterior: Posterior) -> dict[str, "ColorType"]:
         if len(names) <= len(COLOURS)
         else list(colormaps["viridis"](np.linspace(0, 1, len(names))))
     )
-    return dict(zip(names, colours, strict=False)) | {"death": DEAD}
+    exits = zip(posterior.model.states.exits, itertools.cycle(EXITS), strict=False)
+    return dict(zip(names, colours, strict=False)) | {"death": DEAD} | dict(exits)
 
 
 def text(value: object) -> str:
@@ -47,7 +51,9 @@ def sentence(words: str) -> str:
     return text(textwrap.fill(words, 64))
 
 
-def state_label(name: str) -> str:
+def state_label(posterior: Posterior, name: str) -> str:
+    if name in posterior.model.states.exits:
+        return f"Exit: {text(name)}"
     return "Dead" if name == "death" else f"State {text(name)}"
 
 

@@ -4,12 +4,14 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from ..answers.scoring import records_for, state_labels
 from ..answers.states import states_at
 from ..arguments import checked
 from ..batch.records import reduced
-from ..data.cohort import Cohort, Fate
+from ..data import cells, detection
+from ..data.cohort import Cohort
 from ..errors import InputError, suggest
 from ..posterior.posterior import Fitted, posterior_of
 from . import style
@@ -44,7 +46,7 @@ def timeline(
         histories.positions(histories.ids[0] if subject is None else subject)[:1]
     )
     length, visits = histories.length[0], histories.visits.time
-    recorded = histories.fate[0] == Fate.DIED
+    recorded = histories.ended[0]
     span = max(length * (1.08 if recorded else 1), 1e-9)
     grid = np.unique(
         np.concatenate(
@@ -64,7 +66,7 @@ def timeline(
         x,
         [chances[f"p_{label}"] for label in state_labels(model)],
         colors=[colours[name] for name in names],
-        labels=map(style.state_label, names),
+        labels=[style.state_label(posterior, name) for name in names],
         alpha=0.5,
         linewidth=0,
     )
@@ -92,7 +94,9 @@ def timeline(
     if outcome is not None:
         values = reduced(model, histories, posterior.spec.encoding).visits.table.frame[outcome]
         right = ax.twinx()
-        if values.dtype == "category":
+        if detection.has_limits(values) and outcome not in posterior.spec.encoding.categories:
+            values = pd.Series(detection.measured(values, cells.PLAIN).value)
+        elif values.dtype == "category":
             known = posterior.spec.encoding.categories[outcome]
             values = values.map({label: code for code, label in enumerate(known)}).astype(float)
             right.set_yticks(range(len(known)), map(style.text, known))

@@ -36,6 +36,8 @@ class Specification:
     states_known: bool
     arguments: dict[str, Any]
     """Of `read_cohort`, so that the command line can read new records alike."""
+    death_is_an_exit: bool = False
+    """Whether the column of exits recorded the deaths too."""
 
     @functools.cached_property
     def symmetry(self) -> Symmetry:

@@ -11,7 +11,7 @@ from ..advice import influence, unequal
 from ..advice.unseen import unseen_subjects
 from ..chains.engine import Engine
 from ..chains.run import Run
-from ..data.cohort import Histories
+from ..data.histories import Histories
 from ..errors import Finding
 from ..sampler.trace import Values
 from .tables import central
@@ -58,7 +58,8 @@ def review(
     ]
     values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
 
-    found = [unseen_subjects(model, values, centres, histories, peers.total)]
+    exposure = 1.0 if engine.scales.pace.exposure is None else float(engine.scales.pace.exposure[0])
+    found = [unseen_subjects(model, values, centres, histories, peers.total, exposure)]
     if unequal.applies(model, int(peers.total(np.asarray(len(histories.ids))))):
         visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
         found.append(unequal.unequal_subjects(model, values, each_subject, visits, peers.total))

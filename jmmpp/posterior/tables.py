@@ -87,12 +87,12 @@ def free_columns(
     for name, variable in posterior.data_vars.items():
         free = ~prior_tables[str(name)].fixed
         values = variable.to_numpy()
-        tied = free.shape != values.shape[2:]
+        shared = free.shape != values.shape[2:]
         indices = itertools.product(
             *(variable[dim].to_numpy().tolist() for dim in variable.dims[2:])
         )
         labels = [
-            f"{name}[{', '.join(map(str, index))}]" if index and not tied else str(name)
+            f"{name}[{', '.join(map(str, index))}]" if index and not shared else str(name)
             for index in indices
         ]
         chosen = np.flatnonzero(free)

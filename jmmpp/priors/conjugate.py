@@ -53,6 +53,7 @@ def positive(log_value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def gamma_poisson(prior_table: PriorTable, events: Array, exposure: Array) -> Conditional:
     """A rate, given a count of events and the time at risk."""
     shape, rate = prior_table.arguments
+    events, exposure = prior_table.pooled(events), prior_table.pooled(exposure)
     return Conditional(
         shape + events, lambda gamma: prior_table.hold(positive(gamma - jnp.log(rate + exposure)))
     )
@@ -65,4 +66,4 @@ def dirichlet(prior_table: PriorTable, counts: Array) -> Conditional:
         gamma = jnp.where(prior_table.fixed, logspace.floor(gamma.dtype), gamma)
         return prior_table.hold(positive(gamma - gamma.max(axis=-1, keepdims=True)))
 
-    return Conditional(prior_table.arguments[0] + counts, finish)
+    return Conditional(prior_table.arguments[0] + prior_table.pooled(counts), finish)

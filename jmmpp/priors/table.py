@@ -1,19 +1,19 @@
 """A parameter's prior, spelt out element by element as arrays."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import Leaf, module_of
-from ..errors import InputError, suggest
-from .distributions import Fixed, LogNormal, Numbers, Prior
-from .heavy import HEAVY, Arguments, Heavy, light_kind
-from .specs import Spec, parts
+from ..errors import InputError
+from .distributions import Fixed, Numbers, Prior
+from .heavy import HEAVY, Arguments
+from .specs import Spec
 
 Labels = tuple[tuple[Hashable, ...], ...]
 
@@ -33,6 +33,36 @@ class PriorTable(eqx.Module):
     """Of the fixed elements; 0 elsewhere."""
     fixed_flat: tuple[bool, ...] = eqx.field(static=True)
     at_means_flat: tuple[bool, ...] = eqx.field(static=True)
+    leader_flat: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    """Where along the first axis each element's tied group begins. All have its prior."""
+
+    @property
+    def leader(self) -> Int[np.ndarray, "*shape"]:
+        if self.leader_flat is None:
+            return np.indices(self.value.shape or (1,))[0].reshape(self.value.shape)
+        return np.array(self.leader_flat).reshape(self.value.shape)
+
+    @property
+    def follows(self) -> Bool[np.ndarray, "*shape"]:
+        """The elements that only repeat the first of their group."""
+        return self.leader != dataclasses.replace(self, leader_flat=None).leader
+
+    def pooled(self, x: Float[Leaf, "*lead"]) -> Float[Leaf, "*lead"]:
+        """Each element with the sum over its tied group."""
+        if self.leader_flat is None:
+            return x
+        module, axis = module_of(x), -self.value.ndim
+        together = self.leader[:, None] == self.leader[None]
+        together = np.expand_dims(together, tuple(range(x.ndim + axis)))
+        return module.where(together, module.expand_dims(x, axis - 1), 0).sum(axis=axis)
+
+    def averaged(self, x: Float[Leaf, "*lead"]) -> Float[Leaf, "*lead"]:
+        """Each element with the mean over its tied group."""
+        if self.leader_flat is None:
+            return x
+        module = module_of(x)
+        x = module.broadcast_to(x, np.broadcast_shapes(x.shape, self.value.shape))
+        return self.pooled(x) / self.pooled(module.ones_like(x))
 
     @property
     def fixed(self) -> Bool[np.ndarray, "*shape"]:
@@ -43,8 +73,10 @@ class PriorTable(eqx.Module):
         return np.array(self.at_means_flat, bool).reshape(self.value.shape)
 
     def hold(self, drawn: Float[Leaf, "*shape"]) -> Float[Leaf, "*shape"]:
-        """Put the fixed elements back. For a simplex, `drawn` may be unnormalised."""
+        """Put the fixed and the tied elements back. For a simplex, `drawn` may be unnormalised."""
         module = module_of(drawn, self.value)
+        if self.leader_flat is not None:
+            drawn = self.pooled(module.where(self.follows, 0, drawn))
         if self.kind.support == "simplex":
             drawn = module.where(self.fixed, 0, drawn)
             total = drawn.sum(axis=-1, keepdims=True)
@@ -148,109 +180,6 @@ def spread(value: Numbers, shape: tuple[int, ...], per_state: bool, what: str) -
         raise InputError(
             f"{what} has shape {module.shape(value)}, where {shape} is needed."
         ) from None
-
-
-def resolve(
-    name: str, specs: Sequence[Spec], labels: Labels, support: str, per_state: bool
-) -> PriorTable:
-    """Lay each of `specs` over the ones before it. The first covers every element."""
-    shape = tuple(map(len, labels))
-    priors = np.empty(shape, object)
-    numbers: dict[tuple[int, ...], list[Leaf]] = {}
-
-    def lay(spec: Spec, at: tuple[int, ...]) -> None:
-        if isinstance(spec, Prior):
-            rest, what = shape[len(at) :], f"The prior for {name}"
-            short = per_state and not at
-            arrays = [
-                spread(x, rest, short and (support != "simplex" or module_of(x).ndim(x) > 1), what)
-                for x in spec.arguments.values()
-            ]
-            light = spec.to_light(*arrays) if isinstance(spec, Heavy) else (*arrays, np.zeros(rest))
-            priors[at] = spec
-            for index in np.ndindex(rest):
-                numbers[at + index] = [array[index] for array in light]
-            return
-        if isinstance(spec, Mapping) and not spec:
-            return
-        if len(at) == len(shape):
-            raise InputError(
-                f"The prior for {name} is nested deeper than the parameter's {len(shape)} axes."
-            )
-        texts = [str(label) for label in labels[len(at)]]
-        if not isinstance(spec, Mapping) and len(spec) != len(texts):
-            raise InputError(
-                f"The prior for {name} lists {len(spec)} priors for {len(texts)} elements."
-            )
-        for label, part in (
-            spec.items() if isinstance(spec, Mapping) else zip(texts, spec, strict=True)
-        ):
-            if label not in texts:
-                raise InputError(f"{name} has no element {label!r}. {suggest(label, texts)}")
-            lay(part, (*at, texts.index(label)))
-
-    lay(specs[0], ())
-    defaults = priors.copy()
-    for spec in specs[1:]:
-        lay(spec, ())
-    if any(isinstance(prior, LogNormal) for prior in priors.flat):
-        # It has no heavy form, so the elements left to a heavy default take a wide one.
-        for index in np.ndindex(shape):
-            if isinstance(prior := priors[index], Heavy) and prior is defaults[index]:
-                centre = module_of(numbers[index][-1]).log(numbers[index][-1])
-                lay(LogNormal(centre, 3, at_means=prior.at_means), index)
-    fixed = np.array([isinstance(prior, Fixed) for prior in priors.flat], bool).reshape(shape)
-    if len({light_kind(prior) for prior in priors[~fixed]}) > 1:
-        names = " and ".join(sorted({type(prior).__name__ for prior in priors[~fixed]}))
-        raise InputError(f"The elements of {name} must share one kind of prior, not {names}.")
-    usual = [prior for prior in parts(specs[0]) if not isinstance(prior, Fixed)]
-    kind = light_kind(next(iter(priors[~fixed]), usual[0] if usual else Fixed(0)))
-    count = sum(not field.kw_only for field in dataclasses.fields(kind))
-
-    def gather(position: int, where: np.ndarray, otherwise: float) -> Leaf:
-        flat = [numbers[i][position] if where[i] else otherwise for i in np.ndindex(shape)]
-        return module_of(*flat).asarray(flat, float).reshape(shape)
-
-    value = gather(0, fixed, 0.0)
-    check_support(
-        f"The fixed value of {name}", value[fixed], "unit" if support == "simplex" else support
-    )
-    if support == "simplex":
-        value, fixed = _complete_simplex(name, value, fixed)
-    return PriorTable(
-        kind,
-        tuple(gather(position, ~fixed, 1.0) for position in range(count)),
-        gather(-1, ~fixed, 0.0),
-        value,
-        tuple(fixed.ravel().tolist()),
-        tuple(prior.at_means for prior in priors.flat),
-    )
-
-
-def fixed_elements(specs: Sequence[Spec], labels: Labels) -> Bool[np.ndarray, "*shape"]:
-    """The elements that any of `specs` fixes. What does not fit is left for `resolve` to refuse."""
-    fixed = np.zeros(tuple(map(len, labels)), bool)
-    for spec in specs:
-        if isinstance(spec, Prior) or not labels:
-            fixed |= isinstance(spec, Fixed)
-            continue
-        texts = [str(label) for label in labels[0]]
-        by_label = spec if isinstance(spec, Mapping) else dict(zip(texts, spec, strict=False))
-        for place, text in enumerate(texts):
-            fixed[place] |= fixed_elements([by_label.get(text, {})], labels[1:])
-    return fixed
-
-
-def _complete_simplex(
-    name: str, value: np.ndarray, fixed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fix the elements that the others leave no freedom."""
-    left = 1 - value.sum(axis=-1, keepdims=True)
-    free = (~fixed).sum(axis=-1, keepdims=True)
-    if (left < -1e-6).any() or (left[free == 0] > 1e-6).any():
-        raise InputError(f"The fixed values of {name} must add up to 1, not {value.sum(axis=-1)}.")
-    forced = ~fixed & ((free == 1) | (left < 1e-12))
-    return np.where(forced, np.maximum(left, 0), value), fixed | forced
 
 
 def check_support(what: str, value: np.ndarray, support: str) -> None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .. import plots
 from .._version import __version__
-from ..answers.population import Question, next_state, stays
+from ..answers.population import Question, incidence, next_state, stays
 from ..answers.rates import ratios
 from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
@@ -132,7 +132,11 @@ def _over_time(posterior: Posterior) -> list[Item]:
             lambda ax: plots.prevalence(Fitted(posterior), ax=ax),
         )
     ]
-    if posterior.model.states.death:
+    if posterior.model.states.exits:
+        times = [float(f"{posterior.spec.longest_window * share:.2g}") for share in (0.25, 0.5, 1)]
+        table = incidence(Question(posterior, None, None, None), times).table(0.95)
+        items.append(_table("Cumulative incidence of each exit, with 95% intervals.", table))
+    if posterior.model.states.absorbing:
         items.append(
             _picture(
                 "Survival, with 95% bands.", lambda ax: plots.survival(Fitted(posterior), ax=ax)

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import limits
+from ..batch import tails
 from ..batch.batch import Batch
-from ..data.cohort import Fate
 from ..errors import InputError
 from ..kernels import bridge, filter, random
 from ..kernels.generator import Generator
@@ -27,11 +27,14 @@ class Skeleton(NamedTuple):
     """The phases at the ends of every interval: the rows', and then the tails' segments."""
 
     row: Int[Array, " rows"]
-    tail: Int[Array, "segment+1 subjects"]
-    """From the last row to just before the window ends."""
+    tail: Int[Array, "segment lanes"]
     source: Int[Array, " rows"]
     """The phase at the row before, wherever the chain moved."""
-    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment subjects"]]
+    tail_source: Int[Array, "segment lanes"]
+    final: Int[Array, " subjects"]
+    """Just before the window ends."""
+    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment lanes"]]
+    """The intervals that need a bridge."""
 
 
 class Statistics(NamedTuple):
@@ -47,22 +50,24 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
     batch, chain, dtype = dynamics.batch, dynamics.chain, forward.at_last.dtype
     subjects, segments = batch.subjects, len(forward.tail_matrix)
     draws = jnp.arange(1 + segments * (2 if chain.cyclic else 1), dtype=jnp.int32)[:, None]
-    everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)[None]
-    uniforms = random.uniform(source, everyone, draws, dtype)
+    everyone, lanes = (
+        jnp.arange(n, dtype=jnp.int32) for n in (batch.n_subjects, subjects.tail_gap.shape[1])
+    )
+    uniforms = random.uniform(source, lanes[None], draws, dtype)
     last = logspace.pick(
-        logspace.normalise((forward.at_last + forward.onward[0])[: chain.living]), uniforms[0]
+        logspace.normalise((forward.at_last + forward.whole_tail)[: chain.living]),
+        uniforms[0] if subjects.tail_lanes is None else random.uniform(source, everyone, 0, dtype),
     )
 
     def ahead(phase: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         matrix, onward, uniform = segment
         reach = logspace.select(matrix, phase)
         drawn = logspace.pick(logspace.normalise(reach + onward), uniform)
-        return drawn, (drawn, logspace.select(reach, drawn))
+        return drawn, (phase, drawn, logspace.select(reach, drawn))
 
-    inputs = (forward.tail_matrix, forward.onward[1:], uniforms[1 : 1 + segments])
-    _, (later, log_reach) = lax.scan(ahead, last, inputs)
-    tail = jnp.concatenate([last[None], later])
-    tail_moved = (tail[:-1] != later).ravel()
+    inputs = (forward.tail_matrix, forward.onward, uniforms[1 : 1 + segments])
+    at_end, (earlier, later, log_reach) = tails.scan(subjects, ahead, last, inputs)
+    tail_moved = (earlier != later).ravel()
     if chain.cyclic:
         generator = dynamics.generator(jax.tree.map(jnp.ravel, subjects.tail_group))
         log_stay = (
@@ -76,10 +81,14 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
     row, before = filter.backward(forward.pointers, final, batch.grid)
     row_moved = (before != chain.living) & ~batch.rows.first
+    if batch.rows.jumps is not None:
+        row_moved &= ~batch.rows.jumps
     return Skeleton(
         row,
-        tail,
+        later,
         before,
+        earlier,
+        at_end,
         (row_moved.reshape(-1, batch.grid.lanes), tail_moved.reshape(later.shape)),
     )
 
@@ -109,10 +118,16 @@ def fold_moves(
     if not dynamics.model.states.pairs:
         return start
 
+    if rows.jumps is not None:
+        jumped = rows.jumps & (skeleton.source != dynamics.chain.living)
+        every = jnp.arange(len(jumped), dtype=jnp.int32)
+        source_phase = jnp.where(jumped, skeleton.source, 0)
+        start = fold(start, bridge.Moves(jumped, every, source_phase, skeleton.row, 0 * rows.gap))
+
     def describe(interval: Array) -> bridge.Intervals:
         return bridge.Intervals(
-            of_interval(interval, skeleton.source, skeleton.tail[:-1]),
-            of_interval(interval, skeleton.row, skeleton.tail[1:]),
+            of_interval(interval, skeleton.source, skeleton.tail_source),
+            of_interval(interval, skeleton.row, skeleton.tail),
             of_interval(interval, rows.gap, subjects.tail_gap),
         )
 
@@ -129,8 +144,8 @@ def fold_moves(
         fold,
         start,
         width=width,
-        # A death ends a path early, so short pieces save events. Otherwise long ones save rounds.
-        piece=8 if dynamics.chain.death else 24,
+        # An exit ends a path early, so short pieces save events. Otherwise long ones save rounds.
+        piece=8 if dynamics.chain.exits else 24,
         longest=dynamics.batch.longest_gap,
     )
 
@@ -154,12 +169,11 @@ class Tallies:
                 "fewer subjects, or spread them over `devices=`."
             )
         # With few kinds of move, a sum per slot of the buffer is cheaper than a scatter.
-        self._each_slot = self._size == 1 and dynamics.chain.entries <= 8
+        self._each_slot = self._size == 1 and chain.entries <= 8 and batch.rows.jumps is None
         self._rows, self._tails = batch.rows.group, batch.subjects.tail_group
         if by_subject:
-            everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
             self._rows = jnp.minimum(batch.rows.subject, batch.n_subjects - 1)
-            self._tails = jnp.broadcast_to(everyone, batch.subjects.tail_gap.shape)
+            self._tails = tails.owners(batch.subjects)
 
     def empty(self, width: int) -> list[Array]:
         """The count of each kind of move, and their summed times into their intervals."""
@@ -190,11 +204,11 @@ class Tallies:
 
     def finish(self, sums: list[Array]) -> Statistics:
         chain, batch, skeleton = self._dynamics.chain, self._dynamics.batch, self._skeleton
-        gap, fate = batch.rows.gap, batch.subjects.fate
+        gap = batch.rows.gap
         visits, dwell = self._by_state(
             skeleton.row, self._rows, batch.rows.counted.astype(gap.dtype), gap
         )
-        dwell += self._by_state(skeleton.tail[1:], self._tails, batch.subjects.tail_gap)[0]
+        dwell += self._by_state(skeleton.tail, self._tails, batch.subjects.tail_gap)[0]
         counts, elapsed = (
             (x.sum(axis=1) if self._each_slot else x).reshape(chain.entries, self._size)
             for x in sums
@@ -206,12 +220,12 @@ class Tallies:
         jumps = _combined(
             np.arange(len(chain.source))[:, None] == chain.move[sources, targets], counts
         )
-        if chain.death:
-            died = (fate == int(Fate.DIED)).astype(gap.dtype)
-            deaths = self._by_state(
-                skeleton.tail[-1], None if self._tails is None else self._tails[-1], died
-            )[0]
-            jumps += _combined(chain.fatal[:, None] & (chain.source[:, None] == states.T), deaths)
+        if chain.exits:
+            taken = [(batch.subjects.exit == k).astype(gap.dtype) for k in range(chain.exits)]
+            last = None if self._tails is None else tails.at_end(batch.subjects, self._tails)
+            ends = self._by_state(skeleton.final, last, *taken).reshape(-1, self._size)
+            cell = (chain.target - len(states)) * len(states) + chain.source
+            jumps += _combined(cell[:, None] == np.arange(len(ends)), ends)
         return Statistics(visits, jnp.maximum(dwell, 0), jumps)
 
 

@@ -34,8 +34,10 @@ class Augmented(NamedTuple):
     initial: Int[Array, " subjects"]
 
 
-def by_gibbs(model: Model, prior_tables: PriorTables, column: str) -> bool:
-    """Whether an outcome has a conjugate update under its priors."""
+def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str) -> bool:
+    """Whether an outcome has a conjugate update under its priors, and for its values."""
+    if batch.outcomes[column].side is not None:
+        return False
     return model.outcomes[column].conjugate(outcome_values(model, prior_tables, column))
 
 
@@ -140,7 +142,7 @@ def draw_conjugate(
         sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
         updates[rate.baseline] = functools.partial(_rate, rate, shift, sums)
     for column, family in model.outcomes.items():
-        if by_gibbs(model, prior_tables, column):
+        if by_gibbs(model, batch, prior_tables, column):
             values, data = outcome_values(model, params, column), batch.outcomes[column]
             sums = pool(family.statistics(values, data, paths.state))
             updates[column] = functools.partial(_outcome, model, column, values, sums, data)
@@ -197,7 +199,7 @@ def _rate(
 ) -> Conditional:
     """A baseline rate's conditional, from its events and its exposure at the covariates' means."""
     prior_table = prior_tables[rate.baseline]
-    events, exposure = sums.sum(axis=1, keepdims=True) if rate.tied else sums
+    events, exposure = sums.sum(axis=1, keepdims=True) if rate.shared else prior_table.pooled(sums)
     shape, prior_time = prior_table.arguments
     log_rate = jnp.logaddexp(
         jnp.log(prior_time) + jnp.where(prior_table.at_means, shift, 0), jnp.log(exposure) + shift

@@ -9,8 +9,9 @@ from ..model.rates import FRAILTIES
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations
 from ..priors.distributions import Prior
+from ..priors.resolving import resolve
 from ..priors.specs import Spec, freeze, parts
-from ..priors.table import PriorTable, resolve
+from ..priors.table import PriorTable
 
 PriorTables = dict[str, PriorTable]
 
@@ -38,23 +39,29 @@ def resolve_priors(model: Model, batch: Batch) -> PriorTables:
             *([model.priors[name]] if name in model.priors else []),
             batch.encoding.held_at_zero(model, name),
         ]
-        if parameter.tied:
+        if parameter.shared:
             labels = (labels[0][:1],)
         prior_tables[name] = resolve(
-            name, specs, labels, parameter.support, per_state="level" in parameter.dims
+            name,
+            specs,
+            labels,
+            parameter.support,
+            "level" in parameter.dims,
+            batch.encoding.leaders(model, name),
         )
     return prior_tables
 
 
 def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
     found: dict[str, Spec] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
-    for owner in ("initial", *(rate.owner for rate in model.rates)):
+    exposed = {rate.owner: rate.exposed for rate in model.rates}
+    for owner in ("initial", *exposed):
         design = batch.design_of(owner)
         if owner == "initial":
             found[owner] = priors.Dirichlet(1, at_means=design is not None)
         else:
             found[f"{owner}_rate"] = priors.Lomax(
-                1 / batch.pace.mean_gap, 1 / batch.pace.least_time, at_means=design is not None
+                *batch.pace.scale_and_ceiling(exposed[owner]), at_means=design is not None
             )
         if design is not None:
             found[f"{owner}_coef"] = priors.StudentT(0, 1 / design.scale, _LINKED_DF)

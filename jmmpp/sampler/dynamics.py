@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..batch.batch import Batch
-from ..data.cohort import Fate
+from ..batch import tails
+from ..batch.batch import Batch, Rows
+from ..batch.endings import unrecorded
 from ..kernels import factored, transition
 from ..kernels.filter import Terms
-from ..kernels.generator import Generator, uniformize
+from ..kernels.generator import Generator, identity, uniformize
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import Rate
@@ -42,11 +43,13 @@ def log_initial(params: Params, batch: Batch) -> Float[Array, "state #subjects"]
 
 
 def log_ratio(rate: Rate, params: Params, batch: Batch) -> Float[Array, "#element #groups"]:
-    """What covariates add to a rate's logarithm."""
-    design = batch.design_of(rate.owner)
-    if design is None:
-        return jnp.zeros((1, 1), params.dtype)
-    return jnp.atleast_2d(design.predict(params[rate.coef]))
+    """What covariates and exposure add to a rate's logarithm."""
+    design, found = batch.design_of(rate.owner), jnp.zeros((1, 1), params.dtype)
+    if design is not None:
+        found = jnp.atleast_2d(design.predict(params[rate.coef]))
+    if rate.exposed and batch.groups.exposure is not None:
+        found += logspace.log(batch.groups.exposure)[None]
+    return found
 
 
 def log_multiplier(
@@ -68,7 +71,7 @@ def in_groups(
     if not rate.modelled:
         return jnp.zeros(shape, params.dtype)
     value = params[rate.baseline][:, None]
-    if rate.formulas or rate.frailty:
+    if rate.formulas or rate.frailty or (rate.exposed and batch.groups.exposure is not None):
         # In logarithms, since a baseline far from the data can be tiny and its multiplier huge.
         value = jnp.exp(logspace.log(value) + log_multiplier(rate, params, batch, frailty))
     return jnp.broadcast_to(value, shape)
@@ -88,24 +91,44 @@ class Dynamics:
         self.frailty = frailty or {}
         self.moves, self.visits = (in_groups(r, params, batch, frailty) for r in model.rates)
         self._shared = (
-            transition.tabulated(self._build(self.moves, self.visits))
-            if batch.groups.size == 1
+            transition.tabulated(self._build(self.moves, self.visits, None))
+            if batch.groups.size == 1 and batch.groups.held is None
             else None
         )
+        self._log_tails = {
+            column: family.log_tails(outcome_values(model, params, column), batch.outcomes[column])
+            for column, family in model.outcomes.items()
+        }
         self._log_visits, self._log_initial = logspace.log(self.visits), log_initial(params, batch)
 
-    def _build(self, moves: Array, visits: Array) -> Generator:
-        killing = self.chain.per_phase(visits, death=0)
-        return uniformize(self.chain.off_diagonal(moves), killing, self.chain.graph)
+    def _build(self, moves: Array, visits: Array, held: Bool[Array, " rows"] | None) -> Generator:
+        """Where the chain is `held`, a change of state ends a path as a visit does."""
+        rates, killing = self.chain.off_diagonal(moves), self.chain.per_phase(visits, gone=0)
+        if held is not None:
+            barred = jnp.where(self.chain.between[..., None] & held[None, None], rates, 0)
+            rates, killing = rates - barred, killing + barred.sum(axis=1)
+        return uniformize(rates, killing, self.chain.graph)
 
     def generator(self, group: Int[Array, " rows"] | None) -> Generator:
-        """Of each interval, over the living phases and death."""
-        return self._shared or self._build(self.moves[:, group], self.visits[:, group])
+        """Of each interval, over the living phases and the absorbing states."""
+        held = self.batch.groups.held
+        return self._shared or self._build(
+            self.moves[:, group], self.visits[:, group], None if held is None else held[group]
+        )
 
     def log_matrix(self, gap: Float[Array, " rows"], group: Int[Array, " rows"] | None) -> Array:
-        """The paper's eta for each interval, death included."""
+        """The paper's eta for each interval, absorbing states included."""
         generator = self.generator(group)
         return transition.log_matrix(generator, gap * generator.rate)
+
+    def with_jumps(self, rows: Rows, log_matrix: Float[Array, "phase phase rows"]) -> Array:
+        """On the row of an exactly timed move, the chain stays as it is or moves at its rate."""
+        if rows.jumps is None:
+            return log_matrix
+        rates = self.chain.off_diagonal(self.moves[:, rows.group]) * self.chain.between[..., None]
+        size = len(log_matrix)
+        jump = logspace.log(rates[:size, :size] + identity(size, log_matrix.dtype))
+        return jnp.where(rows.jumps[None, None], jump, log_matrix)
 
     def block(self, index: Int[Array, ""]) -> Batch:
         """The batch with one block's rows."""
@@ -120,7 +143,11 @@ class Dynamics:
         weight = jnp.zeros((len(self.visits), len(block.rows.gap)), dtype)
         for column, family in self.model.outcomes.items():
             values = outcome_values(self.model, self.params, column)
-            weight += logspace.clamp(family.row_log_density(values, block.outcomes[column]))
+            weight += logspace.clamp(
+                family.row_log_density(
+                    values, block.outcomes[column], tails=self._log_tails[column]
+                )
+            )
         if block.rows.hint is not None:
             hinted = block.rows.hint[None] == np.arange(len(weight), dtype=np.int8)[:, None]
             weight = jnp.where(hinted, weight + _HINT, weight)
@@ -152,7 +179,7 @@ class Dynamics:
         evidence = self.chain.per_phase(self.log_outcomes(block) + self.log_visits(block))
         return Terms(
             block.rows.first,
-            transition.log_matrix(generator, load),
+            self.with_jumps(block.rows, transition.log_matrix(generator, load)),
             -generator.leaving * load[None] if self.chain.cyclic else None,
             evidence + self.log_start(block),
             load,
@@ -164,7 +191,7 @@ class Dynamics:
             return None
         return factored.Factors(self._shared.alive(), self.batch.longest_gap * self._shared.rate[0])
 
-    def tail_matrices(self) -> Float[Array, "segment phase phase subjects"]:
+    def tail_matrices(self) -> Float[Array, "segment phase phase lanes"]:
         """eta over each segment of each subject's tail."""
         subjects = self.batch.subjects
         matrix = self.log_matrix(
@@ -172,22 +199,22 @@ class Dynamics:
         )
         return jnp.moveaxis(matrix.reshape(*matrix.shape[:2], *subjects.tail_gap.shape), 2, 0)
 
-    def log_dying(self, group: Int[Array, " rows"] | None) -> Float[Array, "living #rows"]:
-        """The log rate of death from each living phase."""
-        return logspace.log(
-            self.chain.off_diagonal(self.moves if group is None else self.moves[:, group])[:-1, -1]
-        )
+    def log_exiting(
+        self, group: Int[Array, " rows"] | None, exit: Int[Array, " rows"]
+    ) -> Float[Array, "living rows"]:
+        """The log rate from each living phase to each row's `exit`, or 0 where that is -1."""
+        living = self.chain.living
+        rates = self.chain.off_diagonal(self.moves if group is None else self.moves[:, group])
+        log_rates = logspace.log(jnp.swapaxes(rates[:living, living:], 0, 1))
+        return jnp.where(exit[None] >= 0, logspace.select(log_rates, exit), 0)
 
     def log_fates(self) -> Float[Array, "phase subjects"]:
-        """The evidence of each subject's recorded fate, given its phase just before the
+        """The evidence of each subject's recorded end, given its phase just before the
         window ends.
         """
         chain, subjects, dtype = self.chain, self.batch.subjects, self.params.dtype
-        if not chain.death:
+        if not chain.exits:
             return jnp.zeros((chain.size, len(subjects.fate)), dtype)
-        dying = self.log_dying(None if subjects.tail_group is None else subjects.tail_group[-1])
-        living = jnp.where(subjects.fate[None] == int(Fate.DIED), dying, 0)
-        dead = jnp.where(
-            subjects.fate == int(Fate.UNKNOWN), 0, jnp.asarray(logspace.floor(dtype), dtype)
-        )
-        return jnp.concatenate([living, dead[None]])
+        possible = unrecorded(self.model, subjects.fate) & (subjects.exit < 0)[None]
+        gone = jnp.where(possible, 0, jnp.asarray(logspace.floor(dtype), dtype))
+        return jnp.concatenate([self.log_exiting(tails.last_group(subjects), subjects.exit), gone])

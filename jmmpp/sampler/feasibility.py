@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..batch import tails
 from ..batch.batch import Batch
-from ..data.cohort import Fate, Histories
+from ..data.histories import Histories
 from ..errors import InputError
 from ..model.model import Model
 from .default_priors import PriorTables
@@ -13,7 +14,7 @@ def impossible(histories: Histories, who: np.ndarray) -> InputError:
     """The error that names these subjects."""
     return InputError(
         f"The records of {histories.subjects_named(who)} are impossible under this model. Look at "
-        "their known states and deaths against the allowed moves, and at any rate, mean or "
+        "their known states and ends against the allowed moves, and at any rate, mean or "
         "probability that is fixed at 0."
     )
 
@@ -36,30 +37,41 @@ def refuse_impossible(
     count = len(model.states.names)
     starts, visits = may_be_positive("initial", count), may_be_positive("visit_rate", count)
     moves = np.append(may_be_positive("transition_rate", len(chain.source)), False)[chain.move]
-    died = histories.fate == Fate.DIED
-    if rows.allowed is None and visits.all() and not died.any():
+    subjects, ended = batch.subjects, histories.ended
+    if rows.allowed is None and visits.all() and not ended.any():
         return
-    reach = np.linalg.matrix_power(moves[:living, :living] + np.eye(living), living) > 0
+    inner, between = moves[:living, :living] + np.eye(living), chain.between[:living, :living]
+    reach, within = (np.linalg.matrix_power(x, living) > 0 for x in (inner, inner * ~between))
+    # What each interval allows: nothing, any moves, stages within a state, or one exact move.
+    matrices = np.array([np.eye(living), reach, within, inner * between + np.eye(living)], bool)
+    held = batch.groups.held
+    kind = (rows.gap > 0) * (1 if held is None else 1 + held[rows.group])
+    kind = kind if rows.jumps is None else np.where(rows.jumps, 3, kind)
+
+    def ahead(now: np.ndarray, kind: np.ndarray) -> np.ndarray:
+        later = now
+        for k in range(1, 2 if held is None else 4):
+            later = np.where((kind == k)[:, None], now @ matrices[k], later)
+        return later
+
     opens = np.isin(np.arange(living), chain.opening) & starts[state]
     allowed = ~rows.counted[:, None] | visits[state]
     allowed = allowed if rows.allowed is None else allowed & rows.allowed[state].T
     shape = (-1, grid.lanes)
     possible = allowed.reshape(*shape, living).copy()
-    firsts, waits = rows.first.reshape(shape), rows.gap.reshape(shape) > 0
+    firsts, kinds = rows.first.reshape(shape), kind.reshape(shape)
     incoming, before = np.ones((grid.lanes, living), bool), None
     # Linked lanes pass their sets on, until no lane learns more from the one before.
     while before is None or (grid.linked and (incoming != before).any()):
         current = before = incoming
-        for step, (first, waited) in enumerate(zip(firsts, waits, strict=True)):
-            ahead = np.where(
-                first[:, None], opens, np.where(waited[:, None], current @ reach, current)
-            )
-            current = possible[step] = possible[step] & ahead
+        for step, (first, own) in enumerate(zip(firsts, kinds, strict=True)):
+            possible[step] &= np.where(first[:, None], opens, ahead(current, own))
+            current = possible[step]
         incoming = np.roll(current, 1, axis=0)
-    last = possible.reshape(-1, living)[batch.subjects.last_row]
-    last = np.where(batch.subjects.tail_gap.sum(axis=0)[:, None] > 0, last @ reach, last)
-    stuck = ~last.any(axis=1)
-    if died.any():
-        stuck |= died & ~(last & moves[:living, -1]).any(axis=1)
+    waits = np.bincount(tails.owners(subjects).ravel(), subjects.tail_gap.ravel(), len(ended)) > 0
+    kind = waits * (1 if held is None else 1 + held[tails.last_group(subjects)])
+    last = ahead(possible.reshape(-1, living)[subjects.last_row], kind)
+    leaves = np.append(moves[:living, living:].T, np.ones((1, living), bool), axis=0)[subjects.exit]
+    stuck = ~(last & leaves).any(axis=1)
     if stuck.any():
         raise impossible(histories, stuck)

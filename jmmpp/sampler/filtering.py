@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int8
 
+from ..batch import tails
 from ..kernels import filter, random
 from ..xla import logspace
 from .dynamics import Dynamics
@@ -16,17 +16,17 @@ class Forward(NamedTuple):
 
     log_scale: Float[Array, " rows"]
     at_last: Float[Array, "phase subjects"]
-    """The scaled log filter at each subject's last row. Death has no weight."""
-    tail_matrix: Float[Array, "segment phase phase subjects"]
-    onward: Float[Array, "segment+1 phase subjects"]
-    """Log-probability of the silent rest of the window and of its fate, from each
-    segment's start.
-    """
+    """The scaled log filter at each subject's last row. The exits have no weight."""
+    tail_matrix: Float[Array, "segment phase phase lanes"]
+    whole_tail: Float[Array, "phase subjects"]
+    """Log-probability of the silent rest of the window and of its end, from the last row."""
+    onward: Float[Array, "segment phase lanes"]
+    """The same from each segment's end."""
     pointers: Int8[Array, "steps phase lanes"] | None
 
     @property
     def log_closing(self) -> Float[Array, " subjects"]:
-        return logspace.log_total(self.at_last + self.onward[0])
+        return logspace.log_total(self.at_last + self.whole_tail)
 
 
 def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forward:
@@ -35,16 +35,17 @@ def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forwa
     factors = None if source is None else dynamics.factors()
     filtered = filter.forward(dynamics.terms, batch.grid, source, factors)
     at_last = filtered.at(batch.subjects.last_row)
-    if chain.death:
-        at_last = jnp.pad(at_last, ((0, 1), (0, 0)), constant_values=logspace.floor(at_last.dtype))
+    if chain.exits:
+        at_last = jnp.pad(
+            at_last, ((0, chain.exits), (0, 0)), constant_values=logspace.floor(at_last.dtype)
+        )
 
     def back(later: Array, matrix: Array) -> tuple[Array, Array]:
         return logspace.log_apply(matrix, later), later
 
     matrices = dynamics.tail_matrices()
-    first, rest = lax.scan(back, dynamics.log_fates(), matrices, reverse=True)
-    onward = jnp.concatenate([first[None], rest])
-    return Forward(filtered.log_scale.ravel(), at_last, matrices, onward, filtered.pointers)
+    whole, onward = tails.scan(batch.subjects, back, dynamics.log_fates(), matrices, reverse=True)
+    return Forward(filtered.log_scale.ravel(), at_last, matrices, whole, onward, filtered.pointers)
 
 
 def by_subject(dynamics: Dynamics, forward: Forward) -> Float[Array, " subjects"]:

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf
+from ..batch import tails
 from ..batch.batch import Batch
-from ..data.cohort import Fate
+from ..data.histories import Fate
 from ..errors import InputError
 from ..model.model import Model
 from ..model.params import Params
@@ -75,9 +76,9 @@ class Quadrature:
                 count = 13 + rate.most_events
             least_exposure = per_subject(rows.gap * rates.min(axis=0)[rows.group])
             fastest = rates.max(axis=0)
-            most_exposure = per_subject(rows.gap * fastest[rows.group]) + (
-                subjects.tail_gap * fastest[subjects.tail_group]
-            ).sum(axis=0)
+            most_exposure = per_subject(rows.gap * fastest[rows.group]) + tails.per_subject(
+                subjects, subjects.tail_gap * fastest[subjects.tail_group]
+            )
             shape = lax.stop_gradient(self._shapes[kind])
             self._nodes[kind] = _nodes(
                 shape + (0 * fewest if any_past else fewest),

@@ -25,7 +25,7 @@ from ..model.rates import FRAILTIES
 from .complete import Augmented, by_gibbs, log_density
 from .default_priors import PriorTables
 from .shards import Pool
-from .space import Space
+from .space import Space, free_elements
 
 _ACCEPTANCE = 0.9
 _MOST_DOUBLINGS = 6
@@ -62,7 +62,9 @@ class Block:
 
     def __init__(self, model: Model, batch: Batch, prior_tables: PriorTables) -> None:
         parameters = model.parameters
-        columns = {column for column in model.outcomes if not by_gibbs(model, prior_tables, column)}
+        columns = {
+            column for column in model.outcomes if not by_gibbs(model, batch, prior_tables, column)
+        }
         names = [name for name, p in parameters.items() if p.owner in columns]
         names += [
             name
@@ -77,7 +79,7 @@ class Block:
         directions = [eye[:, where] for name, where in space.slices.items() if name in names]
         for kind in model.frailty:
             rate = model.rate_with(kind)
-            free = ~prior_tables[rate.baseline].fixed
+            free = free_elements(prior_tables[rate.baseline])
             scaled = rate.frail[: len(free)][free]
             if scaled.any():
                 directions.append(eye[:, space.slices[rate.baseline]] @ scaled[:, None])
@@ -158,11 +160,15 @@ def transition(
         step_size = jnp.minimum(
             jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg)), 1.2
         )
+        usual = jnp.zeros(block.size)  # BlackJAX mixes JAX's default precision into its state.
         nuts = blackjax.nuts(
-            target, step_size, jnp.ones_like(here), max_num_doublings=_MOST_DOUBLINGS
+            lambda x: target(x.astype(dtype)).astype(usual.dtype),
+            step_size,
+            jnp.ones_like(usual),
+            max_num_doublings=_MOST_DOUBLINGS,
         )
-        state, info = nuts.step(key_of(source), nuts.init(here))
-        params = moved(root @ state.position)
+        state, info = nuts.step(key_of(source), nuts.init(usual))
+        params = moved(root @ state.position.astype(dtype))
 
     acceptance = jnp.nan_to_num(info.acceptance_rate).astype(dtype)
     learnt = tuple(

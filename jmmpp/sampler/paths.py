@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..arguments import checked
 from ..arrays import is_traced
+from ..batch import tails
 from ..batch.batch import Batch
-from ..data.cohort import Fate
 from ..errors import InputError, whole_number
 from ..kernels import bridge, random
 from ..model.model import Model
@@ -118,7 +118,8 @@ def _draw(
     skeleton = draw_skeleton(for_ends, dynamics, run_filter(dynamics, for_rows))
     tallies = Tallies(dynamics, skeleton, by_subject=True)
     everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
-    tail_ends = rows.time[subjects.last_row][None] + jnp.cumsum(subjects.tail_gap, axis=0)
+    owners = tails.owners(subjects)
+    tail_starts = rows.time[subjects.last_row][owners] + tails.begins(subjects)
 
     def record(kept: Moves, real: Array, *fields: Array) -> Moves:
         place = jnp.where(real, kept.count + jnp.cumsum(real, dtype=jnp.int32) - 1, capacity)
@@ -129,13 +130,8 @@ def _draw(
 
     def fold(carry: tuple[list[Array], Moves], moves: bridge.Moves) -> tuple[list[Array], Moves]:
         entered = chain.state_of(moves.target)
-        subject = of_interval(
-            moves.interval, rows.subject, jnp.broadcast_to(everyone, tail_ends.shape)
-        )
-        time = (
-            of_interval(moves.interval, rows.time - rows.gap, tail_ends - subjects.tail_gap)
-            + moves.elapsed
-        )
+        subject = of_interval(moves.interval, rows.subject, owners)
+        time = of_interval(moves.interval, rows.time - rows.gap, tail_starts) + moves.elapsed
         real = moves.real & (entered != chain.state_of(moves.source))
         return tallies.add(carry[0], moves), record(carry[1], real, subject, time, entered)
 
@@ -146,9 +142,10 @@ def _draw(
     sums, moves = fold_moves(
         for_bridges, dynamics, skeleton, fold, (tallies.empty(width), empty), width
     )
-    died = subjects.fate == int(Fate.DIED)
-    final = jnp.where(died, len(model.states.names), chain.state_of(skeleton.tail[-1]))
-    moves = record(moves, died, everyone, tail_ends[-1], final)
+    ended, exit = subjects.exit >= 0, len(model.states.names) + subjects.exit.astype(jnp.int32)
+    final = jnp.where(ended, exit, chain.state_of(skeleton.final))
+    ends = tails.at_end(subjects, tail_starts + subjects.tail_gap)
+    moves = record(moves, ended, everyone, ends, final)
     subject, time, state = jax.lax.sort(moves[:3], num_keys=2)
     return Paths(
         chain.state_of(skeleton.row[subjects.first_row]),

@@ -23,8 +23,11 @@ from .default_priors import PriorTables
 
 
 def free_elements(prior_table: PriorTable) -> Bool[np.ndarray, "*shape"]:
-    """The elements that have a coordinate. In a simplex, the first unfixed one has none."""
-    free = ~prior_table.fixed
+    """The elements that have a coordinate. In a simplex, the first unfixed one has none.
+
+    A tied group has one between its elements.
+    """
+    free = ~prior_table.fixed & ~prior_table.follows
     return free & (np.cumsum(free, axis=-1) > 1) if prior_table.kind.support == "simplex" else free
 
 
@@ -56,7 +59,13 @@ class Space:
         return "term" in self._parameters[name].dims
 
     def shift(self, name: str, params: Params | dict[str, Array]) -> Array:
-        """What the covariates' means add to each element, on its link's scale."""
+        """What the covariates' means add to each element, on its link's scale.
+
+        For a tied group it is the mean of that, which favours none of its elements.
+        """
+        return self._prior_tables[name].averaged(self._own_shift(name, params))
+
+    def _own_shift(self, name: str, params: Params | dict[str, Array]) -> Array:
         design, parameter, prior_table = (
             self._designs[name],
             self._parameters[name],
@@ -82,7 +91,7 @@ class Space:
     def _linked(self, name: str, params: Params | dict[str, Array]) -> Array:
         parameter = self._parameters[name]
         link = logspace.log if parameter.support == "simplex" else LINKS[parameter.support][0]
-        return link(params[name][:1] if parameter.tied else params[name])
+        return link(params[name][:1] if parameter.shared else params[name])
 
     def on_prior_scale(self, name: str, params: Params) -> Array:
         """What the parameter's prior is on: its link, at the covariates' means if it says so."""
@@ -129,6 +138,7 @@ class Space:
         total = jnp.zeros((), params.dtype)
         for name in self.slices:
             prior_table, x = self._prior_tables[name], self.on_prior_scale(name, params)
+            idle = prior_table.fixed | prior_table.follows
             if prior_table.kind.support == "simplex":
                 concentration = jnp.where(prior_table.fixed, 0, prior_table.arguments[0])
                 x = jax.nn.log_softmax(
@@ -137,11 +147,9 @@ class Space:
                 terms = concentration * jnp.where(prior_table.fixed, 0, x) - gammaln(
                     prior_table.arguments[0]
                 )
-                total += gammaln(
-                    jnp.where(prior_table.fixed.all(axis=-1), 1, concentration.sum(axis=-1))
-                ).sum()
+                total += gammaln(jnp.where(idle.all(axis=-1), 1, concentration.sum(axis=-1))).sum()
             else:
                 terms = prior_table.log_density(jnp.where(prior_table.fixed, 0, x))
                 terms -= jnp.log(self._scale(name))
-            total += jnp.where(prior_table.fixed, 0, terms).sum()
+            total += jnp.where(idle, 0, terms).sum()
         return total

@@ -99,7 +99,7 @@ def start(
     module = module_of(*jax.tree.leaves(position))
     values = {
         name: module.broadcast_to(
-            prior_tables[name].hold(value[:1] if model.parameters[name].tied else value),
+            prior_tables[name].hold(value[:1] if model.parameters[name].shared else value),
             value.shape,
         )
         for name, value in position.items()

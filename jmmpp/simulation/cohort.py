@@ -1,6 +1,5 @@
 """A simulated cohort: padded arrays under `jit`, and tables outside it."""
 
-import dataclasses
 import functools
 from typing import NamedTuple, Self
 
@@ -10,15 +9,17 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import limits
-from ..arrays import Leaf, cast, is_traced
+from ..arrays import cast, is_traced
 from ..batch.batch import Batch
-from ..data.cohort import Cohort, Events, Fate, Histories
-from ..data.table import Table
+from ..data.cohort import Cohort
+from ..data.histories import Histories
 from ..errors import InputError
+from ..kernels.random import stream
 from ..model.model import Model
 from ..model.params import Params
-from .draw import Drawn, Log, draw
+from .draw import Drawn, draw
 from .plan import Plan
+from .records import filled, records
 from .traced import pack_drawn
 
 
@@ -83,7 +84,7 @@ class SimulatedCohort(Cohort):
         """The true paths: a row for each subject's first state, and one for each state that
         it enters.
         """
-        subject, time, state = _rows(
+        subject, time, state = filled(
             self._complete.path, self._complete.path.time, self._complete.path.state
         )
         names = np.array(self._plan.model.states.all_names)
@@ -101,13 +102,13 @@ class SimulatedCohort(Cohort):
         frailties.
         """
         last = self.paths.groupby("subject", sort=False).last().set_axis(self.ids)
-        alive = last["state"] != "death"
+        alive = last["state"].isin(self._plan.model.states.names)
         frailties = {f"{kind}_frailty": values for kind, values in self._complete.frailty.items()}
         return pd.DataFrame(
             {
                 "state": last["state"],
                 "alive": alive,
-                "death_time": last["time"].mask(alive),
+                "death_time": last["time"].where(last["state"] == "death"),
                 **frailties,
             }
         )
@@ -144,57 +145,7 @@ class SimulatedCohort(Cohort):
 
     @functools.cached_property
     def _histories(self) -> Histories:  # type: ignore[override]
-        plan, drawn, windows = self._plan, self._complete, self._plan.windows
-        subject, time, state, row, *values = _rows(
-            drawn.visits,
-            drawn.visits.time,
-            drawn.visits.state,
-            drawn.pool_row,
-            *drawn.outcomes.values(),
-        )
-        length, fate = windows.length, np.full(len(self), Fate.UNKNOWN, np.int8)
-        if plan.recorded.any():
-            final = (drawn.path.count - 1, np.arange(len(self)))
-            died = plan.recorded & (drawn.path.state[final] == len(plan.model.states.names))
-            length = np.where(died, drawn.path.time[final], length)
-            fate[plan.recorded], fate[died] = Fate.ALIVE, Fate.DIED
-        time = np.minimum(time.astype(float), length[subject])
-        frame = pd.DataFrame(
-            {
-                "subject": self.ids[subject],
-                "time": windows.when(subject, time),
-                "end": windows.when(subject, length[subject]),
-            }
-        )
-        frame[list(plan.table.columns)] = plan.table.iloc[row].reset_index(drop=True)
-        for column, sampled in zip(drawn.outcomes, values, strict=True):
-            kind = plan.model.outcomes[column].values
-            if kind == "label":
-                frame[column] = pd.Categorical.from_codes(
-                    sampled.astype(int), list(plan.encoding.categories[column]), ordered=True
-                )
-            else:
-                frame[column] = sampled.astype(np.int64 if kind in ("count", "flag") else float)
-        frame["true_state"] = np.array(plan.model.states.names)[state]
-        visits = Events(Table.from_frame(frame, "the simulated cohort", {}), subject, time)
-        return dataclasses.replace(
-            windows,
-            visits=visits,
-            new_visit=np.ones(len(time), bool),
-            starts_at_visit=plan.starts_at_visit,
-            length=length,
-            fate=fate,
-            arguments={
-                "subject": "subject",
-                "time": "time",
-                "end": "end",
-                "start": None if plan.starts_at_visit else "start",
-            },
-            encoding=plan.encoding,
-        )
-
-
-def _rows(log: Log, *arrays: Leaf) -> tuple[np.ndarray, ...]:
-    """The subject of each filled slot, and these arrays' values there, by subject and time."""
-    subject, slot = np.nonzero(np.arange(len(log.time))[None] < np.asarray(log.count)[:, None])
-    return (subject, *(array[slot, subject] for array in arrays))
+        drawn, (key, params, *_) = self._complete, self._recipe
+        with jax.enable_x64(drawn.visits.time.dtype == np.float64):
+            random = np.random.default_rng(np.asarray(stream(key)))
+            return records(self._plan, drawn, params, random)

@@ -85,7 +85,7 @@ def draw(
     def rates(segment: Array) -> tuple[Array, Array]:
         groups = batch.subjects.tail_group
         group = slice(None) if groups is None else logspace.select(groups, segment)
-        return chain.off_diagonal(moves[:, group]), chain.per_phase(visits[:, group], death=0)
+        return chain.off_diagonal(moves[:, group]), chain.per_phase(visits[:, group], gone=0)
 
     def fold(logs: tuple[Log, Log], event: Event) -> tuple[Log, Log]:
         before, after = chain.state_of(event.before), chain.state_of(event.after)
@@ -113,9 +113,7 @@ def draw(
     uniform = random.uniform(
         for_pool, everyone[None], jnp.arange(slots[0], dtype=jnp.int32)[:, None], dtype
     )
-    low, high = pool.cumulative[pool.first][None], pool.cumulative[pool.last + 1][None]
-    row = jnp.searchsorted(pool.cumulative, low + uniform * (high - low)).astype(jnp.int32) - 1
-    row = jnp.clip(row, pool.first[None], pool.last[None])
+    row = pool.pick(everyone[None], uniform)
     outcomes = {}
     for (column, family), stream in zip(model.outcomes.items(), for_outcomes, strict=True):
         data = pool.outcomes[column].map_rows(lambda x: x[..., row.ravel()])

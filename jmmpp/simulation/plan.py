@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,17 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..aliases import TableSource
-from ..arrays import Leaf
+from ..arrays import Leaf, module_of
 from ..batch import columns
 from ..batch.batch import Batch
+from ..batch.covariates import learn_ageing
 from ..batch.encoding import Encoding
+from ..batch.endings import unrecorded
+from ..batch.moments import Moments, moving
 from ..batch.outcomes import learn, with_covariates
 from ..batch.packing import pack_histories
-from ..data.cohort import Events, Histories, histories_of
+from ..data.cohort import histories_of
+from ..data.histories import Events, Fate, Histories
 from ..data.reader import read_cohort
 from ..data.table import Table
 from ..errors import ArgumentError, InputError, whole_number
@@ -35,6 +39,13 @@ class Pool(NamedTuple):
     """The rows' running total of weight, from 0."""
     first: Int[Leaf, " subjects"]
     last: Int[Leaf, " subjects"]
+
+    def pick(self, subject: Int[Leaf, "*#visits"], uniform: Float[Leaf, "*visits"]) -> Leaf:
+        """A row for each visit."""
+        module, first, last = module_of(uniform), self.first[subject], self.last[subject]
+        low, high = self.cumulative[first], self.cumulative[last + 1]
+        row = module.searchsorted(self.cumulative, low + uniform * (high - low))
+        return module.clip(row.astype(np.int32) - 1, first, last)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,19 +64,37 @@ class Plan:
     starts_at_visit: bool
     recorded: Bool[np.ndarray, " subjects"]
     """Whose death is recorded."""
+    scheduled: Moments | None = None
+    exact: bool = False
+    limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def moving(self) -> list[str]:
+        """The outcomes with a covariate that depends on the visit's time."""
+        families = self.model.outcomes.items()
+        return [name for name, family in families if moving(self.windows, family.covariates)]
+
+    def exit_recorded(self, final: Int[Leaf, " subjects"]) -> Int[Leaf, " subjects"]:
+        """`Subjects.exit`, from each subject's last state."""
+        module, exit = module_of(final), final - len(self.model.states.names)
+        silent = unrecorded(self.model, np.where(self.recorded, Fate.ALIVE, Fate.UNKNOWN))
+        seen = (exit[None] == np.arange(len(silent))[:, None]) & ~silent
+        return module.where(seen.any(axis=0), exit, -1).astype(np.int8)
 
 
 def without_outcomes(model: Model) -> Model:
     """The chain and the visits alone."""
-    return model.replace(outcomes={}, priors={})
+    return model.replace(outcomes={}, priors={}, tied={})
 
 
 def read_windows(
     subjects: int | pd.DataFrame,
     end: ArrayLike,
     start: ArrayLike | None,
-    changes: TableSource | None,
+    changes: TableSource | list[TableSource] | None,
     unit: str | None,
+    exposure: str | None,
+    ageing: str | Iterable[str] | None,
 ) -> Histories:
     """A cohort with no visits, from a number of subjects or a table of them."""
     if isinstance(subjects, pd.DataFrame):
@@ -99,6 +128,8 @@ def read_windows(
         subjects=table,
         changes=changes,
         unit=unit,
+        exposure=exposure,
+        ageing=ageing,
         dates="number",
     )
     return histories_of(cohort)
@@ -128,7 +159,11 @@ def _pool_table(
     assert windows.baseline is not None
     for column, family in model.outcomes.items():
         for name in family.covariates:
-            if name in windows.baseline.frame or any(name in frame for frame, _ in parts):
+            if (
+                name in windows.baseline.frame
+                or moving(windows, [name])
+                or any(name in frame for frame, _ in parts)
+            ):
                 continue
             if name != family.by:
                 raise InputError(
@@ -215,6 +250,8 @@ def plan_from(
 ) -> Plan:
     """Encode a pool. `ranges` holds each row's chance, and each subject's first and last row."""
     chance, first, last = ranges
+    windows = dataclasses.replace(windows, exit=np.full(len(windows.ids), -1))
+    encoding = learn_ageing(model, windows, encoding)
     batch = pack_histories(without_outcomes(model), windows, encoding, in_lanes="first").batch
     histories, encoding, outcomes = dataclasses.replace(windows, visits=rows), batch.encoding, {}
     points = columns.Points(rows.subject, rows.time, np.arange(len(rows.time)))

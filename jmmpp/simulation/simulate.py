@@ -1,6 +1,8 @@
 """`simulate`: a cohort drawn from a model."""
 
+import dataclasses
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +14,9 @@ from numpy.typing import ArrayLike
 from ..aliases import TableSource
 from ..arguments import checked
 from ..arrays import Leaf, is_traced
-from ..errors import InputError, whole_number
+from ..batch.moments import Moments
+from ..data.histories import Histories
+from ..errors import InputError, suggest, whole_number
 from ..model.model import Model
 from ..model.params import Params
 from ..priors.table import check_support, spread
@@ -34,10 +38,15 @@ def simulate(
     start: ArrayLike | None = None,
     unit: str | None = None,
     covariates: Any = None,
-    changes: TableSource | None = None,
+    changes: TableSource | list[TableSource] | None = None,
     visit_rate: Leaf | None = None,
     record_deaths: bool = False,
     max_visits: int | None = None,
+    scheduled: ArrayLike | pd.DataFrame | None = None,
+    exposure: str | None = None,
+    ageing: str | Iterable[str] | None = None,
+    exact: bool = False,
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
 ) -> SimulatedCohort:
     """Simulate a cohort exactly, event by event. It works under `jit` and `vmap`.
 
@@ -56,8 +65,8 @@ def simulate(
         rows are equally likely, or for each column a list of values or a mapping
         from values to chances. A factor left out takes levels 0, 1, ... evenly.
     changes
-        Covariates of the rates that change over time, as for `read_cohort`, with
-        the columns ``subject`` and ``time``.
+        Covariates that change over time, as for `read_cohort`, with the column ``time``
+        and, unless it is a calendar, ``subject``.
     visit_rate
         The rate at which visits arise, for a model that ignores their times.
     record_deaths
@@ -65,6 +74,15 @@ def simulate(
     max_visits
         Slots for each subject's visits. The cohort's tables are whole whatever it
         is. It matters only to code that reads the padded arrays under `jit`.
+    scheduled
+        The times of planned visits: the same for all subjects, or a data frame with the
+        columns ``subject`` and ``time``. Whoever is still there attends.
+    exposure, ageing
+        Columns of `subjects` or `changes`, as for `read_cohort`.
+    exact
+        Whether states are known, with a row at each move and at the window's end.
+    limits
+        For an outcome, its lower and upper detection limits. Either may be None.
     """
     if not isinstance(model, Model) or not isinstance(params, Params):
         raise InputError("simulate takes a key, a Model, and Params from model.params(...).")
@@ -82,7 +100,7 @@ def simulate(
         visit_rate = spread(
             jnp.asarray(visit_rate, params.dtype), (len(model.states.names),), False, "visit_rate"
         )
-    windows = read_windows(subjects, end, start, changes, unit)
+    windows = read_windows(subjects, end, start, changes, unit, exposure, ageing)
     plan = make_plan(
         model,
         params,
@@ -91,10 +109,66 @@ def simulate(
         starts_at_visit=start is None,
         record_deaths=record_deaths,
     )
+    plan = dataclasses.replace(
+        plan,
+        scheduled=_schedule(windows, scheduled),
+        exact=bool(exact),
+        limits=_limits(model, limits),
+    )
+    if exposure is not None and visit_rate is not None:
+        raise InputError(
+            'With `visits="ignored"` there is no visit rate for `exposure=` to act on.'
+        )
+    if exact and (
+        "silent" in model.states.exits.values() or (model.states.death and not record_deaths)
+    ):
+        raise InputError(
+            "With `exact=True` every move is seen, so deaths and exits must be recorded."
+        )
     visits, moves = _likely_slots(plan, params, visit_rate)
     recipe = Recipe(key, conform(model, params, plan.encoding), visit_rate)
     slots = (visits if max_visits is None else whole_number("max_visits", max_visits, 1), moves)
     return SimulatedCohort(plan, recipe, recipe.draw(plan, slots))
+
+
+def _schedule(windows: Histories, given: ArrayLike | pd.DataFrame | None) -> Moments | None:
+    """Those of the times that fall in a window."""
+    if given is None:
+        return None
+    if isinstance(given, pd.DataFrame):
+        if not {"subject", "time"} <= set(given.columns):
+            raise InputError("A frame for `scheduled=` needs the columns 'subject' and 'time'.")
+        subject, ticks = windows.positions(given["subject"]), given["time"].to_numpy(float)
+    else:
+        times, everyone = np.ravel(np.asarray(given, float)), np.arange(len(windows.ids))
+        subject, ticks = np.repeat(everyone, len(times)), np.tile(times, len(everyone))
+    if not np.isfinite(ticks).all():
+        raise InputError("`scheduled=` has a time that is missing or infinite.")
+    time = windows.since_start(subject, ticks)
+    inside = (time >= 0) & (time <= windows.length[subject])
+    return subject[inside], time[inside]
+
+
+def _limits(
+    model: Model, given: Mapping[str, tuple[float | None, float | None]] | None
+) -> dict[str, tuple[float, float]]:
+    found = {}
+    measured = [name for name, f in model.outcomes.items() if f.values not in ("flag", "label")]
+    for name, pair in (given or {}).items():
+        if name not in measured:
+            raise InputError(
+                f"`limits=` names no count or measurement {name!r}. {suggest(name, measured)}"
+            )
+        low, high = pair if np.array(pair, object).shape == (2,) else (np.nan, np.nan)
+        found[name] = (
+            -np.inf if low is None else float(low),
+            np.inf if high is None else float(high),
+        )
+        if not found[name][0] < found[name][1]:
+            raise InputError(
+                f"The limits of {name!r} must be a lower and an upper one, not {pair!r}."
+            )
+    return found
 
 
 def _likely_slots(plan: Plan, params: Params, visit_rate: Leaf) -> tuple[int, int]:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from ..arrays import cast
 from ..batch.batch import Batch, Pace, Rows, signature
-from ..batch.outcomes import summarise
-from ..data.cohort import Fate
+from ..batch.summaries import summary_of
+from ..data.histories import Fate
 from ..errors import InputError
 from ..kernels.filter import Grid
 from ..model.model import Model
@@ -18,11 +18,16 @@ from .plan import Plan
 
 def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
     """A subject with more events than slots gets a NaN likelihood, and never a truncated one."""
-    if signature(model) != signature(plan.model) or len(plan.batch.subjects.tail_gap) > 1:
+    on_host = plan.scheduled is not None or plan.exact or plan.limits or plan.moving
+    if (
+        signature(model) != signature(plan.model)
+        or len(plan.batch.subjects.tail_gap) > 1
+        or on_host
+    ):
         raise InputError(
             "Under jit, a simulated cohort can be packed only for a model with the states, "
-            "outcomes and covariates that simulated it, and only without `changes=`. Pack it "
-            "outside jit."
+            "outcomes and covariates that simulated it, and only without `changes=`, "
+            "`ageing=`, `scheduled=`, `exact=` and `limits=`. Pack it outside jit."
         )
     dtype, (slots, count) = drawn.visits.time.dtype, drawn.visits.time.shape
     template, pool = cast((plan.batch, plan.pool), dtype)
@@ -44,7 +49,7 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
             for x in (drawn.pool_row, drawn.outcomes[column])
         )
         data = pool.outcomes[column].map_rows(lambda x, row=row: x[..., row])
-        summary = summarise(family.transform(value), data.offset, observed)
+        summary = summary_of(family, value, data.offset, observed)
         outcomes[column] = dataclasses.replace(
             data, value=value, observed=observed, summary=cast(summary, dtype)
         )
@@ -55,12 +60,13 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         )
 
     subjects, last_visit = template.subjects, time.max(axis=0)
-    length, fate = subjects.tail_gap[0], subjects.fate
-    if plan.recorded.any():
+    length, fate, exit = subjects.tail_gap[0], subjects.fate, subjects.exit
+    if plan.recorded.any() or "recorded" in model.states.exits.values():
         final = jnp.minimum(drawn.path.count, len(drawn.path.time)) - 1
-        died = logspace.select(drawn.path.state, final) == len(model.states.names)
-        length = jnp.where(died, logspace.select(drawn.path.time, final), length)
-        fate = jnp.where(died, int(Fate.DIED), int(Fate.ALIVE)).astype(fate.dtype)
+        exit = plan.exit_recorded(logspace.select(drawn.path.state, final))
+        length = jnp.where(exit >= 0, logspace.select(drawn.path.time, final), length)
+        known = jnp.where(model.states.death & (exit == 0), int(Fate.DIED), int(Fate.ALIVE))
+        fate = jnp.where(plan.recorded, known, fate).astype(fate.dtype)
         log_constant = jnp.where(drawn.path.count > len(drawn.path.time), jnp.nan, log_constant)
     group = None if subjects.tail_group is None else jnp.tile(subjects.tail_group[0], slots + 1)
     owner = jnp.where(real, everyone[None], count)
@@ -71,6 +77,7 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         first_row=everyone,
         last_row=visits * count + everyone,
         fate=fate,
+        exit=exit,
         tail_gap=(length - last_visit)[None],
         log_constant=log_constant,
     )
@@ -84,10 +91,8 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         template.groups,
         (step * count + everyone[None])[1:].T.ravel(),
         Pace.of(
-            mean_gap,
-            jnp.append(gap, subjects.tail_gap),
-            jnp.append(counted, fate == int(Fate.DIED)),
-        ),
+            mean_gap, jnp.append(gap, subjects.tail_gap), jnp.append(counted, exit >= 0)
+        )._replace(exposure=template.pace.exposure),
         Grid(1, slots + 1, count),
         plan.encoding,
         signature(model),

@@ -1,14 +1,17 @@
 """Draw an outcome's values in given states, with the covariates of real rows."""
 
+import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..arrays import cast
 from ..batch.batch import Batch
-from ..data.cohort import Histories
+from ..data.histories import Histories
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
@@ -45,13 +48,37 @@ def _values(
     column: str,
     params: Params,
     data: Observations,
-    row: Int[Array, " block"],
     state: Int[Array, " block"],
     source: Array,
 ) -> Float[Array, " block"]:
     family, values = model.outcomes[column], outcome_values(model, params, column)
-    p = family.per_row(values, data.map_rows(lambda x: x[..., row]), state)
-    return family.sample(key_of(source), p)
+    return family.sample(key_of(source), family.per_row(values, cast(data, params.dtype), state))
+
+
+def draw_values(
+    random: np.random.Generator,
+    model: Model,
+    column: str,
+    params: Params,
+    data: Observations,
+    row: Int[np.ndarray, " values"],
+    state: Int[np.ndarray, " values"],
+) -> Float[np.ndarray, " values"]:
+    """One value in each `state`, with the covariates of that `row` of `data`."""
+    data = dataclasses.replace(data, side=None, case=None, examples=None)
+    blocks = np.pad(np.array([row, state], np.int32), ((0, 0), (0, -len(row) % _BLOCK)))
+    found = [
+        _values(
+            model,
+            column,
+            params,
+            data.map_rows(operator.itemgetter((..., rows))),
+            states,
+            random.integers(2**32, size=2, dtype=np.uint32),
+        )
+        for rows, states in zip(*blocks.reshape(2, -1, _BLOCK), strict=True)
+    ]
+    return np.concatenate([np.zeros(0), *found])[: len(row)]
 
 
 class Sampler:
@@ -59,7 +86,7 @@ class Sampler:
 
     def __init__(self, model: Model, column: str, histories: Histories, batch: Batch) -> None:
         self._model, self._column, self.family = model, column, model.outcomes[column]
-        self._data = jax.device_put(batch.outcomes[column])
+        self._data = batch.outcomes[column]
         seen = batch.outcomes[column].observed[batch.record_row]
         count = np.bincount(histories.visits.subject[seen], minlength=len(histories.ids))
         self.rows = Ragged(batch.record_row[seen], count)
@@ -70,17 +97,9 @@ class Sampler:
         params: Params,
         row: Int[np.ndarray, " values"],
         state: Int[np.ndarray, " values"],
+        data: Observations | None = None,
     ) -> Float[np.ndarray, " values"]:
-        blocks = np.pad(np.array([row, state], np.int32), ((0, 0), (0, -len(row) % _BLOCK)))
-        found = [
-            _values(
-                self._model,
-                self._column,
-                params,
-                self._data,
-                *blocks[:, start : start + _BLOCK],
-                random.integers(2**32, size=2, dtype=np.uint32),
-            )
-            for start in range(0, len(row), _BLOCK)
-        ]
-        return np.concatenate([np.zeros(0), *found])[: len(row)]
+        """At rows of the batch, or of other `data`."""
+        return draw_values(
+            random, self._model, self._column, params, data or self._data, row, state
+        )

@@ -94,6 +94,10 @@ def _stand_in(found: dict[str, Any], settings: dict[str, Any]) -> Family:
     return Absent(**{key: settings[key] for key in ("by", "formula", "offset")})
 
 
+def _plain(value: object) -> object:
+    return {key: _plain(x) for key, x in value.items()} if isinstance(value, Mapping) else value
+
+
 def describe_model(model: Model) -> dict[str, Any]:
     """All of a model's arguments."""
     return {
@@ -101,14 +105,16 @@ def describe_model(model: Model) -> dict[str, Any]:
             "names": model.states.all_names,
             "transitions": model.states.transitions,
             "phases": model.states.phases,
+            "exits": dict(model.states.exits),
         },
         "outcomes": {column: _describe_family(family) for column, family in model.outcomes.items()},
         "visits": model.visits,
         "priors": {name: _describe_prior(spec) for name, spec in model.priors.items()},
         "transition_covariates": dict(model.transition_covariates),
-        "visit_covariates": model.visit_covariates,
+        "visit_covariates": _plain(model.visit_covariates),
         "initial_covariates": model.initial_covariates,
         "frailty": model.frailty,
+        "tied": _plain(model.tied),
     }
 
 
@@ -135,7 +141,7 @@ def describe_prior_table(prior_table: PriorTable) -> dict[str, Any]:
         "arguments": prior_table.arguments,
         "tail": prior_table.tail,
     }
-    return {"kind": prior_table.kind.__name__} | {
+    return {"kind": prior_table.kind.__name__, "leader": prior_table.leader_flat} | {
         name: np.asarray(x).tolist() for name, x in arrays.items()
     }
 
@@ -148,4 +154,12 @@ def read_prior_table(found: dict[str, Any]) -> PriorTable:
         tuple(np.asarray(found[name], bool).ravel().tolist()) for name in ("fixed", "at_means")
     )
     tail = np.asarray(found.get("tail", 0 * value), float)  # Format 1 had no heavy priors.
-    return PriorTable(KINDS[found["kind"]], arguments, tail, value, fixed, at_means)
+    return PriorTable(
+        KINDS[found["kind"]],
+        arguments,
+        tail,
+        value,
+        fixed,
+        at_means,
+        nested_tuples(found.get("leader")),
+    )

@@ -24,7 +24,7 @@ from ..posterior.tables import to_dataset
 from . import descriptions, groups
 from .atomic import replacing
 
-FORMAT = 2
+FORMAT = 3
 """Raise it for any change that an older `load` would misread, and keep reading the older ones."""
 
 _PLAIN_FIELDS = (
@@ -35,6 +35,7 @@ _PLAIN_FIELDS = (
     "longest_window",
     "states_known",
     "arguments",
+    "death_is_an_exit",
 )
 
 
@@ -167,7 +168,10 @@ def _assemble(
         for name in model.parameters
     }
     spec = Specification(
-        model, encoding, prior_tables, **{name: description[name] for name in _PLAIN_FIELDS}
+        model,
+        encoding,
+        prior_tables,
+        **{name: description[name] for name in _PLAIN_FIELDS if name in description},
     )
     draws = {name: datasets["posterior"][_storable(name)].to_numpy() for name in model.parameters}
     cohort = Cohort(groups.read_records(datasets["records"])) if "records" in datasets else None

@@ -12,9 +12,10 @@ from ..chains.run import Run
 from ..chains.settings import Settings
 from ..data import cells
 from ..data.clock import Clock
-from ..data.cohort import Events, Histories
 from ..data.dates import time_zone, zone_name
+from ..data.histories import ROW_FLAGS, SUBJECT_ARRAYS, Calendar, Events, Histories
 from ..data.table import Table
+from ..frozen import nested_tuples
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.hamiltonian import Tuning
@@ -22,7 +23,8 @@ from ..sampler.marginal import Proposal
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace
 
-_COHORT_ARRAYS = ("origin", "length", "planned", "fate", "new_visit")
+_COHORT_ARRAYS = (*SUBJECT_ARRAYS, *ROW_FLAGS)
+_EVENTS = ("visits", "changes", "earlier")
 
 
 def _dataset(arrays: dict[str, Any], description: dict[str, Any]) -> xr.Dataset:
@@ -86,21 +88,20 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
 
 def write_records(histories: Histories) -> xr.Dataset:
     """A cohort that `records.reduced` has left with only numbers and categories."""
-    arrays = {name: getattr(histories, name) for name in _COHORT_ARRAYS}
+    arrays = {name: x for name in _COHORT_ARRAYS if (x := getattr(histories, name)) is not None}
     arrays["ids"] = (
         histories.ids.to_numpy()
         if histories.ids.dtype.kind in "iuf"
         else histories.ids.astype(str).to_numpy(object)
     )
-    tables = {}
-    for part, events in (("visits", histories.visits), ("changes", histories.changes)):
-        if events is not None:
+    tables, parts = {}, {"subjects": histories.baseline}
+    for part in _EVENTS:
+        if (events := getattr(histories, part)) is not None:
             arrays |= {f"{part}_subject": events.subject, f"{part}_time": events.time}
-    for part, table in (
-        ("visits", histories.visits.table),
-        ("changes", histories.changes and histories.changes.table),
-        ("subjects", histories.baseline),
-    ):
+            parts[part] = events.table
+    if histories.calendar is not None:
+        parts["calendar"], arrays["calendar_ticks"] = histories.calendar
+    for part, table in parts.items():
         if table is None:
             continue
         index, columns = table.frame.index, {}
@@ -134,6 +135,10 @@ def write_records(histories: Histories) -> xr.Dataset:
                 "state_column",
                 "arguments",
                 "duplicates",
+                "exit_names",
+                "exposure",
+                "ageing",
+                "dropped",
             )
         },
     }
@@ -152,11 +157,11 @@ def read_records(dataset: xr.Dataset) -> Histories:
             for place, (name, levels) in enumerate(table["columns"].items())
         }
         frame = pd.DataFrame(columns, index=pd.Index(arrays[f"{part}_row"], name=table["row"]))
-        tables[part] = Table(frame, table["name"], cells.Spelling(missing=()))
+        tables[part] = Table(frame, table["name"], cells.PLAIN)
     events = {
         part: Events(tables[part], arrays[f"{part}_subject"], arrays[f"{part}_time"])
         for part in tables
-        if part != "subjects"
+        if part in _EVENTS
     }
     clock = description["clock"]
     epoch = clock["epoch"] and pd.Timestamp(clock["epoch"])
@@ -166,8 +171,12 @@ def read_records(dataset: xr.Dataset) -> Histories:
         ids=pd.Index(arrays["ids"].tolist(), name=description["subject"]),
         visits=events["visits"],
         changes=events.get("changes"),
+        earlier=events.get("earlier"),
+        calendar=Calendar(tables["calendar"], arrays["calendar_ticks"])
+        if "calendar" in tables
+        else None,
         baseline=tables.get("subjects"),
         clock=Clock(clock["unit"], epoch, clock["style"]),
-        **{name: arrays[name] for name in _COHORT_ARRAYS},
-        **description["cohort"],
+        **{name: arrays[name] for name in _COHORT_ARRAYS if name in arrays},
+        **{name: nested_tuples(x) for name, x in description["cohort"].items()},
     )

@@ -8,7 +8,8 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.cli import main
-from jmmpp.cli.arguments import model_of, parser
+from jmmpp.cli.arguments import parser
+from jmmpp.cli.models import model_of
 
 CDNOW = ["--subject", "customer", "--time", "date", "--end", "1998-06-30", "--unit", "years"]
 
@@ -24,6 +25,7 @@ def assert_converged(folder):
     return summary
 
 
+@pytest.mark.slow
 def test_cdnow_converges_on_its_defaults(shared, tmp_path, capsys):
     assert (
         run(

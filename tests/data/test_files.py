@@ -208,7 +208,7 @@ def test_a_code_for_missing_can_be_named(tmp_path):
         (CLEAN.replace("1997-02-03", ""), "no time on line 3"),
         (CLEAN + "Total,3,,\n", "line 5"),
         (CLEAN.replace("012", ""), "no id on line 4"),
-        (CLEAN.replace("1.5", "<2"), "'dose' has values that are not numbers on line 2: '<2'"),
+        (CLEAN.replace("1.5", "~2"), "'dose' has values that are not numbers on line 2: '~2'"),
         (with_dates("18/01/1997", "02/13/1997", "5/1/1997"), "mixes day-first"),
         (with_dates("1997-01-18T00:00Z", *DATES[1:]), "time zone.*lines 3, 4"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read"),

@@ -39,16 +39,18 @@ def summary(fit):
 
 
 def one_device(kind):
+    if kind == "observed":
+        return summary(worker.as_observed())
     return summary(worker.fit(*worker.problem(kind == "rich"), sampler="gibbs"))
 
 
-@pytest.mark.parametrize("kind", ["marginal", "rich"])
+@pytest.mark.parametrize("kind", ["marginal", "rich", "observed"])
 def test_three_devices_give_the_posterior_of_one(kind, tmp_path):
     run_workers((tmp_path / "fit.nc", kind, 3))
     assert_same_posterior(summary(jm.load(tmp_path / "fit.nc")), one_device(kind))
 
 
-@pytest.mark.parametrize("kind", ["plain", "rich"])
+@pytest.mark.parametrize("kind", ["plain", "rich", "observed"])
 def test_two_processes_with_their_own_subjects_give_the_posterior_of_one(kind, tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen on this host's name, which is not loopback here")
@@ -58,7 +60,7 @@ def test_two_processes_with_their_own_subjects_give_the_posterior_of_one(kind, t
     run_workers(*((tmp_path / f"{process}.nc", kind, 2, port, process) for process in (0, 1)))
     first, second = (jm.load(tmp_path / f"{process}.nc") for process in (0, 1))
     assert first.posterior.equals(second.posterior)
-    assert (len(first.cohort), len(second.cohort)) == (60, 61)
+    assert (len(first.cohort), len(second.cohort)) == ((20, 21) if kind == "observed" else (60, 61))
     assert_same_posterior(summary(first), one_device(kind))
     with pytest.raises(jm.InputError, match="only one process's"):
         first.bic()

@@ -7,6 +7,7 @@ import sys
 import warnings
 
 import jax
+import pandas as pd
 
 
 def problem(rich):
@@ -26,6 +27,39 @@ def problem(rich):
             frailty="visits",
         )
     return model, frame
+
+
+def as_observed(**options):
+    """Exits, exposure, a calendar, ageing, exact and planned rows, ties and limits."""
+    import jmmpp as jm
+
+    warnings.simplefilter("ignore")
+    frame = jm.examples.copd(subjects=41).cohort.to_frame().query("time < 3")
+    frame = frame.assign(age=60 + frame.subject % 25, planned=frame.index % 3 == 0)
+    frame["drugs"] = frame.drugs.astype(object).mask((frame.drugs < 2) & (frame.subject < 9), "<2")
+    frame["state"] = frame.true_state.where(frame.subject % 5 == 0)
+    frame["exact"] = frame.state.notna()
+    frame["exit"] = None
+    frame.loc[
+        ~frame.subject.duplicated(keep="last")
+        & frame.subject.duplicated()
+        & (frame.subject % 4 == 0),
+        "exit",
+    ] = "graft"
+    frame = frame[frame.subject % jax.process_count() == jax.process_index()]
+    columns = {"scheduled": "planned", "exact": "exact", "state": "state", "exit": "exit"}
+    calendar = pd.DataFrame({"time": [0, 1, 3, 3.2], "open": [1, 2, 0, 1]})
+    columns |= {"changes": calendar, "exposure": "open", "ageing": "age"}
+    cohort = jm.read_cohort(frame, subject="subject", time="time", end=3.5, **columns)
+    model = jm.Model(
+        jm.progressive(2, death=True, exits={"graft": "recorded"}),
+        {"drugs": jm.outcomes.Poisson()},
+        visit_covariates={"2": "age"},
+        tied={"transition_rate": [("1->death", "2->death"), ("1->graft", "2->graft")]},
+    )
+    return jm.fit(
+        model, cohort, draws=600, warmup=200, chains=2, progress=False, sampler="gibbs", **options
+    )
 
 
 def fit(model, frame, **options):
@@ -49,6 +83,8 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
             initialization_timeout=120,
         )
+    if kind == "observed":
+        sys.exit(as_observed(devices="all").save(out))
     model, frame = problem(kind == "rich")
     frame = frame[frame.subject % jax.process_count() == jax.process_index()]
     fit(model, frame, devices="all", sampler="marginal" if kind == "marginal" else "gibbs").save(

@@ -29,7 +29,7 @@ CASES = {
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def log_matrices(chain, shared, rates, visits):
     rows = 1 if shared else len(GAPS)
-    moves, killing = chain.off_diagonal(rates[:, None]), chain.per_phase(visits[:, None], death=0)
+    moves, killing = chain.off_diagonal(rates[:, None]), chain.per_phase(visits[:, None], gone=0)
     generator = uniformize(moves.repeat(rows, -1), killing.repeat(rows, -1), chain.graph)
     generator = transition.tabulated(generator) if shared else generator
     return transition.log_matrix(generator, GAPS * generator.rate)

@@ -136,6 +136,7 @@ def test_densities_by_level_and_of_a_users_family_match_scipy():
     )
 
 
+@pytest.mark.slow
 def test_a_poisson_regression_on_a_factor_agrees_with_the_conjugate_fit():
     model, _, cohort = jm.examples.copd(subjects=120)
     conjugate = quiet_fit(model.replace(priors={}), cohort, sampler="gibbs")

@@ -17,7 +17,7 @@ from jmmpp.priors import (
     Normal,
     StudentT,
 )
-from jmmpp.priors.table import resolve
+from jmmpp.priors.resolving import resolve
 from jmmpp.sampler.default_priors import resolve_priors
 
 from ..helpers import cohort_of

@@ -190,7 +190,7 @@ def test_a_state_that_the_data_all_but_ruled_out_can_return():
     [
         (jm.progressive(2, death=True), 0, (1, 2, 5, 9)),
         (jm.reversible(2, death=True), 300, (1, 2, 5, 9)),
-        (RING, 30, (1, 2, 5, 9)),
+        pytest.param(RING, 30, (1, 2, 5, 9), marks=pytest.mark.slow),
         (jm.reversible(2, death=True), 1, (3, 530, 40)),  # Cut across lanes.
     ],
 )

@@ -44,7 +44,7 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     "states",
     [
         jm.reversible(2, death=True),
-        jm.progressive(4, death=True),
+        pytest.param(jm.progressive(4, death=True), marks=pytest.mark.slow),
         pytest.param(jm.reversible(27), marks=pytest.mark.slow),  # Sums that XLA would hand over.
     ],
 )

@@ -1,0 +1,110 @@
+"""The covariates after each subject's window, as far as they are known."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..arrays import Leaf
+from ..batch import columns, moments, tails
+from ..batch.batch import Batch, Groups
+from ..batch.covariates import groups_at
+from ..batch.outcomes import with_covariates
+from ..data.histories import Histories
+from ..errors import InputError, warn
+from ..model.model import Model
+from ..outcomes.observations import Observations
+from ..sampler.dynamics import Dynamics, in_groups
+from .future import tamed
+
+_LIKE_VISITS = 8
+"""Past visits of a subject that lend their other covariates to its future ones."""
+
+
+class Outlook(NamedTuple):
+    """Segments of constant covariates, from each window's end to its horizon."""
+
+    gap: Float[Leaf, "segment #subjects"]
+    group: Int[Leaf, "segment #subjects"]
+    groups: Groups
+    outcomes: dict[str, Observations]
+    """For outcomes whose covariates move on. The rows are (segment and then horizon, subject,
+    like visit).
+    """
+
+    def rates(
+        self, dynamics: Dynamics
+    ) -> tuple[Float[Array, "transition groups"], Float[Array, "state groups"]]:
+        """Of the moves and the visits."""
+        model, batch = dynamics.model, dataclasses.replace(dynamics.batch, groups=self.groups)
+        moves, visits = (
+            in_groups(r, dynamics.params, batch, dynamics.frailty) for r in model.rates
+        )
+        return tamed(model.chain, moves, batch.encoding.instant_rate), jnp.minimum(visits, 1e100)
+
+
+def _outcome_rows(
+    model: Model,
+    column: str,
+    histories: Histories,
+    batch: Batch,
+    times: Float[np.ndarray, "point subjects"],
+) -> Observations:
+    family, count = model.outcomes[column], len(histories.ids)
+    others = set(family.covariates) - set(moments.moving(histories, family.covariates))
+    like = _LIKE_VISITS if any(histories.visits.table.find(n) is not None for n in others) else 1
+    seen = np.flatnonzero(batch.outcomes[column].observed[batch.record_row])
+    own = np.bincount(histories.visits.subject[seen], minlength=count)
+    first, size = np.where(own > 0, np.cumsum(own) - own, 0), np.where(own > 0, own, len(seen))
+    place = (first[:, None] + size[:, None] * (np.arange(like) + 0.5) / like).astype(int)
+    arrays = np.broadcast_arrays(
+        np.arange(count)[:, None], times[..., None], np.append(seen, -1)[place]
+    )
+    points = columns.Points(*(x.ravel() for x in arrays))
+    return with_covariates(
+        histories, column, family, points, np.ones(len(points.time)), batch.encoding
+    )[0]
+
+
+def outlook(
+    model: Model,
+    histories: Histories,
+    batch: Batch,
+    horizon: Float[np.ndarray, " #subjects"],
+    outcomes: Iterable[str] = (),
+) -> Outlook:
+    """Follow `changes=`, the calendar and ageing. Other covariates keep their last values."""
+    on_rates, end = moments.rate_columns(model, histories), histories.length
+    moving = {name: moments.moving(histories, model.outcomes[name].covariates) for name in outcomes}
+    names = [*on_rates, *(name for own in moving.values() for name in own)]
+    last = tails.last_group(batch.subjects)
+    standing = Outlook(
+        horizon[None], np.zeros((1, 1), np.int32) if last is None else last[None], batch.groups, {}
+    )
+    if not names:
+        return standing
+    changes = moments.changes_between(histories, names, batch.encoding.ageing, end, end + horizon)
+    subject, time = moments.with_starts(changes, end)
+    point = moments.side_by_side(subject)
+    repeats = np.diff(point, axis=0, append=point[-1:]) == 0
+    stops = np.where(repeats, horizon, np.roll(time[point], -1, axis=0) - end)
+    gap = np.maximum(np.diff(stops, axis=0, prepend=0), 0)
+    try:
+        points = columns.Points.at(histories, subject, time)
+        group, groups, _ = groups_at(model, histories, points, 1 + 0 * time, None, batch.encoding)
+        times = end + np.vstack([stops - gap / 2, stops[-1:]])
+        rows = {
+            name: _outcome_rows(model, name, histories, batch, times)
+            for name, own in moving.items()
+            if own
+        }
+    except InputError as error:
+        warn(
+            "The covariates after the windows cannot be followed, so all keep the values that "
+            f"they had just before each window ended. {error}"
+        )
+        return standing
+    return Outlook(gap, group[point], groups, rows)

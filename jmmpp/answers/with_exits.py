@@ -1,0 +1,51 @@
+"""The filter's terms over the chain and its exits, for a batch with every point in its lanes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..arrays import Leaf
+from ..batch.endings import unrecorded
+from ..batch.packing import Packed
+from ..batch.timeline import END, VISIT
+from ..kernels.filter import Terms
+from ..model.model import Model
+from ..sampler.dynamics import Dynamics
+from ..xla import logspace
+
+
+class Marks(NamedTuple):
+    """What the records say of the exits, death included, on each row."""
+
+    barred: Bool[Leaf, "exit rows"]
+    """The subject is known not to have taken the exit."""
+    taken: Int[Leaf, " rows"]
+    """The exit that is recorded just after the row, or -1."""
+
+
+def marks(model: Model, packed: Packed) -> Marks:
+    """From a batch's timeline."""
+    line, subjects, size = packed.line, packed.batch.subjects, packed.batch.grid.size
+    found = Marks(np.zeros((model.chain.exits, size), bool), np.full(size, -1, np.int8))
+    found.taken[packed.row] = taken = np.where(line.kind == END, subjects.exit[line.subject], -1)
+    seen = (line.kind <= VISIT) | (taken >= 0)
+    found.barred[:, packed.row] = seen | ~unrecorded(model, subjects.fate)[:, line.subject]
+    return found
+
+
+def terms(dynamics: Dynamics, marked: Marks, index: Array) -> Terms:
+    """One block's terms."""
+    block, chain, size = dynamics.block(index), dynamics.chain, dynamics.batch.grid.block_size
+    barred, taken = (lax.dynamic_slice_in_dim(x, index * size, size, axis=-1) for x in marked)
+    weight = chain.per_phase(
+        dynamics.log_outcomes(block) + dynamics.log_visits(block)
+    ) + dynamics.log_start(block)
+    if chain.exits:
+        weight += dynamics.log_exiting(block.rows.group, taken)
+        gone = jnp.where(barred, jnp.asarray(logspace.floor(weight.dtype), weight.dtype), 0)
+        weight = jnp.concatenate([weight, gone])
+    matrix = dynamics.log_matrix(block.rows.gap, block.rows.group)
+    return Terms(block.rows.first, dynamics.with_jumps(block.rows, matrix), None, weight)

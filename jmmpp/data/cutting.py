@@ -1,0 +1,86 @@
+"""Leave out what lies outside the windows, and close them early."""
+
+import contextlib
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from ..aliases import Time
+from ..errors import InputError
+from . import cells
+from .histories import Events, Fate, Histories
+from .windows import tick_of
+
+
+def _at_start(histories: Histories, kept: Bool[np.ndarray, " rows"]) -> Events:
+    """What the rows that go say of their windows' starts.
+
+    The last row before a start still holds then. A subject that keeps no row at all keeps
+    the values that never changed.
+    """
+    (table, subject, time), count = histories.visits, len(histories.ids)
+    row = np.full(count, -1)
+    row[subject[time < 0]] = np.flatnonzero(time < 0)
+    bare = (row < 0) & (np.bincount(subject, kept, count) == 0)
+    if histories.earlier is not None:
+        bare[histories.earlier.subject] = False
+    theirs = np.flatnonzero(bare[subject])
+    row[subject[theirs]] = theirs
+    having = np.flatnonzero(row >= 0)
+    frame = table.frame.take(row[having]).copy()
+    for place in range(frame.shape[1]) if len(theirs) else ():
+        codes = pd.factorize(cells.tidy(table.frame.iloc[theirs, place]))[0]
+        changes = (np.diff(codes) != 0) & (np.diff(subject[theirs]) == 0)
+        if (varies := np.isin(having, subject[theirs][1:][changes])).any():
+            frame.isetitem(place, frame.iloc[:, place].mask(varies))
+    if histories.earlier is not None:
+        # A loaded cohort kept only the covariates here.
+        frame = pd.concat([frame, histories.earlier.table.frame])
+        having = np.append(having, histories.earlier.subject)
+    order = np.argsort(having)
+    found = dataclasses.replace(table, frame=frame).take(order)
+    return Events(found, having[order], np.zeros(len(having)))
+
+
+def inside(histories: Histories) -> Histories:
+    """Without the rows outside a window, or the subjects whose window ends before it starts."""
+    _, subject, time = histories.visits
+    late = time > histories.length[subject]
+    kept, remaining = (time >= 0) & ~late, np.flatnonzero(histories.length >= 0)
+    if not len(remaining):
+        raise InputError("No subject is left: every window ends before it starts.")
+    if histories.exact is not None and histories.exact_end is not None:
+        cut = late & ~(np.append(False, late[:-1]) & (np.diff(subject, prepend=-1) == 0))
+        cut &= ~histories.ended[subject]
+        exact_end = histories.exact_end.copy()
+        exact_end[subject[cut]] = histories.exact[cut]
+        histories = dataclasses.replace(histories, exact_end=exact_end)
+    if not kept.all() and not histories.starts_at_visit:
+        histories = dataclasses.replace(histories, earlier=_at_start(histories, kept))
+    return (histories if kept.all() else histories.with_rows(kept)).subset(remaining)
+
+
+def until(histories: Histories, time: Time) -> Histories:
+    """See `Cohort.until`."""
+    tick = tick_of("time", time, histories.clock)
+    limit = histories.since_start(slice(None), tick)
+    if (limit < 0).all():
+        raise InputError(f"No subject's window had opened by {time!r}.")
+    cut = limit < histories.length
+    undone = cut & (histories.fate == Fate.DIED)
+    arguments = dict(histories.arguments)
+    with contextlib.suppress(InputError):  # An end that names a column stays as it is.
+        if tick_of("end", arguments.get("end", ""), histories.clock) > tick:
+            arguments["end"] = time if isinstance(time, str | int | float) else str(time)
+    return inside(
+        dataclasses.replace(
+            histories,
+            length=np.where(cut, limit, histories.length),
+            planned=np.where(cut, limit, np.minimum(histories.planned, limit)),
+            fate=np.where(undone, Fate.ALIVE, histories.fate).astype(np.int8),
+            exit=None if histories.exit is None else np.where(cut, -1, histories.exit),
+            arguments=arguments,
+        )
+    )

@@ -132,9 +132,13 @@ def _check_exposed(histories: Histories, exposure: Float[np.ndarray, " records"]
     if (unseen := histories.counts & (exposure == 0)).any():
         rows = cells.rows(pd.Series(exposure, histories.visits.table.frame.index), unseen)
         who = histories.subjects_named(histories.visits.subject[unseen])
+        subject, time = (x[unseen] for x in histories.visits[1:])
+        before = columns.Points.at(histories, subject, np.nextafter(time, 0))
+        cause = columns.source(histories, str(histories.exposure), before)
+        setting = cells.rows(cause.column, np.isin(np.arange(len(cause.column)), cause.rows))
         raise InputError(
             f"The exposure {histories.exposure!r} is 0, so that no visit can be seen, at the "
-            f"time of {rows} ({who}). "
+            f"time of {rows} ({who}). The 0 is on {setting} of its own table. "
             "A row's value holds from its own time on, so a visit has the exposure of the row "
             "before. Let the exposure resume before such a visit, or remove it."
         )

@@ -15,7 +15,7 @@ from ..priors.resolving import fixed_elements
 from .endings import unrecorded
 from .known_states import read_known_states
 
-_FEWEST = 8
+_FEWEST = 5
 """Rows or subjects from which a pattern counts."""
 
 

@@ -112,6 +112,7 @@ def prepare(
     peers.together(
         lambda: feasibility.refuse_impossible(model, histories, batch, spec.prior_tables)
     )
+    feasibility.refuse_rough_tails(model, batch, spec.prior_tables)
     _require_room(spec, settings)
     warn_of_weak_data(model, histories)
     findings = [

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..arguments import checked
-from ..arrays import is_traced, module_of
 from ..display import Displayed
 from ..errors import ArgumentError, InputError, choose, listing, suggest
 from ..formula import columns_of
@@ -20,13 +19,13 @@ from ..outcomes.family import Family
 from ..priors import Fixed, Gamma, Lomax, specs
 from ..priors.distributions import Prior
 from ..priors.specs import Spec
-from ..priors.table import check_support
 from . import ties
 from .chain import Chain, chain_of
 from .params import Parameter, Params
 from .rates import FRAILTIES, Rate
 from .states import States
 from .ties import Ties
+from .values import as_array
 
 _VISITS = {
     "by_state": "a rate for each state",
@@ -289,7 +288,12 @@ class Model(eqx.Module, Displayed):
         values = ({"initial": 1.0} if len(self.states.names) == 1 else {}) | known | values
         if missing := [name for name in parameters if name not in values]:
             raise InputError(f"Give a value for {listing(missing, 20)}.")
-        arrays = {name: self._array(name, parameters[name], values[name]) for name in parameters}
+        arrays = {
+            name: as_array(
+                name, p, self.labels_along(*p.dims[:1]), self.tied.get(name, ()), values[name]
+            )
+            for name, p in parameters.items()
+        }
         given = [
             x.dtype
             for x in jax.tree.leaves(values)
@@ -300,41 +304,6 @@ class Model(eqx.Module, Displayed):
         )
         with jax.ensure_compile_time_eval():
             return Params({name: jnp.asarray(array, dtype) for name, array in arrays.items()})
-
-    def _array(self, name: str, parameter: Parameter, value: Any) -> Any:
-        labels = self.labels_along(*parameter.dims[:1])
-        if isinstance(value, Mapping) and labels is not None:
-            by_label = {str(label): item for label, item in value.items()}
-            if set(by_label) != set(labels):
-                raise InputError(
-                    f"{name} needs a value for each of {listing(labels, 20)}, and no other."
-                )
-            value = [by_label[label] for label in labels]
-        traced = is_traced(value)
-        try:
-            array = jnp.asarray(value) if traced else np.asarray(value, float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be an array of numbers, not {value!r}.") from None
-        if labels is not None and (array.ndim == 0 or (parameter.shared and array.shape == (1,))):
-            array = module_of(array).broadcast_to(array, (len(labels),))
-        if array.ndim > len(parameter.dims) or (labels is not None and len(array) != len(labels)):
-            rows = f", with a row for each of {listing(labels, 20)}" if labels else ""
-            raise InputError(
-                f"{name} has shape {array.shape}, but its axes are {parameter.dims}{rows}."
-            )
-        if not traced:
-            check_support(name, np.asarray(array), parameter.support)
-            if parameter.shared and np.ptp(array) > 0:
-                raise InputError(
-                    f'With `visits="shared"` {name} is one number, not {array.tolist()}.'
-                )
-            groups = self.tied.get(name, ())
-            for group in () if isinstance(groups, Mapping) or "term" in parameter.dims else groups:
-                if labels and np.ptp(array[[labels.index(x) for x in group]], axis=0).any():
-                    raise InputError(
-                        f"{name} is tied over {listing(group)}, so give them one value."
-                    )
-        return array
 
     @checked
     def generator(self, params: Params) -> Float[Array, "phase phase"]:

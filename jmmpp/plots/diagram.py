@@ -41,9 +41,11 @@ def diagram(
         if count > 2
         else np.array([np.pi, 0])[:count]
     )
-    places = np.column_stack([np.cos(angles), np.sin(angles)]) * [1.25, 1 if count > 3 else 0.85]
+    places = np.column_stack([np.cos(angles), np.sin(angles)]) * (
+        [1.9, 1.3] if count > 3 else [1.25, 0.85]
+    )
     radius = min(0.36, 0.62 * np.sin(np.pi / max(count, 2)))
-    size = "small" if count <= 4 else "x-small"
+    size = "small" if count <= 3 else "x-small"
     ax = style.axes(ax, (6.4, 4.4))
     for state, (name, place) in enumerate(zip(names, places, strict=True)):
         ax.add_patch(
@@ -63,7 +65,7 @@ def diagram(
         ax.text(
             place[0],
             place[1],
-            style.state_label(posterior, name) + visits,
+            style.state_label(posterior, name).replace(": ", ":\n", 1) + visits,
             ha="center",
             va="center",
             fontsize=size,

@@ -1,13 +1,17 @@
-"""Find subjects whose records the model makes impossible, before anything is compiled."""
+"""Find the records that a model cannot be fitted to, before anything is compiled."""
 
+import jax
 import numpy as np
 
+from ..arrays import cast
 from ..batch import tails
 from ..batch.batch import Batch
 from ..data.histories import Histories
 from ..errors import InputError
 from ..model.model import Model
+from ..outcomes.family import Family
 from .default_priors import PriorTables
+from .dynamics import outcome_values
 
 
 def impossible(histories: Histories, who: np.ndarray) -> InputError:
@@ -75,3 +79,20 @@ def refuse_impossible(
     stuck = ~(last & leaves).any(axis=1)
     if stuck.any():
         raise impossible(histories, stuck)
+
+
+def refuse_rough_tails(model: Model, batch: Batch, prior_tables: PriorTables) -> None:
+    """NUTS and its mass matrix need two derivatives of a user's `cdf`, for values past a limit."""
+    for column, family in model.outcomes.items():
+        tables, data = outcome_values(model, prior_tables, column), batch.outcomes[column]
+        own = type(family).log_tail is Family.log_tail
+        if data.side is None or not own or all(table.fixed.all() for table in tables.values()):
+            continue
+        values = cast(({name: table.value for name, table in tables.items()}, data), np.float32)
+        try:
+            jax.eval_shape(jax.hessian(family.log_tails), *values)
+        except (NotImplementedError, ValueError) as error:
+            raise InputError(
+                f"{column!r} has values past a limit, and JAX cannot differentiate the cdf of "
+                f"{type(family).__name__} twice ({error}). Write it with other functions."
+            ) from None

@@ -67,7 +67,12 @@ def test_an_exit_on_a_row_is_the_same_as_one_in_subjects():
             jm.Model(jm.progressive(1, exits={"moved": "silent"})),
             "biases",
         ),
-        ({"e": [1, 0, 1, 1, 1, 1]}, {"exposure": "e"}, jm.Model(ONE), "is 0.*row 2 .subject 1"),
+        (
+            {"e": [1, 0, 1, 1, 1, 1]},
+            {"exposure": "e"},
+            jm.Model(ONE),
+            "is 0.*row 2 .subject 1.*row 1",
+        ),
         ({"e": [1, -1, 1, 1, 1, 1]}, {"exposure": "e"}, jm.Model(ONE), "negative on row 1"),
         ({}, {"exposure": "e"}, None, "`exposure=` cannot be used.*no column 'e'"),
         ({}, {"exact": True}, None, "needs `state=`"),

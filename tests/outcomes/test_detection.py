@@ -1,5 +1,7 @@
 """Values past a detection limit, and positive outcomes with zeros."""
 
+from typing import ClassVar
+
 import jax
 import numpy as np
 import pandas as pd
@@ -94,6 +96,26 @@ def test_a_value_that_cannot_be_is_named(family, cell, message):
         jm.pack(
             jm.Model(ONE, {"y": family}), cohort_of({"id": 1, "t": [0, 1], "y": [1, cell]}, end=2)
         )
+
+
+def test_a_family_of_ones_own_needs_a_smooth_cdf_for_limits():
+    class Plain(outcomes.Family):
+        parameters: ClassVar = {"mean": "positive"}
+
+        def log_density(self, y, p):
+            return -y / p.mean - p.linear
+
+        def priors(self, data):
+            return {"mean": jm.priors.Lomax(1)}
+
+    class Rough(Plain):
+        def cdf(self, y, p):
+            return jax.scipy.special.betainc(p.mean, y, 0.5)
+
+    cohort = cohort_of({"id": 1, "t": [0, 1], "y": [1, "<0.5"]}, end=2)
+    for family, message in ((Plain, "needs a method cdf"), (Rough, "cannot differentiate")):
+        with pytest.raises(jm.InputError, match=message):
+            jm.fit(jm.Model(ONE, {"y": family()}, "ignored"), cohort)
 
 
 def test_a_limit_is_read_with_its_files_decimal_comma(tmp_path):

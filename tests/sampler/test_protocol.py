@@ -58,7 +58,17 @@ def test_the_sweep_lowers_for_cuda_with_no_host_callback(dtype):
     with jax.numpy_dtype_promotion("strict"):
         text = lowered_for_cuda(sampler.step, jax.random.key(0), sampler.init(params))
     assert "stablehlo.while" in text and ("xf64>" in text) == (dtype == np.float64)
-    assert not re.search(r"bitcast_convert.*xf64>\) -> tensor<[\dx]*i64", text)
+
+
+def test_our_bit_tricks_on_float64_are_for_cpus_only(monkeypatch):
+    # From JAX 0.12 on, JAX's own inverse error function reads a float's bits on every device.
+    monkeypatch.setattr(jax.lax, "erf_inv", jax.lax.atanh)
+    model, params, cohort = jm.examples.copd(subjects=20)
+    sampler = jm.gibbs(model, jm.pack(model, cohort))
+    arguments = jax.random.key(0), sampler.init(params)
+    as_bits = re.compile(r"bitcast_convert.*xf64>\) -> tensor<[\dx]*i64")
+    assert as_bits.search(jax.jit(sampler.step).lower(*arguments).as_text())
+    assert not as_bits.search(lowered_for_cuda(sampler.step, *arguments))
 
 
 def test_every_other_kernel_lowers_for_cuda():

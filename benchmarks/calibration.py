@@ -167,6 +167,18 @@ CASES = {
         {"scheduled": [0.5, 1, 1.5], "exact": True, "record_deaths": True},
         thin=5,
     ),
+    "Stages and a level": case_of(
+        _DYING,
+        jm.outcomes.Normal(),
+        {
+            "y_mean": Normal([-1, 1], 0.3),
+            "y_sd": LogNormal([-0.5, -0.5], 0.2),
+            "y_frailty_sd": LogNormal(-0.3, 0.4),
+        },
+        {},
+        visit_stages=[2, 1],
+        frailty="y",
+    ),
 }
 
 

@@ -15,6 +15,7 @@ import jmmpp as jm
 
 PAPERS = jm.Model(jm.progressive(2, death=True), {"hdl": jm.outcomes.LogNormal()})
 MODELS = {"The paper's model": PAPERS, 'frailty="visits"': PAPERS.replace(frailty="visits")}
+WITH_LEVEL = {'frailty=("visits", "hdl")': PAPERS.replace(frailty=("visits", "hdl"))}
 _BANDS = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1)
 
 
@@ -45,10 +46,13 @@ def main(folder: str = "../shared/data", picture: str = "docs/images/deaths.png"
     ax = figure.subplots()
     ax.plot([0, 1], [0, 1], ":", color="#222222", label="Perfect calibration")
     print(f"| The true share, for everyone | {died.sum()} | {brier(died.mean(), died):.3f} |")
-    for (name, model), look in zip(MODELS.items(), ("C1s--", "C0o-"), strict=True):
+    for (name, model), look in zip(
+        (MODELS | WITH_LEVEL).items(), ("C1s--", "C0o-", "C2^-."), strict=True
+    ):
         fit = jm.fit(model, cohort, progress=False)
         chance = fit.subjects()["p_death"]
-        print(f"| {name} | {chance.sum():.0f} | {brier(chance, died):.3f} |\n{fit}")
+        scores = f"{chance.sum():.0f} | {brier(chance, died):.3f} | {fit.log_evidence():,.1f}"
+        print(f"| {name} | {scores} |\n{fit}", flush=True)
         bands = pd.DataFrame({"chance": chance, "died": died}).groupby(np.digitize(chance, _BANDS))
         mean, count = bands.mean(), bands.size()
         limits = stats.beta(mean["died"] * count + 0.5, (1 - mean["died"]) * count + 0.5)

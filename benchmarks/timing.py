@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.chains.engine import CHUNK, Engine
+from jmmpp.chains.engine import Engine
+from jmmpp.chains.programs import CHUNK
 from jmmpp.devices.placement import Placement
 from jmmpp.sampler.default_priors import resolve_priors
 

@@ -12,6 +12,7 @@ from .checking.predictive import prior_predictive
 from .data.cohort import Cohort
 from .data.reader import read_cohort
 from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
+from .fitting.backtest import backtest
 from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
 from .model.model import Model
@@ -35,6 +36,7 @@ __all__ = [
     "Paths",
     "States",
     "__version__",
+    "backtest",
     "compare",
     "examples",
     "fit",

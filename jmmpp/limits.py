@@ -12,7 +12,9 @@ STATES = 32
 EXITS = 16
 """Absorbing states beside death."""
 PHASES = 64
-"""Hidden states of an Erlang model: work per visit grows with their cube."""
+"""Hidden states, with Erlang waits and visit stages: work per visit grows with their cube."""
+SUBJECT_LEVELS = 3
+"""Outcomes in which each subject has its own level."""
 LEVELS = 500
 """Levels of a factor, categories of an outcome, and terms of a formula."""
 FILE_BYTES = 8 * 2**30

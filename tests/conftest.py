@@ -19,6 +19,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled kernels use up a process's 65,530 memory maps, past which XLA crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and the yardstick's simulator, which are not ours to ship."""

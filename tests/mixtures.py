@@ -14,6 +14,8 @@ from jmmpp.batch import tails
 
 FEATURES = ("exits", "scheduled", "exposure", "exact", "tied", "ageing", "calendar")
 FEATURES += ("erlang", "frailty", "start", "three", "lanes", "limits")
+NEWER = ("regular", "level")
+"""Used only when asked for, so that each seed keeps its mixture."""
 
 
 class Mixture:
@@ -29,6 +31,9 @@ class Mixture:
             "exits" in has
         )
         self.stages = 1 + ("erlang" in has)
+        self.regular = {
+            a: k if "regular" in has else 1 for a, k in zip(self.names, (2, 3, 1), strict=False)
+        }
         self._records()
         terms = "x" + " + age" * ("ageing" in has) + " + season" * ("calendar" in has)
         tied = {"transition_rate": [("a->death", "b->death")], "y_sd": [("a", "b")]}
@@ -38,7 +43,8 @@ class Mixture:
             {"y": jm.outcomes.Normal(formula=terms)},
             transition_covariates=terms,
             visit_covariates={"b": terms} if "tied" in has else terms,
-            frailty=("visits", "death") if "frailty" in has else (),
+            frailty=("visits", "death") * ("frailty" in has) + ("y",) * ("level" in has),
+            visit_stages=list(self.regular.values()),
             tied=tied if "tied" in has else None,
         )
         self._parameters(terms.split(" + "))
@@ -61,6 +67,8 @@ class Mixture:
             for time in times:
                 state = random.choice([*self.names, "a|b", None]) if "exact" in has else None
                 flags = random.random(2) < 0.4
+                # A move can undo a stage, and could then not be an unplanned visit too.
+                flags[0] |= flags[1] and "regular" in has
                 rows.append((one.id, time, random.normal(), "b" if one.id == 3 else state, *flags))
             # A gap in exposure, between two visits or after the last.
             edges = [*times, one.end]
@@ -115,7 +123,10 @@ class Mixture:
                 coef[at("a->b"), 0],
             )
         self.frailty = {kind: random.gamma(3, 1 / 3, 7) for kind in self.model.frailty}
-        shapes = {"visit_frailty_shape": 2, "death_frailty_shape": 3} if self.frailty else {}
+        shapes = (
+            {"visit_frailty_shape": 2, "death_frailty_shape": 3} if "frailty" in self.has else {}
+        )
+        shapes |= {"y_frailty_sd": 0.7} if "level" in self.has else {}
         self.params = self.model.params(**values, **shapes)
 
     def _phases(self):
@@ -134,7 +145,14 @@ class Mixture:
                 }
                 after = (a, done | {b: done[b] + 1}) if done[b] + 1 < self.stages else (b, fresh)
                 steps.append((i, phases.index(after), f"{a}->{b}"))
-        return phases, steps
+        staged = [(i, j) for i, (a, _) in enumerate(phases) for j in range(self.regular.get(a, 1))]
+        counts = [self.regular.get(a, 1) for a, _ in phases]
+        steps = [
+            (staged.index((i, j)), staged.index((to, j * counts[to] // counts[i])), label)
+            for i, to, label in steps
+            for j in range(counts[i])
+        ]
+        return [phases[i] for i, _ in staged], steps, np.array([j for _, j in staged])
 
     def _at(self, one, time, banded=True):
         """The terms and the exposure in force."""
@@ -150,9 +168,12 @@ class Mixture:
         ), own.watched if "exposure" in self.has else 1
 
     def log_likelihood(self, one):
-        values, (phases, steps) = self.values, self._phases()
+        values, (phases, steps, stage) = self.values, self._phases()
         state = np.array([name for name, _ in phases])
         between, frailty = state[:, None] != state, {k: z[one.id] for k, z in self.frailty.items()}
+
+        needed = np.array([self.regular.get(name, 1) for name in state])
+        last = stage == needed - 1
 
         def spread(x):
             return np.array([dict(zip(self.names, x, strict=True)).get(name, 0) for name in state])
@@ -164,7 +185,8 @@ class Mixture:
                 q[i, j] = values["transition_rate"][k] * np.exp(values["transition_coef"][k] @ x)
                 q[i, j] *= frailty.get("death", 1) if label.endswith("death") else 1
             visits = values["visit_rate"] * np.exp(values["visit_coef"] @ x) * watched
-            return q, spread(visits * frailty.get("visits", 1))
+            visits = needed * spread(visits * frailty.get("visits", 1))
+            return q + np.diag((visits * ~last)[:-1], 1), visits * last
 
         edges = np.arange(0, 10, self.width) - one.age + one.start
         breaks = {*self.changes.t[self.changes.id == one.id], *self.calendar.t, *edges}
@@ -179,13 +201,16 @@ class Mixture:
             return alpha, q, visits
 
         alpha, now = spread(values["initial"]) * [not any(n.values()) for _, n in phases], one.start
+        alpha *= 1 / needed if "start" in self.has else stage == 0
         for row in self.visits[self.visits.id == one.id].itertuples():
             if row.t > now:
                 held = "exact" in self.has and row.exact
                 (alpha, q, visits), now = advance(alpha, now, row.t, held), row.t
                 alpha = alpha + held * alpha @ (q * between)
-                alpha *= 1 if "scheduled" in self.has and row.planned else visits
+                if not ("scheduled" in self.has and row.planned):
+                    alpha = np.bincount(np.arange(len(stage)) - stage, alpha * visits, len(stage))
             mean = values["y_coef"] @ np.append(1, self._at(one, row.t, banded=False)[0])
+            mean += frailty.get("y", 0)
             law, unseen = stats.norm(mean, values["y_sd"]), "limits" in self.has and row.y < -0.5
             alpha *= spread(law.cdf(-0.5) if unseen else law.pdf(row.y))
             if "exact" in self.has and isinstance(row.state, str):

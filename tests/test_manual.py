@@ -93,6 +93,7 @@ def given(folder):
 def test_the_snippets_run_with_short_fits(page, folder, given, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(jm, "fit", SHORT)
+    monkeypatch.setattr(jm, "backtest", functools.partial(jm.backtest, **SHORT.keywords))
     names = dict(given)
     # tests/fitting/test_spread.py runs the one for several hosts, which takes several processes.
     snippets = [x for kind, x in blocks(page) if kind == "python" and "jax.distributed" not in x]

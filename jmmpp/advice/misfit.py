@@ -28,7 +28,8 @@ def _of_visits(model: Model, gaps: pd.DataFrame | None, missed: Missed) -> Itera
             "regular visits",
             "Visits are more regular than a Poisson process, as scheduled ones are. Their "
             "timing then says little of the state: mark the planned ones with `scheduled=` or, if "
-            f'all are, use `visits="ignored"`{unseen}.',
+            f'all are, use `visits="ignored"`{unseen}. If they are habits with no timetable, as '
+            f"weekly shopping is, try `visit_stages={int(model.chain.stages.max()) + 1}` or more.",
         )
     elif missed.get("visits per subject: sd") and "visits" not in model.frailty:
         yield Finding(
@@ -40,13 +41,14 @@ def _of_visits(model: Model, gaps: pd.DataFrame | None, missed: Missed) -> Itera
         yield Finding(
             "visits in bursts",
             "Visits come in bursts that the states do not explain. Try one more state, with "
-            "moves in both directions.",
+            f"moves in both directions{', or fewer `visit_stages=`' * model.chain.staged}.",
         )
 
 
 def _of_outcome(
-    name: str, family: outcomes.Family, residuals: pd.DataFrame | None, missed: Missed
+    model: Model, name: str, residuals: pd.DataFrame | None, missed: Missed
 ) -> Iterator[Finding]:
+    family = model.outcomes[name]
     wider, counts = missed.get(f"{name}: sd"), family.values == "count"
     if missed.get(f"{name}: share of zeros"):
         other = "NegativeBinomial, or " if isinstance(family, outcomes.Poisson) else ""
@@ -77,10 +79,12 @@ def _of_outcome(
     if text:
         yield Finding(f"the spread of {name!r}", text)
     if missed.get(f"{name}: correlation with the next"):
+        may_shift = name not in model.levels and family.values != "label"
+        level = f"a level for each subject, by adding {name!r} to `frailty=`; or " * may_shift
         yield Finding(
             f"lasting differences in {name!r}",
             f"A subject's values of {name!r} are more alike than the states explain. Try "
-            "covariates in its `formula=`, or more states.",
+            f"{level}covariates in its `formula=`, or more states.",
         )
 
 
@@ -92,7 +96,7 @@ def likely_causes(
     `uneven` holds the residuals that are not uniform: the gaps' under None.
     """
     found = list(_of_visits(model, uneven.get(None), missed))
-    for name, family in model.outcomes.items():
-        found += _of_outcome(name, family, uneven.get(name), missed)
+    for name in model.outcomes:
+        found += _of_outcome(model, name, uneven.get(name), missed)
     causes = {finding.cause for finding in known}
     return known + [finding for finding in found if finding.cause not in causes]

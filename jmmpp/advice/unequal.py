@@ -5,6 +5,7 @@ interpolated between them. That gives the likelihood under any Gamma frailty wit
 the other parameters held, whose gain is a lower bound on the likelihood ratio.
 """
 
+import json
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -36,7 +37,8 @@ def applies(model: Model, subjects: int) -> bool:
 
 def remedy(model: Model) -> str:
     """What to do about it."""
-    frailty = '("visits", "death")' if model.frailty else '"visits"'
+    frailty = json.dumps(["visits", *model.frailty], ensure_ascii=False)[1:-1]
+    frailty = f"({frailty})" if model.frailty else frailty
     return f"Fit again with `frailty={frailty}`."
 
 

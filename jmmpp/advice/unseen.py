@@ -34,13 +34,15 @@ def _chance_of_none(
     moves, visits = (
         np.pad(at_means(rate.baseline, rate.owner), (0, 1 + chain.exits)) for rate in model.rates
     )
-    moves, visits = moves[chain.move], np.diag(exposure * visits[chain.state])
+    per_stage = exposure * (visits * np.pad(chain.stages, (0, 1 + chain.exits)))[chain.state]
+    moves, visits = moves[chain.move], per_stage[:, None] * (np.eye(chain.size) - chain.advances)
     frailty = np.ones(1)
     if (shape := values.get("visit_frailty_shape")) is not None:
         frailty = gammaincinv(shape, (np.arange(_FRAILTIES) + 0.5) / _FRAILTIES) / shape
     generator = moves - np.diag(moves.sum(axis=1)) - frailty[:, None, None] * visits
-    silent = expm(windows[:, None, None, None] * generator)[..., chain.opening, :].sum(axis=-1)
-    return float((silent @ initial).mean() / initial.sum())
+    silent = expm(windows[:, None, None, None] * generator)[..., : chain.living, :].sum(axis=-1)
+    start = initial[chain.state[: chain.living]] * chain.opening_law(at_visit=False)
+    return float((silent @ start).mean() / initial.sum())
 
 
 def unseen_subjects(

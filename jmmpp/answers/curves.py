@@ -23,17 +23,26 @@ Reached = tuple[Float[Array, "living phase rows"], Float[Array, "living living r
 
 
 def _advance(
-    chain: Chain, reached: Reached, moves: Float[Array, "transition rows"], time: Array
+    chain: Chain,
+    discount: Array | float,
+    reached: Reached,
+    moves: Float[Array, "transition rows"],
+    time: Array,
 ) -> Reached:
     phases, spent = reached
     if spent is not None:
-        more = occupancy(chain, moves * time[None], jnp.ones(())) * time[None, None]
+        more = occupancy(chain, moves * time[None], None, discount * time) * time[None, None]
         spent += (phases[:, None, : chain.living] * more[None]).sum(axis=2)
+        phases *= jnp.exp(-discount * time)[None, None]
     return (phases[:, :, None] * transition_matrix(chain, moves, time)[None]).sum(axis=1), spent
 
 
 def _at_each_change(
-    chain: Chain, moves: Float[Array, "segment transition rows"], begins: Array, integrated: bool
+    chain: Chain,
+    moves: Float[Array, "segment transition rows"],
+    begins: Array,
+    integrated: bool,
+    discount: Array | float,
 ) -> Reached:
     """Along a leading axis of segments."""
     states, rows = len(chain.opening), moves.shape[-1]
@@ -44,7 +53,9 @@ def _at_each_change(
     if len(moves) == 1:
         return jax.tree.map(lambda x: x[None], start)
     gaps = jnp.diff(begins, axis=0, append=begins[-1:])
-    return lax.scan(lambda now, step: (_advance(chain, now, *step), now), start, (moves, gaps))[1]
+    return lax.scan(
+        lambda now, step: (_advance(chain, discount, now, *step), now), start, (moves, gaps)
+    )[1]
 
 
 def _as_rows(rates: Rates) -> tuple[Array, Array]:
@@ -55,7 +66,9 @@ def _as_rows(rates: Rates) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames=("chain", "integrated"))
-def _over_time(chain: Chain, rates: Rates, times: Array, integrated: bool) -> Array:
+def _over_time(
+    chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array
+) -> Array:
     (moves, begins), (draws, patterns, _) = _as_rows(rates), rates.initial.shape
     initial = rates.initial.reshape(draws * patterns, -1).T
     nodes, weights = (jnp.ones((1, draws)),) * 2
@@ -64,7 +77,7 @@ def _over_time(chain: Chain, rates: Rates, times: Array, integrated: bool) -> Ar
 
     def given(frailty: Array) -> Array:
         own = moves * jnp.where(chain.fatal[:, None], jnp.repeat(frailty, patterns)[None], 1)[None]
-        before = _at_each_change(chain, own, begins, integrated)
+        before = _at_each_change(chain, own, begins, integrated, discount)
 
         def at(time: Array) -> Array:
             segment = (begins <= time).sum(axis=0) - 1
@@ -74,7 +87,7 @@ def _over_time(chain: Chain, rates: Rates, times: Array, integrated: bool) -> Ar
                 )[0],
                 (before, own, begins),
             )
-            phases, spent = _advance(chain, reached, now, time - begun)
+            phases, spent = _advance(chain, discount, reached, now, time - begun)
             each = jax.vmap(chain.per_state)(phases) if spent is None else spent
             each = jnp.concatenate([logspace.total(initial[:, None] * each)[None], each])
             return each.reshape(*each.shape[:2], draws, patterns) @ rates.weight
@@ -85,14 +98,16 @@ def _over_time(chain: Chain, rates: Rates, times: Array, integrated: bool) -> Ar
 
 
 def over_time(
-    chain: Chain, times: list[float], integrated: bool, rates: Rates
+    chain: Chain, times: list[float], integrated: bool, discount: float, rates: Rates
 ) -> Float[np.ndarray, "draw time 1+living state"]:
     """The chance of each state or, if `integrated`, the time spent in each living one."""
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         # In blocks, between which Ctrl-C is heard.
         size = int(np.clip(len(times), 1, 128))
         blocks = np.resize(times, (max(-(-len(times) // size), 1), size))
-        found = [np.asarray(_over_time(chain, rates, block, integrated)) for block in blocks]
+        found = [
+            np.asarray(_over_time(chain, rates, block, integrated, discount)) for block in blocks
+        ]
     return np.concatenate(found, axis=1)[:, : len(times)]
 
 
@@ -109,7 +124,7 @@ def _lifetime(q: np.ndarray) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames="chain")
 def _at_last_change(chain: Chain, rates: Rates) -> Reached:
-    found = _at_each_change(chain, *_as_rows(rates), True)
+    found = _at_each_change(chain, *_as_rows(rates), True, 0.0)
     return jax.tree.map(lambda x: jnp.moveaxis(x[-1], -1, 0), found)
 
 

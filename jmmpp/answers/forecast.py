@@ -1,74 +1,83 @@
-"""What comes after each subject's window."""
+"""What comes after each subject's window: for each, for all together, or for a new subject."""
 
-from typing import Any
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from .. import limits
 from ..aliases import Duration
+from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.records import reduced
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Histories
-from ..errors import InputError, check_interval
+from ..errors import InputError, check_interval, choose
 from ..model.model import Model
+from ..model.params import Params
 from ..outcomes.family import Family
 from ..posterior.posterior import Posterior
-from ..simulation.values import Sampler
-from .ahead import Ahead, one_draw
-from .durations import as_duration
-from .names import apart_from
+from ..quadrature.forward import Found
+from ..sampler.dynamics import in_groups
+from ..simulation.values import Ragged, Sampler
+from . import futures, horizons
+from .ahead import Ahead
+from .forecast_table import ForecastTable
+from .future import tamed
 from .outlook import outlook
-from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, thinned
-from .totals import Extremes, Sizes, Totals, values_per_visit
+from .scorer import Scorer
+from .scoring import each_draw, records_for, refuse_impossible
+from .totals import Sizes, Totals, values_per_visit
 
 _FEW_MOVES, _MOST_WORK = 1000, 1e9
-"""A subject's moves that are always simulated, and all futures' that take about a minute."""
+"""A subject's moves that are always simulated, and all futures' that take a few minutes."""
+_LIKE_NEW = 100
+"""Subjects who lend their covariates to a new one."""
+_SIDE_BY_SIDE = 2**16
+"""Futures that are simulated together, over several draws if need be."""
 
 
-def _sizes(posterior: Posterior, histories: Histories) -> dict[str, Sizes]:
+class Request(NamedTuple):
+    """`Fit.forecast`'s arguments, checked."""
+
+    horizon: float
+    discount: float
+    of: str
+    tail: float
+    seed: int
+
+
+def _sizes(posterior: Posterior, histories: Histories, new: bool) -> dict[str, Sizes]:
     """The fitted records speak for the cohort, so that who else is scored changes nothing."""
     fitted = histories if posterior.saved_cohort is None else histories_of(posterior.saved_cohort)
     own = reduced(posterior.model, histories, posterior.spec.encoding)
     pool = own if fitted is histories else reduced(posterior.model, fitted, posterior.spec.encoding)
+    none = Ragged(np.zeros(0, int), np.zeros(len(histories.ids), int))
     return {
-        column: Sizes(values_per_visit(own, column), values_per_visit(pool, column))
+        column: Sizes(
+            none if new else values_per_visit(own, column), values_per_visit(pool, column)
+        )
         for column in posterior.model.outcomes
     }
 
 
-def _expectations(
-    model: Model, ahead: Ahead, sizes: dict[str, Sizes], labels: dict[str, str]
-) -> dict[str, np.ndarray]:
-    """One draw's. A level is still to be divided by the chance of being alive."""
-    states, visits = ahead.found.values["states"], ahead.found.values["visits"]
-    found: dict[str, Any] = {"states": states}
-    if model.visits != "ignored":
-        found["expected_visits"] = visits.sum(axis=(0, 1))
-    for column in (column for column in model.outcomes if column in ahead.means):
-        mean = ahead.means[column]
-        if model.visits != "ignored":
-            total = (visits * mean[:, : visits.shape[1]]).sum(axis=(0, 1))
-            found[f"expected_{labels[column]}"] = total * sizes[column].mean
-        found[f"level_{labels[column]}"] = (states[1 : 1 + len(mean)] * mean[:, -1]).sum(axis=0)
-    return found
-
-
-def _table(model: Model, moments: Moments, intervals: dict[str, Extremes]) -> dict[str, np.ndarray]:
-    columns, alive = {}, moments.mean["states"][0]
-    for name, mean in moments.mean.items():
-        kind, _, label = name.partition("_")
-        if kind == "level":
-            columns[name] = mean / np.where(alive > 1e-250, alive, np.nan)
-        elif kind == "expected":
-            columns[name] = mean
-            if label in intervals:
-                columns[f"{label}_lower"], columns[f"{label}_upper"] = intervals[label].interval()
-    totals = [name for name in moments.mean if name.startswith("expected_")]
-    columns |= state_columns(model, moments, taken=totals)
-    return columns | {f"sd_{name}": moments.sd(name) for name in totals}
+def _without_records(batch: Batch) -> Batch:
+    """The same subjects at their starts, before anything was seen of them."""
+    rows, subjects = batch.rows, batch.subjects
+    nothing = np.zeros_like(rows.counted)
+    return dataclasses.replace(
+        batch,
+        rows=rows._replace(gap=0 * rows.gap, counted=nothing, allowed=None, jumps=None),
+        outcomes={k: dataclasses.replace(x, observed=nothing) for k, x in batch.outcomes.items()},
+        subjects=subjects._replace(
+            tail_gap=0 * subjects.tail_gap, fate=0 * subjects.fate, exit=0 * subjects.exit - 1
+        ),
+    )
 
 
 def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> None:
@@ -82,6 +91,150 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
         )
 
 
+@jax.jit
+def _rates(ahead: Ahead, model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
+    batch = dataclasses.replace(batch, groups=ahead.outlook.groups)
+    return tuple(in_groups(rate, params, batch, None) for rate in model.rates)
+
+
+class Forecaster:
+    """One request's parts that no draw changes. Use it with float64 switched on."""
+
+    def __init__(
+        self, posterior: Posterior, histories: Histories, request: Request, draws: int | None
+    ) -> None:
+        model, new, subjects = posterior.model, request.of == "new", len(histories.ids)
+        self.model, self.histories, self.request = model, histories, request
+        packed = pack_histories(model, histories, posterior.spec.encoding).batch
+        self.scorer = Scorer(model, _without_records(packed) if new else packed)
+        self.values = self.scorer.draws(posterior, draws, effort=30 if model.formulas else 3)
+        count, simulations = len(self.values["initial"]), 4000 if subjects <= 2500 else 1000
+        repeats = max(1, min(-(-simulations // count), 2**21 // subjects))
+        lanes, size = repeats * subjects, model.chain.size
+        limits.require_memory(
+            lanes * (200.0 + 20 * size)
+            + subjects
+            * (40.0 * size**2 + 100 * request.tail * count * repeats * (1 + len(model.outcomes))),
+            f"A forecast for {subjects:,} subjects",
+            "Forecast them in parts, with cohort.select.",
+        )
+        self._packed, self._repeats, self.sizes = packed, repeats, _sizes(posterior, histories, new)
+
+    def look_ahead(self, length: Float[np.ndarray, " #subjects"]) -> None:
+        """Set how far each subject is followed."""
+        self.length = float(length.max())
+        model, histories, packed, subjects = (
+            self.model,
+            self.histories,
+            self._packed,
+            len(self.histories.ids),
+        )
+        start = 0 * histories.length if self.request.of == "new" else histories.length
+        batch = dataclasses.replace(self.scorer.batch, outcomes=packed.outcomes)
+        self.outlook = known = outlook(
+            model,
+            histories,
+            batch,
+            length[:1] if np.ptp(length) == 0 else length,
+            model.outcomes,
+            start,
+        )
+        shared = all((x == x[:, :1]).all() for x in known[:2])
+        observed = {column: data.observed for column, data in packed.outcomes.items()}
+        self.ahead = jax.device_put(
+            Ahead(known, np.float64(self.request.discount), observed, shared)
+        )
+        self.repeats = max(1, min(self._repeats, 2**26 // (len(known.gap) * subjects)))
+        # Totals cost a draw for each value, so a large cohort has fewer of them.
+        few = -(-1000 // len(self.values["initial"]))
+        self.summed = self.repeats if subjects <= 500 else min(self.repeats, few)
+        self.totals = {
+            column: Totals(
+                Sampler(model, column, histories, packed),
+                self.sizes[column],
+                known.outcomes.get(column),
+            )
+            for column, family in model.outcomes.items()
+            if type(family).sample is not Family.sample
+        }
+
+    def read(self, params: Params, source: np.ndarray) -> Found:
+        reach = min(self.length, 3 / self.request.discount if self.request.discount else np.inf)
+        found = self.scorer.read(params, self.ahead, source, reach)
+        refuse_impossible(self.histories, found.log_likelihood)
+        return found
+
+    def starts(self, params: Params, found: Found) -> futures.Starts:
+        """At the frailties that were drawn."""
+        model, known, count = self.model, self.outlook, len(self.histories.ids)
+        group = np.broadcast_to(known.group, (len(known.gap), count))
+        moves, visits = (
+            np.asarray(x)[:, group] for x in _rates(self.ahead, model, params, self.scorer.batch)
+        )
+        on_visits, on_death = (
+            found.drawn[f"{kind}_frailty"] if kind in model.multipliers else 1
+            for kind in ("visits", "death")
+        )
+        moves = np.where(model.chain.fatal[:, None, None], moves * on_death, moves)
+        moves = tamed(model.chain, moves, self.scorer.batch.encoding.instant_rate)
+        gap = np.broadcast_to(known.gap, group.shape)
+        return futures.Starts(
+            found.drawn["phases"], gap, moves, np.minimum(visits, 1e100) * on_visits
+        )
+
+    def each(self) -> Iterator[tuple[Params, Found, futures.Futures | None, np.random.Generator]]:
+        """Every draw, with its futures."""
+        draws = each_draw(self.values, self.request.seed)
+        size = max(
+            1, _SIDE_BY_SIDE // (max(self.repeats, len(self.outlook.gap)) * len(self.histories.ids))
+        )
+        while group := list(itertools.islice(draws, size)):
+            found, random = [self.read(*draw) for draw in group], np.random.default_rng(group[0][1])
+            parts: list[futures.Futures | None] = [None] * len(group)
+            if self.model.visits != "ignored":
+                starts = (
+                    self.starts(params, one) for (params, _), one in zip(group, found, strict=True)
+                )
+                together = futures.Starts(
+                    *(np.concatenate(x, -1) for x in zip(*starts, strict=True))
+                )
+                made = futures.simulate(
+                    random, self.model, together, self.repeats, self.request.discount
+                )
+                parts = [*map(futures.Futures, *(np.split(x, len(group), -1) for x in made))]
+            for (params, _), one, part in zip(group, found, parts, strict=True):
+                yield params, one, part, random
+
+    def refuse_endless(self) -> None:
+        if self.model.chain.cyclic and self.model.visits != "ignored":
+            middle = next(each_draw({k: np.median(x, 0)[None] for k, x in self.values.items()}, 0))
+            moves = self.read(*middle).means["moves"].max() * (9 if self.request.discount else 1)
+            lanes = self.repeats * len(self.histories.ids)
+            _refuse_endless(self.length, float(moves), len(self.values["initial"]), lanes)
+
+    def table(self) -> pd.DataFrame | None:
+        """None if an endless horizon was cut too short."""
+        request = self.request
+        table = ForecastTable(
+            self.model, request.of, self.sizes, request.tail, len(self.values["initial"])
+        )
+        for params, found, made, random in self.each():
+            if horizons.cut_short(request.horizon, request.discount, found.means["states"][0]):
+                return None
+            table.add_means(found.means)
+            if made is None:
+                continue
+            table.add_futures(None, made.worth.sum(axis=0))
+            for column in (column for column in self.totals if f"mean {column}" in found.drawn):
+                some = futures.Futures(*(x[:, : self.summed] for x in made))
+                level = found.drawn[f"{column}_frailty"] if column in self.model.levels else None
+                mean, due = found.drawn[f"mean {column}"], found.means["visits"]
+                table.add_futures(
+                    column, self.totals[column].draw(random, params, some, mean, due, level)
+                )
+        return table.frame(self.histories.ids, at_horizon=request.horizon < np.inf)
+
+
 def forecast(
     posterior: Posterior,
     horizon: Duration,
@@ -89,66 +242,25 @@ def forecast(
     draws: int | None,
     interval: float,
     seed: int,
+    discount: float = 0.0,
+    of: str = "subjects",
 ) -> pd.DataFrame:
     """See `Fit.forecast`."""
-    model, histories, values = (
-        posterior.model,
-        records_for(posterior, cohort),
-        thinned(posterior, draws),
-    )
-    horizon, tail = as_duration("horizon", horizon, posterior.spec.unit), check_interval(interval)
-    count, simulations = len(values["initial"]), 4000 if len(histories.ids) <= 2500 else 1000
-    repeats = max(1, min(-(-simulations // count), 2**21 // len(histories.ids)))
-    # Totals cost a draw for each value, so a large cohort has fewer of them.
-    summed = repeats if len(histories.ids) <= 500 else min(repeats, -(-1000 // count))
-    lanes, size = repeats * len(histories.ids), model.chain.size
-    limits.require_memory(
-        lanes * (100.0 + 50 * size + 8 * size**2 * bool(model.formulas or model.frailty))
-        + len(histories.ids)
-        * (40.0 * size**2 + 100 * tail * count * repeats * (1 + len(model.outcomes))),
-        f"A forecast for {len(histories.ids):,} subjects",
-        "Forecast them in parts, with cohort.select.",
-    )
-    names = list(model.outcomes)
-    labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
-    packed = pack_histories(model, histories, posterior.spec.encoding).batch
-    known = outlook(model, histories, packed, np.array([horizon]), model.outcomes)
-    repeats = max(1, min(repeats, 2**26 // (len(known.gap) * len(histories.ids))))
-    summed = min(summed, repeats)
-    moments, intervals = Moments(), {"visits": Extremes(count * repeats, tail)}
+    choose("of", of, ("subjects", "cohort", "new"))
+    histories = records_for(posterior, cohort)
+    if of == "new":
+        chosen = np.random.default_rng(0).permutation(len(histories.ids))
+        histories = histories.subset(
+            np.sort(chosen[: _LIKE_NEW * (5 if posterior.model.covariates else 1)])
+        )
+    length = horizons.read(horizon, posterior.spec.unit)
+    request = Request(length, horizons.read_discount(discount), of, check_interval(interval), seed)
     with jax.enable_x64(True):
-        (batch, future), sizes = jax.device_put((packed, known)), _sizes(posterior, histories)
-        totals = {
-            column: Totals(
-                Sampler(model, column, histories, packed), sizes[column], known.outcomes.get(column)
-            )
-            for column, family in model.outcomes.items()
-            if type(family).sample is not Family.sample
-        }
-        if model.chain.cyclic and model.visits != "ignored":
-            middle, source = next(
-                each_draw({k: np.median(x, 0)[None] for k, x in values.items()}, 0)
-            )
-            probe = one_draw(model, middle, batch, future, np.False_, source, repeats)
-            _refuse_endless(horizon, float(probe.found.values["moves"].max()), count, lanes)
-        for params, source in each_draw(values, seed):
-            ahead = jax.device_get(
-                one_draw(model, params, batch, future, np.True_, source, repeats)
-            )
-            refuse_impossible(histories, ahead.found.log_likelihood)
-            moments.add(_expectations(model, ahead, sizes, labels))
-            if ahead.futures is None:
-                continue
-            generator = np.random.default_rng(source)
-            visits = generator.poisson(np.minimum(ahead.futures, 1e17))
-            intervals["visits"].add(visits.sum(axis=0))
-            for column in (column for column in totals if column in ahead.means):
-                drawn = totals[column].draw(
-                    generator,
-                    params,
-                    visits[:, :summed],
-                    ahead.means[column],
-                    ahead.found.values["visits"],
-                )
-                intervals.setdefault(labels[column], Extremes(count * summed, tail)).add(drawn)
-    return pd.DataFrame(_table(model, moments, intervals), index=histories.ids)
+        forecaster = Forecaster(posterior, histories, request, draws)
+        length = horizons.finite(posterior, forecaster.values, length, request.discount)
+        for power in range(horizons.TRIES):
+            forecaster.look_ahead(np.array([length * 10**power]))
+            forecaster.refuse_endless()
+            if (table := forecaster.table()) is not None:
+                return table
+    raise horizons.not_finite("Some subjects may never die or leave.")

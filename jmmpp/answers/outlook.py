@@ -18,7 +18,6 @@ from ..errors import InputError, warn
 from ..model.model import Model
 from ..outcomes.observations import Observations
 from ..sampler.dynamics import Dynamics, in_groups
-from .future import tamed
 
 _LIKE_VISITS = 8
 """Past visits of a subject that lend their other covariates to its future ones."""
@@ -38,12 +37,10 @@ class Outlook(NamedTuple):
     def rates(
         self, dynamics: Dynamics
     ) -> tuple[Float[Array, "transition groups"], Float[Array, "state groups"]]:
-        """Of the moves and the visits."""
+        """Of the moves and the visits, at frailties of 1. The moves are yet to be `tamed`."""
         model, batch = dynamics.model, dataclasses.replace(dynamics.batch, groups=self.groups)
-        moves, visits = (
-            in_groups(r, dynamics.params, batch, dynamics.frailty) for r in model.rates
-        )
-        return tamed(model.chain, moves, batch.encoding.instant_rate), jnp.minimum(visits, 1e100)
+        moves, visits = (in_groups(r, dynamics.params, batch, None) for r in model.rates)
+        return jnp.minimum(moves, 1e150), jnp.minimum(visits, 1e100)
 
 
 def _outcome_rows(
@@ -75,16 +72,29 @@ def outlook(
     batch: Batch,
     horizon: Float[np.ndarray, " #subjects"],
     outcomes: Iterable[str] = (),
+    start: Float[np.ndarray, " subjects"] | None = None,
 ) -> Outlook:
-    """Follow `changes=`, the calendar and ageing. Other covariates keep their last values."""
-    on_rates, end = moments.rate_columns(model, histories), histories.length
+    """Follow `changes=`, the calendar and ageing. Other covariates keep their last values.
+
+    It begins at each window's end, or at `start`.
+    """
+    on_rates, end = (
+        moments.rate_columns(model, histories),
+        histories.length if start is None else start,
+    )
     moving = {name: moments.moving(histories, model.outcomes[name].covariates) for name in outcomes}
     names = [*on_rates, *(name for own in moving.values() for name in own)]
     last = tails.last_group(batch.subjects)
     standing = Outlook(
         horizon[None], np.zeros((1, 1), np.int32) if last is None else last[None], batch.groups, {}
     )
-    if not names:
+    # Past rows will not do where a subject's level acts on its covariates.
+    rowed = [
+        k
+        for k, own in moving.items()
+        if own or (k in model.levels and model.outcomes[k].covariates)
+    ]
+    if not names and not rowed:
         return standing
     changes = moments.changes_between(histories, names, batch.encoding.ageing, end, end + horizon)
     subject, time = moments.with_starts(changes, end)
@@ -94,13 +104,16 @@ def outlook(
     gap = np.maximum(np.diff(stops, axis=0, prepend=0), 0)
     try:
         points = columns.Points.at(histories, subject, time)
-        group, groups, _ = groups_at(model, histories, points, 1 + 0 * time, None, batch.encoding)
+        group, groups, _ = groups_at(
+            model.replace(frailty=(), priors={}),
+            histories,
+            points,
+            1 + 0 * time,
+            None,
+            batch.encoding,
+        )
         times = end + np.vstack([stops - gap / 2, stops[-1:]])
-        rows = {
-            name: _outcome_rows(model, name, histories, batch, times)
-            for name, own in moving.items()
-            if own
-        }
+        rows = {name: _outcome_rows(model, name, histories, batch, times) for name in rowed}
     except InputError as error:
         warn(
             "The covariates after the windows cannot be followed, so all keep the values that "

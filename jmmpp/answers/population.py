@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+import numbers
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from jaxtyping import Float
 from .. import limits
 from ..aliases import Duration, Durations, listed
 from ..data.cohort import Cohort
-from ..errors import InputError, choose
+from ..errors import InputError, choose, listing
 from ..posterior.posterior import Posterior
 from ..posterior.tables import interval_columns
-from . import curves
+from . import curves, horizons
 from .durations import as_duration
 from .names import apart_from
 from .profile import Profile, patterns_for
@@ -48,7 +49,7 @@ class Question(NamedTuple):
         They are followed up to the time `until`.
         """
         patterns = patterns_for(self.posterior, self.profile, self.cohort, usual, until=until)
-        cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.chain.size**2
+        cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
         values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
 
@@ -89,21 +90,27 @@ def stays(question: Question) -> Answer:
     """See `Fit.stays`."""
     model = question.posterior.model
     cost = 20 if model.states.phases == 1 else 500
-    found = question.answer(functools.partial(mean_and_median, model.chain), "means", 1000, cost)
+    found = question.answer(
+        functools.partial(mean_and_median, model.move_chain), "means", 1000, cost
+    )
     return Answer.of(found, {"state": model.states.names}, ("mean", "median"))
 
 
 def next_state(question: Question) -> Answer:
     """See `Fit.next_state`."""
     model, states = question.posterior.model, question.posterior.model.states
-    found = question.answer(functools.partial(exit_chances, model.chain), "means", 1000, 20)
+    found = question.answer(functools.partial(exit_chances, model.move_chain), "means", 1000, 20)
     every = Answer.of(found.clip(0, 1), {"from": states.names, "to": states.all_names})
     moves = [source * len(states.all_names) + target for source, target in states.pairs]
     return Answer(every.draws[:, moves], every.rows[moves])
 
 
 def _over_time(
-    question: Question, times: Durations, usual: str, integrated: bool = False
+    question: Question,
+    times: Durations,
+    usual: str,
+    integrated: bool = False,
+    discount: float = 0.0,
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
     name, model = "horizon" if integrated else "times", question.posterior.model
     given = listed(times)
@@ -115,10 +122,14 @@ def _over_time(
         "Ask for fewer `times=` or `draws=`.",
     )
     lengths = [as_duration(name, time, question.posterior.spec.unit) for time in given]
-    compute = functools.partial(curves.over_time, model.chain, lengths, integrated)
+    compute = functools.partial(curves.over_time, model.move_chain, lengths, integrated, discount)
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
     found = question.answer(
-        compute, usual, 400, matrices * (1 + integrated * model.chain.size), max(lengths, default=0)
+        compute,
+        usual,
+        400,
+        matrices * (1 + integrated * model.move_chain.size),
+        max(lengths, default=0),
     )
     return lengths, found if integrated else found.clip(0, 1)
 
@@ -156,20 +167,47 @@ def survival(question: Question, times: Durations) -> Answer:
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
-def time_in_states(question: Question, horizon: Duration | None = None) -> Answer:
+def time_in_states(
+    question: Question,
+    horizon: Duration | None = None,
+    discount: float = 0.0,
+    weights: Mapping[str, float] | None = None,
+) -> Answer:
     """See `Fit.time_in_states`."""
-    model = question.posterior.model
-    if horizon is not None:
-        found = _over_time(question, [horizon], "means", integrated=True)[1][:, 0]
-    elif not model.chain.exits or "death" in model.frailty:
+    model, discount = question.posterior.model, horizons.read_discount(discount)
+    length = np.inf if horizon is None else horizons.read(horizon, question.posterior.spec.unit)
+    length = min(length, horizons.FADED / discount) if discount else length
+    names, worth = (
+        list(model.states.names),
+        None if weights is None else _weights(model.states.names, weights),
+    )
+    if length < np.inf:
+        found = _over_time(question, [length], "means", True, discount)[1][:, 0]
+    elif not model.move_chain.exits or "death" in model.frailty:
         raise InputError(
-            "Give a `horizon=`. With no death, or with a frailty on it, a whole life's expected "
-            "length can be infinite."
+            "Give a `horizon=` or a `discount=`. With no death, or with a frailty on it, a whole "
+            "life's expected length can be infinite."
         )
     else:
-        compute = functools.partial(curves.over_a_life, model.chain)
+        compute = functools.partial(curves.over_a_life, model.move_chain)
         found = question.answer(compute, "means", 1000, 30)
-    return Answer.of(found, {"from": starts(question.posterior), "state": model.states.names})
+    if worth is not None:
+        names += apart_from(names, ["weighted"], "{}_total")
+        total = found[..., worth != 0] @ worth[worth != 0]
+        found = np.concatenate([found, total[..., None]], axis=-1)
+    return Answer.of(found, {"from": starts(question.posterior), "state": names})
+
+
+def _weights(names: Sequence[str], given: Mapping[str, float]) -> Float[np.ndarray, " living"]:
+    weights = {str(name): x for name, x in given.items()}
+    if set(weights) != set(names) or not all(
+        isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in weights.values()
+    ):
+        raise InputError(
+            f"`weights=` must give a number for each of the states {listing(names, 32)}, "
+            f"not {dict(given)!r}."
+        )
+    return np.array([weights[name] for name in names], float)
 
 
 _METHODS: dict[str, Callable[..., Answer]] = {

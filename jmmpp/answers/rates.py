@@ -89,14 +89,15 @@ def averaged(
     def in_blocks(values: Values, patterns: Patterns) -> np.ndarray:
         count = len(values["initial"])
         size = -(
-            -count // (1 + count * patterns.begins.size * posterior.model.chain.size**2 // 2**20)
+            -count
+            // (1 + count * patterns.begins.size * posterior.model.move_chain.size**2 // 2**20)
         )
         blocks = np.arange(count + -count % size).reshape(-1, size) % count
         found = []
         for block in blocks:
             rates = rates_of({name: x[block] for name, x in values.items()}, patterns)
             moves = tamed(
-                posterior.model.chain, rates.moves.T, posterior.spec.encoding.instant_rate
+                posterior.model.move_chain, rates.moves.T, posterior.spec.encoding.instant_rate
             )
             found.append(compute(rates._replace(moves=moves.T)))
         return np.concatenate(found)[:count]

@@ -1,31 +1,23 @@
 """Put a question to each of some posterior draws, and average in constant memory."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..arrays import Leaf
-from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
 from ..errors import InputError, warn, whole_number
-from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior, Specification
 from ..posterior.tables import flattened
-from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.feasibility import impossible
-from ..sampler.frailty import Quadrature
-from ..sampler.likelihood import conditional
 from ..xla import logspace
 from .names import apart_from
 
@@ -84,16 +76,12 @@ def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Histories:
 
 
 def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
-    """Draws spread evenly over all chains.
-
-    A frailty's quadrature makes each cost more, so it takes fewer.
-    """
+    """Draws spread evenly over all chains."""
     total = posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"]
     if not total:
         raise InputError(
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
-    usual = usual // 5 if posterior.model.frailty else usual
     return flattened(posterior.draws, usual if draws is None else whole_number("draws", draws, 1))
 
 
@@ -133,75 +121,6 @@ class Moments:
 
     def sd(self, name: str) -> np.ndarray:
         return np.sqrt(self._squares[name] / self._count)
-
-
-class Weighted(NamedTuple):
-    """Values given the frailties, and the log-likelihood of the data that they rest on."""
-
-    values: dict[str, Float[Array, "*lead points"]]
-    log_likelihood: Float[Array, " points"]
-    subject: Int[Array, " points"] | None = None
-    """Whose each point is, where the points are not the subjects themselves."""
-
-
-def over_frailty(
-    model: Model,
-    params: Params,
-    batch: Batch,
-    evaluate: Callable[[Dynamics], Weighted],
-    any_past: bool = False,
-) -> Weighted:
-    """Average what `evaluate` finds over each subject's posterior frailties, if it has any."""
-    if not model.frailty:
-        return evaluate(Dynamics(model, params, batch))
-    rule = Quadrature(model, params, batch, any_past)
-
-    def at(index: Array) -> Weighted:
-        frailty, log_weight = rule.node(index)
-        found = evaluate(Dynamics(model, params, batch, frailty))
-        return Weighted(
-            found.values,
-            found.log_likelihood
-            + (log_weight if found.subject is None else log_weight[found.subject]),
-        )
-
-    def add(sofar: Weighted, index: Array) -> tuple[Weighted, None]:
-        found = at(index)
-        total = logspace.log_total(jnp.stack([sofar.log_likelihood, found.log_likelihood]))
-        share = jnp.exp(jnp.minimum(found.log_likelihood - total, 0))
-        return Weighted(
-            jax.tree.map(
-                lambda old, new: old + jnp.broadcast_to(share, new.shape) * (new - old),
-                sofar.values,
-                found.values,
-            ),
-            total,
-        ), None
-
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(at, jnp.int32(0)))
-    start = empty._replace(log_likelihood=empty.log_likelihood + logspace.floor(params.dtype))
-    return lax.scan(add, start, jnp.arange(rule.size, dtype=jnp.int32))[0]
-
-
-def pick_frailty(source: random.Stream, model: Model, params: Params, batch: Batch) -> Frailty:
-    """Draw each subject's frailties from its posterior over the quadrature's nodes."""
-    if not model.frailty:
-        return {}
-    rule, everyone = Quadrature(model, params, batch), jnp.arange(batch.n_subjects, dtype=jnp.int32)
-
-    def consider(carry: tuple[Frailty, Array], index: Array) -> tuple[tuple[Frailty, Array], None]:
-        frailty, log_weight = rule.node(index)
-        gumbel = -logspace.log_positive(
-            -logspace.log_positive(random.uniform(source, everyone, index, params.dtype))
-        )
-        score = log_weight + conditional(model, params, batch, frailty) + gumbel
-        return jax.tree.map(
-            lambda new, old: jnp.where(score > carry[1], new, old), (frailty, score), carry
-        ), None
-
-    ones = jnp.ones(batch.n_subjects, params.dtype)
-    start: tuple[Frailty, Array] = (dict.fromkeys(model.frailty, ones), -jnp.inf * ones)
-    return lax.scan(consider, start, jnp.arange(rule.size, dtype=jnp.int32))[0][0]
 
 
 def state_labels(model: Model, taken: Iterable[str] = ()) -> list[str]:

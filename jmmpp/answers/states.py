@@ -1,18 +1,13 @@
 """The hidden state at each visit or at any time, and draws of whole paths."""
 
-import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
 
 from .. import limits
 from ..aliases import Time, listed
-from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.timeline import QUERY, VISIT
 from ..data import cells
@@ -20,120 +15,16 @@ from ..data.cohort import Cohort
 from ..data.histories import Histories
 from ..data.table import Table
 from ..errors import InputError, choose, whole_number
-from ..kernels import filter, smoother
 from ..kernels.random import key_of
 from ..model.model import Model
-from ..model.params import Params
+from ..model.rates import neutral_frailty
 from ..posterior.posterior import Posterior
-from ..sampler.dynamics import Dynamics, Frailty
-from ..sampler.likelihood import log_likelihood
 from ..sampler.paths import sample_paths
-from ..xla import logspace
 from . import with_exits
-from .future import transition_matrix
-from .outlook import Outlook, outlook
-from .scoring import (
-    Moments,
-    Weighted,
-    each_draw,
-    over_frailty,
-    pick_frailty,
-    records_for,
-    refuse_impossible,
-    state_columns,
-    thinned,
-    with_alive,
-)
-
-
-class _Points(NamedTuple):
-    row: Int[Array, " points"]
-    subject: Int[Array, " points"]
-    exit: Int[Array, " points"]
-    """At or after a recorded death or exit, its place among the absorbing states; else -1."""
-    beyond: Float[Array, " points"] | None
-    """Time past the window's end, if any point has some."""
-    outlook: Outlook | None
-
-
-def _carried_on(dynamics: Dynamics, phases: Float[Array, "phase points"], points: _Points) -> Array:
-    """From the window's end to the points past it."""
-    if points.beyond is None or points.outlook is None:
-        return phases
-    moves = points.outlook.rates(dynamics)[0]
-
-    def through(
-        carry: tuple[Array, Array], segment: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        (now, left), (gap, group) = (
-            carry,
-            (x if len(x) == 1 else x[points.subject] for x in segment),
-        )
-        time = jnp.minimum(left, gap)
-        matrix = transition_matrix(dynamics.chain, moves[:, group], time)
-        return (logspace.total(now[:, None] * matrix), left - time), None
-
-    return jax.lax.scan(through, (phases, points.beyond), points.outlook[:2])[0][0]
-
-
-@functools.partial(jax.jit, static_argnames="past_only")
-def _one_draw(
-    model: Model,
-    params: Params,
-    batch: Batch,
-    marked: with_exits.Marks,
-    points: _Points,
-    past_only: bool,
-) -> Weighted:
-    grid = batch.grid
-
-    def filtered_by(dynamics: Dynamics) -> tuple[filter.Filtered, Array]:
-        """The filter, and the log-likelihood of each subject's rows up to any row."""
-        filtered = filter.forward(functools.partial(with_exits.terms, dynamics, marked), grid)
-
-        def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (total := jnp.where(row[0], 0, sofar) + row[1]), total
-
-        first = batch.rows.first.reshape(-1, grid.lanes)
-        return filtered, jax.lax.scan(
-            add, jnp.zeros(grid.lanes, params.dtype), (first, filtered.log_scale)
-        )[1].ravel()
-
-    def evaluate(dynamics: Dynamics) -> Weighted:
-        filtered, running = filtered_by(dynamics)
-        logs = filtered.at(points.row)
-        if not past_only:
-            logs += filter.at_rows(
-                smoother.log_onward(functools.partial(with_exits.terms, dynamics, marked), grid),
-                points.row,
-            )
-        phases = _carried_on(dynamics, logspace.normalise(logs), points)
-        taken = jnp.arange(len(phases))[:, None] == model.chain.living + points.exit[None]
-        phases = jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases)
-        known = points.row if past_only else batch.subjects.last_row[points.subject]
-        values = {"states": with_alive(model, phases)} | {
-            kind: z[points.subject] for kind, z in dynamics.frailty.items()
-        }
-        return Weighted(
-            values, running[known] + logspace.log_total(filtered.at(known)), points.subject
-        )
-
-    return over_frailty(model, params, batch, evaluate, any_past=past_only)
-
-
-@jax.jit
-def _most_probable(
-    model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
-) -> Int[Array, " rows"]:
-    terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
-    best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
-    final = (
-        jnp.full(batch.grid.size, -1, jnp.int8)
-        .at[last]
-        .set(best.at(last).argmax(axis=0).astype(jnp.int8))
-    )
-    assert best.pointers is not None
-    return model.chain.state_of(filter.backward(best.pointers, final, batch.grid)[0])
+from .outlook import outlook
+from .scorer import Scorer
+from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, thinned
+from .smoothing import Points, Smoother, most_probable
 
 
 def _require_room(model: Model, points: int) -> None:
@@ -220,11 +111,13 @@ def states_at(
 
     If they are those of some visit `records`, no rows need adding.
     """
-    model, values = posterior.model, thinned(posterior, draws)
+    model = posterior.model
     queries = (subject, np.clip(time, 0, histories.length[subject])) if records is None else None
     packed = pack_histories(
         model, histories, posterior.spec.encoding, in_lanes="all", queries=queries
     )
+    scorer = Scorer(model, packed.batch, any_past=given == "past")
+    values = scorer.draws(posterior, draws, effort=10)
     chosen = packed.line.kind == (QUERY if records is None else VISIT)
     row = packed.row[chosen][np.argsort(packed.line.origin[chosen]) if records is None else records]
     beyond = np.maximum(time - histories.length[subject], 0)
@@ -235,30 +128,35 @@ def states_at(
     )
     np.maximum.at(furthest, subject, beyond)
     later = (
-        (beyond, outlook(model, histories, packed.batch, furthest))
+        (beyond, outlook(model, histories, scorer.batch, furthest))
         if beyond.any()
         else (None, None)
     )
     moments = Moments()
     with jax.enable_x64(True):
-        points: Any = (row, subject.astype(np.int32), exit, *later)
-        batch, marked, points = jax.device_put(
-            (packed.batch, with_exits.marks(model, packed), _Points(*points))
+        points, marked = (
+            Points(row, subject.astype(np.int32), exit, *later),
+            with_exits.marks(model, packed),
         )
+        smoother = Smoother(scorer, marked, points, given == "past")
         for params, _ in each_draw(values, 0):
-            found = _one_draw(model, params, batch, marked, points, given == "past")
+            found = smoother.at(params)
             least = np.zeros(len(histories.ids))
             np.minimum.at(least, subject, np.asarray(found.log_likelihood))
             refuse_impossible(histories, least)
-            moments.add(found.values)
+            moments.add(found.means)
         columns = {
             name: np.where(time < 0, np.nan, x) for name, x in state_columns(model, moments).items()
         }
         if given == "all":
-            frailty = {kind: np.ones(len(histories.ids)) for kind in model.frailty}
+            frailty = {
+                kind: np.full(len(histories.ids), neutral_frailty(kind)) for kind in model.frailty
+            }
             for kind, z in frailty.items():
-                z[subject] = moments.mean[kind]
-            best = np.asarray(_most_probable(model, posterior.mean(), batch, marked, frailty))[row]
+                z[subject] = moments.mean[f"{kind}_frailty"]
+            best = np.asarray(
+                most_probable(model, posterior.mean(), packed.batch, marked, frailty)
+            )[row]
             best = np.where(
                 exit >= 0,
                 len(model.states.names) + exit,
@@ -282,12 +180,13 @@ def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) ->
     )
     values = {name: x[np.arange(draws) % len(x)] for name, x in values.items()}
     with jax.enable_x64(True):
-        batch = jax.device_put(pack_histories(model, histories, posterior.spec.encoding).batch)
+        batch = pack_histories(model, histories, posterior.spec.encoding).batch
+        scorer, batch = Scorer(model, batch), jax.device_put(batch)
         for number, (params, source) in enumerate(each_draw(values, seed)):
             if not number:
-                refuse_impossible(histories, log_likelihood(model, params, batch))
+                refuse_impossible(histories, scorer.log_likelihood(params))
             for_frailty, for_paths = jax.random.split(key_of(source))
-            frailty = _pick_frailty(jax.random.key_data(for_frailty), model, params, batch)
+            frailty = scorer.frailties(params, np.asarray(jax.random.key_data(for_frailty)))
             drawn = jax.device_get(sample_paths(for_paths, model, params, batch, frailty=frailty))
             first = (np.arange(len(histories.ids)), np.zeros(len(histories.ids)), drawn.initial)
             subject, time, state = (
@@ -306,6 +205,3 @@ def paths(posterior: Posterior, draws: int, cohort: Cohort | None, seed: int) ->
                 pd.DataFrame(columns, index=time_index(histories, subject[order], time[order]))
             )
     return pd.concat(frames)
-
-
-_pick_frailty = jax.jit(pick_frailty)

@@ -15,37 +15,15 @@ from ..errors import check_interval
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
-from ..sampler.dynamics import Dynamics
+from ..quadrature.forward import Found, Reached, Reader, Values
+from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.filtering import Forward, by_subject, run_filter
 from ..xla import logspace
-from .scoring import (
-    Moments,
-    Weighted,
-    each_draw,
-    over_frailty,
-    pick_frailty,
-    records_for,
-    refuse_impossible,
-    state_columns,
-    thinned,
-    with_alive,
-)
+from .scorer import Scorer, at_end
+from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, with_alive
 
 _POINTS = 20
 """At which the distribution of the time of death is worked out."""
-
-
-def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects"]:
-    """The probability of each phase when the window ends."""
-
-    def ahead(now: Array, matrix: Array) -> tuple[Array, None]:
-        return logspace.log_total(now[:, None] + matrix), None
-
-    subjects = dynamics.batch.subjects
-    reached = tails.scan(subjects, ahead, forward.at_last, forward.tail_matrix)[0]
-    phases = logspace.normalise(reached + tails.at_end(subjects, forward.onward))
-    taken = jnp.arange(len(phases))[:, None] == dynamics.chain.living + subjects.exit[None]
-    return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
 
 
 def _gone_by(
@@ -67,31 +45,32 @@ def _gone_by(
     return lax.map(until, times)
 
 
-@jax.jit
-def _one_draw(model: Model, params: Params, batch: Batch, times: Array, source: Array) -> Weighted:
-    def evaluate(dynamics: Dynamics) -> Weighted:
-        forward = run_filter(dynamics)
-        values = {"states": with_alive(model, at_end(dynamics, forward)), **dynamics.frailty}
-        if model.chain.exits and not model.frailty:
-            values["gone_by"] = _gone_by(dynamics, forward, times)
-        return Weighted(values, by_subject(dynamics, forward))
+class _AtEnd(Reader):
+    def read(
+        self, dynamics: Dynamics, by_level: None, by_node: None, reached: Reached
+    ) -> tuple[Values, Values]:
+        frailties = {f"{kind}_frailty": z for kind, z in reached.frailty.items()}
+        return {"states": with_alive(dynamics.model, reached.phases)} | frailties, reached.frailty
 
-    found = over_frailty(model, params, batch, evaluate)
-    if model.chain.exits and model.frailty:  # Too costly at every node, so at one drawn from them.
-        dynamics = Dynamics(model, params, batch, pick_frailty(source, model, params, batch))
-        found.values["gone_by"] = _gone_by(dynamics, run_filter(dynamics), times)
-    return found
+
+@jax.jit
+def _given(model: Model, params: Params, batch: Batch, frailty: Frailty, times: Array) -> Found:
+    dynamics = Dynamics(model, params, batch, frailty)
+    forward = run_filter(dynamics)
+    values = {"states": with_alive(model, at_end(dynamics, forward))}
+    if model.chain.exits:
+        values["gone_by"] = _gone_by(dynamics, forward, times)
+    return Found(by_subject(dynamics, forward), values, {})
 
 
 def subjects(
     posterior: Posterior, cohort: Cohort | None, draws: int | None, interval: float
 ) -> pd.DataFrame:
     """See `Fit.subjects`."""
-    model, histories, values = (
-        posterior.model,
-        records_for(posterior, cohort),
-        thinned(posterior, draws),
-    )
+    model, histories = posterior.model, records_for(posterior, cohort)
+    batch = pack_histories(model, histories, posterior.spec.encoding).batch
+    scorer = Scorer(model, batch)
+    values = scorer.draws(posterior, draws)
     tail = check_interval(interval)
     last_visit, moments = histories.last_visit, Moments()
     silence = histories.length - last_visit
@@ -100,13 +79,18 @@ def subjects(
     if "visit_rate" in values and not model.visit_covariates and histories.exposure is None:
         scale = np.minimum(scale, 0.5 / max(values["visit_rate"].max(axis=1).mean(), 1e-300))
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
-    batch = pack_histories(model, histories, posterior.spec.encoding).batch
     with jax.enable_x64(True):
-        arrays = jax.device_put((batch, times[1:]))
+        on_device, later = jax.device_put((batch, times[1:]))
         for params, source in each_draw(values, 0):
-            found = _one_draw(model, params, *arrays, source)
+            if not model.frailty:
+                found = _given(model, params, on_device, {}, later)
+            else:
+                found = scorer.read(params, _AtEnd(), source)
+                if model.chain.exits:  # Too costly at every node, so at one drawn from them.
+                    given = _given(model, params, on_device, found.drawn, later)
+                    found.means["gone_by"] = given.means["gone_by"]
             refuse_impossible(histories, found.log_likelihood)
-            moments.add(found.values)
+            moments.add(found.means)
 
     everyone = slice(None)
     visits = np.bincount(
@@ -124,7 +108,7 @@ def subjects(
             columns[f"{exit}_{name}"] = histories.when(
                 everyone, np.where(batch.subjects.exit == place, histories.length, unseen)
             )
-    columns |= {f"{kind}_frailty": moments.mean[kind] for kind in model.frailty}
+    columns |= {f"{kind}_frailty": moments.mean[f"{kind}_frailty"] for kind in model.frailty}
     return pd.DataFrame(columns, index=histories.ids)
 
 

@@ -7,6 +7,7 @@ from ..data.histories import Histories
 from ..model.params import Params
 from ..outcomes.observations import Observations
 from ..simulation.values import Ragged, Sampler
+from .futures import Futures
 
 _VISITS, _FEWEST = 2**17, 32
 """Visits whose values are drawn for one posterior draw, and for one future at least."""
@@ -81,15 +82,19 @@ class Totals:
         self,
         random: np.random.Generator,
         params: Params,
-        visits: Int[np.ndarray, "state repeat subjects"],
+        futures: Futures,
         mean: Float[np.ndarray, "state #segment+1 #subjects"],
         due: Float[np.ndarray, "state segment subjects"],
+        level: Float[np.ndarray, " subjects"] | None = None,
     ) -> Float[np.ndarray, "repeat subjects"]:
         """Given the visits in each state, the mean of one value there, and when visits are `due`.
 
         Of very many visits only some are drawn, and their sum is given the right mean and variance.
+        Visits with unlike discounts count as the fewer equal ones that would vary as much.
         """
-        drawn = np.minimum(visits, max(_FEWEST, _VISITS // visits.size))
+        visits, squares = futures
+        equal = visits**2 / np.maximum(squares, 1e-300) + 1e-6
+        drawn = np.minimum(equal, max(_FEWEST, _VISITS // visits.size)).astype(int)
         sums, family = np.zeros(visits.size), self._sampler.family
         share = (due + 1e-300) / (due + 1e-300).sum(axis=1, keepdims=True)
         mean = (share * mean[:, : share.shape[1]]).sum(axis=1)
@@ -100,12 +105,21 @@ class Totals:
             cell = np.repeat(cell, self._sizes.draw(random, cell % visits.shape[-1]))
             state = cell // visits[0].size
             row = self._rows(random, state, cell % visits.shape[-1], share)
-            values = self._sampler.draw(random, params, row, state, self._later)
+            values = self._sampler.draw(
+                random,
+                params,
+                row,
+                state,
+                self._later,
+                None if level is None else level[cell % visits.shape[-1]],
+            )
             sums += np.bincount(cell, values, visits.size)
         each = (mean * self._sizes.mean)[:, None]
-        error = (sums.reshape(visits.shape) - drawn * each) * np.sqrt(visits / np.maximum(drawn, 1))
-        total = np.where(visits > drawn, visits * each + error, sums.reshape(visits.shape)).sum(0)
-        return total if family.continuous else total.round()
+        error = (sums.reshape(visits.shape) - drawn * each) * np.sqrt(
+            squares / np.maximum(drawn, 1)
+        )
+        total = np.where(visits != drawn, visits * each + error, sums.reshape(visits.shape)).sum(0)
+        return total if family.continuous or (visits != squares).any() else total.round()
 
 
 class Extremes:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import Leaf
+from ..batch.batch import Batch
 from ..batch.endings import unrecorded
 from ..batch.packing import Packed
 from ..batch.timeline import END, VISIT
@@ -36,16 +37,26 @@ def marks(model: Model, packed: Packed) -> Marks:
     return found
 
 
+def log_weight(dynamics: Dynamics, block: Batch, marked: Marks) -> Float[Array, "phase rows"]:
+    """The evidence of some rows."""
+    weight = dynamics.log_evidence(block)
+    if not dynamics.chain.exits:
+        return weight
+    gone = jnp.where(marked.barred, jnp.asarray(logspace.floor(weight.dtype), weight.dtype), 0)
+    return jnp.concatenate([weight + dynamics.log_exiting(block.rows.group, marked.taken), gone])
+
+
 def terms(dynamics: Dynamics, marked: Marks, index: Array) -> Terms:
     """One block's terms."""
     block, chain, size = dynamics.block(index), dynamics.chain, dynamics.batch.grid.block_size
-    barred, taken = (lax.dynamic_slice_in_dim(x, index * size, size, axis=-1) for x in marked)
-    weight = chain.per_phase(
-        dynamics.log_outcomes(block) + dynamics.log_visits(block)
-    ) + dynamics.log_start(block)
-    if chain.exits:
-        weight += dynamics.log_exiting(block.rows.group, taken)
-        gone = jnp.where(barred, jnp.asarray(logspace.floor(weight.dtype), weight.dtype), 0)
-        weight = jnp.concatenate([weight, gone])
+    own = Marks(*(lax.dynamic_slice_in_dim(x, index * size, size, axis=-1) for x in marked))
+    weight = log_weight(dynamics, block, own)
     matrix = dynamics.log_matrix(block.rows.gap, block.rows.group)
-    return Terms(block.rows.first, dynamics.with_jumps(block.rows, matrix), None, weight)
+    return Terms(
+        block.rows.first,
+        dynamics.with_jumps(block.rows, matrix),
+        None,
+        weight,
+        None,
+        dynamics.landing(block, chain.size),
+    )

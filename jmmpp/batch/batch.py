@@ -139,6 +139,7 @@ class Batch(eqx.Module):
     """What the packing assumed of the model."""
     most_visits: int = eqx.field(static=True)
     """A bound on any subject's visits, for a frailty on them; otherwise 0."""
+    starts_at_visit: bool = eqx.field(static=True)
 
     @property
     def n_subjects(self) -> int:

@@ -82,7 +82,7 @@ def groups_at(
         found = columns.source(histories, name, points)
         exposure = found.read(levels.measured)
         found.refuse(exposure < 0, "is an exposure, but is negative")
-    others = (points.subject if model.frailty else None, exposure, held)
+    others = (points.subject if model.multipliers else None, exposure, held)
     keys = [*matrices.values(), *(x[None] for x in others if x is not None), 0 * lengths[None]]
     frame = pd.DataFrame(np.concatenate(keys).T)
     group = frame.groupby(list(frame.columns), sort=False).ngroup().to_numpy(np.int32)
@@ -104,8 +104,8 @@ def read_groups(
     """The group of the interval that ends at each row, and what each group is."""
     held = line.held_after(histories)
     if not rate_columns(model, histories) and held is None:
-        everyone = np.arange(len(histories.ids), dtype=np.int32) if model.frailty else None
-        return line.subject if model.frailty else None, Groups(None, None, everyone), encoding
+        everyone = np.arange(len(histories.ids), dtype=np.int32) if model.multipliers else None
+        return line.subject if model.multipliers else None, Groups(None, None, everyone), encoding
 
     # An interval takes the values at its start. Rows at one time are one point, and its last
     # decides.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..data import cells, detection, levels, numerals
 from ..data.histories import Histories
@@ -94,8 +94,11 @@ def _thresholds(
     return value
 
 
-def with_cases(data: Observations) -> Observations:
-    """Rows in their final places, with the distinct cases among those past a limit."""
+def with_cases(data: Observations, owner: Int[np.ndarray, " rows"] | None) -> Observations:
+    """Rows in their final places, with the distinct cases among those past a limit.
+
+    Where subjects have their own levels, each row's `owner` sets it apart too.
+    """
     if data.side is None:
         return data
     rows, case = np.flatnonzero(data.side), np.zeros(len(data.side), np.int32)
@@ -105,6 +108,7 @@ def with_cases(data: Observations) -> Observations:
         data.level,
         data.offset,
         data.trials,
+        owner,
         None if data.design is None else data.design.matrix,
     )
     keys = np.vstack([x[..., rows] for x in traits if x is not None])

@@ -110,7 +110,8 @@ def pack_histories(
         known = data.observed if data.side is None else data.observed & (data.side == 0)
         constant = np.where(known, family.log_constant(data.value, data.trials), 0)
         log_constant += np.bincount(histories.visits.subject, constant[:-1], count)
-        outcomes[name] = with_cases(data.map_rows(lambda x: x[..., record]))
+        owner = place(line.subject, count) if name in model.levels else None
+        outcomes[name] = with_cases(data.map_rows(lambda x: x[..., record]), owner)
     allowed = read_known_states(model, histories)
     if allowed is not None:
         allowed = np.pad(allowed, ((0, 0), (0, 1)), constant_values=True)[:, record]
@@ -158,6 +159,7 @@ def pack_histories(
         encoding,
         signature(model),
         1 << most.bit_length() if "visits" in model.frailty else 0,
+        histories.starts_at_visit,
     )
     return Packed(batch, line, row)
 

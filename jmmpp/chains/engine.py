@@ -10,137 +10,39 @@ import functools
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Float, Int, PyTree, UInt32
 
-from ..arrays import Leaf, stack, unstack
-from ..batch.batch import Batch
+from ..arrays import Leaf, cast, stack, unstack
 from ..devices.placement import Placement
-from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
-from ..sampler import likelihood, marginal
+from ..model.rates import neutral_frailty
+from ..quadrature.integrator import Integrator
+from ..quadrature.rules import Fineness
+from ..sampler import marginal
 from ..sampler.default_priors import PriorTables
-from ..sampler.shards import Shards
 from ..sampler.space import Space
-from ..sampler.sweep import GibbsState, start, sweep_and_filter
-from ..sampler.trace import FEW_VISITS, Chunk, Trace, Values
-from ..sampler.walk import walk
-from ..xla.fusing import can_fuse, fusing
+from ..sampler.sweep import GibbsState, start
+from ..sampler.trace import Trace, Values
+from ..xla.fusing import can_fuse
+from . import programs
+from .programs import CHUNK, Kernel
 
-CHUNK = 256
-"""The most sweeps in one compiled call."""
-_POINTS = 64
-
-_Carry = tuple[GibbsState, Float[Array, "sweep value"], Float[Array, " subjects"]]
-
-
-class Kernel(NamedTuple):
-    """All that a compiled chunk is specialised to, besides shapes."""
-
-    model: Model
-    shards: Shards
-    vectorised: bool
-    fused: bool
+_POINTS, _BUCKETS = 64, 128
+_BRIEF = 10**5
+"""Rows times phases cubed, below which warm-up takes less time than compiling it well."""
+_LONG_PASS = 3e4
+"""Nanoseconds for each node."""
 
 
-def _chunk(
-    kernel: Kernel,
-    batch: Batch,
-    state: GibbsState,
-    prior_tables: PriorTables,
-    proposal: marginal.Proposal | None,
-    source: Array,
-    first: Array,
-    count: Array,
-    by_subject: Array,
-) -> Chunk:
-    model, shards = kernel.model, kernel.shards
-
-    def chain(state: GibbsState, source: Array) -> Chunk:
-        dtype = state.position.dtype
-        walking = state.tuning is not None and state.tuning.walk is not None
-        names = [
-            "log_likelihood",
-            "fewest_visits",
-            "idle_share",
-            *(["move_acceptance"] if proposal or walking else []),
-        ]
-        names += ["diverging", "acceptance_rate", "step_size", "n_steps"] if state.tuning else []
-
-        def one(index: Array, carry: _Carry) -> _Carry:
-            (state, rows, each), stats = carry, {}
-            for_sweep, for_move = random.split(source, 2, first + index)
-            space = Space(model, batch, prior_tables)
-            if walking:
-                state, stats["move_acceptance"] = walk(for_move, model, state, batch, space, shards)
-            if proposal is not None:
-                position, stats["move_acceptance"] = marginal.move(
-                    for_move, model, state.position, batch, space, proposal, shards
-                )
-                state = state._replace(position=position)
-            state, info, filtered = sweep_and_filter(
-                for_sweep, model, state, batch, prior_tables, shards
-            )
-            time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(dtype).tiny)
-            stats |= {
-                "log_likelihood": info.log_likelihood,
-                "fewest_visits": info.visits.min(),
-                "idle_share": jnp.where(info.visits < FEW_VISITS, time_share, 1).min(),
-                **(info.nuts._asdict() if info.nuts else {}),
-            }
-            made = Trace(dict(state.position.items()), stats)
-            row = jnp.concatenate([x.astype(dtype).ravel() for x in jax.tree.leaves(made)])
-            rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
-            return state, rows, lax.cond(by_subject, filtered, lambda: each)
-
-        # One row per sweep is written by one kernel, where each part would take its own.
-        blank = Trace(dict(state.position.items()), dict.fromkeys(names, jnp.zeros((), dtype)))
-        flat, unravel = ravel_pytree(blank)
-        start = (state, jnp.zeros((CHUNK, len(flat)), dtype), jnp.zeros(batch.n_subjects, dtype))
-        state, rows, each = lax.fori_loop(jnp.int32(0), count, one, start)
-        return Chunk(state, jax.vmap(unravel)(rows), each)
-
-    with fusing(kernel.fused):
-        return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
-
-
-def _densities(
-    kernel: Kernel,
-    batch: Batch,
-    fixed: Params,
-    prior_tables: PriorTables,
-    points: Array,
-    count: Array,
-) -> Array:
-    model, shards = kernel.model, kernel.shards
-    space = Space(model, batch, prior_tables)
-
-    def one(index: Array, found: Array) -> Array:
-        params = space.unpack(points[index], fixed)
-        if not model.frailty:
-            return found.at[index].set(marginal.log_posterior(model, params, batch, space, shards))
-        each = jnp.where(batch.subjects.present, likelihood.marginal(model, params, batch), 0)
-        return found.at[index].set(shards.pool(each.sum()) + space.log_prior(params))
-
-    with fusing(kernel.fused):
-        return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _coordinates(
-    model: Model, batch: Batch, prior_tables: PriorTables, draws: Values
-) -> tuple[Array, Array]:
-    space = Space(model, batch, prior_tables)
-    return jax.vmap(lambda values: (space.pack(Params(values)), space.log_prior(Params(values))))(
-        draws
-    )
+@functools.lru_cache(maxsize=1)
+def _buckets(subjects: int) -> tuple[Int[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
+    random = np.random.default_rng(0)
+    return random.permutation(subjects) % _BUCKETS, random.choice([-1.0, 1.0], subjects)
 
 
 def cores() -> int:
@@ -159,9 +61,15 @@ class Engine:
         self.prior_tables = self._cast(prior_tables)
         self.scales = self._cast(placement.scales)
         self.size = Space(self.model, self.scales, self.prior_tables).size
-        fused = placement.threads and not placement.vectorised and can_fuse()
-        self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
         self._compiled: set[Hashable] = set()
+        self.hold_shapes(False)
+
+    def hold_shapes(self, held: bool) -> None:
+        """If `held`, sweeps only lead to collapsed chains: they lack NUTS, and compile sooner."""
+        placement, self._held = self.placement, held
+        placement.brief = held and placement.rows * self.model.chain.living**3 < _BRIEF
+        fused = placement.threads and not (placement.vectorised or placement.brief) and can_fuse()
+        self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
 
     def _cast(self, tree: PyTree) -> PyTree:
         return jax.tree.map(
@@ -180,9 +88,11 @@ class Engine:
             self.model, Params(self._cast(values)), self.scales, self.prior_tables, warmup
         )
         return state._replace(
+            tuning=None if self._held else state.tuning,
             frailty={
-                kind: np.ones(self.placement.local_subjects, self.dtype) for kind in state.frailty
-            }
+                kind: np.full(self.placement.local_subjects, neutral_frailty(kind), self.dtype)
+                for kind in state.frailty
+            },
         )
 
     def advance(
@@ -212,7 +122,7 @@ class Engine:
                     np.int32(count),
                     np.False_,
                 )
-                return placement.run(_chunk, self._kernel, hint, state, rest)[:2]
+                return placement.run(programs.chunk, self._kernel, hint, state, rest)[:2]
 
         if placement.vectorised:
             if hints is None:
@@ -250,12 +160,14 @@ class Engine:
             state, source = stack([(state, source)] * len(like))
         with self.precision():
             rest = (self.prior_tables, None, source, np.int32(0), np.int32(1), np.True_)
-            found = self.placement.run(_chunk, self._kernel, None, state, rest).log_likelihood
+            found = self.placement.run(
+                programs.chunk, self._kernel, None, state, rest
+            ).log_likelihood
         return (found[0] if vectorised else found).astype(float)
 
     def _each(self, task: Callable[[int], Any], count: int) -> list[Any]:
         workers = min(count, cores()) if self.placement.threads else 1
-        if workers == 1:
+        if workers <= 1:
             return [task(index) for index in range(count)]
         with ThreadPoolExecutor(workers) as threads:
             return list(threads.map(task, range(count)))
@@ -268,7 +180,7 @@ class Engine:
         index = np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count
         with self.precision():
             parts = [
-                _coordinates(
+                programs.coordinates(
                     self.model,
                     self.scales,
                     self.prior_tables,
@@ -281,10 +193,61 @@ class Engine:
             )
         return points, log_prior
 
+    def unpacked(
+        self, points: Float[np.ndarray, "point size"], fixed: Values
+    ) -> tuple[Values, Float[np.ndarray, " point"]]:
+        """The inverse of `coordinates`, in float64. `fixed` gives what has no coordinate."""
+        count = len(points)
+        index = np.arange(count + -count % _POINTS).reshape(-1, _POINTS) % count
+        with jax.enable_x64(True):
+            shared = cast((self.scales, self.prior_tables, Params(dict(fixed))), np.dtype(float))
+            parts = [programs.unpacked(self.model, *shared, points[rows]) for rows in index]
+            return jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:count], *parts)
+
+    @functools.cached_property
+    def integrator(self) -> Integrator | None:
+        """For a model with frailties, on one device."""
+        if not self.model.frailty or self.placement.whole is None:
+            return None
+        with jax.default_device(self.placement.device):
+            return Integrator(self.model, self.placement.whole, merged=True)
+
+    def integrated(
+        self, draws: Values, fineness: Fineness, slack: float = 0.0
+    ) -> Float[np.ndarray, " draw"]:
+        """The log-likelihood of each draw, by the `integrator`."""
+        return self.sketched(draws, fineness, slack)[:, 0]
+
+    def sketched(
+        self, draws: Values, fineness: Fineness, slack: float = 0.0
+    ) -> Float[np.ndarray, "draw 1+bucket"]:
+        """`integrated`, and then sums of the subjects' parts with fixed, random signs."""
+        integrator = self.integrator
+        assert integrator is not None
+        bucket, sign = _buckets(self.placement.local_subjects)
+
+        def one(index: int) -> np.ndarray:
+            values = {name: x[index] for name, x in draws.items()}
+            each = integrator.log_likelihood(values, fineness, slack)
+            return np.append(each.sum(), np.bincount(bucket, sign * each, _BUCKETS))
+
+        # A short pass is mostly Python, which threads would only take turns at.
+        count = len(draws["initial"])
+        long = integrator.compiled and integrator.layout.work.sum() > _LONG_PASS
+        found = self._each(one, count) if long else [*map(one, range(count))]
+        return np.array(found, float).reshape(count, 1 + _BUCKETS)
+
     def log_posterior(
         self, points: Float[np.ndarray, "point size"], fixed: Values
     ) -> Float[np.ndarray, " point"]:
         """Marginal likelihood times prior at these coordinates. `fixed` gives the rest."""
+        if self.integrator is not None:
+            values, log_prior = self.unpacked(points, fixed)
+            first = {name: x[:1] for name, x in values.items()}
+            self.integrator.underflows(lambda slack: self.integrated(first, Fineness(), slack))
+            return np.nan_to_num(
+                self.integrated(values, Fineness()) + log_prior, nan=-np.inf, neginf=-np.inf
+            )
         params = Params(self._cast(fixed))
         blocks = np.array_split(
             points,
@@ -295,7 +258,7 @@ class Engine:
             padded = np.pad(block.astype(self.dtype), ((0, _POINTS - len(block)), (0, 0)))
             with self.precision():
                 rest = (self.prior_tables, padded, np.int32(len(block)))
-                return self.placement.run(_densities, self._kernel, None, params, rest)[
+                return self.placement.run(programs.densities, self._kernel, None, params, rest)[
                     : len(block)
                 ]
 

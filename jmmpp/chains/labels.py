@@ -56,7 +56,7 @@ class Symmetry:
 
     def __init__(self, model: Model, prior_tables: PriorTables, states_known: bool) -> None:
         self.model, count = model, len(model.states.names)
-        self._by_state = [np.arange(count)[:, None] * states_known]
+        self._by_state = [np.arange(count)[:, None] * states_known, model.chain.stages[:, None]]
         self._ties = [
             (model.parameters[name].dims[0], table.leader[:, None] == table.leader[None])
             for name, table in prior_tables.items()

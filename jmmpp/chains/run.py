@@ -11,13 +11,19 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from ..arrays import unstack
 from ..errors import InputError
+from ..model.params import Params
+from ..sampler.hamiltonian import Block
 from ..sampler.marginal import Proposal
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace, Values, join
+from . import collapsed as collapsing
 from . import proposal as proposals
-from .engine import CHUNK, Engine
+from . import scouting
+from .engine import Engine
 from .labels import Symmetry
+from .programs import CHUNK
 from .progress import Progress
 from .settings import Settings
 from .starts import scores
@@ -37,6 +43,7 @@ class Run:
     target: int
     """Draws per chain that the run is now heading for."""
     proposal: Proposal | None = None
+    collapsed: collapsing.Collapsed | None = None
 
     @property
     def sweeps(self) -> int:
@@ -89,6 +96,7 @@ def carry_on(
     settings = run.settings
     sources = settings.seed_for(0).generate_state(2 * settings.chains).reshape(-1, 2)
     halfway, size = settings.warmup // 2, 1
+    engine.hold_shapes(_held(run, engine))
     while run.sweeps < (last := settings.warmup + run.target) or (more := wanted(run)) > run.target:
         if run.sweeps >= last:
             run = dataclasses.replace(run, target=more)
@@ -99,7 +107,14 @@ def carry_on(
             *(stop - run.sweeps for stop in (halfway, settings.warmup, last) if stop > run.sweeps),
         )
         began = time.perf_counter()
-        states, trace = engine.advance(run.states, sources, run.sweeps, count, run.proposal)
+        if run.collapsed is None:
+            states, trace = engine.advance(run.states, sources, run.sweeps, count, run.proposal)
+        else:
+            latest = {name: x[:, -1] for name, x in run.trace.stats.items()}
+            known = latest if run.sweeps > halfway else None
+            states, trace = collapsing.advance(
+                engine, run.collapsed, run.states, known, sources, run.sweeps, count
+            )
         # Chunks of about a second keep the bar moving and Ctrl-C prompt, and cost nothing.
         size = int(
             engine.placement.peers.agree(np.clip(count / (time.perf_counter() - began), 1, CHUNK))
@@ -109,7 +124,7 @@ def carry_on(
         if run.sweeps == halfway and halfway >= 50 and settings.chains > 1:
             run = _rejoin_stragglers(run, engine)
         if run.sweeps == halfway and settings.sampler != "gibbs" and engine.model.frailty:
-            run = _add_walk(run, engine)
+            run, size = _collapse(run, engine, symmetry, progress) or _add_walk(run, engine), 1
         if (
             run.sweeps == settings.warmup
             and settings.sampler != "gibbs"
@@ -142,8 +157,39 @@ def _rejoin_stragglers(run: Run, engine: Engine) -> Run:
     )
 
 
+def _collapse(run: Run, engine: Engine, symmetry: Symmetry, progress: Progress) -> Run | None:
+    """Go on with the paths and the frailties summed out, if that can be done and pays."""
+    always = run.settings.sampler == "marginal"
+    if not scouting.possible(engine):
+        return None
+    recent = {name: x[:, run.sweeps // 2 :] for name, x in run.trace.draws.items()}
+    recent = relabelled(symmetry, recent, as_last=True)
+    if not (always or _held(run, engine) or scouting.pays(engine, recent)):
+        return None
+    learnt = scouting.learn(
+        engine, recent, always, run.settings.seed_for(2), lambda: progress.stage("Tuning")
+    )
+    if learnt is None:
+        return None
+    states = [run.states[-1]._replace(position=Params(values)) for values in unstack(learnt[1])]
+    return dataclasses.replace(run, states=states, collapsed=learnt[0])
+
+
+def _held(run: Run, engine: Engine) -> bool:
+    """Whether the sweeps so far left out their NUTS step."""
+    return run.states[0].tuning is None and bool(
+        Block(engine.model, engine.scales, engine.prior_tables).size
+    )
+
+
 def _add_walk(run: Run, engine: Engine) -> Run:
     """It goes on adapting for the rest of warm-up."""
+    if _held(run, engine):
+        engine.hold_shapes(False)
+        tuning = engine.start(
+            dict(run.states[0].position.items()), run.settings.warmup - run.sweeps
+        ).tuning
+        return dataclasses.replace(run, states=[x._replace(tuning=tuning) for x in run.states])
     recent = {name: x[:, run.sweeps // 2 :] for name, x in run.trace.draws.items()}
     roots = proposals.first_walk(engine, recent, run.settings.sampler == "marginal")
     if roots is None:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from .. import limits
 from ..answers.names import apart_from
-from ..answers.scoring import each_draw, pick_frailty, thinned
+from ..answers.scorer import Scorer
+from ..answers.scoring import each_draw, thinned
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..data.cohort import histories_of
@@ -66,7 +67,8 @@ def _replicates(
     }
     with jax.enable_x64(True):
         samplers = {name: Sampler(model, name, histories, batch) for name in model.outcomes}
-        given = jax.device_put(dataclasses.replace(batch, outcomes=blind))
+        given = dataclasses.replace(batch, outcomes=blind)
+        scorer, given = Scorer(model, given), jax.device_put(given)
         replicator = Replicator(model, histories, batch.encoding, random, fastest)
         for params, source in each_draw(values, seed):
             if model.visits != "ignored":
@@ -78,18 +80,18 @@ def _replicates(
                     transition_rate=np.minimum(params["transition_rate"], fastest)
                 )
             for_frailty, for_paths = random.integers(2**32, size=(2, 2), dtype=np.uint32)
-            frailty = _pick_frailty(for_frailty, model, params, given)
+            frailty = scorer.frailties(params, for_frailty)
             state = np.asarray(
                 sample_paths(key_of(for_paths), model, params, given, frailty=frailty).states
             )
             for name, sampler in samplers.items():
                 seen = batch.outcomes[name].observed[batch.record_row]
-                drawn = sampler.draw(random, params, sampler.rows.items, state[seen])
+                level = (
+                    frailty[name][histories.visits.subject[seen]] if name in model.levels else None
+                )
+                drawn = sampler.draw(random, params, sampler.rows.items, state[seen], level=level)
                 found.setdefault(name, []).append(drawn)
     return _dataset(posterior, histories, {name: np.stack(draws) for name, draws in found.items()})
-
-
-_pick_frailty = jax.jit(pick_frailty)
 
 
 def groups(posterior: Posterior, predictive: int, prior: int, seed: int) -> dict[str, xr.Dataset]:

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ..answers import with_exits
-from ..answers.scoring import pick_frailty, records_for
+from ..answers.scorer import Scorer
+from ..answers.scoring import records_for
 from ..answers.states import time_index
 from ..batch.batch import Batch
 from ..batch.endings import unrecorded
@@ -44,19 +45,21 @@ def _one_step(
         group = batch.rows.group
         exits = chain.off_diagonal(dynamics.moves[:, group])[: chain.living] * ~silent[None]
         rate = chain.per_phase(dynamics.visits[:, group]) + exits.sum(axis=1)
+        if chain.staged:  # The visits' hazard changes over a gap, so the moves' is taken off.
+            barred = chain.off_diagonal(dynamics.moves[:, group]) * chain.between[..., None]
+            rate = exits.sum(axis=1) - barred[: chain.living].sum(axis=1)
         mean = logspace.total(logspace.normalise(ahead[: chain.living]) * rate)
-        silence = jnp.where(batch.groups.held[group], -mean * batch.rows.gap, silence)
-    arrival = dynamics.log_visits(batch)
+        known = (silence if chain.staged else 0) - mean * batch.rows.gap
+        silence = jnp.where(batch.groups.held[group], known, silence)
+    arrival = dynamics.log_evidence(batch, outcomes=False)
     if batch.rows.allowed is not None:
-        arrival = jnp.where(batch.rows.allowed, arrival, logspace.floor(params.dtype))
-    state = chain.per_state(
-        logspace.normalise(
-            ahead[: chain.living] + chain.per_phase(arrival) + dynamics.log_start(batch)
+        arrival = jnp.where(
+            chain.per_phase(batch.rows.allowed), arrival, logspace.floor(params.dtype)
         )
-    )
+    state = chain.per_state(logspace.normalise(ahead[: chain.living] + arrival))
     bounds = {}
     for column, family in model.outcomes.items():
-        data = batch.outcomes[column]
+        data = dynamics.batch.outcomes[column]
         p = family.per_row(outcome_values(model, params, column), data)
         y = jnp.broadcast_to(data.value, state.shape)
         if (upper := family.cdf(y, p)) is not None:
@@ -87,8 +90,8 @@ def all_residuals(
             model.frailty
         ):  # One posterior draw of them keeps the residuals uniform, where their mean would not.
             batch = pack_histories(model, histories, posterior.spec.encoding).batch
-            frailty = jax.jit(pick_frailty)(
-                random.integers(2**32, size=2, dtype=np.uint32), model, params, batch
+            frailty = Scorer(model, batch).frailties(
+                params, random.integers(2**32, size=2, dtype=np.uint32)
             )
         silence, bounds = jax.device_get(
             _one_step(model, params, packed.batch, with_exits.marks(model, packed), frailty)

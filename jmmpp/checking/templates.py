@@ -7,6 +7,7 @@ from ..batch.batch import Batch
 from ..data.histories import Histories
 from ..model.model import Model
 from ..model.params import Params
+from ..model.rates import frailty_parameter
 from ..simulation.values import Sampler
 
 _ORDINALS, _PERIODS = 20, 10
@@ -32,6 +33,7 @@ class Templates:
 
     def __init__(self, model: Model, column: str, histories: Histories, batch: Batch) -> None:
         self._sampler, self._subjects = Sampler(model, column, histories, batch), len(histories.ids)
+        self._level_sd = frailty_parameter(column) if column in model.levels else None
         self._subject, time = (
             histories.visits.subject[histories.new_visit],
             histories.visits.time[histories.new_visit],
@@ -83,4 +85,7 @@ class Templates:
         if self._personal:  # Another's visit lends its pattern, but not its subject's traits.
             borrowed = (self._subject[like] != subject)[visit]
             row[borrowed] = rows.pick(random, subject[visit][borrowed])
-        return visit, self._sampler.draw(random, params, row, state[visit])
+        level = None
+        if self._level_sd is not None:
+            level = random.normal(0, params[self._level_sd], self._subjects)[subject[visit]]
+        return visit, self._sampler.draw(random, params, row, state[visit], level=level)

@@ -22,7 +22,7 @@ from ..errors import InputError, whole_number
 from ..posterior import arviz_bridge
 from ..posterior.posterior import Posterior
 from ..sampler.marginal import DEGREES, Proposal
-from .pointwise import at_mean, free_parameters
+from .pointwise import affordable, at_mean, free_parameters
 
 
 class Evidence(float):
@@ -67,9 +67,9 @@ def log_evidence(
         for name, x in posterior.draws.data_vars.items()
     }
     points = engine.coordinates(values)[0].reshape(chains, length, size)
-    count = (
-        whole_number("draws", draws, 20) if draws is not None else 300 if model.frailty else 2000
-    )
+    count = 2000 if draws is None else whole_number("draws", draws, 20)
+    if model.frailty and draws is None:
+        count = max(300, 2 * len(affordable(posterior, histories, None, 1000)["initial"]))
     learnt = points[:, : length // 2].reshape(-1, size)
     ours = points[:, length // 2 :: max(1, chains * length // (2 * count))]
     guess = Proposal(

@@ -10,6 +10,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from .. import limits
+from ..answers.scorer import Scorer
 from ..answers.scoring import fitted_records, records_for, thinned
 from ..batch.packing import pack_histories
 from ..data.cohort import Cohort
@@ -18,12 +19,25 @@ from ..errors import InputError, counted, warn
 from ..model.params import Params
 from ..posterior import arviz_bridge
 from ..posterior.posterior import Posterior
-from ..sampler.likelihood import compiled_log_likelihood
 from ..sampler.space import free_elements
 
 BLOCK = 2**24
 """The most log-likelihoods that `loo` holds at once: 128 MiB."""
 FEWEST_DRAWS = 25
+
+
+def _scorer(posterior: Posterior, histories: Histories) -> Scorer:
+    batch = pack_histories(posterior.model, histories, posterior.spec.encoding).batch
+    return Scorer(posterior.model, batch, merged=True)
+
+
+def affordable(
+    posterior: Posterior, histories: Histories, draws: int | None, usual: int
+) -> dict[str, np.ndarray]:
+    """Draws at which to find the likelihood: fewer than `usual` where frailties make it slow."""
+    if not posterior.model.frailty:
+        return thinned(posterior, draws, usual)
+    return _scorer(posterior, histories).draws(posterior, draws, usual, effort=0.5)
 
 
 def _matrix(
@@ -38,12 +52,10 @@ def _matrix(
     )
     found = np.empty((count, len(histories.ids)))
     with jax.enable_x64(True):
-        batch = jax.device_put(
-            pack_histories(posterior.model, histories, posterior.spec.encoding).batch
-        )
+        scorer = _scorer(posterior, histories)
         for draw in range(count):
-            found[draw] = compiled_log_likelihood(
-                posterior.model, Params({name: x[draw] for name, x in values.items()}), batch, None
+            found[draw] = scorer.log_likelihood(
+                Params({name: x[draw] for name, x in values.items()})
             )
     return found
 
@@ -124,7 +136,8 @@ def _smoothed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     """See `Fit.loo`."""
-    histories, values = fitted_records(posterior, cohort), thinned(posterior, draws, usual=1000)
+    histories = fitted_records(posterior, cohort)
+    values = affordable(posterior, histories, draws, 1000)
     count, parts = len(values["initial"]), []
     for chosen in np.array_split(
         np.arange(len(histories.ids)), -(-count * len(histories.ids) // BLOCK)

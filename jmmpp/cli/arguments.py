@@ -43,7 +43,8 @@ FLAGS = {
         "tied",
     )
 }
-FLAGS |= {"outcomes": "--outcome", "times": "--at"}
+FLAGS |= {"outcomes": "--outcome", "times": "--at", "visit_stages": "--visit-stages"}
+FLAGS |= {"discount": "--discount", "at": "--at", "of": "--of"}
 """The flag for each of the library's options that a message may name."""
 
 
@@ -145,10 +146,18 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
         help="one value for a group, as in 'transition_coef:age=1->2,2->3'; repeatable",
     )
     add("--initial-covariates", metavar="FORMULA")
-    add("--frailty", action="append", metavar="KIND", help="visits or death; repeatable")
+    add(
+        "--frailty", action="append", metavar="KIND", help="visits, death or an outcome; repeatable"
+    )
+    add(
+        "--visit-stages",
+        default="1",
+        metavar="N[,N...]",
+        help="stages to a visit, which make visits regular: for all states, or for each",
+    )
 
 
-def _add_sampling(command: argparse.ArgumentParser) -> None:
+def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None:
     add = command.add_argument_group("sampling").add_argument
     add(
         "--draws",
@@ -167,16 +176,17 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
     add("--precision", choices=("float64", "float32"))
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--quiet", action="store_true", help="show no progress bar")
-    command.add_argument(
-        "--no-report", action="store_true", help="write only fit.nc and summary.csv"
-    )
+    if report:
+        command.add_argument(
+            "--no-report", action="store_true", help="write only fit.nc and summary.csv"
+        )
     command.add_argument(
         "--no-records", action="store_true", help="leave the records out of fit.nc"
     )
 
 
 def parser() -> argparse.ArgumentParser:
-    """All four commands.
+    """All five commands.
 
     Flags must be written in full, so that a new one can never change an old script.
     """
@@ -199,16 +209,29 @@ def parser() -> argparse.ArgumentParser:
     check = command(
         "check", "Say what is read from a file, and check it against a model if one is given."
     )
-    for one in (fit, check):
+    backtest = command(
+        "backtest",
+        "Fit on what was known at some time and score what followed. It writes fit.nc, "
+        "backtest.csv, backtest-subjects.csv and backtest.png.",
+    )
+    for one in (fit, check, backtest):
         one.add_argument(
             "file",
             type=Path,
             help="one row per visit: CSV, TSV, Parquet, Excel, SAS, SPSS or Stata; or a folder",
         )
         _add_records(one, required=True)
-        _add_model(one, required=one is fit)
+        _add_model(one, required=one is not check)
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
     _add_sampling(fit)
+    backtest.add_argument(
+        "--at", required=True, metavar="TIME", help="the last time that is fitted"
+    )
+    backtest.add_argument(
+        "--horizon", type=float, help="how far past it to score, in the fit's unit (default: all)"
+    )
+    backtest.add_argument("--out", type=Path, required=True, metavar="DIR")
+    _add_sampling(backtest, report=False)
 
     demo = command(
         "demo", "Simulate the paper's COPD cohort, fit it, and show the truth beside the estimates."
@@ -230,6 +253,17 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument(
         "--horizon", type=float, help="also forecast this far past each window, in the fit's unit"
+    )
+    predict.add_argument(
+        "--discount",
+        type=float,
+        metavar="RATE",
+        help="of the forecast, per unit of time; --horizon may then be inf",
+    )
+    predict.add_argument(
+        "--of",
+        choices=("subjects", "cohort", "new"),
+        help="forecast each subject (the default), their total, or a new subject",
     )
     predict.add_argument(
         "--at",

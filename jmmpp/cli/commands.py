@@ -5,13 +5,15 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import examples
+from .. import examples, plots
 from ..batch.packing import pack
+from ..checking.holdout import Holdout, gathered, scores
 from ..data.cohort import Cohort, histories_of
 from ..data.reader import read_cohort
 from ..errors import InputError, listing
@@ -29,6 +31,7 @@ from .outputs import check_outputs, save_somewhere, write_each
 
 _EXTRAS = ("subjects.csv", "report.html")
 _OUTPUTS = ("fit.nc", "summary.csv", *_EXTRAS)
+_BACKTEST = ("backtest.csv", "backtest-subjects.csv", "backtest.png")
 
 
 def _finish(
@@ -89,6 +92,38 @@ def fit(options: argparse.Namespace) -> None:
     print(cohort, flush=True)
     result = sample(model, cohort, progress=not options.quiet, **given(options, SAMPLING))
     _finish(result, options, title=f"jmmpp report: {options.file.name}")
+
+
+def backtest(options: argparse.Namespace) -> None:
+    """Fit a file's earlier records, and score its later ones."""
+    inputs = (options.file, options.subjects, *(options.changes or ()), options.checkpoint)
+    check_outputs(options.out, ("fit.nc", *_BACKTEST), inputs)
+    model = model_of(options)
+    holdout = Holdout.of(histories_of(_read(options)), options.at, options.horizon)
+    print(past := Cohort(holdout.past), flush=True)
+    result = sample(model, past, progress=not options.quiet, **given(options, SAMPLING))
+    save_somewhere(result, options.out / "fit.nc", not options.no_records)
+    found = scores(posterior_of(result), holdout, "model")
+    table = gathered({"model": found}, {"model": result}, holdout.past.clock.unit)
+    print(f"\n{table.to_string(index=False, float_format='{:.6g}'.format)}\n", flush=True)
+    writers = (
+        functools.partial(to_csv, table),
+        functools.partial(to_csv, found.by_subject),
+        functools.partial(_draw_backtest, table),
+    )
+    if problems := write_each(options.out, dict(zip(_BACKTEST, writers, strict=True))):
+        raise OSError(f"{' '.join(problems)} The fit is safe in {options.out / 'fit.nc'}")
+    print(f"Wrote fit.nc, {', '.join(_BACKTEST)} in {options.out}")
+
+
+def _draw_backtest(table: pd.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plots.backtest_over_time(table, ax=left)
+    plots.backtest_by_frequency(table, ax=right)
+    figure.savefig(path, format="png", dpi=110)
 
 
 def demo(options: argparse.Namespace) -> None:
@@ -184,7 +219,11 @@ def predict(options: argparse.Namespace) -> None:
         "states.csv": lambda: result.states(options.at, given=options.given, cohort=cohort),
     }
     if options.horizon is not None:
-        tables["forecast.csv"] = lambda: result.forecast(options.horizon, cohort=cohort)
+        tables["forecast.csv"] = lambda: result.forecast(
+            options.horizon, cohort=cohort, **given(options, ("discount", "of"))
+        )
+    elif flags := given(options, ("discount", "of")):
+        raise InputError(f"--{next(iter(flags))} is for a forecast. Give --horizon too.")
     if options.out is None:
         name = (
             "forecast.csv"

@@ -84,6 +84,13 @@ def _tied(texts: list[str]) -> dict[str, Any]:
     return tied
 
 
+def _stages(text: str) -> int | list[int]:
+    if not re.fullmatch(r"\s*[0-9]+\s*(,\s*[0-9]+\s*)*", text):
+        raise InputError(f"--visit-stages takes whole numbers, as in 2 or 1,3, not {text!r}.")
+    counts = [int(part) for part in text.split(",")]
+    return counts if len(counts) > 1 else counts[0]
+
+
 def model_of(options: argparse.Namespace) -> Model:
     """The model that the flags describe."""
     states = _states(options)
@@ -103,6 +110,7 @@ def model_of(options: argparse.Namespace) -> Model:
         options.visits,
         transition_covariates=covariates,
         visit_covariates=_on_visits(options.visit_covariates or []),
+        visit_stages=_stages(options.visit_stages),
         tied=_tied(options.tied or []),
         initial_covariates=options.initial_covariates,
         frailty=[kind.strip() for text in options.frailty or () for kind in text.split(",")],

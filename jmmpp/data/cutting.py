@@ -65,15 +65,20 @@ def inside(histories: Histories) -> Histories:
 def until(histories: Histories, time: Time) -> Histories:
     """See `Cohort.until`."""
     tick = tick_of("time", time, histories.clock)
-    limit = histories.since_start(slice(None), tick)
-    if (limit < 0).all():
+    if (histories.since_start(slice(None), tick) < 0).all():
         raise InputError(f"No subject's window had opened by {time!r}.")
-    cut = limit < histories.length
-    undone = cut & (histories.fate == Fate.DIED)
     arguments = dict(histories.arguments)
     with contextlib.suppress(InputError):  # An end that names a column stays as it is.
         if tick_of("end", arguments.get("end", ""), histories.clock) > tick:
             arguments["end"] = time if isinstance(time, str | int | float) else str(time)
+    return cut_at(dataclasses.replace(histories, arguments=arguments), tick)
+
+
+def cut_at(histories: Histories, tick: float) -> Histories:
+    """With no window past this tick of the clock."""
+    limit = histories.since_start(slice(None), tick)
+    cut = limit < histories.length
+    undone = cut & (histories.fate == Fate.DIED)
     return inside(
         dataclasses.replace(
             histories,
@@ -81,6 +86,5 @@ def until(histories: Histories, time: Time) -> Histories:
             planned=np.where(cut, limit, np.minimum(histories.planned, limit)),
             fate=np.where(undone, Fate.ALIVE, histories.fate).astype(np.int8),
             exit=None if histories.exit is None else np.where(cut, -1, histories.exit),
-            arguments=arguments,
         )
     )

@@ -20,12 +20,8 @@ from .peers import Peers
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], cpu: bool) -> Any:
-    return compiled(function, cpu, static_argnums=0)
-
-
-def _on_one_device(function: Callable[..., Any]) -> Any:
-    return _jitted(function, on_cpu())
+def _jitted(function: Callable[..., Any], cpu: bool, brief: bool) -> Any:
+    return compiled(function, cpu, brief, static_argnums=0)
 
 
 def scales_of(batch: Batch) -> Batch:
@@ -54,10 +50,15 @@ class Placement:
 
     shards: Shards = ALONE
     peers = Peers()
+    brief = False
+    """Whether so few sweeps will be made that compiling them matters most."""
+    whole: Batch | None = None
+    """On the host, if one device holds every subject."""
 
     def __init__(self, batch: Batch, dtype: np.dtype, device: jax.Device | None = None) -> None:
         device = device or default_device()  # The chains' threads would not see the caller's.
-        self.dtype, self.scales, self._device = dtype, scales_of(batch), device
+        self.dtype, self.scales, self.device = dtype, scales_of(batch), device
+        self.whole = batch
         self.rows, self.local_subjects = batch.grid.size, batch.n_subjects
         self.threads = (device.platform if device else jax.default_backend()) == "cpu"
         """Whether each chain gets a thread. A GPU does better with all chains in one kernel."""
@@ -76,12 +77,14 @@ class Placement:
     ) -> PyTree:
         """``function(kernel, batch, state, *rest)``, compiled, as NumPy arrays."""
         batch = self._batch
-        with jax.default_device(self._device):
+        with jax.default_device(self.device):
             if hints is not None:
                 placed = np.full(self.rows, -1, np.int8)
                 placed[self._record_row] = hints
                 batch = with_hints(batch, jax.device_put(placed))
-            return jax.device_get(_on_one_device(function)(kernel, batch, state, *rest))
+            return jax.device_get(
+                _jitted(function, on_cpu(), self.brief)(kernel, batch, state, *rest)
+            )
 
 
 def with_hints(batch: Batch, hints: Leaf) -> Batch:

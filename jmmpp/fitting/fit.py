@@ -51,6 +51,7 @@ def fit(
     sampler
         ``"gibbs"`` is the paper's sampler. ``"marginal"`` adds an exact move on the
         marginal likelihood, and ``"auto"`` adds it where warm-up shows that it pays.
+        With frailties, that move integrates them out and takes the place of the sweep.
     precision
         ``"float64"`` or ``"float32"``. No global JAX setting is touched.
     checkpoint

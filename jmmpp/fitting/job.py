@@ -17,7 +17,7 @@ from ..batch.observation import doubts
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
-from ..chains import proposal
+from ..chains import proposal, scouting
 from ..chains.checkpoint import Keeper
 from ..chains.engine import Engine
 from ..chains.hints import Hints
@@ -163,7 +163,11 @@ class Job:
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec, settings = self.spec, self.settings
-        engine = Engine(spec.model, self.placement, spec.prior_tables)
+        placement = self.placement
+        if run is not None and run.collapsed is not None and placement.whole is None:
+            batch = pack_histories(spec.model, histories_of(self.cohort), spec.encoding).batch
+            placement = Placement(batch, placement.dtype)  # Such chains stay on one device.
+        engine = Engine(spec.model, placement, spec.prior_tables)
         if settings.sampler == "marginal" and not (
             proposal.can_move(engine) and settings.warmup >= 8
         ):
@@ -216,6 +220,7 @@ class Job:
         histories = histories_of(self.cohort)
         mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
         neutral = neutral_values(engine, float(mean_window) or 1.0)
+        engine.hold_shapes(scouting.is_sure(engine, self.settings, neutral))
         states = search(
             engine,
             self.hints,
@@ -246,6 +251,8 @@ class Job:
         if self.spec.model.frailty:
             tuning = run.states[0].tuning
             work *= _WALK_WEIGHT if tuning and tuning.walk is not None else _FRAILTY_WEIGHT
+        if run.collapsed is not None:  # Its steps are worth many sweeps, and its cost was weighed.
+            work = self.placement.rows * self.settings.chains * _FRAILTY_WEIGHT
         most = min(_MOST_DRAWS, int(_MOST_WORK / work))
         if self.settings.draws is not None or run.target >= most:
             return run.target

@@ -8,7 +8,7 @@ incidence average over those that are not set; the other answers take them at th
 """
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import pandas as pd
 import xarray as xr
@@ -86,7 +86,9 @@ class Questions(Fitted):
     def forecast(
         self,
         horizon: Duration,
+        discount: float = 0.0,
         *,
+        of: str = "subjects",
         cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
@@ -100,8 +102,13 @@ class Questions(Fitted):
         horizon, `level_<column>` is the mean of one value if the subject is alive, and
         `p_alive` and `p_<state>` are probabilities. Covariates follow `changes=` and
         `ageing=`, and otherwise keep their last values.
+
+        `discount` is a continuous rate per unit of time, at which later visits and values
+        count for less. The horizon may be ``math.inf`` where the total is finite. `of` is
+        ``"subjects"`` for a row each, ``"cohort"`` for one row of their totals, or ``"new"`` for
+        one subject with no records, from its start, whose covariates are like the cohort's.
         """
-        return forecast(self._posterior, horizon, cohort, draws, interval, seed)
+        return forecast(self._posterior, horizon, cohort, draws, interval, seed, discount, of)
 
     def stays(
         self,
@@ -185,16 +192,22 @@ class Questions(Fitted):
     def time_in_states(
         self,
         horizon: Duration | None = None,
+        discount: float = 0.0,
         *,
+        weights: Mapping[str, float] | None = None,
         profile: Profile = None,
         cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
-        """Expected time in each state up to `horizon`, or over a life, indexed by (from, state)."""
-        return time_in_states(Question(self._posterior, profile, cohort, draws), horizon).table(
-            interval
-        )
+        """Expected time in each state up to `horizon`, or over a life, indexed by (from, state).
+
+        `discount` is a continuous rate per unit of time. `weights`, such as each state's
+        quality of life, add the state "weighted", which is the weighted sum of the others.
+        """
+        return time_in_states(
+            Question(self._posterior, profile, cohort, draws), horizon, discount, weights
+        ).table(interval)
 
     def contrast(
         self,

@@ -55,7 +55,9 @@ class Fit(Questions, Displayed):
         """Per sweep: how NUTS and the marginal move went, and how near a state came to empty.
 
         `fewest_visits` are those of the state with fewest. `idle_share` is the least share
-        of the time that a state with under 3 visits holds, or 1 if there is none.
+        of the time that a state with under 3 visits holds, or 1 if there is none. Chains with
+        the frailties summed out renew those two at every 50th draw, and have no NUTS step that
+        could diverge: their other statistics are of the HMC that makes their proposals.
         """
         return self._posterior.sample_stats
 
@@ -79,6 +81,14 @@ class Fit(Questions, Displayed):
         Empty when all is well.
         """
         return self._posterior.warnings
+
+    @property
+    def quadrature_error(self) -> float | None:
+        """The posterior sds by which integrating the frailties out may have moved any estimate.
+
+        None where the sampler used no quadrature.
+        """
+        return self._posterior.quadrature_error
 
     def params(self) -> Params:
         """The posterior mean, for the JAX layer.

@@ -56,6 +56,15 @@ class Terms(NamedTuple):
     """The row's own evidence: visit rate, outcomes and, on a first row, the initial law."""
     load: Float[Array, " rows"] | None = None
     """What `Factors` takes in place of the matrices."""
+    landing: Int[Array, "state rows"] | None = None
+    """A permutation that follows the row's evidence, and is its own inverse."""
+
+
+def landed(x: Array, landing: Int[Array, "state lanes"] | None) -> Array:
+    """(state, lanes), or (state, ..., lanes), after a row's permutation of the first axis."""
+    if landing is None:
+        return x
+    return logspace.select(x[:, None], jnp.expand_dims(landing, range(1, x.ndim - 1)))
 
 
 class Filtered(NamedTuple):
@@ -121,10 +130,14 @@ def forward(
         log_weight = logspace.bounded(made.log_weight)
         common = logspace.largest(log_weight)
         advance, inputs = recursion_for(made, index)
-        inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs))
+        inputs = jax.tree.map(
+            lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs, made.landing)
+        )
 
         def step(previous: Array, row: PyTree) -> tuple[Array, PyTree]:
-            current, pointers = advance(previous, *row)
+            current, pointers = jax.tree.map(
+                lambda x: landed(x, row[2]), advance(previous, *row[:2])
+            )
             return current, (current, pointers)
 
         carry, (log_filter, pointers) = fused(lambda: lax.scan(step, carry, inputs))
@@ -146,7 +159,12 @@ def forward(
 def _extended(product: Float[Array, "state state lanes"], row: Terms) -> Array:
     """The log product of a lane's rows, with one more."""
     product = jnp.where(row.first[None, None], 0, logspace.log_product(product, row.log_matrix))
-    return product + row.log_weight[None]
+    product += row.log_weight[None]
+    return (
+        product
+        if row.landing is None
+        else landed(product.swapaxes(0, 1), row.landing).swapaxes(0, 1)
+    )
 
 
 def _incoming(
@@ -186,13 +204,21 @@ def _incoming(
 
 
 def backward(
-    pointers: Int8[Array, "steps state lanes"], final: Int8[Array, " rows"], grid: Grid
+    pointers: Int8[Array, "steps state lanes"],
+    final: Int8[Array, " rows"],
+    grid: Grid,
+    landing: Int[Array, "state rows"] | None = None,
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
     """Follow the pointers back from each subject's `final` state (-1 on other rows).
 
-    Returns each row's state and the pointer that it took.
+    Returns each row's state, before any `landing`, and the pointer that it took.
     """
     states = pointers.shape[1]
+    if landing is not None:  # With no move, the state before is the one that the row landed from.
+        unmoved = by_step(landing, grid.lanes).astype(pointers.dtype)
+        state = backward(jnp.where(pointers == states, unmoved, pointers), final, grid)[0]
+        taken = jnp.swapaxes(pointers, 0, 1).reshape(states, -1).astype(jnp.int32)
+        return logspace.select(landing, state), logspace.select(taken, state)
     packed = states < 8  # A row's pointers then fit one word, and the step vectorises.
     if packed:
         pointers = logspace.total(

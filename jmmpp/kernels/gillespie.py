@@ -31,12 +31,13 @@ def fold_events(
     rates: Callable[[Array], tuple[Array, Array]],
     fold: Callable[[T, Event], T],
     start: T,
+    landing: Int[Array, " state"] | None = None,
 ) -> T:
     """Fold every event from time 0 to the last of `ends` into `start`.
 
     ``rates(segment)`` gives each subject's off-diagonal generator and visit rates
     in its current segment. Waits have no memory, so one that would cross a
-    segment's end is drawn afresh from there.
+    segment's end is drawn afresh from there. After a visit the chain goes to its `landing`.
     """
     everyone = jnp.arange(len(state), dtype=jnp.int32)[None]
     draws = jnp.arange(2, dtype=jnp.int32)[:, None]
@@ -55,6 +56,8 @@ def fold_events(
         choice = logspace.pick(weights, uniforms[1])
         move = happens & (choice < len(moves))
         after = jnp.where(move, choice, state)
+        if landing is not None:
+            after = jnp.where(happens & ~move, landing[state], after)
         folded = fold(folded, Event(happens & ~move, move, arrival, state, after, current))
         return (
             count + 1,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..xla import logspace
 from ..xla.logspace import scaled
-from .filter import Filtered, Grid, Terms, by_step
+from .filter import Filtered, Grid, Terms, by_step, landed
 
 T = TypeVar("T")
 
@@ -26,7 +26,8 @@ def best_pointers(terms: Callable[[Array], Terms], grid: Grid) -> Filtered:
         current = scaled(logspace.clamp(row.log_weight)) + jnp.where(
             row.first[None], 0, logspace.clamp(joint.max(axis=0))
         )
-        return current, Filtered(current, current[0], joint.argmax(axis=0).astype(jnp.int8))
+        current, best = (landed(x, row.landing) for x in (current, joint.argmax(axis=0)))
+        return current, Filtered(current, current[0], best.astype(jnp.int8))
 
     return _scan_rows(step, terms, grid)
 
@@ -38,7 +39,8 @@ def log_onward(terms: Callable[[Array], Terms], grid: Grid) -> Float[Array, "ste
 
     def step(later: Array, row: Terms) -> tuple[Array, Array]:
         earlier = logspace.log_apply(
-            row.log_matrix, scaled(scaled(logspace.clamp(row.log_weight)) + later)
+            row.log_matrix,
+            scaled(scaled(logspace.clamp(row.log_weight)) + landed(later, row.landing)),
         )
         return jnp.where(row.first[None], 0, earlier), later
 
@@ -53,7 +55,7 @@ def log_ahead(terms: Callable[[Array], Terms], grid: Grid) -> Float[Array, "step
     def step(previous: Array, row: Terms) -> tuple[Array, Array]:
         before = scaled(previous) - logspace.log_total(scaled(previous))[None]
         ahead = jnp.where(row.first[None], 0, logspace.log_total(before[:, None] + row.log_matrix))
-        return ahead + scaled(logspace.clamp(row.log_weight)), ahead
+        return landed(ahead + scaled(logspace.clamp(row.log_weight)), row.landing), ahead
 
     return _scan_rows(step, terms, grid)
 

@@ -218,12 +218,12 @@ def _square(in_logs: bool, matrix: Array, halvings: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _most(counts: Array) -> Array:
+def largest_anywhere(counts: Array) -> Array:
     """The maximum, taken over a caller's `vmap` too, so that a branch on it stays a branch."""
     return counts.max()
 
 
-_most.def_vmap(lambda _size, _batched, counts: (_most(counts), False))
+largest_anywhere.def_vmap(lambda _size, _batched, counts: (largest_anywhere(counts), False))
 
 
 @_square.defjvp
@@ -232,7 +232,7 @@ def _square_jvp(
 ) -> tuple[Array, Array]:
     # Reverse mode needs a loop of known length. Its unneeded trips are skipped.
     matrix, halvings = primals
-    most = _most(halvings)
+    most = largest_anywhere(halvings)
 
     @jax.checkpoint
     def trip(m: Array, done: Array) -> tuple[Array, None]:

@@ -4,6 +4,9 @@ Following the paper's supplement, a state keeps one count of completed stages pe
 move out of it. The move whose count reaches `phases` first is made. The count
 towards death carries over to the next state; the others start again. With one
 phase, this is the states' own chain.
+
+Regular visits add one more count, of the stages completed towards the next visit. A visit
+comes from the last stage only, and puts the count back to 0.
 """
 
 import dataclasses
@@ -38,6 +41,41 @@ class Chain:
     diameter: int
     """The most moves needed to get from a phase to any that it can reach."""
     cyclic: bool
+    stages: Int[np.ndarray, " states"]
+    """Of a visit, in each living state."""
+    stage: Int[np.ndarray, " living"]
+    """Those that each living phase has completed."""
+
+    @property
+    def staged(self) -> bool:
+        return bool(self.stage.any())
+
+    @property
+    def ready(self) -> Bool[np.ndarray, " living"]:
+        """The phases from which a visit can come."""
+        return self.stage == self.stages[self.state[: self.living]] - 1
+
+    @property
+    def advances(self) -> Bool[np.ndarray, "phase phase"]:
+        """The entries of the generator that complete a stage, but not a visit."""
+        return np.eye(self.size, k=1, dtype=bool) & np.pad(~self.ready, (0, self.exits))[:, None]
+
+    @property
+    def allowed(self) -> Bool[np.ndarray, "phase phase"]:
+        """The entries off the diagonal that can be non-zero."""
+        return (self.move < len(self.source)) | self.advances
+
+    @property
+    def swap(self) -> Int[np.ndarray, " phase"]:
+        """Exchanges each first stage with its last, which is what a visit does to a filter."""
+        last = self.stages[self.state[: self.living]] - 1
+        step = last * ((self.stage == 0) * 1 - self.ready)
+        return (np.arange(self.size) + np.pad(step, (0, self.exits))).astype(np.int32)
+
+    def opening_law(self, at_visit: bool) -> Float[np.ndarray, " living"]:
+        """The chance of each phase when a window opens, given its state."""
+        opens = np.isin(np.arange(self.living) - self.stage, self.opening)
+        return opens * (self.stage == 0 if at_visit else 1 / self.stages[self.state[: self.living]])
 
     @property
     def size(self) -> int:
@@ -59,14 +97,14 @@ class Chain:
 
     @property
     def entries(self) -> int:
-        """How many off-diagonal entries of the generator can be non-zero."""
-        return int((self.move < len(self.source)).sum())
+        """How many are `allowed`."""
+        return int(self.allowed.sum())
 
     def entry_of(
         self, source: Int[Array, " rows"], target: Int[Array, " rows"]
     ) -> Int[Array, " rows"]:
         """The place of a move among those entries, in row order."""
-        allowed = self.move < len(self.source)
+        allowed = self.allowed
         if self.entries <= 8:
             return sum(
                 (
@@ -79,10 +117,27 @@ class Chain:
         return jnp.take(places, source * self.size + target, mode="clip")
 
     def off_diagonal(
-        self, rates: Float[Array, "transition *rows"]
+        self,
+        rates: Float[Array, "transition *rows"],
+        visits: Float[Array, "state *rows"] | None = None,
     ) -> Float[Array, "phase phase *rows"]:
-        """The generator, less its diagonal."""
-        return jnp.concatenate([rates, jnp.zeros((1, *rates.shape[1:]), rates.dtype)])[self.move]
+        """The generator, less its diagonal. Without the `visits`' rates, no stage is completed."""
+        found = jnp.concatenate([rates, jnp.zeros((1, *rates.shape[1:]), rates.dtype)])[self.move]
+        if visits is None or not self.staged:
+            return found
+        advances = jnp.expand_dims(self.advances, range(2, found.ndim))
+        return jnp.where(advances, self._per_stage(visits, 1)[:, None], found)
+
+    def visiting(self, visits: Float[Array, "state *rows"]) -> Float[Array, "phase *rows"]:
+        """The rate at which a visit comes in each phase, from the visits per unit of time."""
+        return (
+            self._per_stage(visits, self.ready) if self.staged else self.per_phase(visits, gone=0)
+        )
+
+    def _per_stage(self, visits: Array, kept: np.ndarray | int) -> Array:
+        factor = np.pad(self.stages[self.state[: self.living]] * kept, (0, self.exits))
+        factor = np.expand_dims(factor, tuple(range(1, visits.ndim)))
+        return self.per_phase(visits, gone=0) * jnp.asarray(factor, visits.dtype)
 
     def per_phase(self, x: Float[Array, "living *rows"], gone: float | None = None) -> Array:
         """A value per living state, for each phase. With `gone`, for the absorbing states too."""
@@ -136,10 +191,7 @@ def chain_of(states: States) -> Chain:
         partial = ",".join(states.all_names[t] for t, n in done.items() for _ in range(n))
         names.append(states.all_names[state] + (f"({partial})" if partial else ""))
 
-    adjacent = move < len(states.pairs)
-    reach, diameter = np.eye(len(phases), dtype=bool), 0
-    while (further := reach | (reach @ adjacent)).sum() > reach.sum():
-        reach, diameter = further, diameter + 1
+    diameter, cyclic = _reach(move < len(states.pairs))
     return Chain(
         names=tuple(names),
         state=np.array([state for state, _ in phases], np.int32),
@@ -150,5 +202,45 @@ def chain_of(states: States) -> Chain:
         fatal=np.array([b == death for _, b in states.pairs], bool),
         living=living,
         diameter=diameter,
-        cyclic=bool((reach @ adjacent).diagonal().any()),
+        cyclic=cyclic,
+        stages=np.ones(count, np.int32),
+        stage=np.zeros(living, np.int32),
     )
+
+
+def _reach(adjacent: Bool[np.ndarray, "phase phase"]) -> tuple[int, bool]:
+    """A graph's diameter, and whether it has a cycle."""
+    reach, diameter = np.eye(len(adjacent), dtype=bool), 0
+    while (further := reach | (reach @ adjacent)).sum() > reach.sum():
+        reach, diameter = further, diameter + 1
+    return diameter, bool((reach @ adjacent).diagonal().any())
+
+
+@functools.cache
+def staged_chain(states: States, visit_stages: int | tuple[int, ...]) -> Chain:
+    """Expand each phase by its visit stages. A move keeps the share of them that is done."""
+    plain = chain_of(states)
+    if visit_stages == 1:
+        return plain
+    stages = np.broadcast_to(np.array(visit_stages, np.int32), len(states.names))
+    own = np.append(stages, np.ones(plain.exits, np.int32))[plain.state]
+    first, phase = np.cumsum(own) - own, np.repeat(np.arange(plain.size), own)
+    stage = np.arange(len(phase)) - first[phase]
+    move = np.full((len(phase), len(phase)), len(states.pairs), np.int32)
+    source, target = np.nonzero(plain.allowed[phase])
+    landing = first[target] + stage[source] * own[target] // own[phase[source]]
+    move[source, landing] = plain.move[phase[source], target]
+    living = len(phase) - plain.exits
+    chain = dataclasses.replace(
+        plain,
+        names=tuple(
+            plain.names[i] + f"[{j}]" * int(own[i] > 1) for i, j in zip(phase, stage, strict=True)
+        ),
+        state=plain.state[phase],
+        opening=first[plain.opening].astype(np.int32),
+        move=move,
+        living=living,
+        stages=stages,
+        stage=stage[:living],
+    )
+    return dataclasses.replace(chain, diameter=_reach(chain.allowed)[0])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import limits
 from ..arguments import checked
 from ..display import Displayed
 from ..errors import ArgumentError, InputError, choose, listing, suggest
@@ -19,10 +20,10 @@ from ..outcomes.family import Family
 from ..priors import Fixed, Gamma, Lomax, specs
 from ..priors.distributions import Prior
 from ..priors.specs import Spec
-from . import ties
-from .chain import Chain, chain_of
+from . import stages, ties
+from .chain import Chain, chain_of, staged_chain
 from .params import Parameter, Params
-from .rates import FRAILTIES, Rate
+from .rates import FRAILTIES, Rate, frailty_parameter
 from .states import States
 from .ties import Ties
 from .values import as_array
@@ -60,10 +61,15 @@ class Model(eqx.Module, Displayed):
         A formula for the log odds of each initial state against the first.
     frailty
         Any of ``"visits"`` and ``"death"``: a Gamma multiplier per subject on those rates.
+        An outcome's column gives each subject its own level: a Normal shift of that
+        outcome's first parameter, on the link's scale.
     tied
         Maps a parameter's name to groups of its states or moves that share one value, as in
         ``{"transition_rate": [("1->death", "2->death")]}``. For coefficients it may map
         each term to its groups.
+    visit_stages
+        A visit waits for this many exponential stages, so that visits are more regular
+        than a Poisson process. One number, or one for each living state.
     """
 
     states: States = eqx.field(static=True)
@@ -75,6 +81,7 @@ class Model(eqx.Module, Displayed):
     initial_covariates: str | None = eqx.field(static=True)
     frailty: tuple[str, ...] = eqx.field(static=True)
     tied: Frozen[str, Ties] = eqx.field(static=True)
+    visit_stages: int | tuple[int, ...] = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -89,6 +96,7 @@ class Model(eqx.Module, Displayed):
         initial_covariates: str | None = None,
         frailty: str | Iterable[str] | None = (),
         tied: Mapping[str, Any] | None = None,
+        visit_stages: int | Iterable[int] | Mapping[str, int] = 1,
     ) -> None:
         if not isinstance(states, States):
             raise InputError(f"A model needs states such as jm.progressive(2), not {states!r}.")
@@ -115,8 +123,9 @@ class Model(eqx.Module, Displayed):
                 states.transitions or ["any"], transition_covariates
             )
         frailty = (frailty,) if isinstance(frailty, str) else tuple(frailty or ())
+        kinds = dict.fromkeys([*FRAILTIES, *(outcomes or {})])
         for kind in frailty:
-            choose("frailty", kind, FRAILTIES)
+            choose("frailty", kind, kinds)
         self.states, self.visits = states, visits
         self.outcomes = Frozen(outcomes or {})
         self.priors = Frozen({name: specs.freeze(p, name) for name, p in (priors or {}).items()})
@@ -125,7 +134,8 @@ class Model(eqx.Module, Displayed):
             Frozen(visit_covariates) if isinstance(visit_covariates, Mapping) else visit_covariates
         )
         self.initial_covariates, self.tied = initial_covariates, ties.freeze(tied or {})
-        self.frailty = tuple(kind for kind in FRAILTIES if kind in frailty)
+        self.frailty = tuple(kind for kind in kinds if kind in frailty)
+        self.visit_stages = stages.freeze(visit_stages, states)
 
     def __check_init__(self) -> None:
         for column, family in self.outcomes.items():
@@ -140,6 +150,19 @@ class Model(eqx.Module, Displayed):
                     "column."
                 )
             family.check_states(column, len(self.states.names))
+            if column in self.levels and family.values == "label":
+                raise InputError(
+                    f"{column!r} holds labels, which have no level for `frailty=` to shift."
+                )
+        if len(self.levels) > limits.SUBJECT_LEVELS:
+            raise InputError(
+                f"The limit is {limits.SUBJECT_LEVELS} outcomes in `frailty=`, not "
+                f"{len(self.levels)}: each multiplies the work of every answer by about 20."
+            )
+        if self.visits == "ignored" and self.visit_stages != 1:
+            raise InputError(
+                'With `visits="ignored"` there are no visit times for `visit_stages=`.'
+            )
         for rate in self.rates:
             labels = self.labels_along(rate.dim) or ()
             for label in rate.own_formulas or ():
@@ -213,7 +236,22 @@ class Model(eqx.Module, Displayed):
 
     @property
     def chain(self) -> Chain:
+        return staged_chain(self.states, self.visit_stages)
+
+    @property
+    def move_chain(self) -> Chain:
+        """`chain` without its visit stages, which do not change how the states move."""
         return chain_of(self.states)
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """The outcomes in which each subject has its own level."""
+        return tuple(kind for kind in self.frailty if kind not in FRAILTIES)
+
+    @property
+    def multipliers(self) -> tuple[str, ...]:
+        """The frailties on rates."""
+        return tuple(kind for kind in self.frailty if kind in FRAILTIES)
 
     @property
     def rates(self) -> tuple[Rate, Rate]:
@@ -231,6 +269,7 @@ class Model(eqx.Module, Displayed):
             frailty="death" if "death" in self.frailty else None,
             frail=chain.fatal,
             most_events=self.states.phases,
+            stages=np.ones_like(chain.source),
         )
         visits = Rate(
             owner="visit",
@@ -244,6 +283,7 @@ class Model(eqx.Module, Displayed):
             frailty="visits" if "visits" in self.frailty else None,
             frail=states >= 0,
             most_events=None,
+            stages=chain.stages,
         )
         return moves, visits
 
@@ -259,11 +299,14 @@ class Model(eqx.Module, Displayed):
             found["initial_coef"] = Parameter("real", ("state", "term"), "initial")
         for rate in self.rates:
             found |= rate.parameters
-        for kind in self.frailty:
+        for kind in self.multipliers:
             found[FRAILTIES[kind]] = Parameter("positive", (), self.rate_with(kind).owner)
         for column, family in self.outcomes.items():
-            for suffix, (support, dims) in family.free_parameters().items():
-                if (name := f"{column}_{suffix}") in found:
+            own = {f"{column}_{suffix}": x for suffix, x in family.free_parameters().items()}
+            if column in self.levels:
+                own[frailty_parameter(column)] = ("positive", ())
+            for name, (support, dims) in own.items():
+                if name in found:
                     raise InputError(
                         f"Two parameters would be named {name!r}. Rename the column {column!r}."
                     )
@@ -307,9 +350,12 @@ class Model(eqx.Module, Displayed):
 
     @checked
     def generator(self, params: Params) -> Float[Array, "phase phase"]:
-        """Q, at covariates of 0 and with no frailty. Its rows are named by `model.chain.names`."""
+        """Q, at covariates of 0 and with no frailty or visit stages.
+
+        Its rows are named by `model.move_chain.names`.
+        """
         rates = params["transition_rate"] if self.states.pairs else jnp.zeros(0, params.dtype)
-        moves = self.chain.off_diagonal(jnp.asarray(rates))
+        moves = self.move_chain.off_diagonal(jnp.asarray(rates))
         return moves - jnp.diag(moves.sum(axis=1))
 
     @checked
@@ -321,12 +367,13 @@ class Model(eqx.Module, Displayed):
         )
 
     def _facts(self) -> tuple[str, dict[str, str]]:
-        stages = f" ({self.states.phases} stages each)" if self.states.phases > 1 else ""
+        waits = f" ({self.states.phases} stages each)" if self.states.phases > 1 else ""
         facts = {
             "States": ", ".join(self.states.all_names),
             "Exits": ", ".join(f"{name} ({kind})" for name, kind in self.states.exits.items()),
-            "Moves": (", ".join(self.states.transitions) or "none") + stages,
+            "Moves": (", ".join(self.states.transitions) or "none") + waits,
             "Visits": _VISITS[self.visits],
+            "Visit stages": "" if self.visit_stages == 1 else str(self.visit_stages).strip("()"),
             "Outcomes": ", ".join(f"{name}: {family!r}" for name, family in self.outcomes.items())
             or "none",
             "Covariates on moves": "; ".join(

@@ -9,6 +9,17 @@ from jaxtyping import Bool, Int
 from .params import Parameter
 
 FRAILTIES = {"visits": "visit_frailty_shape", "death": "death_frailty_shape"}
+"""The frailties on rates, and their parameters."""
+
+
+def frailty_parameter(kind: str) -> str:
+    """The parameter that sets the spread of a frailty on a rate, or of an outcome's level."""
+    return FRAILTIES.get(kind, f"{kind}_frailty_sd")
+
+
+def neutral_frailty(kind: str) -> float:
+    """The value that changes nothing: a rate's frailty multiplies, and a level adds."""
+    return float(kind in FRAILTIES)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +52,8 @@ class Rate:
     """The elements that such a frailty multiplies."""
     most_events: int | None
     """Of those elements, for one subject. None if the model sets no bound."""
+    stages: Int[np.ndarray, " element"]
+    """An event waits for this many stages, each at this many times the rate."""
 
     @property
     def own_formulas(self) -> Mapping[str, str] | None:

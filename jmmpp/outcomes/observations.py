@@ -101,6 +101,12 @@ class Observations(eqx.Module):
     examples: Int[Leaf, " case"] | None = None
     """One row for each distinct limit and set of covariates."""
 
+    def shifted(self, shift: Float[Leaf, "*state rows"]) -> Self:
+        """With more on the link's scale."""
+        if self.offset is not None:
+            shift = shift + self.offset.reshape(*[1] * (shift.ndim - 1), -1)
+        return dataclasses.replace(self, offset=shift)
+
     def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""
         names = ("value", "observed", "level", "offset", "trials", "side", "case")

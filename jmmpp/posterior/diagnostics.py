@@ -33,6 +33,17 @@ def _share_with_an_empty_state(stats: xr.Dataset) -> float:
     return float((stats["fewest_visits"] < FEW_VISITS).mean()) if "fewest_visits" in stats else 0.0
 
 
+def of_quadrature(error: float | None, summary: pd.DataFrame) -> list[str]:
+    """Its error should be well under the least Monte Carlo error, in posterior sds."""
+    if error is None or not error > 0.5 / np.sqrt(summary["ess"].max()):
+        return []
+    return [
+        f"Integrating the frailties out may have moved the estimates by {error:.1g} posterior "
+        'sds, which is not far below their Monte Carlo error. `sampler="gibbs"` needs no '
+        "quadrature, but many more draws."
+    ]
+
+
 def problems(
     model: Model, summary: pd.DataFrame, posterior: xr.Dataset, stats: xr.Dataset, precision: str
 ) -> list[str]:

@@ -109,9 +109,14 @@ class Posterior:
     @property
     def problems(self) -> list[str]:
         """Reasons to doubt the chains."""
-        return diagnostics.problems(
+        found = diagnostics.problems(
             self.model, self.summary, self.draws, self.sample_stats, self.run.settings.precision
         )
+        return found + diagnostics.of_quadrature(self.quadrature_error, self.summary)
+
+    @property
+    def quadrature_error(self) -> float | None:
+        return self.review.quadrature_error if self.review else None
 
     @property
     def warnings(self) -> list[str]:
@@ -132,6 +137,7 @@ class Posterior:
             + " with NUTS" * (self.run.states[0].tuning is not None)
             + " and a marginal move" * ("move_acceptance" in self.run.trace.stats)
         )
+        moves = moves if self.run.collapsed is None else "paths and frailties summed out"
         facts = {
             "States": ", ".join(self.model.states.all_names),
             "Subjects": f"{self.spec.subjects:,}",
@@ -144,6 +150,8 @@ class Posterior:
                 f"R-hat at most {self.summary['r_hat'].max():.3f}, ESS at least "
                 f"{self.summary['ess'].min():,.0f}"
             )
+            if self.quadrature_error is not None:
+                facts["Quadrature error"] = f"{self.quadrature_error:.1g} posterior sds"
             facts |= {f"Warning {number}": text for number, text in enumerate(self.warnings, 1)}
         return facts
 

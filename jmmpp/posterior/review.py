@@ -10,11 +10,16 @@ import xarray as xr
 from ..advice import influence, unequal
 from ..advice.unseen import unseen_subjects
 from ..chains.engine import Engine
+from ..chains.fineness import error_of
 from ..chains.run import Run
 from ..data.histories import Histories
 from ..errors import Finding
+from ..quadrature.rules import Fineness
 from ..sampler.trace import Values
-from .tables import central
+from .tables import central, flattened
+
+_CHECKED = 32
+"""Draws at which the quadrature is compared with a finer one."""
 
 
 class Review(NamedTuple):
@@ -23,11 +28,13 @@ class Review(NamedTuple):
     findings: list[Finding]
     held_back: list[str]
     """Elements whose firm prior conflicts with the data."""
+    quadrature_error: float | None = None
+    """In posterior sds, where the chains ran with the frailties integrated out."""
 
     @classmethod
     def read(cls, saved: list[Any] | None) -> "Review | None":
         """From JSON. Checkpoints and fits of format 1 have none."""
-        return None if saved is None else cls([Finding(*pair) for pair in saved[0]], saved[1])
+        return None if saved is None else cls([Finding(*pair) for pair in saved[0]], *saved[1:])
 
 
 def review(
@@ -67,4 +74,7 @@ def review(
     held_back = influence.held_back(
         model, elements, values, marginal if model.frailty else total, best_drawn
     )
-    return Review([*known, *filter(None, found)], list(held_back))
+    error = None
+    if run.collapsed is not None:
+        error = error_of(engine, Fineness(*run.collapsed.fineness), flattened(posterior, _CHECKED))
+    return Review([*known, *filter(None, found)], list(held_back), error)

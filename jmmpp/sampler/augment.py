@@ -43,6 +43,8 @@ class Statistics(NamedTuple):
     visits: Float[Array, "state groups"]
     dwell: Float[Array, "state groups"]
     jumps: Float[Array, "transition groups"]
+    advances: Float[Array, "state groups"] | None = None
+    """The stages completed towards visits, less each visit's last."""
 
 
 def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -> Skeleton:
@@ -79,7 +81,9 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
 
     assert forward.pointers is not None
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
-    row, before = filter.backward(forward.pointers, final, batch.grid)
+    row, before = filter.backward(
+        forward.pointers, final, batch.grid, dynamics.landing(batch, chain.living)
+    )
     row_moved = (before != chain.living) & ~batch.rows.first
     if batch.rows.jumps is not None:
         row_moved &= ~batch.rows.jumps
@@ -115,7 +119,7 @@ def fold_moves(
 ) -> T:
     """Fill in the paths between the skeleton's points, and fold their moves into `start`."""
     rows, subjects = dynamics.batch.rows, dynamics.batch.subjects
-    if not dynamics.model.states.pairs:
+    if not dynamics.chain.entries:
         return start
 
     if rows.jumps is not None:
@@ -213,7 +217,7 @@ class Tallies:
             (x.sum(axis=1) if self._each_slot else x).reshape(chain.entries, self._size)
             for x in sums
         )
-        sources, targets = np.nonzero(chain.move < len(chain.source))
+        sources, targets = np.nonzero(chain.allowed)
         states = np.arange(len(chain.opening))[:, None]
         handed_back = (states == chain.state[sources]) * 1 - (states == chain.state[targets])
         dwell += _combined(handed_back, elapsed)
@@ -226,7 +230,9 @@ class Tallies:
             ends = self._by_state(skeleton.final, last, *taken).reshape(-1, self._size)
             cell = (chain.target - len(states)) * len(states) + chain.source
             jumps += _combined(cell[:, None] == np.arange(len(ends)), ends)
-        return Statistics(visits, jnp.maximum(dwell, 0), jumps)
+        staging = (states == chain.state[sources]) & chain.advances[sources, targets]
+        advances = _combined(staging, counts) if chain.staged else None
+        return Statistics(visits, jnp.maximum(dwell, 0), jumps, advances)
 
 
 def _combined(weights: np.ndarray, rows: Float[Array, "row groups"]) -> Float[Array, "sum groups"]:

@@ -14,6 +14,7 @@ from ..model.params import Params
 from ..model.rates import FRAILTIES, Rate
 from ..outcomes.family import Values
 from ..outcomes.observations import Observations
+from ..outcomes.stirling import stirling_error
 from ..priors import conjugate
 from ..priors.conjugate import Conditional
 from ..priors.heavy import HEAVY
@@ -21,7 +22,16 @@ from ..xla import logspace
 from ..xla.tally import tally
 from .augment import Statistics
 from .default_priors import PriorTables
-from .dynamics import Frailty, in_groups, log_initial, log_multiplier, log_ratio, outcome_values
+from .dynamics import (
+    Frailty,
+    in_groups,
+    log_initial,
+    log_multiplier,
+    log_ratio,
+    outcome_values,
+    with_levels,
+)
+from .levels import Anchored
 from .shards import Pool
 from .space import Space
 
@@ -32,18 +42,22 @@ class Augmented(NamedTuple):
     statistics: Statistics
     state: Int[Array, " rows"]
     initial: Int[Array, " subjects"]
+    levels: Anchored | None = None
 
 
 def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str) -> bool:
     """Whether an outcome has a conjugate update under its priors, and for its values."""
-    if batch.outcomes[column].side is not None:
+    if batch.outcomes[column].side is not None or column in model.levels:
         return False
     return model.outcomes[column].conjugate(outcome_values(model, prior_tables, column))
 
 
 def _at_risk(rate: Rate, statistics: Statistics) -> tuple[Array, Array]:
-    """Each element's events and its time at risk, in each group."""
-    return getattr(statistics, rate.events), statistics.dwell[rate.state]
+    """Each element's events and its time at risk, in each group. A stage is an event."""
+    events, dwell = getattr(statistics, rate.events), statistics.dwell[rate.state]
+    if (rate.stages == 1).all():
+        return events, dwell
+    return events + statistics.advances, dwell * rate.stages[:, None].astype(dwell.dtype)
 
 
 def _frailty_sums(
@@ -60,8 +74,11 @@ def _frailty_sums(
 def log_density(
     model: Model, params: Params, batch: Batch, paths: Augmented, owners: set[str]
 ) -> Float[Array, ""]:
-    """The terms that involve these owners' parameters, with the frailties integrated out."""
+    """The terms that involve these owners' parameters, with the rates' frailties integrated out."""
     total, statistics = jnp.zeros((), params.dtype), paths.statistics
+    if paths.levels is not None:
+        levels, total = paths.levels.at(params)
+        batch = with_levels(model, batch, levels)
     for column, family in model.outcomes.items():
         if column in owners:
             values = outcome_values(model, params, column)
@@ -86,31 +103,35 @@ def _collapsed(
 ) -> Array:
     """The sum over subjects of log E[z^events exp(-z expected)], for z ~ Gamma(shape, shape)."""
     events, expected = _frailty_sums(rate, params, batch, statistics)
+    rest = ((shape + events) * jnp.log1p(expected / shape)).sum()
+    if (rate.stages > 1).any() or (rate.most_events or 0) > 1:  # A move can undo stages.
+        rising = (shape + events - 0.5) * jnp.log1p(events / shape) - events
+        return (rising + stirling_error(shape + events) - stirling_error(shape)).sum() - rest
     # Gamma(shape + n) / Gamma(shape) is a product over j < n, whose factors subjects share.
     most = rate.most_events or batch.most_visits
     having = jnp.zeros(most + 1, shape.dtype).at[events.astype(jnp.int32)].add(1)
     beyond = jnp.cumsum(having[::-1])[::-1][1:]
     rising = beyond * jnp.log1p(jnp.arange(most, dtype=shape.dtype) / shape)
-    return rising.sum() - ((shape + events) * jnp.log1p(expected / shape)).sum()
+    return rising.sum() - rest
 
 
 def draw_frailty(
     source: random.Stream, model: Model, params: Params, batch: Batch, statistics: Statistics
 ) -> dict[str, Array]:
-    """Each subject's frailties, given its path."""
-    if not model.frailty:
+    """Each subject's frailties on rates, given its path."""
+    if not model.multipliers:
         return {}
     sums = jnp.stack(
         [
             params[FRAILTIES[kind]]
             + _frailty_sums(model.rate_with(kind), params, batch, statistics)
-            for kind in model.frailty
+            for kind in model.multipliers
         ]
     )
     gamma = random.log_gamma(source, sums[:, 0].ravel()).reshape(len(sums), -1)
     return dict(
         zip(
-            model.frailty,
+            model.multipliers,
             conjugate.positive(gamma - logspace.log_positive(sums[:, 1])),
             strict=True,
         )

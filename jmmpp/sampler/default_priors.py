@@ -5,7 +5,7 @@ from ..arrays import module_of
 from ..batch.batch import Batch
 from ..errors import InputError
 from ..model.model import Model
-from ..model.rates import FRAILTIES
+from ..model.rates import FRAILTIES, frailty_parameter
 from ..outcomes.family import Family
 from ..outcomes.observations import Design, Observations
 from ..priors.distributions import Prior
@@ -80,6 +80,10 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
                     "parameter."
                 )
             found[f"{column}_{name}"] = own[name]
+        if column in model.levels:
+            linear = family.parameters[family.location] == "real"
+            scale = data.summary.sd if linear else 1.0
+            found[frailty_parameter(column)] = priors.HalfT(scale, scale / 1000)
     return found
 
 

@@ -1,5 +1,6 @@
 """From parameters to what the kernels take: generators, and each row's weights."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..batch.endings import unrecorded
 from ..kernels import factored, transition
 from ..kernels.filter import Terms
 from ..kernels.generator import Generator, identity, uniformize
+from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import Rate
@@ -57,7 +59,7 @@ def log_multiplier(
 ) -> Float[Array, "#element #groups"]:
     """`log_ratio`, with the frailty too if it is given."""
     found = log_ratio(rate, params, batch)
-    if rate.frailty is None or not frailty:
+    if rate.frailty is None or not frailty or rate.frailty not in frailty:
         return found
     own = logspace.log(frailty[rate.frailty])[batch.groups.subject][None]
     return found + (own if rate.frail.all() else jnp.where(rate.frail[:, None], own, 0))
@@ -77,6 +79,41 @@ def in_groups(
     return jnp.broadcast_to(value, shape)
 
 
+def with_levels(model: Model, batch: Batch, frailty: Frailty | None) -> Batch:
+    """The batch, with each subject's levels added to its outcomes' offsets."""
+    if not frailty or not (columns := [column for column in model.levels if column in frailty]):
+        return batch
+    shifted = {
+        column: batch.outcomes[column].shifted(
+            jnp.take(frailty[column], batch.rows.subject, axis=-1, mode="clip")
+        )
+        for column in columns
+    }
+    return dataclasses.replace(batch, outcomes=batch.outcomes | shifted)
+
+
+def generator_of(
+    chain: Chain,
+    moves: Float[Array, "transition rows"],
+    visits: Float[Array, "state rows"],
+    held: Bool[Array, " rows"] | None,
+) -> Generator:
+    """Where the chain is `held`, a change of state ends a path as a visit does."""
+    rates, killing = chain.off_diagonal(moves, visits), chain.visiting(visits)
+    if held is not None:
+        barred = jnp.where(chain.between[..., None] & held[None, None], rates, 0)
+        rates, killing = rates - barred, killing + barred.sum(axis=1)
+    return uniformize(rates, killing, chain.graph)
+
+
+def log_jump(
+    chain: Chain, moves: Float[Array, "transition rows"]
+) -> Float[Array, "phase phase rows"]:
+    """On the row of an exactly timed move, the chain stays as it is or moves at its rate."""
+    rates = chain.off_diagonal(moves) * chain.between[..., None]
+    return logspace.log(rates + identity(chain.size, moves.dtype))
+
+
 class Dynamics:
     """The chain and the visit process, at given parameters and frailties.
 
@@ -87,11 +124,12 @@ class Dynamics:
     def __init__(
         self, model: Model, params: Params, batch: Batch, frailty: Frailty | None = None
     ) -> None:
-        self.model, self.params, self.batch, self.chain = model, params, batch, model.chain
+        self.batch = batch = with_levels(model, batch, frailty)
+        self.model, self.params, self.chain = model, params, model.chain
         self.frailty = frailty or {}
         self.moves, self.visits = (in_groups(r, params, batch, frailty) for r in model.rates)
         self._shared = (
-            transition.tabulated(self._build(self.moves, self.visits, None))
+            transition.tabulated(generator_of(self.chain, self.moves, self.visits, None))
             if batch.groups.size == 1 and batch.groups.held is None
             else None
         )
@@ -101,19 +139,14 @@ class Dynamics:
         }
         self._log_visits, self._log_initial = logspace.log(self.visits), log_initial(params, batch)
 
-    def _build(self, moves: Array, visits: Array, held: Bool[Array, " rows"] | None) -> Generator:
-        """Where the chain is `held`, a change of state ends a path as a visit does."""
-        rates, killing = self.chain.off_diagonal(moves), self.chain.per_phase(visits, gone=0)
-        if held is not None:
-            barred = jnp.where(self.chain.between[..., None] & held[None, None], rates, 0)
-            rates, killing = rates - barred, killing + barred.sum(axis=1)
-        return uniformize(rates, killing, self.chain.graph)
-
     def generator(self, group: Int[Array, " rows"] | None) -> Generator:
         """Of each interval, over the living phases and the absorbing states."""
         held = self.batch.groups.held
-        return self._shared or self._build(
-            self.moves[:, group], self.visits[:, group], None if held is None else held[group]
+        return self._shared or generator_of(
+            self.chain,
+            self.moves[:, group],
+            self.visits[:, group],
+            None if held is None else held[group],
         )
 
     def log_matrix(self, gap: Float[Array, " rows"], group: Int[Array, " rows"] | None) -> Array:
@@ -122,12 +155,11 @@ class Dynamics:
         return transition.log_matrix(generator, gap * generator.rate)
 
     def with_jumps(self, rows: Rows, log_matrix: Float[Array, "phase phase rows"]) -> Array:
-        """On the row of an exactly timed move, the chain stays as it is or moves at its rate."""
+        """The matrices, with `log_jump` on the rows of exactly timed moves."""
         if rows.jumps is None:
             return log_matrix
-        rates = self.chain.off_diagonal(self.moves[:, rows.group]) * self.chain.between[..., None]
         size = len(log_matrix)
-        jump = logspace.log(rates[:size, :size] + identity(size, log_matrix.dtype))
+        jump = log_jump(self.chain, self.moves[:, rows.group])[:size, :size]
         return jnp.where(rows.jumps[None, None], jump, log_matrix)
 
     def block(self, index: Int[Array, ""]) -> Batch:
@@ -160,15 +192,34 @@ class Dynamics:
         rate = self._log_visits if self._shared else self._log_visits[:, block.rows.group]
         return jnp.where(block.rows.counted[None] & (self.model.visits != "ignored"), rate, 0)
 
+    def log_evidence(self, block: Batch, outcomes: bool = True) -> Float[Array, "living rows"]:
+        """All that a row says of its phase: its `outcomes`, its being a visit, and the start."""
+        chain, found = self.chain, self.log_visits(block)
+        found = chain.per_phase(self.log_outcomes(block) + found if outcomes else found)
+        if chain.staged:
+            ready = logspace.log(chain.visiting(jnp.ones((len(chain.stages), 1), found.dtype)))
+            found += jnp.where(block.rows.counted[None], ready[: chain.living], 0)
+        return found + self.log_start(block)
+
+    def landing(self, block: Batch, phases: int) -> Int[Array, "phase rows"] | None:
+        """`Terms.landing` over so many phases: a visit puts its count of stages back to 0."""
+        if not self.chain.staged:
+            return None
+        stays = np.arange(phases, dtype=np.int32)[:, None]
+        return jnp.where(block.rows.counted[None], self.chain.swap[:phases, None], stays)
+
     def log_start(self, block: Batch) -> Float[Array, "phase rows"]:
         """The initial law on first rows, and 0 on others.
 
-        A window opens with no stage completed.
+        A window opens with no stage completed towards a move.
         """
         law = self._log_initial
         law = law if law.shape[1] == 1 else jnp.take(law, block.rows.subject, axis=1, mode="clip")
-        opens = np.isin(np.arange(self.chain.living), self.chain.opening)[:, None]
-        law = jnp.where(opens, self.chain.per_phase(law), logspace.floor(law.dtype))
+        share = self.chain.opening_law(block.starts_at_visit)[:, None]
+        law = self.chain.per_phase(law)
+        if self.chain.staged:
+            law += np.log(np.where(share > 0, share, 1)).astype(law.dtype)
+        law = jnp.where(share > 0, law, logspace.floor(law.dtype))
         return jnp.where(block.rows.first[None], law, 0)
 
     def terms(self, index: Int[Array, ""]) -> Terms:
@@ -176,13 +227,13 @@ class Dynamics:
         block = self.block(index)
         generator = self.generator(block.rows.group).alive()
         load = block.rows.gap * generator.rate
-        evidence = self.chain.per_phase(self.log_outcomes(block) + self.log_visits(block))
         return Terms(
             block.rows.first,
             self.with_jumps(block.rows, transition.log_matrix(generator, load)),
             -generator.leaving * load[None] if self.chain.cyclic else None,
-            evidence + self.log_start(block),
+            self.log_evidence(block),
             load,
+            self.landing(block, self.chain.living),
         )
 
     def factors(self) -> factored.Factors | None:

@@ -19,7 +19,8 @@ def impossible(histories: Histories, who: np.ndarray) -> InputError:
     return InputError(
         f"The records of {histories.subjects_named(who)} are impossible under this model. Look at "
         "their known states and ends against the allowed moves, and at any rate, mean or "
-        "probability that is fixed at 0."
+        "probability that is fixed at 0. With `visit_stages=`, two visits cannot share a time, "
+        "and a row that marks an exact move should be `scheduled=`."
     )
 
 
@@ -41,8 +42,9 @@ def refuse_impossible(
     count = len(model.states.names)
     starts, visits = may_be_positive("initial", count), may_be_positive("visit_rate", count)
     moves = np.append(may_be_positive("transition_rate", len(chain.source)), False)[chain.move]
+    moves |= chain.advances
     subjects, ended = batch.subjects, histories.ended
-    if rows.allowed is None and visits.all() and not ended.any():
+    if rows.allowed is None and visits.all() and not ended.any() and not chain.staged:
         return
     inner, between = moves[:living, :living] + np.eye(living), chain.between[:living, :living]
     reach, within = (np.linalg.matrix_power(x, living) > 0 for x in (inner, inner * ~between))
@@ -58,23 +60,25 @@ def refuse_impossible(
             later = np.where((kind == k)[:, None], now @ matrices[k], later)
         return later
 
-    opens = np.isin(np.arange(living), chain.opening) & starts[state]
-    allowed = ~rows.counted[:, None] | visits[state]
+    opens = (chain.opening_law(batch.starts_at_visit) > 0) & starts[state]
+    allowed = ~rows.counted[:, None] | (visits[state] & chain.ready)
     allowed = allowed if rows.allowed is None else allowed & rows.allowed[state].T
     shape = (-1, grid.lanes)
     possible = allowed.reshape(*shape, living).copy()
     firsts, kinds = rows.first.reshape(shape), kind.reshape(shape)
+    resets, landed = rows.counted.reshape(*shape, 1), possible.copy()
     incoming, before = np.ones((grid.lanes, living), bool), None
     # Linked lanes pass their sets on, until no lane learns more from the one before.
     while before is None or (grid.linked and (incoming != before).any()):
         current = before = incoming
         for step, (first, own) in enumerate(zip(firsts, kinds, strict=True)):
             possible[step] &= np.where(first[:, None], opens, ahead(current, own))
-            current = possible[step]
+            current = np.where(resets[step], possible[step][:, chain.swap[:living]], possible[step])
+            landed[step] = current
         incoming = np.roll(current, 1, axis=0)
     waits = np.bincount(tails.owners(subjects).ravel(), subjects.tail_gap.ravel(), len(ended)) > 0
     kind = waits * (1 if held is None else 1 + held[tails.last_group(subjects)])
-    last = ahead(possible.reshape(-1, living)[subjects.last_row], kind)
+    last = ahead(landed.reshape(-1, living)[subjects.last_row], kind)
     leaves = np.append(moves[:living, living:].T, np.ones((1, living), bool), axis=0)[subjects.exit]
     stuck = ~(last & leaves).any(axis=1)
     if stuck.any():

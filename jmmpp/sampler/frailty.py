@@ -15,7 +15,7 @@ from ..data.histories import Fate
 from ..errors import InputError
 from ..model.model import Model
 from ..model.params import Params
-from ..model.rates import FRAILTIES
+from ..model.rates import FRAILTIES, Rate
 from ..priors import Gamma
 from ..priors.table import spread
 from ..xla import logspace
@@ -38,20 +38,24 @@ def given_frailty(
     }
 
 
+def stage_bounds(rate: Rate, visits: Float[Leaf, " subjects"]) -> tuple[Leaf, Leaf]:
+    """The fewest stages that so many visits need, and about the most."""
+    few, many = int(rate.stages.min()), int(rate.stages.max())
+    return (visits > 0).astype(visits.dtype) * (few * (visits - 1) + 1), many * (visits + 1) - 1
+
+
 class Quadrature:
-    """Nodes for each subject's frailties, and their weights under the prior.
+    """Nodes for each subject's frailties on rates, and their weights under the prior.
 
     Given a path, a frailty is Gamma(shape + events, shape + exposure). Its
     posterior is a mixture of those, and the least and most exposure that the
     subject's records allow bound where its mass can lie. Across that range the
     rule is the trapezoid's in log frailty, which converges geometrically, with the
     long left tail drawn in by a double exponential.
-
-    With `any_past`, the range also covers the posterior given any earlier part of the records.
     """
 
-    def __init__(self, model: Model, params: Params, batch: Batch, any_past: bool = False) -> None:
-        self._shapes = {kind: params[FRAILTIES[kind]] for kind in model.frailty}
+    def __init__(self, model: Model, params: Params, batch: Batch) -> None:
+        self._shapes = {kind: params[FRAILTIES[kind]] for kind in model.multipliers}
         self._nodes = {}
         rows, subjects = batch.rows, batch.subjects
 
@@ -60,16 +64,18 @@ class Quadrature:
                 jnp.zeros(batch.n_subjects, params.dtype).at[rows.subject].add(values, mode="drop")
             )
 
-        for kind in model.frailty:
+        for kind in model.multipliers:
             rate = model.rate_with(kind)
             values = lax.stop_gradient(in_groups(rate, params, batch, None))
             rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
-            rates = rates.at[rate.state[rate.frail]].add(values[rate.frail])
+            rates = rates.at[rate.state[rate.frail]].add(
+                (values * rate.stages[:, None].astype(values.dtype))[rate.frail]
+            )
             if rate.most_events is None:  # The events are seen, and so can be counted.
-                most = fewest = per_subject(rows.counted.astype(params.dtype))
-                count = (14 + math.ceil(2.5 * math.sqrt(batch.most_visits))) * (
-                    3 if any_past else 1
-                )
+                fewest, most = stage_bounds(rate, per_subject(rows.counted.astype(params.dtype)))
+                many, few = int(rate.stages.max()), int(rate.stages.min())
+                spread_out = math.sqrt(batch.most_visits * many) * (1 + math.log(many / few) / 2)
+                count = 12 + 2 * many + math.ceil(2.5 * spread_out)
             else:
                 most = jnp.full(batch.n_subjects, rate.most_events, params.dtype)
                 fewest = jnp.where(subjects.fate == int(Fate.DIED), most, 0)
@@ -81,11 +87,7 @@ class Quadrature:
             )
             shape = lax.stop_gradient(self._shapes[kind])
             self._nodes[kind] = _nodes(
-                shape + (0 * fewest if any_past else fewest),
-                shape + most,
-                shape + (0 * least_exposure if any_past else least_exposure),
-                shape + most_exposure,
-                count,
+                shape + fewest, shape + most, shape + least_exposure, shape + most_exposure, count
             )
         self._counts = [len(nodes) for nodes, _ in self._nodes.values()]
         self.size = math.prod(self._counts)

@@ -77,7 +77,7 @@ class Block:
         self.space = space = Space(model, batch, prior_tables, names + rates)
         eye = np.eye(space.size)
         directions = [eye[:, where] for name, where in space.slices.items() if name in names]
-        for kind in model.frailty:
+        for kind in model.multipliers:
             rate = model.rate_with(kind)
             free = free_elements(prior_tables[rate.baseline])
             scaled = rate.frail[: len(free)][free]

@@ -152,5 +152,5 @@ def _draw(
         final,
         chain.state_of(skeleton.row[batch.record_row]),
         Moves(subject, time, state, moves.count),
-        *(statistic.T for statistic in tallies.finish(sums)),
+        *(statistic.T for statistic in tallies.finish(sums)[:3]),
     )

@@ -16,7 +16,8 @@ from ..errors import whole_number
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
-from . import complete, hamiltonian
+from ..model.rates import neutral_frailty
+from . import complete, hamiltonian, levels
 from .augment import Tallies, buffer_width, draw_skeleton, fold_moves
 from .default_priors import PriorTables, resolve_priors
 from .dynamics import Dynamics
@@ -31,7 +32,7 @@ class GibbsState(NamedTuple):
 
     position: Params
     frailty: dict[str, Float[Leaf, " subjects"]]
-    """Each subject's multipliers, for a model that has them."""
+    """Each subject's multipliers and levels, for a model that has them."""
     tuning: hamiltonian.Tuning | None
 
 
@@ -104,7 +105,10 @@ def start(
         )
         for name, value in position.items()
     }
-    frailty = {kind: module.ones(batch.n_subjects, position.dtype) for kind in model.frailty}
+    frailty = {
+        kind: module.full(batch.n_subjects, neutral_frailty(kind), position.dtype)
+        for kind in model.frailty
+    }
     size = hamiltonian.Block(model, batch, prior_tables).size
     return GibbsState(
         Params(values), frailty, hamiltonian.start_tuning(size, warmup, position.dtype)
@@ -138,7 +142,11 @@ def sweep_and_filter(
         source, 6, salt
     )
     params, chain, pool = state.position, model.chain, shards.pool
-    dynamics = Dynamics(model, params, batch, state.frailty)
+    frailty = state.frailty
+    if model.levels:
+        for_frailty, for_jumps, for_levels = random.split(for_frailty, 3)
+        frailty = levels.jump(for_jumps, model, params, batch, frailty)
+    dynamics = Dynamics(model, params, batch, frailty)
     forward = run_filter(dynamics, for_rows)
     skeleton = draw_skeleton(for_ends, dynamics, forward)
     tallies = Tallies(dynamics, skeleton, by_subject=False)
@@ -148,6 +156,9 @@ def sweep_and_filter(
     )
     states = chain.state_of(skeleton.row)
     paths = complete.Augmented(statistics, states, states[batch.subjects.first_row])
+    if model.levels:
+        own = levels.draw(for_levels, model, params, batch, states, frailty)
+        paths = paths._replace(levels=levels.Anchored(model, params, batch, states, own))
 
     tuning, report = state.tuning, None
     if tuning is not None:
@@ -156,11 +167,13 @@ def sweep_and_filter(
             for_nuts, model, params, batch, block, paths, tuning, pool
         )
     frailty = complete.draw_frailty(for_frailty, model, params, batch, statistics)
+    if paths.levels is not None:
+        frailty |= paths.levels.at(params)[0]
     params = complete.draw_conjugate(
         for_conjugate, model, params, batch, prior_tables, frailty, paths, pool
     )
     log_likelihood, *sums = pool(
-        (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics))
+        (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics[:3]))
     )
     visits, dwell, jumps = sums
     info = GibbsInfo(exact_infinity(log_likelihood), visits, dwell, jumps, report)

@@ -2,7 +2,7 @@
 
 With few visits per subject, the paths and the frailties between them pin the
 parameters down. These steps ignore the paths, and carry the frailties along:
-each keeps its standard score under the prior while the shape changes. They are
+each keeps its standard score under the prior while the shape changes. Levels stay put. They are
 the non-centred half of an interweaving (Yu and Meng 2011) whose centred half is
 the sweep. The proposal adapts in warm-up only, by Vihola's (2012) rule.
 """
@@ -17,12 +17,13 @@ from ..batch.batch import Batch
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
-from ..model.rates import FRAILTIES
+from ..model.rates import FRAILTIES, frailty_parameter
 from ..priors import Gamma
 from ..priors.conjugate import positive
 from ..xla import logspace
 from .dynamics import Dynamics
 from .filtering import in_total, run_filter
+from .levels import log_level_prior
 from .shards import Shards
 from .space import Space
 from .sweep import GibbsState
@@ -49,9 +50,9 @@ def walk(
     params, tuning, dtype = state.position, state.tuning, state.position.dtype
     assert tuning is not None and tuning.walk is not None
     scores = {}
-    for kind, frailty in state.frailty.items():
+    for kind in sorted(model.multipliers):
         mean, sd = _log_moments(params[FRAILTIES[kind]])
-        scores[kind] = (logspace.log(frailty) - mean) / sd
+        scores[kind] = (logspace.log(state.frailty[kind]) - mean) / sd
 
     def at(point: Array) -> tuple[Params, dict[str, Array], Array]:
         """The parameters, the frailties, and the log density of the frailties' scores."""
@@ -61,6 +62,10 @@ def walk(
             mean, sd = _log_moments(shape)
             frailty[kind] = positive(mean + sd * score)
             each = Gamma.log_density(mean + sd * score, shape, shape) + jnp.log(sd)
+            density += jnp.where(batch.subjects.present, each, 0).sum()
+        for column in model.levels:
+            frailty[column] = state.frailty[column]
+            each = log_level_prior(frailty[column], moved[frailty_parameter(column)])
             density += jnp.where(batch.subjects.present, each, 0).sum()
         return moved, frailty, density
 

@@ -13,7 +13,7 @@ from ..kernels.gillespie import Event, fold_events
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
-from ..model.rates import FRAILTIES
+from ..model.rates import FRAILTIES, frailty_parameter
 from ..sampler.dynamics import in_groups, log_initial, outcome_values
 from ..xla import logspace
 from .plan import Pool
@@ -72,10 +72,16 @@ def draw(
         random.stream(key), 4 + len(model.outcomes)
     )
     everyone, frailty = jnp.arange(count, dtype=jnp.int32), {}
-    if model.frailty:
-        shapes = jnp.stack([jnp.full(count, params[FRAILTIES[kind]]) for kind in model.frailty])
+    if model.levels:
+        for_frailty, *streams = random.split(for_frailty, 1 + len(model.levels))
+        for column, stream in zip(model.levels, streams, strict=True):
+            frailty[column] = params[frailty_parameter(column)] * random.normal(
+                stream, count, dtype
+            )
+    if model.multipliers:
+        shapes = jnp.stack([jnp.full(count, params[FRAILTIES[kind]]) for kind in model.multipliers])
         gammas = jnp.exp(random.log_gamma(for_frailty, shapes.ravel())).reshape(shapes.shape)
-        frailty = dict(zip(model.frailty, gammas / shapes, strict=True))
+        frailty |= dict(zip(model.multipliers, gammas / shapes, strict=True))
     moves, visits = (in_groups(rate, params, batch, frailty) for rate in model.rates)
     if fastest is not None:
         moves, visits = jnp.minimum(moves, fastest), jnp.minimum(visits, fastest)
@@ -85,7 +91,9 @@ def draw(
     def rates(segment: Array) -> tuple[Array, Array]:
         groups = batch.subjects.tail_group
         group = slice(None) if groups is None else logspace.select(groups, segment)
-        return chain.off_diagonal(moves[:, group]), chain.per_phase(visits[:, group], gone=0)
+        return chain.off_diagonal(moves[:, group], visits[:, group]), chain.visiting(
+            visits[:, group]
+        )
 
     def fold(logs: tuple[Log, Log], event: Event) -> tuple[Log, Log]:
         before, after = chain.state_of(event.before), chain.state_of(event.after)
@@ -106,8 +114,19 @@ def draw(
         for size, opened in zip(slots, (starts_at_visit, 1), strict=True)
     )
     ends = jnp.cumsum(batch.subjects.tail_gap, axis=0)
+    phase, landing = (
+        jnp.asarray(chain.opening)[first],
+        jnp.asarray(chain.swap) if chain.staged else None,
+    )
+    if chain.staged and not starts_at_visit:
+        stages = jnp.asarray(chain.stages, dtype)[first]
+        phase += (
+            (stages * random.uniform(for_start, everyone, 1, dtype))
+            .clip(0, stages - 1)
+            .astype(jnp.int32)
+        )
     visit_log, path_log = fold_events(
-        for_events, jnp.asarray(chain.opening)[first], ends, rates, fold, (visit_log, path_log)
+        for_events, phase, ends, rates, fold, (visit_log, path_log), landing
     )
 
     uniform = random.uniform(
@@ -117,6 +136,8 @@ def draw(
     outcomes = {}
     for (column, family), stream in zip(model.outcomes.items(), for_outcomes, strict=True):
         data = pool.outcomes[column].map_rows(lambda x: x[..., row.ravel()])
+        if column in model.levels:
+            data = data.shifted(jnp.tile(frailty[column], len(row)))
         p = family.per_row(outcome_values(model, params, column), data, visit_log.state.ravel())
         sampled = family.sample(key_of(stream), p)
         outcomes[column] = sampled.astype(dtype).reshape(row.shape)

@@ -84,7 +84,7 @@ class Plan:
 
 def without_outcomes(model: Model) -> Model:
     """The chain and the visits alone."""
-    return model.replace(outcomes={}, priors={}, tied={})
+    return model.replace(outcomes={}, priors={}, tied={}, frailty=model.multipliers)
 
 
 def read_windows(

@@ -129,7 +129,10 @@ def records(plan: Plan, drawn: Drawn, params: Params, random: np.random.Generato
                 np.ones(len(frame)),
                 plan.encoding,
             )
-            sampled = draw_values(random, plan.model, column, params, data, every, rows.state)
+            level = drawn.frailty[column][rows.subject] if column in plan.model.levels else None
+            sampled = draw_values(
+                random, plan.model, column, params, data, every, rows.state, level
+            )
         frame[column] = _as_column(
             plan, column, np.where(rows.measured, sampled, np.nan).astype(float)
         )

@@ -97,4 +97,5 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         plan.encoding,
         signature(model),
         slots if "visits" in model.frailty else 0,
+        plan.starts_at_visit,
     )

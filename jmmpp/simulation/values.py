@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import cast
+from ..arrays import Leaf, cast
 from ..batch.batch import Batch
 from ..data.histories import Histories
 from ..kernels.random import key_of
@@ -63,9 +63,13 @@ def draw_values(
     data: Observations,
     row: Int[np.ndarray, " values"],
     state: Int[np.ndarray, " values"],
+    level: Float[Leaf, " values"] | None = None,
 ) -> Float[np.ndarray, " values"]:
-    """One value in each `state`, with the covariates of that `row` of `data`."""
+    """One value in each `state`, with the covariates of that `row` of `data`, at its `level`."""
     data = dataclasses.replace(data, side=None, case=None, examples=None)
+    if level is not None:
+        data = data.map_rows(operator.itemgetter((..., row))).shifted(np.asarray(level))
+        row = np.arange(len(row))
     blocks = np.pad(np.array([row, state], np.int32), ((0, 0), (0, -len(row) % _BLOCK)))
     found = [
         _values(
@@ -98,8 +102,9 @@ class Sampler:
         row: Int[np.ndarray, " values"],
         state: Int[np.ndarray, " values"],
         data: Observations | None = None,
+        level: Float[np.ndarray, " values"] | None = None,
     ) -> Float[np.ndarray, " values"]:
         """At rows of the batch, or of other `data`."""
         return draw_values(
-            random, self._model, self._column, params, data or self._data, row, state
+            random, self._model, self._column, params, data or self._data, row, state, level
         )

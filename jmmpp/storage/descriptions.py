@@ -115,6 +115,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "initial_covariates": model.initial_covariates,
         "frailty": model.frailty,
         "tied": _plain(model.tied),
+        "visit_stages": model.visit_stages,
     }
 
 

@@ -24,7 +24,7 @@ from ..posterior.tables import to_dataset
 from . import descriptions, groups
 from .atomic import replacing
 
-FORMAT = 3
+FORMAT = 4
 """Raise it for any change that an older `load` would misread, and keep reading the older ones."""
 
 _PLAIN_FIELDS = (

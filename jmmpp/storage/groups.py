@@ -3,11 +3,13 @@
 import json
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..arrays import stack, unstack
+from ..chains.collapsed import Collapsed
 from ..chains.run import Run
 from ..chains.settings import Settings
 from ..data import cells
@@ -20,6 +22,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..sampler.hamiltonian import Tuning
 from ..sampler.marginal import Proposal
+from ..sampler.surrogate import Frame, Surrogate
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace
 
@@ -41,6 +44,11 @@ def _arrays(dataset: xr.Dataset) -> tuple[dict[Any, Any], dict[str, Any]]:
     )
 
 
+def _frailty_names(model: Model) -> dict[str, str]:
+    levels = {column: f"level_{place}" for place, column in enumerate(model.levels)}
+    return {kind: f"frailty_{kind}" for kind in model.multipliers} | levels
+
+
 def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
     """Parameters go by their place in the model, since a column's name can be anything."""
     state = stack(run.states)
@@ -51,13 +59,23 @@ def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
             f"position_{place}": state.position[name],
         }
     if frailties:
-        arrays |= {f"frailty_{kind}": x for kind, x in state.frailty.items()}
+        names = _frailty_names(model)
+        arrays |= {names[kind]: x for kind, x in state.frailty.items()}
     if state.tuning is not None:
         tuning = state.tuning._replace(averaging=np.stack(state.tuning.averaging))
         arrays |= {f"tuning_{name}": x for name, x in tuning._asdict().items() if x is not None}
     if run.proposal is not None:
         arrays |= {f"proposal_{name}": x for name, x in run.proposal._asdict().items()}
+    if run.collapsed is not None:
+        arrays |= {f"collapsed_{n}": x for n, x in enumerate(jax.tree.leaves(run.collapsed))}
     return _dataset(arrays, {"settings": run.settings._asdict(), "target": run.target})
+
+
+def _collapsed(arrays: dict[str, Any]) -> Collapsed | None:
+    if not arrays:
+        return None
+    leaves = [arrays[str(place)] for place in range(len(arrays))]
+    return Collapsed(Surrogate(Frame(*leaves[:4]), *leaves[4:-2]), *leaves[-2:])
 
 
 def read_run(dataset: xr.Dataset, model: Model) -> Run:
@@ -75,7 +93,8 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     )
     tuning = Tuning(**part("tuning_")) if part("tuning_") else None
     tuning = tuning and tuning._replace(averaging=tuple(tuning.averaging))
-    states = unstack(GibbsState(Params(position), part("frailty_"), tuning))
+    frailty = {kind: arrays[name] for kind, name in _frailty_names(model).items() if name in arrays}
+    states = unstack(GibbsState(Params(position), frailty, tuning))
     proposal = Proposal(**part("proposal_")) if part("proposal_") else None
     return Run(
         Settings(**description["settings"]),
@@ -83,6 +102,7 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
         Trace(draws, part("stat_")),
         description["target"],
         proposal,
+        _collapsed(part("collapsed_")),
     )
 
 

@@ -5,6 +5,14 @@ import numpy as np
 from .fusing import is_fusing
 from .target import on_cpu
 
+NODES = 40
+"""Of the frailties' quadrature, that run side by side."""
+
+
+def step_overhead() -> int:
+    """The multiplications that take as long as setting off one step of a loop."""
+    return 4000 if on_cpu() else 10**7
+
 
 def lane_capacity(states: int) -> tuple[int, int]:
     """The most lanes, and the most rows in a block.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.chains import engine
+from jmmpp.chains import programs
 from jmmpp.devices import placement
 from jmmpp.priors import Gamma, Lomax, Normal
 
@@ -78,10 +78,10 @@ def test_the_pull_is_the_shift_that_a_conjugate_prior_makes():
 
 def test_unequal_subjects_are_noticed_with_nothing_more_compiled():
     warned(MODEL, cohort())
-    compiled = placement._on_one_device(engine._chunk)._cache_size()
+    compiled = placement._jitted(programs.chunk, True, False)._cache_size()
     _, text = warned(MODEL, cohort(np.random.default_rng(1).gamma(4, 1 / 4, 60)))
     assert 'frailty="visits"' in text
-    assert placement._on_one_device(engine._chunk)._cache_size() == compiled
+    assert placement._jitted(programs.chunk, True, False)._cache_size() == compiled
 
 
 @pytest.mark.slow

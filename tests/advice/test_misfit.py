@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
+from jmmpp.advice.misfit import likely_causes
 from jmmpp.checking.residuals import all_residuals
 from jmmpp.report import verdict
 
@@ -59,3 +60,11 @@ def test_the_planted_cause_comes_first_with_its_remedy(planted, cause, remedy):
     found = judged(**planted)
     assert not found.good and f"Likely cause: {cause}" in found.headline
     assert remedy in found.reasons[0]
+
+
+def test_even_gaps_suggest_more_stages_and_alike_values_a_level():
+    model = jm.Model(jm.reversible(2), {"y": jm.outcomes.Normal()}, visit_stages=[1, 2])
+    missed = {"gap: sd / mean": False, "y: correlation with the next": True}
+    gaps, values = (finding.text for finding in likely_causes(model, [], {}, missed))
+    assert "`visit_stages=3`" in gaps and "adding 'y' to `frailty=`" in values
+    assert "frailty" not in likely_causes(model.replace(frailty="y"), [], {}, missed)[1].text

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.chains import engine
+from jmmpp.chains import engine, programs
 from jmmpp.devices import placement
 from jmmpp.fitting import resuming
 from jmmpp.priors import Fixed, Gamma
@@ -172,10 +172,10 @@ def test_the_bar_shows_time_left_and_progress_false_is_silent(model, example, ca
 
 
 def test_a_second_fit_of_the_same_shape_compiles_nothing(fit, model, example):
-    compiled = placement._on_one_device(engine._chunk)._cache_size()
+    compiled = placement._jitted(programs.chunk, True, False)._cache_size()
     other = reread(example, lambda frame: frame.assign(drugs=frame.drugs + 1))
     found = quiet_fit(model.replace(priors={"visit_rate": Gamma(1e6, [1e6, 5e5])}), other, **SHORT)
-    assert placement._on_one_device(engine._chunk)._cache_size() == compiled
+    assert placement._jitted(programs.chunk, True, False)._cache_size() == compiled
     np.testing.assert_allclose(
         found.posterior.visit_rate.mean(("chain", "draw")), [1, 2], atol=0.02
     )

@@ -6,11 +6,14 @@ import pytest
 
 import jmmpp as jm
 
-from ..mixtures import EVERYTHING, Mixture
+from ..mixtures import EVERYTHING, NEWER, Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 CASES = [
-    (0, EVERYTHING),
+    (0, [*EVERYTHING, *NEWER]),
+    pytest.param(0, EVERYTHING, marks=pytest.mark.slow),
+    pytest.param(1, ["regular", "erlang", "exact", "frailty"], marks=pytest.mark.slow),
+    pytest.param(2, ["regular", "three", "scheduled", "level"], marks=pytest.mark.slow),
     *(pytest.param(seed, None, marks=pytest.mark.slow) for seed in range(1, 21)),
 ]
 
@@ -27,7 +30,7 @@ def test_the_likelihood_is_scipys(seed, features, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [[], ["three"], ["erlang"]], ids=str)
+@pytest.mark.parametrize("more", [[], ["three"], ["erlang"], ["regular"]], ids=str)
 def test_the_gradient_is_the_mean_over_paths_and_matches_differences(more, monkeypatch):
     """Fisher's identity ties the sampled jumps to the likelihood: 6e-7 false alarms each."""
     features = [x for x in EVERYTHING if x != "frailty"] + more

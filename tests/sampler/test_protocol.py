@@ -1,5 +1,6 @@
 """`jm.gibbs` as other JAX code uses it, and on a GPU's compiler."""
 
+import functools
 import re
 
 import jax
@@ -8,6 +9,10 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
+from benchmarks.calibration import CASES
+from jmmpp.quadrature.arithmetic import PLAIN
+from jmmpp.quadrature.forward import Reader, one_pass
+from jmmpp.quadrature.integrator import Integrator
 
 from ..helpers import cohort_of
 
@@ -102,3 +107,20 @@ def test_every_other_kernel_lowers_for_cuda():
         return state, gradient, jm.sample_paths(key, model, params, batch, frailty=state.frailty)
 
     assert "stablehlo.while" in lowered_for_cuda(everything, jax.random.key(0), params)
+
+
+@pytest.mark.slow
+def test_stages_and_levels_run_in_float32_and_their_quadrature_lowers_for_cuda():
+    model = CASES["Stages and a level"].model
+    params = model.params(**CASES["Stages and a level"].prior(np.random.default_rng(0)))
+    batch = jm.pack(model, jm.simulate(jax.random.key(0), model, params, subjects=9, end=2.0))
+    sampler = jm.gibbs(model, batch)
+    state = sampler.init(jax.tree.map(lambda x: x.astype(np.float32), params))
+    lowered_for_cuda(sampler.step, jax.random.key(0), state)
+    moved = sampler.step(jax.random.key(0), state)[0]
+    assert moved.frailty["y"].dtype == np.float32 and np.isfinite(moved.frailty["y"]).all()
+    integrator = Integrator(model, batch)
+    nodes = integrator.nodes(dict(params.items()))
+    inputs = (integrator.layout.plan, next(nodes.jobs()), next(nodes.level_nodes()), Reader())
+    run = functools.partial(one_pass, PLAIN, model)
+    assert "stablehlo.while" in lowered_for_cuda(run, params, *inputs, 0.0, np.zeros(2, np.uint32))

@@ -27,7 +27,7 @@ def test_every_format_has_a_file():
 def test_it_opens_with_its_draws_and_records(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.summary()["mean"].to_dict() == pytest.approx(then["mean"], rel=1e-12)
-    assert list(fit.cohort.ids) == list(then["p_alive"])
+    assert list(fit.cohort.ids.astype(str)) == list(then["p_alive"])
     if path.stem.startswith("format-1"):
         assert not any(
             prior_table.tail.any() for prior_table in fit._posterior.spec.prior_tables.values()
@@ -41,7 +41,7 @@ def test_it_opens_with_its_draws_and_records(path):
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.nc")), ids=lambda path: path.stem)
 def test_it_gives_the_same_answers_and_carries_on(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert fit.subjects().p_alive.to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
+    assert fit.subjects().p_alive.rename(str).to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
     longer = fit.extend(5, progress=False)
     assert longer.priors == fit.priors
     np.testing.assert_array_equal(longer.posterior.visit_rate[:, :-5], fit.posterior.visit_rate)

@@ -1,0 +1,110 @@
+"""Frailty models on real purchases: ``python -m benchmarks.customers MEASURE [FOLDER]``.
+
+``cdnow`` and ``grocery`` choose a model on the earlier records and score the later ones.
+``speed FOLDER`` times the default fit beside that of the checkout in FOLDER, and ``scale``
+times ten times as many customers beside `lifetimes`. Each timing is of a process of its own.
+"""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import jmmpp as jm
+
+DATA = Path(__file__).resolve().parents[2] / "shared/data"
+CUT = "1997-09-30"
+
+_FIT = """
+import sys, time
+import pandas as pd
+import jmmpp as jm
+
+rows = pd.read_csv(sys.argv[1]).query("date <= '1997-09-30'")
+cohort = jm.read_cohort(rows, subject="customer", time="date", end="1997-09-30", unit="weeks")
+model = jm.Model(jm.reversible(2, death=True), frailty=("visits", "death"))
+fit = jm.fit(model, cohort, progress=False)
+summary, diverged = fit.summary(), int(fit.sample_stats.get("diverging", pd.Series([0])).sum())
+print(time.process_time(), summary.r_hat.max(), summary.ess.min(), diverged)
+"""
+
+
+def model_of(stages: list[int]) -> jm.Model:
+    """With a living state for each number of stages."""
+    states = jm.reversible(len(stages), death=True)
+    return jm.Model(states, frailty=("visits", "death"), visit_stages=stages)
+
+
+def _table(file: str, end: str, at: str, candidates: list[list[int]]) -> None:
+    cohort = jm.read_cohort(DATA / file, subject="customer", time="date", end=end, unit="weeks")
+    for stages in candidates:
+        result = jm.backtest(model_of(stages), cohort, at, progress=False)
+        fit, row = result.fits["model"], result.iloc[0]
+        print(
+            f"| {stages} | {fit.log_evidence():,.1f} | {row.log_score:,.0f} | {row.rmse:.3f} | "
+            f"{row.mae:.3f} | {row.expected:,.0f} of {row.observed:,.0f} | {row.coverage:.3f} | "
+            f"R-hat {row.r_hat:.3f}, ESS {fit.summary().ess.min():.0f}, "
+            f"quadrature {fit.quadrature_error} | {fit.warnings}",
+            flush=True,
+        )
+
+
+def cdnow() -> None:
+    _table("cdnow.csv", "1998-06-30", CUT, [[1], [1, 1]])
+
+
+def grocery(*only: str) -> None:
+    """Each of `only` is a model's stages, such as 1,3."""
+    candidates = [
+        [*map(int, text.split(","))] for text in only or ["1", "1,1", "1,1,1", "2", "1,3"]
+    ]
+    _table("grocery.csv", "2007-12-30", "2006-12-31", candidates)
+
+
+def speed(other: str) -> None:
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    command, seconds = [sys.executable, "-W", "ignore", "-c", _FIT, DATA / "cdnow.csv"], []
+    for root in (Path(__file__).parents[1], other):
+        printed = subprocess.run(command, cwd=root, check=True, capture_output=True).stdout
+        took, r_hat, ess, diverged = map(float, printed.split())
+        print(f"{took:.0f} CPU s, R-hat {r_hat:.3f}, ESS {ess:.0f}, {diverged:.0f} divergences")
+        seconds.append(took)
+    print(f"Ratio {seconds[0] / seconds[1]:.3f}")
+
+
+def scale() -> None:
+    import lifetimes
+    from lifetimes.utils import summary_data_from_transaction_data
+
+    folder = Path(importlib.util.find_spec("lifetimes").origin).parent / "datasets"
+    rows = pd.read_csv(folder / "CDNOW_master.txt", sep=r"\s+", dtype={"date": str})
+    rows["date"] = pd.to_datetime(rows["date"])
+    weekly = summary_data_from_transaction_data(
+        rows, "customer_id", "date", observation_period_end=CUT, freq="D", freq_multiplier=7
+    )
+
+    def theirs() -> float:
+        began = time.process_time()
+        lifetimes.ParetoNBDFitter().fit(weekly["frequency"], weekly["recency"], weekly["T"])
+        return time.process_time() - began
+
+    before, began = theirs(), time.process_time()
+    cohort = jm.read_cohort(
+        rows, subject="customer_id", time="date", end=CUT, unit="weeks", outside="drop"
+    )
+    fit = jm.fit(model_of([1, 1]), cohort, progress=False)
+    fitted = time.process_time() - began
+    total = fit.forecast(39)["expected_visits"].sum()
+    ours, others = time.process_time() - began, [before, theirs(), theirs()]
+    print(f"{fit}\nIt expects {total:,.0f} purchases. {ours:.0f} CPU s, {fitted:.0f} for the fit.")
+    print(f"Ratio {ours / sorted(others)[1]:.0f}, over the median of {others}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jm.DataWarning)
+    {one.__name__: one for one in (cdnow, grocery, speed, scale)}[sys.argv[1]](*sys.argv[2:])

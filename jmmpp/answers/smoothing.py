@@ -1,0 +1,174 @@
+"""What one posterior draw says of the states at some points of the subjects' windows."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..arrays import Leaf
+from ..batch.batch import Batch
+from ..kernels import filter, smoother
+from ..model.model import Model
+from ..model.params import Params
+from ..quadrature.forward import Found
+from ..quadrature.integrator import merged
+from ..quadrature.rules import Rule
+from ..quadrature.smoothing import Evidence, smoothed
+from ..sampler.dynamics import Dynamics, Frailty
+from ..xla import logspace
+from . import with_exits
+from .future import tamed, transition_matrix
+from .outlook import Outlook
+from .scorer import Scorer
+from .scoring import with_alive
+
+
+class Points(NamedTuple):
+    """Where states are asked for."""
+
+    row: Int[Leaf, " points"]
+    subject: Int[Leaf, " points"]
+    exit: Int[Leaf, " points"]
+    """At or after a recorded death or exit, its place among the absorbing states; else -1."""
+    beyond: Float[Leaf, " points"] | None
+    """Time past the window's end, if any point has some."""
+    outlook: Outlook | None
+
+
+@jax.jit
+def _states(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    phases: Float[Array, "phase points"],
+    points: Points,
+    death: Array,
+) -> Float[Array, "1+state points"]:
+    """Carried on to the points past the window's end, at this frailty on `death`."""
+    chain = model.chain
+    if points.beyond is not None and points.outlook is not None:
+        moves = points.outlook.rates(Dynamics(model, params, batch))[0]
+        moves = tamed(
+            chain, moves * jnp.where(chain.fatal, death, 1)[:, None], batch.encoding.instant_rate
+        )
+
+        def through(
+            carry: tuple[Array, Array], segment: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], None]:
+            (now, left), (gap, group) = (
+                carry,
+                (x if len(x) == 1 else x[points.subject] for x in segment),
+            )
+            time = jnp.minimum(left, gap)
+            matrix = transition_matrix(chain, moves[:, group], time)
+            return (logspace.total(now[:, None] * matrix), left - time), None
+
+        phases = jax.lax.scan(through, (phases, points.beyond), points.outlook[:2])[0][0]
+    taken = jnp.arange(len(phases))[:, None] == chain.living + points.exit[None]
+    return with_alive(model, jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases))
+
+
+@functools.partial(jax.jit, static_argnames="past_only")
+def _without_frailty(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    marked: with_exits.Marks,
+    points: Points,
+    past_only: bool,
+) -> Found:
+    terms, grid = (
+        functools.partial(with_exits.terms, Dynamics(model, params, batch), marked),
+        batch.grid,
+    )
+    filtered = filter.forward(terms, grid)
+
+    def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (total := jnp.where(row[0], 0, sofar) + row[1]), total
+
+    rows = (batch.rows.first.reshape(-1, grid.lanes), filtered.log_scale)
+    running = jax.lax.scan(add, jnp.zeros(grid.lanes, params.dtype), rows)[1].ravel()
+    logs = filtered.at(points.row)
+    if not past_only:
+        logs += filter.at_rows(smoother.log_onward(terms, grid), points.row)
+    states = _states(model, params, batch, logspace.normalise(logs), points, 1.0)
+    known = points.row if past_only else batch.subjects.last_row[points.subject]
+    return Found(running[known] + logspace.log_total(filtered.at(known)), {"states": states}, {})
+
+
+class _Records(Evidence):
+    marked: with_exits.Marks
+
+    def log_weight(self, dynamics: Dynamics, cells: Batch) -> Array:
+        return with_exits.log_weight(dynamics, cells, self.marked)
+
+
+class Smoother:
+    """For a batch with every point in its lanes. Use it with float64 switched on."""
+
+    def __init__(
+        self, scorer: Scorer, marked: with_exits.Marks, points: Points, past_only: bool
+    ) -> None:
+        self._scorer, self._past_only, self._checked = scorer, past_only, False
+        self._ahead = 0.0 if points.beyond is None else float(points.beyond.max())
+        if scorer.integrator is not None:
+            row = scorer.integrator.layout.row
+            cell = np.zeros(scorer.batch.grid.size, int)
+            cell[row[row >= 0]] = np.flatnonzero(row >= 0)
+            taken = np.where(row >= 0, marked.taken[row], np.int8(-1))
+            self._cell, marked = cell[points.row], with_exits.Marks(marked.barred[:, row], taken)
+        self._batch, self._marked, self._points = jax.device_put((scorer.batch, marked, points))
+
+    def at(self, params: Params) -> Found:
+        """Its means are `states`, and each `<kind>_frailty`."""
+        model, integrator = self._scorer.model, self._scorer.integrator
+        if integrator is None:
+            return _without_frailty(
+                model, params, self._batch, self._marked, self._points, self._past_only
+            )
+        nodes, records, sofar = (
+            self._scorer.nodes(params, self._ahead),
+            _Records(self._marked.taken == 0, self._marked),
+            None,
+        )
+
+        def run(death: Rule, slack: float = 0.0) -> Found:
+            rest = (records, np.bool_(self._past_only), np.float64(slack))
+            found = integrator.passes(
+                smoothed, dict(params.items()), nodes._replace(death=death), 0, *rest
+            )
+            return jax.tree.map(lambda x: x[..., self._cell], found)
+
+        if not self._checked:
+            self._checked = True
+            integrator.underflows(lambda slack: run(nodes.death, slack).log_likelihood)
+        # Past a window's end the frailty on death still acts, so its nodes are then kept apart.
+        parts = len(nodes.death.nodes) if self._ahead else 1
+        for death in map(Rule, *(np.split(x, parts) for x in nodes.death)):
+            found = run(death)
+            phases = found.means.pop("phases")
+            found.means["states"] = np.asarray(
+                _states(model, params, self._batch, phases, self._points, death.nodes[0])
+            )
+            sofar = found if sofar is None else merged(sofar, found, np.random.default_rng(0))
+        assert sofar is not None
+        return sofar
+
+
+@jax.jit
+def most_probable(
+    model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
+) -> Int[Array, " rows"]:
+    """Viterbi's states."""
+    terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
+    best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
+    final = (
+        jnp.full(batch.grid.size, -1, jnp.int8)
+        .at[last]
+        .set(best.at(last).argmax(axis=0).astype(jnp.int8))
+    )
+    assert best.pointers is not None
+    return model.chain.state_of(filter.backward(best.pointers, final, batch.grid)[0])

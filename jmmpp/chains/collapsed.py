@@ -1,0 +1,137 @@
+"""Chains on the posterior with the paths and the frailties all summed out.
+
+With few visits per subject, paths and frailties pin the parameters down, and Gibbs sweeps need
+hundreds of steps to forget where they were. Here a step costs one pass of the quadrature.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, UInt32
+
+from ..arrays import stack, unstack
+from ..model.params import Params
+from ..quadrature.arithmetic import IN_LOGS, PLAIN
+from ..quadrature.rules import Fineness
+from ..sampler.surrogate import TRAJECTORIES, Noise, Proposed, Surrogate, propose
+from ..sampler.sweep import GibbsState
+from ..sampler.trace import Trace, Values
+from .engine import Engine
+
+_GROUP = 4
+"""Proposals in one compiled call."""
+_WATCHED, _SETTLING = 50, 3
+"""Gibbs sweeps count the states' visits at every so many steps, and take so many to settle."""
+
+
+class Collapsed(NamedTuple):
+    """What warm-up settled."""
+
+    surrogate: Surrogate
+    fineness: Float[np.ndarray, " 5"]
+    in_logs: Bool[np.ndarray, ""]
+
+
+class Walkers(NamedTuple):
+    """Positions along a leading axis."""
+
+    values: Values
+    log_likelihood: Float[np.ndarray, " walker"]
+
+
+class Stepped(NamedTuple):
+    """One Metropolis-Hastings step of each walker."""
+
+    walkers: Walkers
+    proposed: Proposed
+    sketches: Float[np.ndarray, "moved 1+bucket"]
+    """Of each proposal that moved."""
+    accepted: Bool[np.ndarray, " walker"]
+    noises: Noise
+
+
+def step(
+    engine: Engine,
+    surrogate: Surrogate,
+    fineness: Fineness,
+    walkers: Walkers,
+    sources: UInt32[np.ndarray, "walker 2"],
+    number: int,
+    power: float = 1.0,
+) -> Stepped:
+    """It leaves invariant the prior times the likelihood to this `power`."""
+    count = len(sources)
+    shared = (engine.model, engine.scales, engine.prior_tables, surrogate, np.float64(power))
+    noises = stack(
+        [
+            Noise.draw(np.random.default_rng([*source, number]), surrogate)
+            for source in sources.tolist()
+        ]
+    )
+    with engine.precision():
+        parts = [
+            propose(
+                *shared,
+                Params({k: x[own] for k, x in walkers.values.items()}),
+                Noise(*(x[own] for x in noises)),
+            )
+            for own in np.arange(count + -count % _GROUP).reshape(-1, _GROUP) % count
+        ]
+        proposed = jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:count], *parts)
+    moved, found = proposed.moves > 0, np.full(count, -np.inf)
+    sketches = engine.sketched({k: x[moved] for k, x in proposed.position.items()}, fineness)
+    found[moved] = sketches[:, 0]
+    with np.errstate(invalid="ignore"):
+        accepted = noises.log_uniform < power * (found - walkers.log_likelihood - proposed.rise)
+    after = jax.tree.map(
+        lambda new, old: np.where(accepted.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+        Walkers(dict(proposed.position.items()), found),
+        walkers,
+    )
+    return Stepped(after, proposed, sketches, accepted, noises)
+
+
+def advance(
+    engine: Engine,
+    collapsed: Collapsed,
+    states: Sequence[GibbsState],
+    last: Values | None,
+    sources: UInt32[np.ndarray, "chain 2"],
+    first: int,
+    count: int,
+) -> tuple[list[GibbsState], Trace]:
+    """As `Engine.advance`. `last` holds the statistics of the step before, if there was one."""
+    assert engine.integrator is not None
+    engine.integrator.arithmetic = IN_LOGS if collapsed.in_logs else PLAIN
+    surrogate, fineness = collapsed.surrogate, Fineness(*collapsed.fineness.tolist())
+    values, made = stack([dict(state.position.items()) for state in states]), []
+    known = engine.integrated(values, fineness) if last is None else last["log_likelihood"]
+    walkers = Walkers(values, np.asarray(known))
+    for number in range(first, first + count):
+        walkers, proposed, _, accepted, noises = step(
+            engine, surrogate, fineness, walkers, sources, number
+        )
+        if last is None or number % _WATCHED == 0:  # The chains do not follow these sweeps.
+            states, seen = engine.advance(
+                _placed(states, walkers.values), ~sources, number, _SETTLING
+            )
+            last = {name: x[:, -1] for name, x in seen.stats.items()}
+        stats = {name: last[name] for name in ("fewest_visits", "idle_share")} | {
+            "log_likelihood": walkers.log_likelihood,
+            "move_acceptance": 1.0 * accepted,
+            "acceptance_rate": proposed.moves / TRAJECTORIES,
+            "step_size": noises.length / noises.leaps,
+            "n_steps": 1.0 * noises.leaps * TRAJECTORIES,
+            "diverging": np.zeros(len(states)),
+        }
+        made.append(Trace(walkers.values, stats))
+    return _placed(states, walkers.values), jax.tree.map(lambda *x: np.stack(x, axis=1), *made)
+
+
+def _placed(states: Sequence[GibbsState], values: Values) -> list[GibbsState]:
+    return [
+        state._replace(position=Params(own))
+        for state, own in zip(states, unstack(values), strict=True)
+    ]

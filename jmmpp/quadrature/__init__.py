@@ -1,0 +1,1 @@
+"""Integrate frailties out, on nodes that many subjects share."""

@@ -1,0 +1,26 @@
+"""Two ways to hold a probability. Ordinary numbers are quick, and logarithms never underflow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..xla import logspace
+
+
+class Arithmetic(NamedTuple):
+    """Elementwise operations on non-negative numbers."""
+
+    of_log: Callable[[Array], Array]
+    log: Callable[[Array], Array]
+    times: Callable[[Array, Array], Array]
+    total: Callable[[list[Array]], Array]
+
+
+def _log_times(a: Array, b: Array) -> Array:
+    return logspace.clamp(a + b)
+
+
+PLAIN = Arithmetic(jnp.exp, logspace.log, jnp.multiply, logspace.total)
+IN_LOGS = Arithmetic(logspace.clamp, logspace.clamp, _log_times, logspace.log_total)

@@ -1,0 +1,95 @@
+"""The quadrature on shared nodes, against closed forms and against the rule of the JAX layer."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jmmpp as jm
+from jmmpp.quadrature import recipes
+from jmmpp.quadrature.arithmetic import IN_LOGS, PLAIN
+from jmmpp.quadrature.integrator import Integrator
+from jmmpp.quadrature.rules import Bounds, gamma_rule
+
+from ..helpers import cohort_of
+from ..mixtures import EVERYTHING, Mixture
+
+pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
+
+
+def values_of(params):
+    return dict(jax.device_get(params).items())
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.3, 2, 50, 1e5])
+@pytest.mark.parametrize(("fewest", "most"), [(0, 3), (4, 15), (1500, 2000)])
+def test_a_rule_integrates_every_path_within_its_bounds(shape, fewest, most):
+    bounds = Bounds(*np.array([[fewest], [most], [fewest / 50], [200.0]]))
+    for offset in (0, 0.7):
+        nodes, log_weights = gamma_rule(shape, bounds, 14, offset=offset)
+        for events in (fewest, most):
+            for exposure in (fewest / 50, (fewest + 10) / 20, 200):
+                found = special.logsumexp(log_weights + events * np.log(nodes) - exposure * nodes)
+                wanted = special.gammaln(shape + events) - special.gammaln(shape)
+                wanted -= shape * np.log1p(exposure / shape) + events * np.log(shape + exposure)
+                assert found == pytest.approx(wanted, abs=2e-5)
+
+
+@pytest.mark.parametrize("rounded", [True, False])
+def test_a_recipe_adds_up_to_each_gap(rounded):
+    random = np.random.default_rng(0)
+    gap = random.integers(0, 300, 400) / 7 if rounded else random.random(400)
+    group = random.integers(2, size=400).astype(np.int32)
+    recipe = recipes.recipe_for(recipes.Intervals(gap, group, gap < 0), 30).padded(16)
+    table = np.append(0, recipe.direct.gap * np.where(recipe.direct.group, 1j, 1))
+    for run in recipe.factors.reshape(-1, recipes.PRODUCTS, 2):
+        table = np.append(table, table[run].sum(axis=1))
+    np.testing.assert_allclose(table[recipe.place], gap * np.where(group, 1j, 1), rtol=1e-11)
+    assert bool(len(recipe.factors)) == rounded
+
+
+def test_subjects_with_no_visit_and_with_2000_match_the_negative_binomial():
+    counts, random = [0, 0, 1, 5, 40, 2000], np.random.default_rng(0)
+    times = np.concatenate([[0, *np.sort(random.uniform(0, 10, n))] for n in counts])
+    cohort = cohort_of({"id": np.repeat(range(6), np.add(counts, 1)), "t": times}, end=10.0)
+    model = jm.Model(jm.progressive(1), frailty="visits")
+    integrator, n = Integrator(model, jm.pack(model, cohort), merged=True), np.array(counts)
+    for shape in (0.05, 1.0, 300.0):
+        values = values_of(model.params(visit_rate=2.0, visit_frailty_shape=shape))
+        wanted = stats.nbinom.logpmf(n, shape, shape / (shape + 20))
+        wanted += special.gammaln(n + 1) - n * np.log(10)
+        integrator.underflows(lambda slack, x=values: integrator.log_likelihood(x, slack=slack))
+        np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-5)
+    assert len(set(integrator.layout.lane)) == 5
+
+
+@pytest.mark.slow
+def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
+    """The second value favours state 2 by e^1250, and those after it need state 1."""
+    rows = {"id": 1, "t": np.arange(5.0), "y": [0, 50, 0, 0, 0]}
+    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Normal(sd=1.0)}, frailty="visits")
+    params = model.params(
+        initial=0.5, transition_rate=0.1, visit_rate=1, y_mean=[0, 50], visit_frailty_shape=2
+    )
+    batch = jm.pack(model, cohort_of(rows, end=5.0))
+    integrator, values = Integrator(model, batch), values_of(params)
+    assert integrator.underflows(lambda slack: integrator.log_likelihood(values, slack=slack))
+    wanted = jm.log_likelihood(model, params, batch)
+    np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "features",
+    [[*EVERYTHING, "regular"], ["erlang", "frailty", "exact"], ["level", "limits", "exits"]],
+)
+def test_both_quadratures_agree_on_mixtures_of_everything(features, monkeypatch):
+    case = Mixture(0, features)
+    batch = case.batch(monkeypatch)
+    integrator, wanted = (
+        Integrator(case.model, batch),
+        jm.log_likelihood(case.model, case.params, batch),
+    )
+    for integrator.arithmetic in (PLAIN, IN_LOGS):
+        found = integrator.log_likelihood(values_of(case.params))
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4)

@@ -1,7 +1,9 @@
 """Calibration of the collapsed chains: ``python -m benchmarks.collapsed``.
 
 It is that of `benchmarks.calibration`. Each replicate's polynomial is fitted to a few draws from
-the prior, and so is far worse than a fit's, which must cost only rejections.
+the prior, and so is far worse than a fit's, which must cost only rejections. Such chains
+mix too slowly to forget a start, so they run both ways from the truth, which has a random place
+among their draws. For a reversible kernel its rank is then uniform (Gandy and Scott 2020).
 """
 
 import dataclasses
@@ -18,11 +20,12 @@ from jmmpp.quadrature.layout import Plan
 from jmmpp.quadrature.rules import Fineness
 from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.space import Space
+from jmmpp.sampler.surrogate import Surrogate
 
 from .calibration import CASES, DRAWS, REPLICATES, p_values
 from .on_host import Batches
 
-_TRAINING, _BURNT, _THIN, _CHAINS = 80, 12, 4, 4
+_TRAINING, _THIN = 80, 2
 _FINENESS = Fineness(9, 9)
 
 
@@ -52,43 +55,55 @@ def _roomy(plan: Plan) -> Plan:
     )
 
 
+def _surrogate(engine: Engine, values: dict[str, np.ndarray]) -> Surrogate:
+    points, sketches = engine.coordinates(values)[0], engine.sketched(values, _FINENESS)
+    slices = Space(engine.model, engine.scales, engine.prior_tables).slices
+    weight = 1 / (1 + (sketches[:, 0].max() - sketches[:, 0]) / 10)
+    kind = polynomial.kinds_of(engine.model, slices)
+    return polynomial.fitted(kind, points, sketches, weight, points, 0.3, 0.2)
+
+
+def _around(
+    engine: Engine, surrogate: Surrogate, truth: dict[str, np.ndarray], random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """`DRAWS` draws of one chain, in which the truth has a random place."""
+    values, before = stack([truth]), random.integers(DRAWS + 1)
+    start, kept = collapsed.Walkers(values, engine.integrated(values, _FINENESS)), []
+    for count in (before, DRAWS - before):
+        walkers, source = start, random.integers(2**32, size=(1, 2), dtype=np.uint32)
+        for number in range(1, _THIN * count + 1):
+            walkers = collapsed.step(engine, surrogate, _FINENESS, walkers, source, number)[0]
+            kept += [walkers.values] * (number % _THIN == 0)
+    return jax.tree.map(lambda *x: np.concatenate(x), *kept)
+
+
 def ranks(replicates: int = REPLICATES) -> pd.DataFrame:
-    """The truth's rank, from 0 to `DRAWS`, among the draws of a few chains."""
-    (model, prior, design, _), random, rows = CASES["Frailty"], np.random.default_rng(0), []
+    """The truth's rank, from 0 to `DRAWS`, with ties broken at random.
+
+    The attribute `moved` is the share of draws that differ from the one before.
+    """
+    (model, prior, design, _), random = CASES["Frailty"], np.random.default_rng(0)
+    rows, moved = [], []
     with jax.enable_x64(True):
         truths = [model.params(**prior(random)) for _ in range(replicates)]
         keys = jax.random.split(jax.random.key(1), replicates)
-        for truth, batch in zip(
-            truths, Batches(model, truths[0], design).draw(keys, truths), strict=True
-        ):
-            batch = jax.device_get(batch)
+        batches = jax.device_get(Batches(model, truths[0], design).draw(keys, truths))
+        for truth, batch in zip(jax.device_get(truths), batches, strict=True):
             engine = Engine(model, Placement(batch, np.dtype(float)), resolve_priors(model, batch))
             engine.integrator.place(_roomy(engine.integrator.layout.plan))
-            values = stack([jax.tree.map(np.asarray, prior(random)) for _ in range(_TRAINING)])
-            points, sketches = engine.coordinates(values)[0], engine.sketched(values, _FINENESS)
-            kind = polynomial.kinds_of(
-                model, Space(model, engine.scales, engine.prior_tables).slices
-            )
-            weight = 1 / (1 + (sketches[:, 0].max() - sketches[:, 0]) / 10)
-            surrogate = polynomial.fitted(kind, points, sketches, weight, points, 0.3, 0.2)
-            best = np.argsort(-sketches[:, 0])[:_CHAINS]
-            walkers = collapsed.Walkers({k: x[best] for k, x in values.items()}, sketches[best, 0])
-            sources, kept = random.integers(2**32, size=(_CHAINS, 2), dtype=np.uint32), []
-            for number in range(_BURNT + _THIN * -(-DRAWS // _CHAINS)):
-                walkers = collapsed.step(engine, surrogate, _FINENESS, walkers, sources, number)[0]
-                kept.append(walkers.values)
-            draws = jax.tree.map(lambda *x: np.concatenate(x)[:DRAWS], *kept[_BURNT::_THIN])
-            rows.append(
-                {
-                    f"{name}{list(index) or ''}": rank
-                    for name, x in draws.items()
-                    for index, rank in np.ndenumerate(
-                        (x < np.asarray(truth[name])[None]).sum(axis=0)
-                    )
-                }
-            )
-    return pd.DataFrame(rows).drop(columns="initial[1]")
+            training = stack([jax.tree.map(np.asarray, prior(random)) for _ in range(_TRAINING)])
+            draws = _around(engine, _surrogate(engine, training), dict(truth.items()), random)
+            moved.append((np.diff(draws["visit_frailty_shape"]) != 0).mean())
+            rows.append({})
+            for name, x in draws.items():
+                below, tied = ((x < truth[name][None]).sum(0), (x == truth[name][None]).sum(0))
+                for index, rank in np.ndenumerate(below + random.integers(tied + 1)):
+                    rows[-1][f"{name}{list(index) or ''}"] = rank
+    table = pd.DataFrame(rows).drop(columns="initial[1]")
+    table.attrs["moved"] = float(np.mean(moved))
+    return table
 
 
 if __name__ == "__main__":
-    print(p_values(ranks()).round(3).to_string())
+    found = ranks()
+    print(f"{p_values(found).round(3).to_string()}\n{found.attrs['moved']:.0%} of draws moved.")

@@ -69,12 +69,12 @@ def grocery(*only: str) -> None:
 def speed(other: str) -> None:
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     command, seconds = [sys.executable, "-W", "ignore", "-c", _FIT, DATA / "cdnow.csv"], []
-    for root in (Path(__file__).parents[1], other):
+    for root in (ours := Path(__file__).parents[1], other, ours):
         printed = subprocess.run(command, cwd=root, check=True, capture_output=True).stdout
         took, r_hat, ess, diverged = map(float, printed.split())
         print(f"{took:.0f} CPU s, R-hat {r_hat:.3f}, ESS {ess:.0f}, {diverged:.0f} divergences")
         seconds.append(took)
-    print(f"Ratio {seconds[0] / seconds[1]:.3f}")
+    print(f"Ratio {(seconds[0] + seconds[2]) / 2 / seconds[1]:.3f}")
 
 
 def scale() -> None:

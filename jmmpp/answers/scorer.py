@@ -88,8 +88,8 @@ class Scorer:
             nodes := self.integrator.nodes(dict(params.items()), ahead=ahead, offset=offset)
         ) is None:
             raise InputError(
-                "A rate or a mean overflows for these records. Look for covariates far outside "
-                "those that were fitted."
+                "The frailties cannot be integrated out for these records. Look for covariates far "
+                "outside those that were fitted, or an outcome with a level and almost no spread."
             )
         return nodes
 

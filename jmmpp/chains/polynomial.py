@@ -44,10 +44,10 @@ def _frame(kind: Int[np.ndarray, " size"], walkers: Float[np.ndarray, "walker si
 
 
 def _ridge(design: np.ndarray, penalty: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    from scipy.linalg import solve
+    from scipy.linalg import cho_factor, cho_solve
 
     normal = design.T @ design + np.diag(penalty)
-    return solve(normal, design.T @ targets, assume_a="pos", check_finite=False)
+    return cho_solve(cho_factor(normal, check_finite=False), design.T @ targets, check_finite=False)
 
 
 def fitted(

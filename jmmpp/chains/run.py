@@ -111,7 +111,7 @@ def carry_on(
             states, trace = engine.advance(run.states, sources, run.sweeps, count, run.proposal)
         else:
             latest = {name: x[:, -1] for name, x in run.trace.stats.items()}
-            known = latest if run.sweeps > halfway else None
+            known = latest if run.sweeps > _settling_from(settings) else None
             states, trace = collapsing.advance(
                 engine, run.collapsed, run.states, known, sources, run.sweeps, count
             )
@@ -172,7 +172,15 @@ def _collapse(run: Run, engine: Engine, symmetry: Symmetry, progress: Progress) 
     if learnt is None:
         return None
     states = [run.states[-1]._replace(position=Params(values)) for values in unstack(learnt[1])]
-    return dataclasses.replace(run, states=states, collapsed=learnt[0])
+    # The walkers have done the work of the sweeps until then, which repeat the last one.
+    taken = np.minimum(np.arange(_settling_from(run.settings)), run.sweeps - 1)
+    trace = jax.tree.map(lambda x: x[:, taken], run.trace)
+    return dataclasses.replace(run, states=states, trace=trace, collapsed=learnt[0])
+
+
+def _settling_from(settings: Settings) -> int:
+    """The first step of collapsed chains."""
+    return max(settings.warmup // 2, settings.warmup * 15 // 16)
 
 
 def _held(run: Run, engine: Engine) -> bool:

@@ -26,6 +26,8 @@ from .settings import Settings
 
 _MOST_COORDINATES, _FEW_VISITS = 40, 10
 _POWER = 0.7
+_PASS_OVERHEAD, _SWEEP_OVERHEAD = 2.5e6, 5e4
+"""Nanoseconds. On a small cohort they leave a pass far dearer than a sweep."""
 _SLOW = 10.0
 """Sweeps per independent draw below which Gibbs sweeps serve."""
 _ROUGH, _FINE = 0.1, 0.005
@@ -47,7 +49,7 @@ def sweeps_per_pass(engine: Engine, values: Values) -> float:
         return np.inf
     per_row = 100 + 300 * len(engine.model.levels) + (12 * phases**3 if phases > 2 else 0)
     rows = engine.placement.rows + 3 * engine.placement.local_subjects
-    return 0.4 * integrator.work(nodes) / (rows * per_row)
+    return (0.4 * integrator.work(nodes) + _PASS_OVERHEAD) / (rows * per_row + _SWEEP_OVERHEAD)
 
 
 def possible(engine: Engine) -> bool:
@@ -172,7 +174,10 @@ def learn(
         return None
     for number in range(_MOST_ROUNDS):
         crowd.gather()
-        surrogate = crowd.surrogate()
+        try:
+            surrogate = crowd.surrogate()
+        except np.linalg.LinAlgError:
+            return None
         history.append((crowd.height.mean(), np.log(np.diagonal(surrogate.root)).sum()))
         # A polynomial that leaves much unexplained gains most from more rounds.
         if _settled(history, engine.size) and (crowd.noise < 0.004 or number >= 7 + engine.size):

@@ -30,9 +30,9 @@ from .rules import NO_FRAILTY, Fineness, Rule, gamma_rule
 from .tables import Jobs
 
 FINE = Fineness()
-_JOBS, _LEVELS = 128, 8
+_JOBS, _LEVELS = 48, 8
 """In one compiled call."""
-_MOST_LEVELS = 4096
+_MOST_LEVELS = 2**16
 _SLACK = 1e-305
 _NOTHING = Reader()
 
@@ -155,11 +155,14 @@ class Integrator:
     def nodes(
         self, params: Values, fineness: Fineness = FINE, ahead: float = 0.0, offset: float = 0.0
     ) -> Nodes | None:
-        """They also serve for so much time `ahead` of the windows. None if a rate is not finite."""
+        """They also serve for so much time `ahead` of the windows. None if there can be none."""
         rates, spans = self._call(_ranges, params)
         shapes = {kind: float(params[name]) for kind, name in self._spreads.items()}
         finite = all(np.isfinite(x).all() for x in jax.tree.leaves((rates, spans)))
         if not finite or not all(1e-100 < x < 1e100 for x in shapes.values()):
+            return None
+        needed = {k: span.nodes_needed(fineness.levels).max() for k, span in spans.items()}
+        if any(count > _MOST_LEVELS for count in needed.values()):
             return None
         visits, death = [NO_FRAILTY] * len(self.layout.tiers), NO_FRAILTY
         if "visits" in rates:
@@ -170,13 +173,7 @@ class Integrator:
         if "death" in rates:  # The multiples give each frailty an offset of its own.
             bounds = self._reach.of_death(rates["death"], ahead)
             death = gamma_rule(shapes["death"], bounds, fineness.death, offset=offset * 97 % 1)
-        counted = {
-            column: (
-                span,
-                math.ceil(span.nodes_needed(fineness.levels).max().clip(1, _MOST_LEVELS)),
-            )
-            for column, span in spans.items()
-        }
+        counted = {k: (span, max(math.ceil(needed[k]), 1)) for k, span in spans.items()}
         return Nodes(
             visits, death, counted, {k: x for k, x in shapes.items() if k not in FRAILTIES}, offset
         )

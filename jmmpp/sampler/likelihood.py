@@ -85,7 +85,8 @@ def marginal(model: Model, params: Params, batch: Batch) -> Float[Array, " subje
             return lax.cond(index < count, added, lambda: total), None
 
         nothing = jnp.full(batch.n_subjects, logspace.floor(params.dtype), params.dtype)
-        return lax.scan(add_node, nothing, jnp.arange(_MOST_NODES, dtype=params.dtype))[0]
+        found = lax.scan(add_node, nothing, jnp.arange(_MOST_NODES, dtype=params.dtype))[0]
+        return jnp.where(span.nodes_needed(digits=8) > _MOST_NODES, jnp.nan, found)
 
     return given({})
 

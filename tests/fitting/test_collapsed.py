@@ -54,4 +54,5 @@ def test_the_posterior_and_the_evidence_are_the_negative_binomials_with_a_subjec
 
 
 def test_ranks_are_uniform_however_poor_the_polynomial():
-    assert calibration.p_values(collapsed.ranks()).min() > calibration.ALARM
+    table = collapsed.ranks()
+    assert calibration.p_values(table).min() > calibration.ALARM and table.attrs["moved"] > 0.2

@@ -25,7 +25,7 @@ from jmmpp.sampler.surrogate import Surrogate
 from .calibration import CASES, DRAWS, REPLICATES, p_values
 from .on_host import Batches
 
-_TRAINING, _THIN = 80, 2
+_TRAINING, _THIN = 50, 2
 _FINENESS = Fineness(9, 9)
 
 
@@ -60,7 +60,10 @@ def _surrogate(engine: Engine, values: dict[str, np.ndarray]) -> Surrogate:
     slices = Space(engine.model, engine.scales, engine.prior_tables).slices
     weight = 1 / (1 + (sketches[:, 0].max() - sketches[:, 0]) / 10)
     kind = polynomial.kinds_of(engine.model, slices)
-    return polynomial.fitted(kind, points, sketches, weight, points, 0.3, 0.2)
+    rough = polynomial.fitted(kind, points, sketches, weight, points, 3.0, 0.6)
+    # So few points give a polynomial that serves only in its linear part, and for short steps.
+    linear = np.arange(len(rough.coefficients))[:, None] <= engine.size
+    return rough._replace(coefficients=rough.coefficients * linear, root=0.15 * rough.root)
 
 
 def _around(

@@ -58,7 +58,7 @@ def backtest_by_frequency(result: pd.DataFrame, *, ax: "Axes | None" = None) -> 
     edges = np.unique(np.round(np.linspace(ranked[0], top, _GROUPS))).astype(int)
     group = np.searchsorted(edges, past, side="right") - 1
     ax = _draw(ax, [(name, frame.groupby(group).mean()) for name, frame in frames])
-    labels = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in itertools.pairwise(edges)]
+    labels = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
     ax.set_xticks(range(len(edges)), [*labels, f"{edges[-1]}+"], fontsize="small")
     ax.set(
         xlabel="Visits before the cut, less any that opens the window",

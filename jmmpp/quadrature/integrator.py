@@ -15,7 +15,7 @@ from ..batch.batch import Batch
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES, frailty_parameter
-from ..sampler.dynamics import in_groups
+from ..sampler.frailty import frail_rates
 from ..sampler.level_span import Span, span_of
 from ..sampler.trace import Values
 from ..xla import logspace, widths
@@ -56,10 +56,7 @@ def _ranges(
     """Each group's least and most rate of the events that a frailty drives, and levels' spans."""
     found, batch = {}, plan.batch
     for kind in model.multipliers:
-        rate = model.rate_with(kind)
-        values = in_groups(rate, params, batch, None) * rate.stages[:, None].astype(params.dtype)
-        rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
-        rates = rates.at[rate.state[rate.frail]].add(values[rate.frail])
+        rates = frail_rates(model, model.rate_with(kind), params, batch)
         found[kind] = jnp.stack([rates.min(axis=0), rates.max(axis=0)])
     return found, {column: span_of(model, params, batch, column) for column in model.levels}
 

@@ -20,6 +20,7 @@ from ..priors import Gamma
 from ..priors.table import spread
 from ..xla import logspace
 from .dynamics import in_groups
+from .levels import per_subject
 
 
 def given_frailty(
@@ -44,6 +45,15 @@ def stage_bounds(rate: Rate, visits: Float[Leaf, " subjects"]) -> tuple[Leaf, Le
     return (visits > 0).astype(visits.dtype) * (few * (visits - 1) + 1), many * (visits + 1) - 1
 
 
+def frail_rates(
+    model: Model, rate: Rate, params: Params, batch: Batch
+) -> Float[Array, "state groups"]:
+    """Each state's total rate of the stages that a frailty drives, at a frailty of 1."""
+    values = in_groups(rate, params, batch, None) * rate.stages[:, None].astype(params.dtype)
+    rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
+    return rates.at[rate.state[rate.frail]].add(values[rate.frail])
+
+
 class Quadrature:
     """Nodes for each subject's frailties on rates, and their weights under the prior.
 
@@ -59,20 +69,13 @@ class Quadrature:
         self._nodes = {}
         rows, subjects = batch.rows, batch.subjects
 
-        def per_subject(values: Array) -> Array:
-            return (
-                jnp.zeros(batch.n_subjects, params.dtype).at[rows.subject].add(values, mode="drop")
-            )
-
         for kind in model.multipliers:
             rate = model.rate_with(kind)
-            values = lax.stop_gradient(in_groups(rate, params, batch, None))
-            rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
-            rates = rates.at[rate.state[rate.frail]].add(
-                (values * rate.stages[:, None].astype(values.dtype))[rate.frail]
-            )
+            rates = lax.stop_gradient(frail_rates(model, rate, params, batch))
             if rate.most_events is None:  # The events are seen, and so can be counted.
-                fewest, most = stage_bounds(rate, per_subject(rows.counted.astype(params.dtype)))
+                fewest, most = stage_bounds(
+                    rate, per_subject(batch, rows.counted.astype(params.dtype))
+                )
                 many, few = int(rate.stages.max()), int(rate.stages.min())
                 spread_out = math.sqrt(batch.most_visits * many) * (1 + math.log(many / few) / 2)
                 count = 12 + 2 * many + math.ceil(2.5 * spread_out)
@@ -80,9 +83,9 @@ class Quadrature:
                 most = jnp.full(batch.n_subjects, rate.most_events, params.dtype)
                 fewest = jnp.where(subjects.fate == int(Fate.DIED), most, 0)
                 count = 13 + rate.most_events
-            least_exposure = per_subject(rows.gap * rates.min(axis=0)[rows.group])
+            least_exposure = per_subject(batch, rows.gap * rates.min(axis=0)[rows.group])
             fastest = rates.max(axis=0)
-            most_exposure = per_subject(rows.gap * fastest[rows.group]) + tails.per_subject(
+            most_exposure = per_subject(batch, rows.gap * fastest[rows.group]) + tails.per_subject(
                 subjects, subjects.tail_gap * fastest[subjects.tail_group]
             )
             shape = lax.stop_gradient(self._shapes[kind])

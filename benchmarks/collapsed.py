@@ -92,7 +92,9 @@ def ranks(replicates: int = REPLICATES) -> pd.DataFrame:
         keys = jax.random.split(jax.random.key(1), replicates)
         batches = jax.device_get(Batches(model, truths[0], design).draw(keys, truths))
         for truth, batch in zip(jax.device_get(truths), batches, strict=True):
-            engine = Engine(model, Placement(batch, np.dtype(float)), resolve_priors(model, batch))
+            engine = Engine(
+                model, Placement(model, batch, np.dtype(float)), resolve_priors(model, batch)
+            )
             engine.integrator.place(_roomy(engine.integrator.layout.plan))
             training = stack([jax.tree.map(np.asarray, prior(random)) for _ in range(_TRAINING)])
             draws = _around(engine, _surrogate(engine, training), dict(truth.items()), random)

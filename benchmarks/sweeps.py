@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.chains.engine import cores
 from jmmpp.errors import counted
+from jmmpp.xla.target import cores
 
 from . import cohorts
 from .timing import Row, Sweeper, interleaved, seconds_of, sweeps_for, under_plain_jit

@@ -57,10 +57,15 @@ class Sweeper:
     ) -> None:
         batch = jm.pack(model, cohort)
         self.engine = Engine(
-            model, Placement(batch, np.dtype(precision)), resolve_priors(model, batch)
+            model, Placement(model, batch, np.dtype(precision)), resolve_priors(model, batch)
         )
         self._states, self._done = [self.engine.start(start, 50)] * chains, 0
         self._sources = np.arange(2 * chains, dtype=np.uint32).reshape(chains, 2)
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        """Where the first chain is."""
+        return dict(self._states[0].position.items())
 
     def seconds(self, sweeps: int) -> float:
         """Per sweep of every chain."""

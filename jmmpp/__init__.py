@@ -1,56 +1,10 @@
 """Exact Bayesian inference for Markov-modulated Poisson processes with outcomes and
 unobserved death.
 
-The names below are the public interface. Modules not named here are private.
+The names in `__all__` are the public interface. Modules not named there are private.
 """
 
-from . import examples, outcomes, plots, priors
-from ._version import __version__
-from .batch.batch import Batch
-from .batch.packing import pack
-from .checking.predictive import prior_predictive
-from .data.cohort import Cohort
-from .data.reader import read_cohort
-from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
-from .fitting.backtest import backtest
-from .fitting.fit import compare, fit, load
-from .fitting.result import Fit
-from .model.model import Model
-from .model.params import Params
-from .model.states import States, progressive, reversible
-from .sampler.likelihood import log_likelihood
-from .sampler.paths import Paths, sample_paths
-from .sampler.sweep import gibbs
-from .simulation.simulate import simulate
+import lazy_loader as _lazy
 
-__all__ = [
-    "Batch",
-    "Cohort",
-    "ConvergenceWarning",
-    "DataWarning",
-    "Fit",
-    "InputError",
-    "Model",
-    "ModelWarning",
-    "Params",
-    "Paths",
-    "States",
-    "__version__",
-    "backtest",
-    "compare",
-    "examples",
-    "fit",
-    "gibbs",
-    "load",
-    "log_likelihood",
-    "outcomes",
-    "pack",
-    "plots",
-    "prior_predictive",
-    "priors",
-    "progressive",
-    "read_cohort",
-    "reversible",
-    "sample_paths",
-    "simulate",
-]
+# `__init__.pyi` lists them. Each loads when first used, so `jmmpp --help` need not wait for JAX.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

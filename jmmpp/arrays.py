@@ -42,6 +42,9 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
 
     def one(leaf: Leaf) -> jax.Array:
         floating = jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+        if isinstance(leaf, np.ndarray | np.generic):  # JAX would compile a copy for each shape.
+            wanted = jax.dtypes.canonicalize_dtype(dtype if floating else leaf.dtype)
+            return jax.device_put(np.asarray(leaf, wanted))
         return jnp.asarray(leaf, dtype if floating else None)
 
     return jax.tree.map(one, tree)

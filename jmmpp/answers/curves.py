@@ -3,14 +3,13 @@
 Each result has a row for the initial mix of states, and then one for a start in each.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..cache.programs import kept
 from ..model.chain import Chain
 from ..sampler.frailty import prior_nodes
 from ..xla import logspace
@@ -65,7 +64,7 @@ def _as_rows(rates: Rates) -> tuple[Array, Array]:
     return moves, jnp.tile(rates.begins.T, (1, draws))
 
 
-@functools.partial(jax.jit, static_argnames=("chain", "integrated"))
+@kept("chain", "integrated")
 def _over_time(
     chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array
 ) -> Array:
@@ -122,7 +121,7 @@ def _lifetime(q: np.ndarray) -> np.ndarray:
     )
 
 
-@functools.partial(jax.jit, static_argnames="chain")
+@kept("chain")
 def _at_last_change(chain: Chain, rates: Rates) -> Reached:
     found = _at_each_change(chain, *_as_rows(rates), True, 0.0)
     return jax.tree.map(lambda x: jnp.moveaxis(x[-1], -1, 0), found)

@@ -15,6 +15,7 @@ from ..aliases import Duration
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.records import reduced
+from ..cache.programs import kept
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Histories
 from ..errors import InputError, check_interval, choose
@@ -91,7 +92,7 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
         )
 
 
-@jax.jit
+@kept()
 def _rates(ahead: Ahead, model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
     batch = dataclasses.replace(batch, groups=ahead.outlook.groups)
     return tuple(in_groups(rate, params, batch, None) for rate in model.rates)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..arrays import Leaf
 from ..batch import tails
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..errors import InputError
 from ..model.model import Model
 from ..model.params import Params
@@ -39,7 +40,7 @@ def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects
     return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
 
 
-@jax.jit
+@kept()
 def _without_frailty(model: Model, params: Params, batch: Batch, reader: Reader) -> Found:
     dynamics, one = Dynamics(model, params, batch), jnp.ones(1, params.dtype)
     forward, everyone = run_filter(dynamics), jnp.arange(batch.n_subjects, dtype=jnp.int32)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..kernels import filter, smoother
 from ..model.model import Model
 from ..model.params import Params
@@ -38,7 +39,7 @@ class Points(NamedTuple):
     outlook: Outlook | None
 
 
-@jax.jit
+@kept()
 def _states(
     model: Model,
     params: Params,
@@ -71,7 +72,7 @@ def _states(
     return with_alive(model, jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases))
 
 
-@functools.partial(jax.jit, static_argnames="past_only")
+@kept("past_only")
 def _without_frailty(
     model: Model,
     params: Params,
@@ -158,7 +159,7 @@ class Smoother:
         return sofar
 
 
-@jax.jit
+@kept()
 def most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
+from ..cache.programs import kept
 from ..data.cohort import Cohort
 from ..errors import check_interval
 from ..model.model import Model
@@ -53,7 +54,7 @@ class _AtEnd(Reader):
         return {"states": with_alive(dynamics.model, reached.phases)} | frailties, reached.frailty
 
 
-@jax.jit
+@kept()
 def _given(model: Model, params: Params, batch: Batch, frailty: Frailty, times: Array) -> Found:
     dynamics = Dynamics(model, params, batch, frailty)
     forward = run_filter(dynamics)

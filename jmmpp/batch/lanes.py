@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from ..kernels.filter import Grid
 from ..xla import widths
+from ..xla.target import on_cpu
 
 
 class Layout(NamedTuple):
@@ -26,31 +27,60 @@ class Layout(NamedTuple):
         return (step * self.grid.lanes + lane).astype(np.int32)
 
 
-def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool) -> Layout:
+def rung(size: int) -> int:
+    """The next of a few sizes, so that cohorts of like size share compiled code.
+
+    It adds under 12%, and under 2% where running the padding would outlast compiling.
+    """
+    found = min(size, 16)
+    while found < size:
+        found += max(found * 3 // 25 if found < 2**18 else found // 50, 1)
+    return found
+
+
+def lay_out(
+    lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool, rounded: bool = False
+) -> Layout:
     """Give each subject in turn, longest first, to the shortest lane.
 
     Where a long subject would leave few lanes, all are joined and cut into equal lanes instead.
+    On a GPU they always are.
+    A `rounded` grid is one of a few, and its very last row is padding.
     """
     most_lanes, block = widths.lane_capacity(states)
     total, longest = int(lengths.sum()), int(lengths.max())
+    if may_link and not on_cpu():
+        return Layout(_shallow(total, longest, block, rounded), np.cumsum(lengths) - lengths)
     lanes = int(np.clip(total // longest, 1, min(most_lanes, block)))
     if may_link and longest > 512 and 4 * lanes < most_lanes:
         lanes = min(most_lanes, 16 * -(-math.isqrt(total) // 16))
-        return Layout(
-            _grid(-(-total // lanes), lanes, block)._replace(linked=True),
-            np.cumsum(lengths) - lengths,
-        )
-    lanes = widths.vectorised(lanes)
+        lanes = widths.usual(lanes, total) if rounded else lanes
+        grid = _grid(-(-(total + rounded) // lanes), lanes, block, rounded)
+        return Layout(grid._replace(linked=True), np.cumsum(lengths) - lengths)
+    lanes = widths.usual(lanes, total) if rounded else widths.vectorised(lanes)
     lane, offset = np.zeros((2, len(lengths)), np.int64)
     heap = [(0, index) for index in range(lanes)]
     order = np.argsort(-lengths, kind="stable")
     for subject, length in zip(order.tolist(), lengths[order].tolist(), strict=True):
         offset[subject], lane[subject] = filled, index = heap[0]
         heapq.heapreplace(heap, (filled + length, index))
-    grid = _grid(max(heap)[0], lanes, block)
+    shortest, depth = heap[0][1], max(max(heap)[0], heap[0][0] + rounded)
+    if rounded:
+        lane = (lane - shortest - 1) % lanes
+    grid = _grid(depth, lanes, block, rounded)
     return Layout(grid, lane * grid.blocks * grid.steps + offset)
 
 
-def _grid(depth: int, lanes: int, block: int) -> Grid:
+def _shallow(total: int, longest: int, block: int, rounded: bool) -> Grid:
+    """For a GPU: as many linked lanes as a block can hold, with a few rows in each."""
+    rows, steps = rung(total + 1) if rounded else total, widths.STRIDE
+    blocks = -(-rows // block)
+    hops = (longest // (blocks * steps) + 1).bit_length()
+    return Grid(blocks, steps, -(-rows // (blocks * steps)), True, hops + rounded * (hops % 2))
+
+
+def _grid(depth: int, lanes: int, block: int, rounded: bool) -> Grid:
+    if rounded:
+        depth = max(rung(depth * lanes) // lanes, depth)
     blocks = -(-depth // max(block // lanes, 1))
     return Grid(blocks, -(-depth // blocks), lanes)

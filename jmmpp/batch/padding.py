@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from ..kernels.filter import Grid
 from ..outcomes.observations import Design
 from .batch import Batch, Groups
+from .lanes import lay_out, rung
 
 
 class Shape(NamedTuple):
@@ -24,6 +26,7 @@ class Shape(NamedTuple):
     records: int
     most_visits: int
     linked: bool
+    hops: int
     cases: int
 
 
@@ -43,6 +46,7 @@ def shape_of(batch: Batch) -> Shape:
         *sizes,
         batch.most_visits,
         grid.linked,
+        grid.hops,
         max(
             (len(x.examples) for x in batch.outcomes.values() if x.examples is not None), default=0
         ),
@@ -65,25 +69,40 @@ def _widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) ->
 
 def padded(batch: Batch, shape: Shape) -> Batch:
     """The same likelihood and the same conditionals, in larger arrays."""
-    assert batch.subjects.tail_lanes is None
     old, blocks = batch.grid, -(-shape.depth // shape.steps)
-    grid = Grid(blocks, -(-shape.depth // blocks), shape.lanes, shape.linked)
+    grid = Grid(blocks, -(-shape.depth // blocks), shape.lanes, shape.linked, shape.hops)
+    step, lane = np.divmod(np.arange(old.size, dtype=np.int32), old.lanes)
+    return _widened(_moved(batch, grid, step * grid.lanes + lane), shape)
 
-    def moved(row: np.ndarray) -> np.ndarray:
-        return row // old.lanes * grid.lanes + row % old.lanes
 
-    real = np.zeros(grid.size, bool)
-    real[moved(np.arange(old.size))] = True
-    grown = batch.map_rows(lambda x: x[..., np.where(real, np.cumsum(real) - 1, 0)])
+def rounded(batch: Batch, states: int) -> Batch:
+    """The same again, laid out afresh in one of a few shapes. `record_row` keeps its length."""
+    old, subject = batch.grid, batch.rows.subject
+    along = np.arange(old.size, dtype=np.int32).reshape(-1, old.lanes).T.ravel()
+    along = along[subject[along] < batch.n_subjects]
+    whose = subject[along]
+    begins = np.zeros(batch.n_subjects, np.int32)
+    begins[whose[batch.rows.first[along]]] = np.flatnonzero(batch.rows.first[along])
+    layout = lay_out(np.bincount(whose), states, may_link=True, rounded=True)
+    row = np.full(old.size, -1, np.int32)
+    row[along] = layout.rows(whose, np.arange(len(along)) - begins[whose])
+    shape = shape_of(batch)
+    sizes = ("subjects", "groups", "cases", *["segments"] * (batch.subjects.tail_lanes is None))
+    shape = shape._replace(**{name: rung(getattr(shape, name)) for name in sizes})
+    return _widened(_moved(batch, layout.grid, row), shape)
+
+
+def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
+    """With each row in its new place on `grid`. Padding may be left out, with a place of -1."""
+    origin = np.full(grid.size, -1, np.int32)
+    origin[row[row >= 0]] = np.flatnonzero(row >= 0)
+    real, origin = origin >= 0, origin.clip(0)
+    grown = batch.map_rows(lambda x: x[..., origin])
     rows = grown.rows._replace(
         gap=grown.rows.gap * real,
         first=grown.rows.first & real,
         counted=grown.rows.counted & real,
-        subject=np.where(
-            real & (grown.rows.subject < batch.n_subjects),
-            grown.rows.subject,
-            np.int32(shape.subjects),
-        ),
+        subject=np.where(real, grown.rows.subject, np.int32(batch.n_subjects)),
         allowed=None if batch.rows.allowed is None else grown.rows.allowed | ~real,
         jumps=None if batch.rows.jumps is None else grown.rows.jumps & real,
     )
@@ -91,23 +110,42 @@ def padded(batch: Batch, shape: Shape) -> Batch:
         name: dataclasses.replace(
             data,
             observed=data.observed & real,
-            examples=jax.tree.map(lambda x: _widen(moved(x), shape.cases), data.examples),
+            side=None if data.side is None else data.side * real,
+            examples=None if data.examples is None else row[data.examples].clip(0),
         )
         for name, data in grown.outcomes.items()
     }
+    was = batch.subjects
+    subjects = was._replace(first_row=row[was.first_row], last_row=row[was.last_row])
+    record_row = row[batch.record_row]
+    return dataclasses.replace(
+        batch, rows=rows, outcomes=outcomes, subjects=subjects, record_row=record_row, grid=grid
+    )
+
+
+def _widened(batch: Batch, shape: Shape) -> Batch:
+    """Every size but the grid's. Its last row must be padding."""
+    was, count, spare = batch.subjects, shape.subjects, batch.grid.size - 1
 
     def design(found: Design | None, size: int) -> Design | None:
         return found and dataclasses.replace(found, matrix=_widen(found.matrix, size))
 
-    was, count = batch.subjects, shape.subjects
+    def tail(x: np.ndarray | None, fill: int | None) -> np.ndarray | None:
+        if x is None or was.tail_lanes is not None:
+            return x
+        return _widen(_widen(x, count, fill), shape.segments, fill, axis=0)
+
     subjects = was._replace(
-        first_row=_widen(moved(was.first_row), count, grid.size - 1),
-        last_row=_widen(moved(was.last_row), count, grid.size - 1),
+        first_row=_widen(was.first_row, count, spare),
+        last_row=_widen(was.last_row, count, spare),
         fate=_widen(was.fate, count, 0),
         exit=_widen(was.exit, count, -1),
-        tail_gap=_widen(_widen(was.tail_gap, count, 0), shape.segments, 0, axis=0),
-        tail_group=jax.tree.map(
-            lambda x: _widen(_widen(x, count), shape.segments, axis=0), was.tail_group
+        tail_gap=tail(was.tail_gap, 0),
+        tail_group=tail(was.tail_group, None),
+        tail_lanes=was.tail_lanes
+        and was.tail_lanes._replace(
+            first_at=_widen(was.tail_lanes.first_at, count),
+            last_at=_widen(was.tail_lanes.last_at, count),
         ),
         log_constant=_widen(was.log_constant, count, 0),
         design=design(was.design, count),
@@ -118,14 +156,19 @@ def padded(batch: Batch, shape: Shape) -> Batch:
         design(batch.groups.visit, shape.groups),
         *jax.tree.map(lambda x: _widen(x, shape.groups), batch.groups[2:]),
     )
-    record_row = _widen(moved(batch.record_row), shape.records, grid.size - 1)
+    subject = np.where(batch.rows.subject < batch.n_subjects, batch.rows.subject, np.int32(count))
+    outcomes = {
+        name: dataclasses.replace(
+            data, examples=jax.tree.map(lambda x: _widen(x, shape.cases), data.examples)
+        )
+        for name, data in batch.outcomes.items()
+    }
     return dataclasses.replace(
         batch,
-        rows=rows,
+        rows=batch.rows._replace(subject=subject),
         outcomes=outcomes,
         subjects=subjects,
         groups=groups,
-        record_row=record_row,
-        grid=grid,
+        record_row=_widen(batch.record_row, shape.records, spare),
         most_visits=shape.most_visits,
     )

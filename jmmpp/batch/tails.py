@@ -31,7 +31,7 @@ def lay_tails(
     depth = np.arange(max(segments.max(), 1))[:, None]
     if not may_share or depth.size * len(last) <= 2 * segments.sum() + _SPARE:
         return np.minimum(last - segments + 1 + depth, last), depth < segments, None
-    layout, everyone = lay_out(segments, states, may_link=False), np.arange(len(last))
+    layout, everyone = lay_out(segments, states, False, rounded=True), np.arange(len(last))
     subject = np.repeat(everyone, segments)
     place = np.arange(len(subject)) - (np.cumsum(segments) - segments)[subject]
     cell = layout.rows(subject, place)

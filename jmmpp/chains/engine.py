@@ -7,8 +7,7 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 
 import contextlib
 import functools
-import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
 from ..arrays import Leaf, cast, stack, unstack
-from ..devices.placement import Placement
+from ..devices.placement import Placement, anonymous
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
@@ -29,12 +28,15 @@ from ..sampler.space import Space
 from ..sampler.sweep import GibbsState, start
 from ..sampler.trace import Trace, Values
 from ..xla.fusing import can_fuse
+from ..xla.target import cores
 from . import programs
 from .programs import CHUNK, Kernel
 
 _POINTS, _BUCKETS = 64, 128
 _BRIEF = 10**5
 """Rows times phases cubed, below which warm-up takes less time than compiling it well."""
+_FEW = 1500
+"""Rows below which a whole run does."""
 _LONG_PASS = 3e4
 """Nanoseconds for each node."""
 
@@ -43,11 +45,6 @@ _LONG_PASS = 3e4
 def _buckets(subjects: int) -> tuple[Int[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
     random = np.random.default_rng(0)
     return random.permutation(subjects) % _BUCKETS, random.choice([-1.0, 1.0], subjects)
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Engine:
@@ -59,17 +56,19 @@ class Engine:
         self.placement = placement
         self.dtype = placement.dtype
         self.prior_tables = self._cast(prior_tables)
-        self.scales = self._cast(placement.scales)
+        self.scales = self._cast(anonymous(placement.scales))
         self.size = Space(self.model, self.scales, self.prior_tables).size
-        self._compiled: set[Hashable] = set()
         self.hold_shapes(False)
 
     def hold_shapes(self, held: bool) -> None:
         """If `held`, sweeps only lead to collapsed chains: they lack NUTS, and compile sooner."""
         placement, self._held = self.placement, held
-        placement.brief = held and placement.rows * self.model.chain.living**3 < _BRIEF
-        fused = placement.threads and not (placement.vectorised or placement.brief) and can_fuse()
-        self._kernel = Kernel(self.model, placement.shards, placement.vectorised, fused)
+        work = placement.rows * self.model.chain.living**3
+        placement.brief = work < _BRIEF if held else placement.rows < _FEW
+        fused = placement.threads and not placement.vectorised and can_fuse()
+        self._kernel = Kernel(
+            self.model, placement.shards, placement.vectorised, fused, placement.brief
+        )
 
     def _cast(self, tree: PyTree) -> PyTree:
         return jax.tree.map(
@@ -84,15 +83,13 @@ class Engine:
 
     def start(self, values: Values, warmup: int) -> GibbsState:
         """A chain's state at these values."""
-        state = start(
-            self.model, Params(self._cast(values)), self.scales, self.prior_tables, warmup
-        )
+        position, adapting = Params(self._cast(values)), None if self._held else warmup
+        state = start(self.model, position, self.scales, self.prior_tables, adapting)
         return state._replace(
-            tuning=None if self._held else state.tuning,
             frailty={
                 kind: np.full(self.placement.local_subjects, neutral_frailty(kind), self.dtype)
                 for kind in state.frailty
-            },
+            }
         )
 
     def advance(
@@ -111,7 +108,7 @@ class Engine:
         placement, proposal = self.placement, self._cast(proposal)
 
         def run(
-            state: GibbsState, source: np.ndarray, hint: np.ndarray | None, count: int = count
+            state: GibbsState, source: np.ndarray, hint: np.ndarray | None
         ) -> tuple[GibbsState, Trace]:
             with self.precision():
                 rest = (
@@ -135,11 +132,6 @@ class Engine:
                 state, trace = stack([unstack(part)[0] for part in parts])
             states = unstack(state)
         else:
-            if (
-                variant := jax.tree.structure((states[0], proposal))
-            ) not in self._compiled:  # Once, and not in every thread.
-                run(states[0], sources[0], None, 0)
-                self._compiled.add(variant)
             results = self._each(
                 lambda i: run(states[i], sources[i], hints and hints(i)), len(states)
             )
@@ -233,7 +225,7 @@ class Engine:
 
         # A short pass is mostly Python, which threads would only take turns at.
         count = len(draws["initial"])
-        long = integrator.compiled and integrator.layout.work.sum() > _LONG_PASS
+        long = integrator.layout.work.sum() > _LONG_PASS
         found = self._each(one, count) if long else [*map(one, range(count))]
         return np.array(found, float).reshape(count, 1 + _BUCKETS)
 
@@ -262,7 +254,6 @@ class Engine:
                     : len(block)
                 ]
 
-        run(points[:0])
         found = np.concatenate(self._each(lambda index: run(blocks[index]), len(blocks))).astype(
             float
         )

@@ -1,6 +1,5 @@
 """The functions that an `Engine` compiles."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
@@ -21,6 +21,8 @@ from ..sampler.sweep import GibbsState, sweep_and_filter
 from ..sampler.trace import FEW_VISITS, Chunk, Trace, Values
 from ..sampler.walk import walk
 from ..xla.fusing import fusing
+from ..xla.logarithm import briefly
+from ..xla.options import UNOPTIMISED
 
 CHUNK = 256
 """The most sweeps in one compiled call."""
@@ -35,6 +37,7 @@ class Kernel(NamedTuple):
     shards: Shards
     vectorised: bool
     fused: bool
+    brief: bool
 
 
 def chunk(
@@ -95,7 +98,7 @@ def chunk(
         state, rows, each = lax.fori_loop(jnp.int32(0), count, one, start)
         return Chunk(state, jax.vmap(unravel)(rows), each)
 
-    with fusing(kernel.fused):
+    with fusing(kernel.fused), briefly(kernel.brief):
         return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
 
 
@@ -118,11 +121,11 @@ def densities(
         each = jnp.where(batch.subjects.present, likelihood.marginal(model, params, batch), 0)
         return found.at[index].set(shards.pool(each.sum()) + space.log_prior(params))
 
-    with fusing(kernel.fused):
+    with fusing(kernel.fused), briefly(kernel.brief):
         return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept("model", options=UNOPTIMISED)
 def coordinates(
     model: Model, batch: Batch, prior_tables: PriorTables, draws: Values
 ) -> tuple[Array, Array]:
@@ -132,7 +135,7 @@ def coordinates(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept("model", options=UNOPTIMISED)
 def unpacked(
     model: Model, batch: Batch, prior_tables: PriorTables, fixed: Params, points: Array
 ) -> tuple[Values, Array]:

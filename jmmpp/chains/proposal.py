@@ -1,12 +1,21 @@
 """Learn the marginal move's proposal at the end of warm-up, and decide whether it pays."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
 from ..sampler.marginal import DEGREES, TRIES, Proposal
 from ..sampler.trace import Values
 from .engine import Engine
+from .settings import Settings
 
+PERIOD = 8
+"""Where sweeps alternate with the move, one step in so many is a sweep."""
+_INDEPENDENT = 550
+"""The independent draws in the slowest direction at which a run usually meets its aim."""
+_SWEEP, _ROW, _TAIL, _COMPILING = 5e4, 25.0, 200.0, 2e9
+"""Nanoseconds: of any sweep, of a row, of bridging a subject's tail, and of compiling the move."""
 _SLOW = 6.5
 """Sweeps per independent draw below which even a perfect proposal would hardly pay."""
 _COST = 1 + 0.35 * (TRIES + 1)
@@ -14,7 +23,8 @@ _COST = 1 + 0.35 * (TRIES + 1)
 _SLOW_WITH_FRAILTY = 40.0
 """The same for the random walk, which costs more."""
 _MOST_COORDINATES = 60
-_ROUNDS = 6
+_ROUNDS, _ENOUGH = 6, 0.6
+"""Of refining the proposal, and the acceptance rate at which "auto" stops sooner."""
 
 
 def can_move(engine: Engine) -> bool:
@@ -27,16 +37,13 @@ def autocorrelation_time(points: Float[np.ndarray, "chain draw size"]) -> float:
     """Of the slowest direction, from its lag-1 autocorrelation, which a short run
     estimates well.
     """
-    from scipy.linalg import eigh
-
     centred = points - points.mean(axis=1, keepdims=True)
     centred = centred / (centred.std(axis=(0, 1)) + 1e-300)
     steps = np.diff(centred, axis=1).reshape(-1, points.shape[-1])
     flat, ridge = centred.reshape(-1, points.shape[-1]), 1e-9 * np.eye(points.shape[-1])
     # For an autoregression, 4 var / mean squared step = 2 / (1 - rho), which is the time plus 1.
-    ratios = eigh(
-        flat.T @ flat / len(flat), steps.T @ steps / len(steps) + ridge, eigvals_only=True
-    )
+    whitened = np.linalg.solve(np.linalg.cholesky(steps.T @ steps / len(steps) + ridge), flat.T)
+    ratios = np.linalg.eigvalsh(whitened @ whitened.T / len(flat))
     return float(4 * ratios[-1] - 1)
 
 
@@ -77,14 +84,33 @@ def first_walk(
     )
 
 
-def learn(
-    engine: Engine, recent: Values, always: bool, seed: np.random.SeedSequence
-) -> Proposal | None:
-    """An independence proposal from warm-up's draws, refined by importance sampling."""
-    found = _slow_draws(engine, recent, always, _SLOW)
-    if found is None:
+def _worth_compiling(engine: Engine, settings: Settings, draws: int, plain: float) -> bool:
+    """Whether the plain sweeps that the move would save take longer than compiling it.
+
+    Both are counts of work and not readings of a clock, so that a seed fixes the draws.
+    A run whose length was set cannot make up for slow mixing with more sweeps.
+    """
+    planned, needed = settings.chains * draws, _INDEPENDENT * plain
+    if needed > planned and (settings.draws is not None or needed > 8 * planned):
+        return True
+    placement, chain = engine.placement, engine.model.chain
+    bridged = placement.peers.total(np.asarray(placement.local_subjects)) * bool(chain.exits)
+    sweep = _SWEEP + (_ROW * placement.rows + _TAIL * bridged) * (chain.living / 2) ** 2
+    return (max(needed, planned) - planned) * sweep > _COMPILING
+
+
+def learn(engine: Engine, recent: Values, settings: Settings, draws: int) -> Proposal | None:
+    """An independence proposal from warm-up's draws, refined by importance sampling.
+
+    None if it would not pay, in a run of so many `draws` for each chain.
+    """
+    always = settings.sampler == "marginal"
+    if (found := _slow_draws(engine, recent, always, _SLOW)) is None:
         return None
-    size, random = engine.size, np.random.default_rng(seed)
+    worth = np.asarray(always or _worth_compiling(engine, settings, draws, found[1]))
+    if not engine.placement.peers.agree(worth):
+        return None
+    size, random = engine.size, np.random.default_rng(settings.seed_for(2))
     points, plain = found[0].reshape(-1, size), found[1]
     fixed = {name: x[0, 0] for name, x in recent.items()}
     centre, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
@@ -101,6 +127,8 @@ def learn(
         acceptance = _acceptance(log_weight)
         if acceptance > best_acceptance:
             best, best_acceptance = proposal, acceptance
+        if engine.placement.peers.agree(np.asarray(acceptance > _ENOUGH and not always)):
+            break
         weight = _tempered(log_weight, 4 * size)
         centre = weight @ drawn
         trust = 1 / (1 + size * (weight**2).sum())
@@ -127,11 +155,13 @@ def log_density(
     proposal: Proposal, points: Float[np.ndarray, "count size"]
 ) -> Float[np.ndarray, " count"]:
     """The proposal's density, with its constant."""
-    from scipy import linalg, stats
-
-    whitened = linalg.solve_triangular(proposal.root, (points - proposal.centre).T, lower=True).T
-    standard = stats.multivariate_t(np.zeros(len(proposal.centre)), df=DEGREES)
-    return np.atleast_1d(standard.logpdf(whitened)) - np.log(np.diagonal(proposal.root)).sum()
+    # SciPy's t distribution takes longer to import than a small cohort takes to fit.
+    size, root = len(proposal.centre), np.asarray(proposal.root, float)
+    whitened = np.linalg.solve(root, (points - proposal.centre).T)
+    power = (DEGREES + size) / 2
+    constant = math.lgamma(power) - math.lgamma(DEGREES / 2) - np.log(np.diagonal(root)).sum()
+    constant -= size / 2 * math.log(DEGREES * math.pi)
+    return constant - power * np.log1p((whitened**2).sum(axis=0) / DEGREES)
 
 
 def _normalised(log_weight: np.ndarray) -> np.ndarray:

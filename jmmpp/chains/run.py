@@ -18,9 +18,9 @@ from ..sampler.hamiltonian import Block
 from ..sampler.marginal import Proposal
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace, Values, join
+from . import alternating, scouting
 from . import collapsed as collapsing
 from . import proposal as proposals
-from . import scouting
 from .engine import Engine
 from .labels import Symmetry
 from .programs import CHUNK
@@ -107,14 +107,7 @@ def carry_on(
             *(stop - run.sweeps for stop in (halfway, settings.warmup, last) if stop > run.sweeps),
         )
         began = time.perf_counter()
-        if run.collapsed is None:
-            states, trace = engine.advance(run.states, sources, run.sweeps, count, run.proposal)
-        else:
-            latest = {name: x[:, -1] for name, x in run.trace.stats.items()}
-            known = latest if run.sweeps > _settling_from(settings) else None
-            states, trace = collapsing.advance(
-                engine, run.collapsed, run.states, known, sources, run.sweeps, count
-            )
+        states, trace = _advance(run, engine, sources, count)
         # Chunks of about a second keep the bar moving and Ctrl-C prompt, and cost nothing.
         size = int(
             engine.placement.peers.agree(np.clip(count / (time.perf_counter() - began), 1, CHUNK))
@@ -136,6 +129,20 @@ def carry_on(
             save(run)
     progress.sweeps(last, settings.warmup, last)
     return run
+
+
+def _advance(
+    run: Run, engine: Engine, sources: np.ndarray, count: int
+) -> tuple[list[GibbsState], Trace]:
+    """By the kind of step that warm-up has chosen."""
+    steps = (sources, run.sweeps, count)
+    latest = {name: x[:, -1] for name, x in run.trace.stats.items() if run.sweeps}
+    if run.collapsed is not None:
+        known = latest if run.sweeps > _settling_from(run.settings) else None
+        return collapsing.advance(engine, run.collapsed, run.states, known, *steps)
+    if run.proposal is not None and run.settings.sampler == "auto" and engine.placement.threads:
+        return alternating.advance(engine, run.proposal, run.states, latest, *steps)
+    return engine.advance(run.states, *steps, run.proposal)
 
 
 def _check_finite(trace: Trace) -> None:
@@ -216,9 +223,7 @@ def _add_marginal_move(run: Run, engine: Engine, symmetry: Symmetry) -> Run:
         {name: x[:, run.sweeps // 2 :] for name, x in run.trace.draws.items()},
         as_last=True,
     )
-    proposal = proposals.learn(
-        engine, recent, run.settings.sampler == "marginal", run.settings.seed_for(2)
-    )
+    proposal = proposals.learn(engine, recent, run.settings, run.target)
     if proposal is None:
         return run
     ends = ({name: x[chain, -1] for name, x in recent.items()} for chain in range(len(run.states)))

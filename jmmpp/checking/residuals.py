@@ -17,6 +17,7 @@ from ..batch.batch import Batch
 from ..batch.endings import unrecorded
 from ..batch.packing import pack_histories
 from ..batch.timeline import END, VISIT
+from ..cache.programs import kept
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest, whole_number
 from ..kernels import filter, smoother
@@ -27,7 +28,7 @@ from ..sampler.dynamics import Dynamics, Frailty, outcome_values
 from ..xla import logspace
 
 
-@jax.jit
+@kept()
 def _one_step(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> tuple[Array, dict[str, Float[Array, "2 rows"]]]:

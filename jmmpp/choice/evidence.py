@@ -19,7 +19,7 @@ from ..chains.labels import permuted
 from ..data.cohort import Cohort
 from ..devices.placement import Placement
 from ..errors import InputError, whole_number
-from ..posterior import arviz_bridge
+from ..posterior.convergence import convergence
 from ..posterior.posterior import Posterior
 from ..sampler.marginal import DEGREES, Proposal
 from .pointwise import affordable, at_mean, free_parameters
@@ -61,7 +61,7 @@ def log_evidence(
             "draws. Extend the fit."
         )
     batch = pack_histories(model, histories, posterior.spec.encoding).batch
-    engine = Engine(model, Placement(batch, np.dtype(float)), posterior.spec.prior_tables)
+    engine = Engine(model, Placement(model, batch, np.dtype(float)), posterior.spec.prior_tables)
     values = {
         str(name): x.to_numpy().reshape(-1, *x.shape[2:])
         for name, x in posterior.draws.data_vars.items()
@@ -108,9 +108,7 @@ def _bridge(ours: Float[np.ndarray, "chain draw"], theirs: Float[np.ndarray, " d
     """
     from scipy.special import expit
 
-    effective = min(
-        ours.size, np.nan_to_num(arviz_bridge.convergence(ours[..., None])["ess"][0], nan=ours.size)
-    )
+    effective = min(ours.size, np.nan_to_num(convergence(ours[..., None])["ess"][0], nan=ours.size))
     log_odds, estimate = np.log(effective / len(theirs)), np.median(ours)
     for _ in range(1000):
         above, below = expit(theirs - estimate + log_odds), expit(estimate - ours - log_odds)

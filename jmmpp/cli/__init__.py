@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 
 from ..errors import InputError
-from . import commands
 from .arguments import FLAGS, parser
 
 
@@ -36,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        from . import commands  # Only now, since it loads JAX.
+
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             getattr(commands, options.command)(options)

@@ -5,7 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from .models import FAMILIES
+
+FAMILIES = (
+    "bernoulli, binomial, categorical, gamma, lognormal, negativebinomial, normal, poisson, "
+    "studentt"
+)
 
 RECORDS = (
     "subject",
@@ -124,7 +128,7 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
         action="append",
         default=[],
         metavar="COLUMN:FAMILY",
-        help=f"repeatable; the families are {', '.join(FAMILIES)}. Settings follow, as in "
+        help=f"repeatable; the families are {FAMILIES}. Settings follow, as in "
         "drugs:poisson:by=setting or fev:normal:formula=age+sex:sd=1",
     )
     add(

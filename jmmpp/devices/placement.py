@@ -10,18 +10,29 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from ..arrays import Leaf, cast
+from ..batch import padding
 from ..batch.batch import Batch, Groups
+from ..batch.encoding import Encoding
+from ..cache.programs import Kept
 from ..kernels.filter import Grid
+from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import ALONE, Shards
-from ..xla.options import compiled
+from ..sampler.sweep import GibbsState
+from ..sampler.trace import Chunk
+from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], cpu: bool, brief: bool) -> Any:
-    return compiled(function, cpu, brief, static_argnums=0)
+def _program(function: Callable[..., Any], brief: bool) -> Kept:
+    return Kept(function, ("kernel",), for_sweeps(brief))
+
+
+def anonymous(batch: Batch) -> Batch:
+    """Less what no sweep reads, so that other records can share its compiled code."""
+    return dataclasses.replace(batch, encoding=Encoding(), record_row=batch.record_row[:0].copy())
 
 
 def scales_of(batch: Batch) -> Batch:
@@ -46,7 +57,7 @@ def scales_of(batch: Batch) -> Batch:
 
 
 class Placement:
-    """A batch on one device."""
+    """A batch on one device, in one of a few shapes."""
 
     shards: Shards = ALONE
     peers = Peers()
@@ -55,17 +66,28 @@ class Placement:
     whole: Batch | None = None
     """On the host, if one device holds every subject."""
 
-    def __init__(self, batch: Batch, dtype: np.dtype, device: jax.Device | None = None) -> None:
+    def __init__(
+        self, model: Model, batch: Batch, dtype: np.dtype, device: jax.Device | None = None
+    ) -> None:
         device = device or default_device()  # The chains' threads would not see the caller's.
         self.dtype, self.scales, self.device = dtype, scales_of(batch), device
         self.whole = batch
         self.rows, self.local_subjects = batch.grid.size, batch.n_subjects
-        self.threads = (device.platform if device else jax.default_backend()) == "cpu"
+        with jax.default_device(device):
+            self.threads = on_cpu()
         """Whether each chain gets a thread. A GPU does better with all chains in one kernel."""
         self.vectorised = not self.threads
-        self._record_row = batch.record_row
         with jax.enable_x64(dtype == np.float64), jax.default_device(device):
-            self._batch = cast(with_hints(batch, np.full(self.rows, -1, np.int8)), dtype)
+            batch = padding.rounded(batch, model.chain.living)
+            self._record_row, hints = batch.record_row, np.full(batch.grid.size, -1, np.int8)
+            self._batch = cast(with_hints(anonymous(batch), hints), dtype)
+
+    def widened(self, state: GibbsState) -> GibbsState:
+        """With frailties for the subjects that are padding, which nothing else depends on."""
+        if not state.frailty:
+            return state
+        own = np.minimum(np.arange(self._batch.n_subjects), self.local_subjects - 1)
+        return state._replace(frailty={kind: z[..., own] for kind, z in state.frailty.items()})
 
     def run(
         self,
@@ -76,15 +98,19 @@ class Placement:
         rest: tuple[PyTree, ...],
     ) -> PyTree:
         """``function(kernel, batch, state, *rest)``, compiled, as NumPy arrays."""
-        batch = self._batch
+        batch, count = self._batch, self.local_subjects
+        state = self.widened(state) if isinstance(state, GibbsState) else state
         with jax.default_device(self.device):
             if hints is not None:
-                placed = np.full(self.rows, -1, np.int8)
+                placed = np.full(batch.grid.size, -1, np.int8)
                 placed[self._record_row] = hints
                 batch = with_hints(batch, jax.device_put(placed))
-            return jax.device_get(
-                _jitted(function, on_cpu(), self.brief)(kernel, batch, state, *rest)
-            )
+            result = jax.device_get(_program(function, self.brief)(kernel, batch, state, *rest))
+        if not isinstance(result, Chunk):
+            return result
+        frailty = {kind: z[..., :count] for kind, z in result.state.frailty.items()}
+        each = result.log_likelihood[..., :count]
+        return Chunk(result.state._replace(frailty=frailty), result.trace, each)
 
 
 def with_hints(batch: Batch, hints: Leaf) -> Batch:

@@ -33,7 +33,7 @@ from ..devices.spread import Spread, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
-from ..posterior import arviz_bridge, diagnostics
+from ..posterior import diagnostics
 from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import Review, review
 from ..sampler import feasibility
@@ -66,7 +66,7 @@ def _place(
         batch = peers.together(lambda: pack_histories(model, histories, common).batch)
     if len(chosen) > 1:
         return batch, Spread(model, histories, batch, dtype, chosen, peers)
-    return batch, Placement(batch, dtype, *chosen)
+    return batch, Placement(model, batch, dtype, *chosen)
 
 
 def _specify(
@@ -166,7 +166,7 @@ class Job:
         placement = self.placement
         if run is not None and run.collapsed is not None and placement.whole is None:
             batch = pack_histories(spec.model, histories_of(self.cohort), spec.encoding).batch
-            placement = Placement(batch, placement.dtype)  # Such chains stay on one device.
+            placement = Placement(spec.model, batch, placement.dtype)  # They need one device.
         engine = Engine(spec.model, placement, spec.prior_tables)
         if settings.sampler == "marginal" and not (
             proposal.can_move(engine) and settings.warmup >= 8
@@ -177,7 +177,6 @@ class Job:
         if not engine.size:
             run = standing_still(settings, engine.start(neutral_values(engine, 1), 0))
             return Posterior(spec, run, self.cohort, Review(self.findings, []))
-        arviz_bridge.load()  # Whatever can fail in it must do so before there is a run to lose.
         write = functools.partial(resuming.write_checkpoint, spec)
         keep = None if checkpoint is None else Keeper(checkpoint, write)
         with Progress(shown) as progress:

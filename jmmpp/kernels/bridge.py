@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..xla import logspace
+from ..xla import logspace, loops
 from ..xla.fusing import fused
 from ..xla.memory import stored
 from ..xla.queue import enqueue
@@ -79,19 +79,22 @@ def fold_moves(
     width: int,
     piece: int,
     longest: Float[Array, ""],
+    stride: int = 1,
 ) -> T:
     """Draw a path over each `moved` interval, and fold its moves into `start`.
 
     `describe` and `generator_of` take the indices of intervals, as `enqueue` numbers them.
-    The paths do not depend on `width`, the size of the buffer. No gap is over `longest`.
+    The paths depend neither on `width`, the size of the buffer, nor on the `stride` of the
+    inner loops. No gap is over `longest`.
     """
     queue, length = enqueue(moved)
     example = jax.eval_shape(generator_of, jnp.zeros(2, jnp.int32))
     states, dtype = example.step.shape[0], example.step.dtype
-    ladder = None
+    ladder, counting = None, stride**2  # Counting takes many more steps, and lighter ones.
     if len(example.rate) == 1:  # One generator, so one ladder, with a margin for rounding.
         shared = generator_of(queue[:1])
-        ladder = _ladder(shared, piece, transition.digits(1.01 * longest * shared.rate[0] / piece))
+        digits = transition.digits(1.01 * longest * shared.rate[0] / piece)
+        ladder = _ladder(shared, piece, digits, stride)
 
     def one_round(carry: tuple[_Slots, Array, Array, T]) -> tuple[_Slots, Array, Array, T]:
         slots, taken, onward, folded = carry
@@ -112,14 +115,16 @@ def fold_moves(
         )
         offsets = jnp.arange(2, dtype=jnp.int32)[:, None]
         uniforms = random.uniform(source, interval[None], slots.draws[None] + offsets, dtype)
-        found = _find_piece(slots, ends.target, generator, uniforms[0], piece, ladder)
-        events, onward = _count_events(slots, generator, found, onward)
+        found = _find_piece(slots, ends.target, generator, uniforms[0], piece, ladder, stride)
+        events, onward = _count_events(slots, generator, found, onward, counting)
 
         def report(folded: T, real: Array, old: Array, new: Array, left: Array) -> T:
             elapsed = jnp.clip((interval_load - found.rest - left) / generator.rate, 0, ends.gap)
             return fold(folded, Moves(real, interval, old, new, elapsed))
 
-        state, folded = _walk(source, slots, generator, found.load, events, onward, report, folded)
+        state, folded = _walk(
+            source, slots, generator, found.load, events, onward, report, folded, stride
+        )
         unmoved = -logspace.select(generator.leaving, state) * found.rest
         rests = uniforms[1] < jnp.exp(unmoved - logspace.select(found.log_onward, state))
         # A piece with no event arises only from rounding, and ends its interval.
@@ -130,9 +135,8 @@ def fold_moves(
     def all_rounds() -> T:
         none = jnp.zeros(width, jnp.int32)
         slots = _Slots(none > 0, none, none, none.astype(dtype), none)
-        onward = jnp.zeros(
-            (_most_events(piece, dtype) + example.graph.diameter, states + 1, width), dtype
-        )
+        most = _most_events(piece, dtype) + example.graph.diameter
+        onward = jnp.zeros((most + -most % counting, states + 1, width), dtype)
         return lax.while_loop(
             lambda carry: carry[0].busy.any() | (carry[1] < length),
             one_round,
@@ -158,9 +162,10 @@ def _most_events(load: int, dtype: jnp.dtype) -> int:
     return count
 
 
-def _ladder(generator: Generator, piece: int, count: Array) -> Array:
+def _ladder(generator: Generator, piece: int, count: Array, stride: int) -> Array:
     """Log interval matrices of 1, 2, 4, ... pieces."""
-    return transition.ladder(_log_matrix(generator, jnp.full_like(generator.rate, piece)), count)
+    rung = _log_matrix(generator, jnp.full_like(generator.rate, piece))
+    return transition.ladder(rung, count, stride)
 
 
 @stored
@@ -175,6 +180,7 @@ def _find_piece(
     uniform: Array,
     piece: int,
     ladder: Array | None,
+    stride: int,
 ) -> _Piece:
     """Invert the law of the first move's piece, given that there is a move.
 
@@ -189,7 +195,7 @@ def _find_piece(
     unmoved = jnp.where(slots.state == target, jnp.exp(-leaving * slots.load - log_all), 0)
     log_level = log_all + logspace.log(unmoved + uniform * (1 - unmoved))
     bits = transition.digits(slots.load.max() / piece)
-    ladder = _ladder(generator, piece, bits) if ladder is None else ladder
+    ladder = _ladder(generator, piece, bits, stride) if ladder is None else ladder
 
     def try_bit(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, log_onward = carry
@@ -202,9 +208,7 @@ def _find_piece(
 
     at_target = jnp.arange(len(matrix), dtype=jnp.int32)[:, None] == target[None]
     at_end = jnp.where(at_target, 0, jnp.asarray(logspace.floor(dtype), dtype))
-    rest, log_onward = lax.fori_loop(
-        jnp.int32(0), bits, try_bit, (jnp.zeros_like(slots.load), at_end)
-    )
+    rest, log_onward = loops.times(bits, try_bit, (jnp.zeros_like(slots.load), at_end), stride)
     load = jnp.minimum(slots.load - rest, piece)
     return _Piece(load, rest, log_onward, log_level + leaving * (slots.load - rest - load))
 
@@ -217,7 +221,7 @@ def _moves_from(generator: Generator, state: Array) -> Float[Array, "state slots
 
 
 def _count_events(
-    slots: _Slots, generator: Generator, found: _Piece, onward: Array
+    slots: _Slots, generator: Generator, found: _Piece, onward: Array, stride: int
 ) -> tuple[Int[Array, " slots"], Float[Array, "events state+1 slots"]]:
     """Draw the number of events in the piece, by the same uniform that found it.
 
@@ -240,14 +244,16 @@ def _count_events(
         unmoved = logspace.total([first_moves[k] * weights[k] for k in range(states)])
         return jnp.concatenate([moved, (unmoved + (1 - leaving) * weights[-1])[None]])
 
-    def add_event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, onward, weights, poisson, wanted, events = carry
-        onward = lax.dynamic_update_index_in_dim(onward, weights, count, 0)
-        weights = with_one_more(weights)
-        poisson = poisson * found.load * (1 / (count + 1).astype(dtype))
-        left = wanted - poisson * weights[-1]
-        events = jnp.where((wanted > 0) & (left < wanted), count + 1, events)
-        return count + 1, onward, weights, poisson, left, events
+    def add_events(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (first, onward, weights, poisson, wanted, events), passed = carry, []
+        for count in (first + k for k in range(1, stride + 1)):
+            passed.append(weights)
+            weights = with_one_more(weights)
+            poisson = poisson * found.load * (1 / count.astype(dtype))
+            left = wanted - poisson * weights[-1]
+            events, wanted = jnp.where((wanted > 0) & (left < wanted), count, events), left
+        onward = lax.dynamic_update_slice_in_dim(onward, jnp.stack(passed), first, 0)
+        return first + stride, onward, weights, poisson, wanted, events
 
     weights = jnp.pad(weights, ((0, 1), (0, 0)))
     start: tuple[Array, ...] = (
@@ -258,7 +264,8 @@ def _count_events(
         wanted,
         0 * slots.state,
     )
-    end = lax.while_loop(lambda c: (c[4] > 0).any() & (c[0] < len(onward)), add_event, start)
+    start = start if stride == 1 else add_events(start)
+    end = lax.while_loop(lambda c: (c[4] > 0).any() & (c[0] < len(onward)), add_events, start)
     return end[5], end[1]
 
 
@@ -271,6 +278,7 @@ def _walk(
     onward: Array,
     report: Callable[[T, Array, Array, Array, Array], T],
     folded: T,
+    stride: int,
 ) -> tuple[Int[Array, " slots"], T]:
     """Draw each event's state, and its time as the least of the uniform times left.
 
@@ -311,7 +319,7 @@ def _walk(
         return left, jnp.where(new == state, marked, new), span, folded
 
     start = (events.max() if together else events, jnp.full_like(events, states), load, folded)
-    _, marked, _, folded = lax.while_loop(lambda carry: carry[0].max() > 0, event, start)
+    _, marked, _, folded = loops.until_done(lambda carry: carry[0].max() > 0, event, start, stride)
     return jnp.where(marked == states, slots.state, marked), folded
 
 

@@ -8,7 +8,7 @@ state by state, so a state that the data have all but ruled out can still return
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from .. import limits
-from ..xla import logspace
+from ..xla import logspace, widths
 from ..xla.fusing import fused
 from ..xla.logspace import scaled
 from ..xla.memory import stored
 from . import random, recursion
 from .factored import Factors
+
+T = TypeVar("T")
 
 
 class Grid(NamedTuple):
@@ -33,10 +35,17 @@ class Grid(NamedTuple):
     lanes: int
     linked: bool = False
     """Whether a subject may run on from the end of one lane into the next."""
+    hops: int = 0
+    """On a GPU's linked grid, no subject runs over 2^hops lanes. It is 0 on any other."""
 
     @property
     def block_size(self) -> int:
         return self.steps * self.lanes
+
+    @property
+    def unrolled(self) -> int:
+        """The steps in each trip of a loop down the lanes."""
+        return widths.STRIDE if self.hops else 1
 
     @property
     def size(self) -> int:
@@ -103,6 +112,13 @@ def by_step(x: Array, lanes: int) -> Array:
     return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, lanes), -2, 0)
 
 
+def _down(
+    grid: Grid, step: Callable[[Array, PyTree], tuple[Array, T]], start: Array, rows: PyTree
+) -> tuple[Array, T]:
+    """`lax.scan` down a block's lanes."""
+    return fused(lambda: lax.scan(step, start, rows, unroll=grid.unrolled))
+
+
 def forward(
     terms: Callable[[Array], Terms],
     grid: Grid,
@@ -140,7 +156,7 @@ def forward(
             )
             return current, (current, pointers)
 
-        carry, (log_filter, pointers) = fused(lambda: lax.scan(step, carry, inputs))
+        carry, (log_filter, pointers) = _down(grid, step, carry, inputs)
         grown = jnp.where(
             by_step(made.first, grid.lanes), 0, logspace.largest(jnp.swapaxes(log_filter, 0, 1))
         )
@@ -176,11 +192,11 @@ def _incoming(
     costs a second pass, and lets one long series use every lane.
     """
 
+    def rescaled(product: Array) -> Array:
+        return logspace.clamp(product - logspace.largest(logspace.largest(product))[None, None])
+
     def step(sofar: Array, row: Terms) -> tuple[Array, Array]:
-        product = _extended(sofar, row)
-        return logspace.clamp(
-            product - logspace.largest(logspace.largest(product))[None, None]
-        ), row.first
+        return rescaled(_extended(sofar, row)), row.first
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(sofar: Array, index: Array) -> tuple[Array, Array]:
@@ -189,7 +205,7 @@ def _incoming(
             log_stay=None, load=None, log_weight=scaled(logspace.bounded(made.log_weight))
         )
         made = jax.tree.map(lambda x: by_step(x, grid.lanes), made)
-        return fused(lambda: lax.scan(step, sofar, made))
+        return _down(grid, step, sofar, made)
 
     def across(before: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
         product, restarts = lane
@@ -200,7 +216,19 @@ def _incoming(
         np.eye(len(zeros), dtype=bool)[..., None], zeros[None], logspace.floor(zeros.dtype)
     )
     lanes, first = lax.scan(block, identity, jnp.arange(grid.blocks, dtype=jnp.int32))
-    return lax.scan(across, zeros[:, 0], (jnp.moveaxis(lanes, -1, 0), first.any(axis=(0, 1))))[1].T
+    restarts = first.any(axis=(0, 1))
+    if not grid.hops:
+        return lax.scan(across, zeros[:, 0], (jnp.moveaxis(lanes, -1, 0), restarts))[1].T
+    # Each hop doubles the lanes that a product spans, until it holds its subject's first row.
+    for reach in _reaches(grid):
+        longer = rescaled(logspace.log_product(jnp.roll(lanes, reach, axis=-1), lanes))
+        lanes = jnp.where(restarts[None, None], lanes, longer)
+        restarts |= jnp.roll(restarts, reach)
+    return jnp.roll(scaled(lanes[0]), 1, axis=-1)
+
+
+def _reaches(grid: Grid) -> list[int]:
+    return [2**hop for hop in range(grid.hops) if 2**hop < grid.lanes]
 
 
 def backward(
@@ -237,7 +265,8 @@ def backward(
         return both, both
 
     def from_end(state: Array) -> tuple[Array, Array]:
-        return lax.scan(step, jnp.broadcast_to(state << 8, grid.lanes), rows, reverse=True)
+        start = jnp.broadcast_to(state << 8, grid.lanes)
+        return lax.scan(step, start, rows, reverse=True, unroll=grid.unrolled)
 
     ends = jnp.zeros(grid.lanes, jnp.int32)
     if grid.linked:
@@ -246,6 +275,17 @@ def backward(
             jnp.arange(states, dtype=jnp.int32)
         )
         handed = jnp.where(heads >> 8 == states, heads & 255, heads >> 8)
-        ends = lax.scan(lambda end, lane: (lane[end], end), jnp.int32(0), handed, reverse=True)[1]
+        ends = _ends(handed, grid)
     both = fused(lambda: from_end(ends)[1]).ravel()
     return both & 255, both >> 8
+
+
+def _ends(handed: Int[Array, "lanes state"], grid: Grid) -> Int[Array, " lanes"]:
+    """The state that each lane is handed by the next."""
+    if not grid.hops:
+        return lax.scan(lambda end, lane: (lane[end], end), jnp.int32(0), handed, reverse=True)[1]
+    # A lane that holds a subject's last row hands on one state, whatever it is handed.
+    handed = handed.T
+    for reach in _reaches(grid):
+        handed = logspace.select(handed[:, None], jnp.roll(handed, -reach, axis=-1))
+    return jnp.roll(handed[0], -1)

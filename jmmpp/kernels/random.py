@@ -37,14 +37,17 @@ def key_of(source: Stream | np.ndarray) -> PRNGKeyArray:
 
 def threefry(source: Stream, item: ArrayLike, draw: ArrayLike) -> tuple[Array, Array]:
     """Two random 32-bit words for each pair of counters."""
-    schedule = (source[0], source[1], source[0] ^ source[1] ^ jnp.uint32(0x1BD11BDA))
+    first, second, word = source[0], source[1], np.uint32
+    schedule = (first, second, first ^ second ^ word(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.uint32) for x in (item, draw)))
-    a, b = a + schedule[0], b + schedule[1]
-    for block in range(5):
+    a, b = lax.add(a, first), lax.add(b, second)
+    for block in range(5):  # In `lax`, which traces several times sooner than operators do.
         for bits in _ROTATIONS[block % 2]:
-            a = a + b
-            b = a ^ ((b << bits) | (b >> (32 - bits)))
-        a, b = a + schedule[(block + 1) % 3], b + schedule[(block + 2) % 3] + (block + 1)
+            a = lax.add(a, b)
+            high, low = lax.shift_left(b, word(bits)), lax.shift_right_logical(b, word(32 - bits))
+            b = lax.bitwise_xor(a, lax.bitwise_or(high, low))
+        a = lax.add(a, schedule[(block + 1) % 3])
+        b = lax.add(lax.add(b, schedule[(block + 2) % 3]), word(block + 1))
     return a, b
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..xla import logspace
+from ..xla import logspace, loops
 from ..xla.memory import stored
 from . import closed_form
 from .generator import Generator, identity
@@ -180,7 +180,7 @@ def digits(count: Float[Array, "*rows"]) -> Int[Array, "*rows"]:
 
 
 def ladder(
-    rung: Float[Array, "state state rows"], count: Int[Array, ""]
+    rung: Float[Array, "state state rows"], count: Int[Array, ""], stride: int = 1
 ) -> Float[Array, "digit state state rows"]:
     """A log matrix's powers 1, 2, 4, ...; the first `count` are filled in."""
 
@@ -190,7 +190,7 @@ def ladder(
         return rungs, logspace.log_product(rung, rung)
 
     empty = jnp.zeros((MOST_HALVINGS + 1, *rung.shape), rung.dtype)
-    return lax.fori_loop(jnp.int32(0), count, climb, (empty, rung))[0]
+    return loops.times(count, climb, (empty, rung), stride)[0]
 
 
 @stored

@@ -45,33 +45,6 @@ def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict({name: _without_slashes(x) for name, x in groups.items()})
 
 
-def convergence(
-    draws: Float[np.ndarray, "chain draw element"],
-) -> dict[str, Float[np.ndarray, " element"]]:
-    """Bulk and tail ESS, and rank-normalised split R-hat (Vehtari et al.
-
-    2021). NaN under 8 draws.
-    """
-    if draws.shape[1] < 8 or not draws.shape[2]:
-        return {name: np.full(draws.shape[2], np.nan) for name in ("ess", "ess_tail", "r_hat")}
-    arviz, dims = load(), ("chain", "draw", "element")
-    whole = xr.Dataset({"x": (dims, draws)})
-    # ArviZ gives no R-hat for one chain, so its halves stand in for two.
-    halves = (
-        draws
-        if len(draws) > 1
-        else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
-    )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        found = {
-            "ess": arviz.ess(whole, method="bulk"),
-            "ess_tail": arviz.ess(whole, method="tail", prob=(0.05, 0.95)),
-            "r_hat": arviz.rhat(xr.Dataset({"x": (dims, halves)})),
-        }
-    return {name: np.asarray(result["x"]) for name, result in found.items()}
-
-
 def loo(
     log_likelihood: Float[np.ndarray, "draw subjects"],
 ) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:

@@ -15,7 +15,7 @@ from ..errors import InputError, check_interval
 from ..model.model import Model
 from ..sampler.default_priors import PriorTables
 from ..sampler.trace import Values
-from . import arviz_bridge
+from .convergence import convergence
 
 
 def to_dataset(model: Model, encoding: Encoding, draws: Values) -> xr.Dataset:
@@ -125,7 +125,7 @@ def summarise(
         raise InputError(
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
-    found = arviz_bridge.convergence(draws)
+    found = convergence(draws)
     columns = interval_columns(flat, interval) | {"mean": flat.mean(axis=0), "sd": flat.std(axis=0)}
     return pd.DataFrame(
         columns | found | {"iact": len(flat) / found["ess"]},

@@ -1,9 +1,8 @@
 """Place the nodes for given parameters, and run passes over them."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES, frailty_parameter
@@ -20,7 +20,7 @@ from ..sampler.level_span import Span, span_of
 from ..sampler.trace import Values
 from ..xla import logspace, widths
 from ..xla.fusing import can_fuse, fusing
-from ..xla.options import compiled
+from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 from .forward import Found, Levels, Reader, one_pass
@@ -37,17 +37,20 @@ _SLACK = 1e-305
 _NOTHING = Reader()
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    function: Callable[..., Any], how: Arithmetic, model: Model, shape: Any, cpu: bool
+@kept("function", "how", "model", "shape", "fused", options=for_sweeps())
+def _on_plan(
+    function: Callable[..., Any],
+    how: Arithmetic,
+    model: Model,
+    shape: Any,
+    fused: bool,
+    values: dict[str, Array],
+    leaves: list[Array],
+    rest: tuple[Any, ...],
 ) -> Any:
     """It takes flat arrays, since a pass is often quicker than looking through a model."""
-
-    def flat(values: dict[str, Array], leaves: list[Array], *rest: Any) -> Any:
-        with fusing(cpu and can_fuse()):
-            return function(how, model, Params(values), jax.tree.unflatten(shape, leaves), *rest)
-
-    return compiled(flat, cpu)
+    with fusing(fused):
+        return function(how, model, Params(values), jax.tree.unflatten(shape, leaves), *rest)
 
 
 def _ranges(
@@ -125,29 +128,32 @@ class Integrator:
     ) -> None:
         self.model, self.layout = model, lay_out(model, jax.device_get(batch), merged)
         self.arithmetic: Arithmetic = PLAIN
-        self._device, self._cpu = default_device(), on_cpu()
+        self._device, self._fused = default_device(), on_cpu() and can_fuse()
         self._reach = Reach(model, self.layout, any_past)
         self._spreads = {kind: frailty_parameter(kind) for kind in model.frailty}
-        self._calls: dict[tuple[Callable[..., Any], Arithmetic], Any] = {}
         self.place(self.layout.plan)
 
     def place(self, plan: Plan) -> None:
         """Put the layout's plan on the device, or the same plan in larger arrays."""
         with jax.enable_x64(True):
             self._leaves, self._shape = jax.tree.flatten(jax.device_put(plan, self._device))
-
-    @property
-    def compiled(self) -> bool:
-        """Whether a pass has been made, so that threads would not each compile one."""
-        return (one_pass, self.arithmetic) in self._calls
+        self._calls: dict[Hashable, Callable[..., Any]] = {}
 
     def _call(self, function: Callable[..., Any], params: Values, *rest: Any) -> Any:
-        if (key := (function, self.arithmetic)) not in self._calls:
-            self._calls[key] = _compiled(
-                *key, self.model.replace(priors={}), self._shape, self._cpu
-            )
+        arrays = {"values": dict(params), "leaves": self._leaves, "rest": rest}
+        own, tree = jax.tree.flatten((arrays["values"], rest))
+        key = (function, self.arithmetic, tree, *((np.shape(x), np.result_type(x)) for x in own))
         with jax.enable_x64(True), jax.default_device(self._device):
-            return jax.tree.map(np.asarray, self._calls[key](params, self._leaves, *rest))
+            if (call := self._calls.get(key)) is None:
+                call = self._calls[key] = _on_plan.prepared(
+                    function=function,
+                    how=self.arithmetic,
+                    model=self.model.replace(priors={}),
+                    shape=self._shape,
+                    fused=self._fused,
+                    **arrays,
+                )
+            return jax.tree.map(np.asarray, call(**arrays))
 
     def nodes(
         self, params: Values, fineness: Fineness = FINE, ahead: float = 0.0, offset: float = 0.0

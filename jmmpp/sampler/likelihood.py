@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ..arguments import checked
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..kernels.transition import largest_anywhere
 from ..model.model import Model
 from ..model.params import Params
@@ -44,7 +45,7 @@ def log_likelihood(
     )
 
 
-@jax.jit
+@kept()
 def compiled_log_likelihood(
     model: Model, params: Params, batch: Batch, frailty: Frailty | None
 ) -> Array:

@@ -11,6 +11,7 @@ from ..arguments import checked
 from ..arrays import is_traced
 from ..batch import tails
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..errors import InputError, whole_number
 from ..kernels import bridge, random
 from ..model.model import Model
@@ -99,7 +100,7 @@ def sample_paths(
     return paths
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "width"))
+@kept("capacity", "width")
 def _draw(
     key: PRNGKeyArray,
     model: Model,

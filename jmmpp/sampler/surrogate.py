@@ -20,8 +20,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import Leaf, module_of
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..model.model import Model
 from ..model.params import Params
+from ..xla.options import BRIEFLY
 from .default_priors import PriorTables
 from .space import Space
 
@@ -167,7 +169,7 @@ def _either(condition: Array, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(jnp.where, condition), a, b)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept("model", options=BRIEFLY)
 def propose(
     model: Model,
     batch: Batch,

@@ -94,9 +94,12 @@ def _step(
 
 
 def start(
-    model: Model, position: Params, batch: Batch, prior_tables: PriorTables, warmup: int
+    model: Model, position: Params, batch: Batch, prior_tables: PriorTables, warmup: int | None
 ) -> GibbsState:
-    """A state at `position`, with its fixed elements at their values."""
+    """A state at `position`, with its fixed elements at their values.
+
+    With a `warmup` of None its sweeps leave out the NUTS step.
+    """
     module = module_of(*jax.tree.leaves(position))
     values = {
         name: module.broadcast_to(
@@ -109,6 +112,8 @@ def start(
         kind: module.full(batch.n_subjects, neutral_frailty(kind), position.dtype)
         for kind in model.frailty
     }
+    if warmup is None:
+        return GibbsState(Params(values), frailty, None)
     size = hamiltonian.Block(model, batch, prior_tables).size
     return GibbsState(
         Params(values), frailty, hamiltonian.start_tuning(size, warmup, position.dtype)

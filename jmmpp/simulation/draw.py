@@ -1,13 +1,12 @@
 """Draw a cohort into padded arrays."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..kernels import random
 from ..kernels.gillespie import Event, fold_events
 from ..kernels.random import key_of
@@ -50,7 +49,7 @@ class Drawn(NamedTuple):
     frailty: dict[str, Float[Array, " subjects"]]
 
 
-@functools.partial(jax.jit, static_argnames=("starts_at_visit", "slots"))
+@kept("starts_at_visit", "slots")
 def draw(
     key: PRNGKeyArray,
     model: Model,

@@ -1,16 +1,15 @@
 """Draw an outcome's values in given states, with the covariates of real rows."""
 
 import dataclasses
-import functools
 import operator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf, cast
 from ..batch.batch import Batch
+from ..cache.programs import kept
 from ..data.histories import Histories
 from ..kernels.random import key_of
 from ..model.model import Model
@@ -42,7 +41,7 @@ class Ragged(NamedTuple):
         return np.bincount(subject, self.items, len(self.count))
 
 
-@functools.partial(jax.jit, static_argnames="column")
+@kept("column")
 def _values(
     model: Model,
     column: str,

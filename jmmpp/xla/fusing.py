@@ -38,12 +38,11 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
 
     XLA may hand a library only matrix products, which no fused loop has. It must not fold
     a constant input into the kernel, which would leave that input unread: see `fused`.
-    Any that this version of XLA refuses are left out.
     """
     if not _TESTED:
-        return accepted(options)
+        return options
     passes = filter(None, [str(options.get("xla_disable_hlo_passes", "")), "constant_folding"])
-    return accepted(options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)})
+    return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 def can_fuse() -> bool:

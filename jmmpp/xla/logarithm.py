@@ -1,6 +1,9 @@
 """A logarithm that vectorises on CPUs."""
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,6 +22,17 @@ _LOG_SERIES = (
     0.056666906356964954, -0.05707612212605521, 0.0652589937253437, -0.059241499774533246,
     0.025489911800405576,
 )  # fmt: skip
+_BRIEF = contextvars.ContextVar("brief", default=False)
+
+
+@contextlib.contextmanager
+def briefly(wanted: bool) -> Iterator[None]:
+    """Trace without the series, which would take longer to compile than it would save."""
+    token = _BRIEF.set(wanted)
+    try:
+        yield
+    finally:
+        _BRIEF.reset(token)
 
 
 @jax.custom_jvp
@@ -28,7 +42,7 @@ def log_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     Before JAX 0.12, XLA's float64 logarithm is a scalar call on CPUs and would
     be half of a sweep. There, a series vectorises and is as accurate.
     """
-    if x.dtype != jnp.float64 or x.size <= 32:
+    if x.dtype != jnp.float64 or x.size <= 32 or _BRIEF.get():
         return jnp.log(x)
     if is_fusing():  # Then it is known to be for a CPU.
         return _log_by_series(x)
@@ -43,7 +57,8 @@ def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # Estrin's scheme, whose short chains of operations overlap. A division would split the kernel.
     series: list[Any] = list(_LOG_SERIES)
     while len(series) > 1:
-        pairs = [low + high * power for low, high in zip(series[::2], series[1::2], strict=False)]
+        neighbours = zip(series[::2], series[1::2], strict=False)
+        pairs = [lax.add(low, lax.mul(high, power)) for low, high in neighbours]
         series, power = pairs + series[2 * len(pairs) :], power * power
     # x - x passes a NaN on, which the integer arithmetic would hide.
     return exponent.astype(x.dtype) * math.log(2) + excess * series[0] + (x - x)

@@ -1,4 +1,4 @@
-"""The compiler options of a sweep."""
+"""The compiler's options on a CPU. They apply to one program, and change no global setting."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from . import fusing
+from .target import accepted
 
 _ON_CPU = {
     # XLA's default of 256 bits is a fifth slower where the processor has more.
@@ -13,19 +14,24 @@ _ON_CPU = {
     # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_BRIEFLY = {
-    "xla_backend_optimization_level": 1,
+BRIEFLY = {
+    "xla_backend_optimization_level": 2,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion"
+    ),
 }
+"""For a program that will not run for long: it compiles in half the time, and runs slower."""
+UNOPTIMISED = BRIEFLY | {"xla_backend_optimization_level": 0}
+"""For one whose arithmetic is on the parameters alone."""
 
 
-def compiled(function: Callable[..., Any], cpu: bool, brief: bool = False, **options: Any) -> Any:
-    """`jax.jit`, with the compiler options that suit a sweep. They apply to this function alone.
+def for_sweeps(brief: bool = False) -> dict[str, object]:
+    """They allow fused loops."""
+    return fusing.with_options(_ON_CPU | BRIEFLY if brief else _ON_CPU)
 
-    What will run only for a `brief` time is compiled sooner and less well. It must not be fused.
-    """
-    wanted = _ON_CPU | _BRIEFLY if brief else _ON_CPU
-    return jax.jit(
-        function, compiler_options=fusing.with_options(wanted) if cpu else None, **options
-    )
+
+def compiled(function: Callable[..., Any], cpu: bool) -> Any:
+    """`jax.jit`, with the options of a sweep."""
+    return jax.jit(function, compiler_options=accepted(for_sweeps()) if cpu else None)

@@ -19,6 +19,11 @@ def default_device() -> jax.Device | None:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def on_cpu() -> bool:
     """Whether arrays go to a CPU."""
     device = default_device()

@@ -7,6 +7,8 @@ from .target import on_cpu
 
 NODES = 40
 """Of the frailties' quadrature, that run side by side."""
+STRIDE = 4
+"""The steps that a GPU takes in each trip of a loop, and the rows in each of its lanes."""
 
 
 def step_overhead() -> int:
@@ -31,10 +33,20 @@ def vectorised(lanes: int) -> int:
     return max(lanes + -lanes % 8, 40) if lanes > 16 else lanes
 
 
+def usual(lanes: int, rows: int) -> int:
+    """One of a few numbers of lanes, for so many rows, that is `vectorised` or at most `lanes`.
+
+    Lanes are kept deep, so that one long subject more or fewer does not change their number.
+    """
+    if lanes <= 16 or lanes > 240:
+        return 1 << lanes.bit_length() - 1
+    return max(width for width in (40, 112, 240) if width == 40 or width <= min(lanes, rows // 120))
+
+
 def buffer(intervals: int) -> int:
     """How many of so many intervals to bridge at once."""
     if is_fusing():  # With nothing to dispatch, a narrow buffer waits less for its slowest slot.
         return 64 if intervals < 2**13 else 128
     if on_cpu():
         return int(np.clip(intervals // 160 * 32, 32, 480))
-    return int(np.clip(intervals // 8, 1024, 2**16))
+    return int(np.clip(intervals // 8, 1024, 2**17))

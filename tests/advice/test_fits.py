@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.chains import programs
-from jmmpp.devices import placement
 from jmmpp.priors import Gamma, Lomax, Normal
 
 from ..helpers import cohort_of, quiet_fit
@@ -76,12 +74,12 @@ def test_the_pull_is_the_shift_that_a_conjugate_prior_makes():
     assert 0.85 * shift < fit.prior_posterior().pull["y_mean[1]"] < 1.1 * shift
 
 
-def test_unequal_subjects_are_noticed_with_nothing_more_compiled():
+def test_unequal_subjects_are_noticed_with_nothing_more_compiled(compilations):
     warned(MODEL, cohort())
-    compiled = placement._jitted(programs.chunk, True, False)._cache_size()
+    compiled = len(compilations)
     _, text = warned(MODEL, cohort(np.random.default_rng(1).gamma(4, 1 / 4, 60)))
     assert 'frailty="visits"' in text
-    assert placement._jitted(programs.chunk, True, False)._cache_size() == compiled
+    assert len(compilations) == compiled
 
 
 @pytest.mark.slow

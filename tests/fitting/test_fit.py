@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.chains import engine, programs
+from jmmpp.chains import engine
 from jmmpp.devices import placement
 from jmmpp.fitting import resuming
 from jmmpp.priors import Fixed, Gamma
@@ -171,11 +171,10 @@ def test_the_bar_shows_time_left_and_progress_false_is_silent(model, example, ca
     assert "300/300" in (shown := capfd.readouterr().err) and "left]" in shown
 
 
-def test_a_second_fit_of_the_same_shape_compiles_nothing(fit, model, example):
-    compiled = placement._jitted(programs.chunk, True, False)._cache_size()
+def test_a_second_fit_of_the_same_shape_compiles_nothing(fit, model, example, compilations):
     other = reread(example, lambda frame: frame.assign(drugs=frame.drugs + 1))
     found = quiet_fit(model.replace(priors={"visit_rate": Gamma(1e6, [1e6, 5e5])}), other, **SHORT)
-    assert placement._jitted(programs.chunk, True, False)._cache_size() == compiled
+    assert not compilations
     np.testing.assert_allclose(
         found.posterior.visit_rate.mean(("chain", "draw")), [1, 2], atol=0.02
     )

@@ -1,0 +1,62 @@
+"""The GPU's program on a machine with no GPU: run on the CPU, or compiled for an NVIDIA T4.
+
+Compiling needs the extra `cuda-compiler`, and no device.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+from jax import lax
+
+import jmmpp as jm
+from jmmpp.arrays import stack
+from jmmpp.chains import programs
+from jmmpp.chains.engine import Engine
+from jmmpp.devices.placement import Placement
+from jmmpp.sampler.default_priors import resolve_priors
+
+
+@contextlib.contextmanager
+def as_on_a_gpu() -> Iterator[None]:
+    """`jmmpp` lays out and traces all as it would for a GPU."""
+
+    def elsewhere(*arguments: object, default: Callable[..., object], **_: object) -> object:
+        return default(*arguments)
+
+    jax.clear_caches()
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(lax, "platform_dependent", elsewhere),
+    ):
+        yield
+    jax.clear_caches()
+
+
+def sweeps(
+    model: jm.Model, cohort: jm.Cohort, values: dict, count: int, precision: str = "float64"
+) -> tuple[Callable[..., object], tuple]:
+    """The program that `jm.fit` runs for four chains, and its arguments."""
+    batch = jm.pack(model, cohort)
+    placement = Placement(model, batch, np.dtype(precision))
+    engine = Engine(model, placement, resolve_priors(model, batch))
+    state = placement.widened(stack([engine.start(values, 50)] * 4))
+    sources = np.arange(8, dtype=np.uint32).reshape(4, 2)
+    rest = (engine.prior_tables, None, sources, np.int32(0), np.int32(count), np.False_)
+    return functools.partial(programs.chunk, engine._kernel), (placement._batch, state, *rest)
+
+
+def for_a_t4(function: Callable[..., object], *arguments: object) -> jax.stages.Compiled:
+    from jax.experimental import topologies
+
+    target = Path(__file__).with_name("t4.txtpb").read_text()
+    found = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    there = jax.sharding.SingleDeviceSharding(found.devices[0])
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments
+    )
+    return jax.jit(function).lower(*shapes).compile()

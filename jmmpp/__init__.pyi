@@ -1,0 +1,50 @@
+from . import examples, outcomes, plots, priors
+from ._version import __version__
+from .batch.batch import Batch
+from .batch.packing import pack
+from .checking.predictive import prior_predictive
+from .data.cohort import Cohort
+from .data.reader import read_cohort
+from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
+from .fitting.backtest import backtest
+from .fitting.fit import compare, fit, load
+from .fitting.result import Fit
+from .model.model import Model
+from .model.params import Params
+from .model.states import States, progressive, reversible
+from .sampler.likelihood import log_likelihood
+from .sampler.paths import Paths, sample_paths
+from .sampler.sweep import gibbs
+from .simulation.simulate import simulate
+
+__all__ = [
+    "Batch",
+    "Cohort",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "Model",
+    "ModelWarning",
+    "Params",
+    "Paths",
+    "States",
+    "__version__",
+    "backtest",
+    "compare",
+    "examples",
+    "fit",
+    "gibbs",
+    "load",
+    "log_likelihood",
+    "outcomes",
+    "pack",
+    "plots",
+    "prior_predictive",
+    "priors",
+    "progressive",
+    "read_cohort",
+    "reversible",
+    "sample_paths",
+    "simulate",
+]

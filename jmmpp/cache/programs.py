@@ -1,0 +1,180 @@
+"""`jax.jit`, for a function whose compiled programs are kept on disk.
+
+JAX's own disk cache is a global setting, and traces a function to find its entry.
+Here the entry is named by the function and its arguments' structure, so a later
+process neither traces nor compiles. Where users' code is among the arguments no
+name can cover what it does, so it is traced, and the entry is named by the trace.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import pickle
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jaxtyping import PyTree
+
+from ..arrays import Leaf
+from ..xla.target import accepted, default_device
+from . import folder
+from .keys import ForeignError, key_of
+
+Options = Mapping[str, object]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Hashable
+
+
+class _Loaded(NamedTuple):
+    """A program from flat arrays to flat arrays, and the structure of its result."""
+
+    run: jax.stages.Compiled
+    result: Any
+
+    def __call__(self, leaves: list[Leaf]) -> PyTree:
+        return jax.tree.unflatten(self.result, self.run(*leaves))
+
+
+@jax.tree_util.register_static
+class _Memory:
+    """The programs that this process has loaded."""
+
+    def __init__(self) -> None:
+        self.loaded: dict[Hashable, _Loaded] = {}
+
+
+_memory = jax.jit(lambda: _Memory())
+"""Its trace holds the memory, so there is one for each of JAX's settings, and
+`jax.clear_caches` frees them all."""
+_LOADING = threading.RLock()
+
+
+class Kept:
+    """A function that is called as if jitted. `static` names the arguments that are not arrays.
+
+    The `options` are the compiler's, and apply on a CPU.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], options: Options | None
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static, self._options = function, static, options
+        self._signature = inspect.signature(function)
+        self._jitted = jax.jit(function, static_argnames=static)
+
+    def __call__(self, *arguments: PyTree, **named: PyTree) -> Any:
+        leaves, found = self._find(self._signature.bind(*arguments, **named).arguments)
+        return self._jitted(*arguments, **named) if found is None else found(leaves)
+
+    def prepared(self, **given: PyTree) -> Callable[..., Any]:
+        """For many quick calls. It takes arrays just like these by name, and checks only shapes."""
+        if (found := self._find(given)[1]) is None:
+            return functools.partial(self._jitted, **{name: given[name] for name in self._static})
+        return lambda **arrays: found(jax.tree.leaves(arrays))
+
+    def _find(self, given: Mapping[str, PyTree]) -> tuple[list[Leaf], _Loaded | None]:
+        leaves, tree = jax.tree.flatten(
+            {name: _Static(x) if name in self._static else x for name, x in given.items()}
+        )
+        if (device := _sole_device(leaves)) is None:
+            return leaves, None
+        loaded = _memory.eval_shape().loaded
+        if (key := (self, tree, device, *map(jax.typeof, leaves))) not in loaded:
+            with _LOADING, jax.default_device(device):
+                if key not in loaded:
+                    loaded[key] = self._load(tree, leaves, device)
+        return leaves, loaded[key]
+
+    def _load(self, tree: Any, leaves: list[Leaf], device: jax.Device) -> _Loaded:
+        """From the disk if it can be, and otherwise compiled and put there."""
+        options = dict(self._options or {}) if device.platform == "cpu" else {}
+        kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
+        key = None
+        with contextlib.suppress(ForeignError):
+            key = key_of((self._function, tree, kinds, options), device)
+        if key is not None and (found := _read(key, len(leaves), device)):
+            return found
+        lowered, result = self._lower(tree, leaves)
+        saved = result if key is not None else None
+        if key is None:
+            text = lowered.as_text()
+            # A callback does not outlive its process, and a long constant may be someone's data.
+            if "callback" not in text and 'dense<"0x' not in text:
+                key = key_of((text, kinds, options), device)
+                if found := _read(key, len(leaves), device):
+                    return found._replace(result=result)
+        run = lowered.compile(accepted(options))
+        if key is not None:
+            _write(key, run, saved)
+        return _Loaded(run, result)
+
+    def _lower(self, tree: Any, leaves: list[Leaf]) -> tuple[jax.stages.Lowered, Any]:
+        results = []
+
+        def flat(*leaves: Leaf) -> list[Leaf]:
+            given = jax.tree.unflatten(tree, leaves)
+            given = {name: x.value if name in self._static else x for name, x in given.items()}
+            made, result = jax.tree.flatten(self._function(**given))
+            results.append(result)
+            return made
+
+        flat.__name__ = self._function.__name__
+        return jax.jit(flat).lower(*leaves), results[0]
+
+
+def kept(*static: str, options: Options | None = None) -> Callable[[Callable[..., Any]], Kept]:
+    """A decorator that makes a `Kept`."""
+    return functools.partial(Kept, static=static, options=options)
+
+
+def _sole_device(leaves: list[Leaf]) -> jax.Device | None:
+    """Where a call runs. None under a caller's transformation, mesh or debugging, or if its
+    arrays are on several devices."""
+    config: Any = jax.config
+    if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return None
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    devices = set()
+    for leaf in (leaf for leaf in leaves if type(leaf) is not np.ndarray):
+        if isinstance(leaf, jax.core.Tracer):
+            return None
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            if not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding):
+                return None
+            devices |= leaf.devices()
+    if len(devices) > 1:
+        return None
+    return devices.pop() if devices else default_device() or jax.local_devices()[0]
+
+
+def _read(key: str, inputs: int, device: jax.Device) -> _Loaded | None:
+    try:
+        if (content := folder.read(key)) is None:
+            return None
+        program, outputs, outline = pickle.loads(content)
+        if b"lapack_" in program:  # JAX links LAPACK only on lowering a call, and crashes without.
+            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
+        run = serialize_executable.deserialize_and_load(program, *trees, device.client, [device])
+    except Exception:  # Whatever is wrong with it, compiling again mends it.
+        return None
+    return _Loaded(run, jax.tree.structure(outline))
+
+
+def _write(key: str, run: jax.stages.Compiled, result: Any) -> None:
+    if folder.location() is not None:
+        with contextlib.suppress(Exception):  # Not every backend can serialise every program.
+            program, _, outputs = serialize_executable.serialize(run)
+            outline = None if result is None else result.unflatten([0] * result.num_leaves)
+            folder.write(key, pickle.dumps((program, outputs.num_leaves, outline)))

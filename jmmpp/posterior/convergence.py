@@ -1,0 +1,75 @@
+"""Effective sample sizes and R-hat, as Vehtari et al. (2021) define them.
+
+They are tested to equal ArviZ's, whose import takes longer than a small fit.
+"""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+Chains = Float[np.ndarray, "chain draw"]
+
+_NAMES = ("ess", "ess_tail", "r_hat")
+
+
+def convergence(
+    draws: Float[np.ndarray, "chain draw element"],
+) -> dict[str, Float[np.ndarray, " element"]]:
+    """Bulk and tail ESS, and rank-normalised split R-hat. NaN under 8 draws."""
+    found = np.full((draws.shape[2], len(_NAMES)), np.nan)
+    with np.errstate(all="ignore"):
+        for element, x in enumerate(np.moveaxis(draws, 2, 0)):
+            if x.shape[1] >= 8 and not np.isnan(x).any():
+                found[element] = _of_one(x.astype(float))
+    return dict(zip(_NAMES, found.T, strict=True))
+
+
+def _of_one(x: Chains) -> tuple[float, float, float]:
+    halves = _halved(x)
+    scores = _normal_scores(halves)
+    tail = min(_ess(halves <= bound) for bound in np.quantile(x, [0.05, 0.95]))
+    bulk = _ess(scores)
+    if len(x) == 1:  # Its halves stand in for two chains.
+        halves = _halved(x[:, : x.shape[1] // 2 * 2].reshape(2, -1))
+        scores = _normal_scores(halves)
+    spreads = _normal_scores(np.abs(halves - np.median(halves)))
+    return bulk, tail, max(_r_hat(scores), _r_hat(spreads))
+
+
+def _halved(x: Chains) -> Chains:
+    length = x.shape[1] // 2
+    return np.vstack([x[:, :length], x[:, -length:]])
+
+
+def _normal_scores(x: Chains) -> Chains:
+    from scipy.special import ndtri
+
+    ranks = pd.Series(x.ravel()).rank().to_numpy()
+    return ndtri((ranks - 3 / 8) / (x.size + 1 / 4)).reshape(x.shape)
+
+
+def _variances(x: Chains) -> tuple[float, float]:
+    """Within the chains, and over them all (their eq. 3)."""
+    within = x.var(axis=1, ddof=1).mean()
+    return within, within * (1 - 1 / x.shape[1]) + x.mean(axis=1).var(ddof=1)
+
+
+def _r_hat(x: Chains) -> float:
+    within, overall = _variances(x)
+    return np.sqrt(overall / within)
+
+
+def _ess(x: Chains) -> float:
+    """Their eqs. 10 to 13: autocorrelations are added in pairs, while those are positive."""
+    if (x == x.flat[0]).all():
+        return x.size
+    length, (within, overall) = x.shape[1], _variances(x)
+    power = np.abs(np.fft.rfft(x - x.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    covariance = np.fft.irfft(power.mean(axis=0))[:length] / length
+    correlation = np.append(1, 1 - (within - covariance[1:]) / overall)
+    pairs = correlation[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    last = np.append(pairs[:-1] <= 0, True).argmax()
+    # The next even lag steadies the estimate for chains that alternate.
+    further = correlation[2 * last] if pairs[last] >= 0 else max(correlation[2 * last], 0)
+    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + further
+    return x.size / max(time, 1 / np.log10(x.size))

@@ -1,0 +1,41 @@
+"""Loops that take several steps at a time.
+
+Where the number of trips depends on the data, a GPU's host waits for the device at each one.
+With a stride it waits once in so many steps, and usually the first stride is enough.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+T = TypeVar("T")
+
+
+def until_done(
+    more: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], start: T, stride: int
+) -> T:
+    """`lax.while_loop`, for a `step` that does no harm once there is no `more` to do."""
+
+    def several(carry: T) -> T:
+        return lax.fori_loop(0, stride, lambda _, carry: step(carry), carry)
+
+    if stride == 1:
+        return lax.while_loop(more, step, start)
+    return lax.while_loop(more, several, several(start))
+
+
+def times(count: Int[Array, ""], step: Callable[[Array, T], T], start: T, stride: int) -> T:
+    """`lax.fori_loop` from 0 to `count`. Steps past the end repeat the last and are dropped."""
+    if stride == 1:
+        return lax.fori_loop(jnp.int32(0), count, step, start)
+
+    def one(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index, old = carry
+        new = step(jnp.maximum(jnp.minimum(index, count - 1), 0), old)
+        return index + 1, jax.tree.map(lambda a, b: jnp.where(index < count, a, b), new, old)
+
+    return until_done(lambda carry: carry[0] < count, one, (jnp.int32(0), start), stride)[1]

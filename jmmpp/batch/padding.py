@@ -87,8 +87,12 @@ def rounded(batch: Batch, states: int) -> Batch:
     row = np.full(old.size, -1, np.int32)
     row[along] = layout.rows(whose, np.arange(len(along)) - begins[whose])
     shape = shape_of(batch)
-    sizes = ("subjects", "groups", "cases", *["segments"] * (batch.subjects.tail_lanes is None))
-    shape = shape._replace(**{name: rung(getattr(shape, name)) for name in sizes})
+    shape = shape._replace(
+        subjects=rung(shape.subjects),
+        segments=rung(shape.segments),
+        groups=rung(shape.groups),
+        cases=rung(shape.cases),
+    )
     return _widened(_moved(batch, layout.grid, row), shape)
 
 
@@ -103,8 +107,8 @@ def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
         first=grown.rows.first & real,
         counted=grown.rows.counted & real,
         subject=np.where(real, grown.rows.subject, np.int32(batch.n_subjects)),
-        allowed=None if batch.rows.allowed is None else grown.rows.allowed | ~real,
-        jumps=None if batch.rows.jumps is None else grown.rows.jumps & real,
+        allowed=None if grown.rows.allowed is None else grown.rows.allowed | ~real,
+        jumps=None if grown.rows.jumps is None else grown.rows.jumps & real,
     )
     outcomes = {
         name: dataclasses.replace(

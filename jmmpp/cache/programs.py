@@ -13,7 +13,7 @@ import inspect
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -113,7 +113,7 @@ class Kept:
                 key = key_of((text, kinds, options), device)
                 if found := _read(key, len(leaves), device):
                     return found._replace(result=result)
-        run = lowered.compile(accepted(options))
+        run = lowered.compile(cast(dict, accepted(options)))
         if key is not None:
             _write(key, run, saved)
         return _Loaded(run, result)

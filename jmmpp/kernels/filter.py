@@ -88,6 +88,8 @@ class Filtered(NamedTuple):
     The number of states, as a value, means that the chain did not move in between.
     On a subject's first row a pointer means nothing.
     """
+    back: Float[Array, "steps state state lanes"] | None = None
+    """The law that the pointers are drawn from, but 0 on a subject's first row."""
 
     def at(self, rows: Int[Array, " points"]) -> Float[Array, "state points"]:
         """The log filter at these flat rows, with a largest entry of 0."""
@@ -112,6 +114,11 @@ def by_step(x: Array, lanes: int) -> Array:
     return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, lanes), -2, 0)
 
 
+def by_row(x: Array) -> Array:
+    """The inverse of `by_step`."""
+    return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+
 def _down(
     grid: Grid, step: Callable[[Array, PyTree], tuple[Array, T]], start: Array, rows: PyTree
 ) -> tuple[Array, T]:
@@ -124,10 +131,12 @@ def forward(
     grid: Grid,
     source: random.Stream | None = None,
     factors: Factors | None = None,
+    with_back: bool = False,
 ) -> Filtered:
     """Run the filter over ``terms(block)`` for each block.
 
-    With a `source`, draw pointers too: through `factors`, if there are any.
+    With a `source`, draw pointers too: through `factors`, if there are any. Without one,
+    the result can come `with_back`.
     """
     weight = jax.eval_shape(terms, jnp.int32(0)).log_weight
 
@@ -156,11 +165,15 @@ def forward(
             )
             return current, (current, pointers)
 
-        carry, (log_filter, pointers) = _down(grid, step, carry, inputs)
+        end, (log_filter, pointers) = _down(grid, step, carry, inputs)
         grown = jnp.where(
             by_step(made.first, grid.lanes), 0, logspace.largest(jnp.swapaxes(log_filter, 0, 1))
         )
-        return carry, Filtered(log_filter, by_step(common, grid.lanes) + grown, pointers)
+        filtered = Filtered(log_filter, by_step(common, grid.lanes) + grown, pointers)
+        if with_back:
+            before = jnp.concatenate([carry[None], log_filter[:-1]])
+            filtered = filtered._replace(back=recursion.looking_back(before, *inputs[1]))
+        return end, filtered
 
     # Recomputing a block for its gradient keeps memory at one filter per row.
     body = jax.checkpoint(block, prevent_cse=False) if grid.blocks > 1 else block

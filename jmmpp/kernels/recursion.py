@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..xla import logspace, products
-from ..xla.memory import stored
+from ..xla.memory import store, stored
 
 
 class Recursion(NamedTuple):
@@ -37,6 +37,25 @@ def drawing(
     log_matrix = _forgetting(first, log_matrix)
     rests = None if log_stay is None else _rests(log_stay, log_matrix, uniform(1))
     return Recursion(_drawing_step, (log_matrix, rests, uniform(0)))
+
+
+def looking_back(
+    before: Float[Array, "steps state lanes"],
+    first: Bool[Array, "steps lanes"],
+    log_matrix: Float[Array, "steps state state lanes"],
+) -> Float[Array, "steps state state lanes"]:
+    """The law of the state before each row, given its own and the log filter `before` it."""
+    states, top = before.shape[1], logspace.largest(jnp.swapaxes(before, 0, 1))
+    joint = [store(before[:, k] - top)[:, None] + log_matrix[:, k] for k in range(states)]
+    if states == 2:  # One exponential serves.
+        lead = store(joint[0] - joint[1])
+        lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
+        leads = (lead > 0)[:, None] == np.array([True, False]).reshape(1, 2, 1, 1)
+        shares, total = jnp.where(leads, 1, lesser[:, None]), 1 + lesser
+    else:
+        shares = jnp.exp(jnp.stack(joint, axis=1) - store(logspace.largest(joint))[:, None])
+        total = logspace.total(jnp.swapaxes(shares, 0, 1))
+    return shares * jnp.where(first[:, None], 0, 1 / total)[:, None]
 
 
 def diagonal(matrix: Float[Array, "state state rows"]) -> Float[Array, "state rows"]:

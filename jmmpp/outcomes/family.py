@@ -32,6 +32,21 @@ LINKS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
 """For each support: the map to the real line, and its inverse."""
 
 
+@jax.custom_jvp
+def _at_levels(x: Float[Array, "state level"], level: Int[Array, " rows"]) -> Array:
+    return logspace.select(x.T[:, :, None], level)
+
+
+@_at_levels.defjvp
+def _at_levels_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """One matrix product reverses far quicker than a choice for each level."""
+    (x, level), change = primals, tangents[0]
+    if x.shape[1] > 25:
+        return _at_levels(x, level), change[:, level]
+    chosen = level[None] == jnp.arange(x.shape[1], dtype=level.dtype)[:, None]
+    return _at_levels(x, level), jnp.dot(change, chosen.astype(x.dtype), precision="highest")
+
+
 class Family(eqx.Module):
     """The law of an outcome, given the state.
 
@@ -209,7 +224,7 @@ class Family(eqx.Module):
                 )
             assert data.level is not None
             if state is None:
-                return logspace.select(x.T[:, :, None], data.level)
+                return _at_levels(x, data.level)
             return logspace.lookup(x.ravel(), x.shape[1] * state + data.level)
 
         fixed = {

@@ -79,10 +79,10 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
         )
         tail_moved |= uniforms[1 + segments :].ravel() > jnp.exp(log_stay - log_reach.ravel())
 
-    assert forward.pointers is not None
+    assert forward.filtered.pointers is not None
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
     row, before = filter.backward(
-        forward.pointers, final, batch.grid, dynamics.landing(batch, chain.living)
+        forward.filtered.pointers, final, batch.grid, dynamics.landing(batch, chain.living)
     )
     row_moved = (before != chain.living) & ~batch.rows.first
     if batch.rows.jumps is not None:

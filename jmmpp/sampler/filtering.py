@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Float
 
 from ..batch import tails
 from ..kernels import filter, random
@@ -14,7 +14,7 @@ from .dynamics import Dynamics
 class Forward(NamedTuple):
     """What the filter leaves."""
 
-    log_scale: Float[Array, " rows"]
+    filtered: filter.Filtered
     at_last: Float[Array, "phase subjects"]
     """The scaled log filter at each subject's last row. The exits have no weight."""
     tail_matrix: Float[Array, "segment phase phase lanes"]
@@ -22,30 +22,39 @@ class Forward(NamedTuple):
     """Log-probability of the silent rest of the window and of its end, from the last row."""
     onward: Float[Array, "segment phase lanes"]
     """The same from each segment's end."""
-    pointers: Int8[Array, "steps phase lanes"] | None
+
+    @property
+    def log_scale(self) -> Float[Array, " rows"]:
+        return self.filtered.log_scale.ravel()
 
     @property
     def log_closing(self) -> Float[Array, " subjects"]:
         return logspace.log_total(self.at_last + self.whole_tail)
 
 
-def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forward:
+def run_filter(
+    dynamics: Dynamics, source: random.Stream | None = None, with_back: bool = False
+) -> Forward:
     """Filter every subject. With a `source` of randomness, prepare backward sampling too."""
     batch, chain = dynamics.batch, dynamics.chain
     factors = None if source is None else dynamics.factors()
-    filtered = filter.forward(dynamics.terms, batch.grid, source, factors)
+    filtered = filter.forward(dynamics.terms, batch.grid, source, factors, with_back)
     at_last = filtered.at(batch.subjects.last_row)
     if chain.exits:
         at_last = jnp.pad(
             at_last, ((0, chain.exits), (0, 0)), constant_values=logspace.floor(at_last.dtype)
         )
+    return Forward(filtered, at_last, *from_last_row(dynamics))
+
+
+def from_last_row(dynamics: Dynamics) -> tuple[Array, Array, Array]:
+    """`tail_matrix`, `whole_tail` and `onward`."""
 
     def back(later: Array, matrix: Array) -> tuple[Array, Array]:
         return logspace.log_apply(matrix, later), later
 
-    matrices = dynamics.tail_matrices()
-    whole, onward = tails.scan(batch.subjects, back, dynamics.log_fates(), matrices, reverse=True)
-    return Forward(filtered.log_scale.ravel(), at_last, matrices, whole, onward, filtered.pointers)
+    matrices, subjects = dynamics.tail_matrices(), dynamics.batch.subjects
+    return matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
 
 
 def by_subject(dynamics: Dynamics, forward: Forward) -> Float[Array, " subjects"]:

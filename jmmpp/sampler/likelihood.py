@@ -13,8 +13,9 @@ from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import frailty_parameter
 from ..xla import logspace
-from .dynamics import Dynamics, Frailty
-from .filtering import by_subject, exact_infinity, run_filter
+from .dynamics import Frailty
+from .filtering import exact_infinity
+from .fisher import conditional
 from .frailty import Quadrature, given_frailty
 from .inputs import prepare
 from .level_span import span_of
@@ -55,14 +56,6 @@ def compiled_log_likelihood(
         if frailty is None
         else conditional(model, params, batch, frailty)
     )
-
-
-def conditional(
-    model: Model, params: Params, batch: Batch, frailty: Frailty | None
-) -> Float[Array, " subjects"]:
-    """Given the frailties, if the model has any."""
-    dynamics = Dynamics(model, params, batch, frailty)
-    return by_subject(dynamics, run_filter(dynamics))
 
 
 def marginal(model: Model, params: Params, batch: Batch) -> Float[Array, " subjects"]:

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-notebooks test-install lint docs benchmark paper clean
+.PHONY: demo test test-slow test-notebooks test-install test-cuda lint docs benchmark paper clean
 
 demo: $(VENV)/.base
 	$(BIN)/jmmpp demo
@@ -20,6 +20,12 @@ test-notebooks: $(VENV)/.test $(VENV)/.notebooks
 test-install: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m install
 
+# The plugin must be of JAX's own version. It goes beside the environment, where only these look.
+CUDA = JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 PYTHONPATH=$(abspath $(VENV))/cuda
+
+test-cuda: $(VENV)/.cuda
+	$(CUDA) $(BIN)/pytest -n auto --maxprocesses 4 -m cuda
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,8 +35,8 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
-benchmark: $(VENV)/.notebooks
-	$(BIN)/python -m benchmarks
+benchmark: $(VENV)/.notebooks $(VENV)/.cuda
+	$(CUDA) $(BIN)/python -m benchmarks $(MEASURES)
 
 paper: $(VENV)/.base
 	$(BIN)/python -m benchmarks.paper
@@ -44,6 +50,12 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.cuda: $(VENV)/.test
+	$(BIN)/python -m pip install --quiet --upgrade --target $(VENV)/cuda \
+		"jax-cuda12-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')" \
+		nvidia-cuda-nvcc-cu12 nvidia-nvjitlink-cu12
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python

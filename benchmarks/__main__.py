@@ -13,14 +13,17 @@ from pathlib import Path
 
 # The module of each measure, and the cores that it may use.
 MEASURES = {
+    "fits": ("waits", 1),
+    "commands": ("waits", 1),
+    "resamples": ("waits", 1),
+    "launches": ("launches", 1),
+    "gradient": ("sweeps", 1),
     "yardstick": ("sweeps", 1),
     "full_cohort": ("sweeps", 1),
     "states": ("sweeps", 1),
     "shapes": ("sweeps", 1),
     "generators": ("sweeps", 1),
     "two_chains": ("sweeps", 2),
-    "compiling": ("sweeps", 1),
-    "compiling_on_two_cores": ("sweeps", 2),
     "memory": ("scale", 2),
     "reading": ("scale", 1),
     "single_precision": ("scale", 2),
@@ -28,6 +31,9 @@ MEASURES = {
     "hard_example": ("mixing", 1),
     "against_nuts": ("mixing", 1),
 }
+
+
+_ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "JMMPP_CACHE": "off"}
 
 
 def measure(name: str) -> None:
@@ -85,7 +91,7 @@ def main() -> None:
     for name in options.measures or MEASURES:
         command = [sys.executable, "-W", "ignore", "-m", "benchmarks", "--here", name]
         with subprocess.Popen(
-            command, stdout=subprocess.PIPE, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | _ENVIRONMENT
         ) as child:
             for text in child.stdout:
                 print(line(*json.loads(text)), flush=True)

@@ -22,6 +22,8 @@ MEASURES = {
     "5 states": 11,
     "reading": 3,
     "compiling": 7,
+    "value": 21,
+    "gradient": 21,
 }
 """And their rounds."""
 
@@ -35,6 +37,14 @@ folder = tempfile.TemporaryDirectory()
 
 @functools.cache
 def timer(name):
+    if name in ("value", "gradient"):
+        jax.config.update("jax_enable_x64", True)
+        case = cohorts.named("copd")
+        total = lambda *inputs: jm.log_likelihood(case.model, *inputs).sum()
+        run = jax.jit(total if name == "value" else jax.value_and_grad(total))
+        inputs = case.model.params(**case.start), jax.device_put(jm.pack(case.model, case.cohort))
+        calls = lambda: [jax.block_until_ready(run(*inputs)) for _ in range(30)]
+        return lambda: timing.seconds_of(calls)
     if name == "reading":
         path, model = scale._written(folder.name, 1), scale._full().model
         read = functools.partial(jm.read_cohort, path, subject="id", time="time", end="end")
@@ -62,6 +72,7 @@ def _seconds(worker: subprocess.Popen, name: str) -> float:
 def main(other: str, *names: str) -> None:
     """Print each measure's time here over its time there."""
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    os.environ["JMMPP_CACHE"] = "off"
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         workers = [

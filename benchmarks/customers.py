@@ -106,5 +106,6 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JMMPP_CACHE"] = "off"  # Timings include compiling.
     warnings.simplefilter("ignore", jm.DataWarning)
     {one.__name__: one for one in (cdnow, grocery, speed, scale)}[sys.argv[1]](*sys.argv[2:])

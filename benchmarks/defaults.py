@@ -8,44 +8,21 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
-from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.batch import padding
-from jmmpp.devices.placement import Placement
-from jmmpp.fitting import job
 
 from .pool import one_process_per_core
 
 FOLDS = (1, 10, 100, 1000, 10_000)
 
 
-class _Padded(Placement):
-    """Cohorts of like size get one shape. That changes no posterior, and saves compiling."""
-
-    def __init__(self, batch: jm.Batch, dtype: np.dtype) -> None:
-        shape = padding.shape_of(batch)
-        depth, lanes = (
-            max(64, 1 << (size - 1).bit_length()) for size in (shape.depth, shape.lanes)
-        )
-        shape = shape._replace(
-            depth=depth, steps=32, lanes=lanes - 8 * (lanes > 128), records=2**14
-        )
-        super().__init__(padding.padded(batch, shape), dtype)
-        self._record_row = self._record_row[: len(batch.record_row)]
-
-
 @contextlib.contextmanager
 def _fitting() -> Iterator[list[warnings.WarningMessage]]:
-    with (
-        jax.enable_x64(True),
-        mock.patch.object(job, "Placement", _Padded),
-        warnings.catch_warnings(record=True) as caught,
-    ):
+    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield caught
 

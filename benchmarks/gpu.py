@@ -1,6 +1,6 @@
 """The GPU's program on a machine with no GPU: run on the CPU, or compiled for an NVIDIA T4.
 
-Compiling needs the extra `cuda-compiler`, and no device.
+Compiling needs JAX's CUDA plugin, which `make` installs, and no device.
 """
 
 import contextlib

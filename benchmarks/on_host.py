@@ -46,5 +46,7 @@ class Batches:
         if self._shape is None or padding.covering([needed, self._shape]) != self._shape:
             spare = 1 if len(batches) >= 500 else 1.4
             roomy = {name: int(spare * x) for name, x in needed._asdict().items()}
-            self._shape = needed._replace(**roomy)._replace(subjects=needed.subjects, linked=False)
+            self._shape = needed._replace(**roomy)._replace(
+                subjects=needed.subjects, linked=needed.linked
+            )
         return [padding.padded(batch, self._shape) for batch in batches]

@@ -1,17 +1,15 @@
-"""The time of a warm sweep, and of compiling it."""
+"""The time of a warm sweep, and of a gradient."""
 
 import functools
 import multiprocessing
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.errors import counted
-from jmmpp.xla.target import cores
 
 from . import cohorts
 from .timing import Row, Sweeper, interleaved, seconds_of, sweeps_for, under_plain_jit
@@ -27,37 +25,53 @@ def _timer(case: cohorts.Case, **options: object) -> functools.partial:
     return functools.partial(sweeper.seconds, count)
 
 
-def _against_yardstick(
-    label: str, case: cohorts.Case, target: str, plain_jit: bool = False
-) -> Iterator[Row]:
+def _against_yardstick(label: str, case: cohorts.Case, *targets: str) -> Iterator[Row]:
+    """A second target is for `jm.gibbs` under a plain `jit`."""
     # The yardstick starts afresh in each round, so it gets enough sweeps to leave its start behind.
     count = max(sweeps_for(len(case.frame), case.living), 8 if len(case.frame) > 10**6 else 50)
     visits = len(case.frame)
     timers = [functools.partial(Yardstick(case).seconds, count), _timer(case)]
-    timers += [under_plain_jit(case.model, case.cohort, case.start, count)] if plain_jit else []
+    timers += [under_plain_jit(case.model, case.cohort, case.start, count) for _ in targets[1:]]
     theirs, *ours = interleaved(*timers)
-    for times, suffix in zip(ours, ("", ", `jm.gibbs` under a plain `jit`"), strict=False):
+    suffixes = ("", ", `jm.gibbs` under a plain `jit`")
+    for times, target, suffix in zip(ours, targets, suffixes, strict=False):
         detail = (
             f"{np.median(times) / visits * 1e9:.0f} against "
             f"{np.median(theirs) / visits * 1e9:.0f} ns per visit"
         )
         yield Row(
-            f"Sweep over the yardstick's: {label}{suffix}",
-            list(times / theirs),
-            "" if suffix else target,
-            detail,
+            f"Sweep over the yardstick's: {label}{suffix}", list(times / theirs), target, detail
         )
 
 
 def yardstick() -> Iterator[Row]:
     """Sweep time over the C++ yardstick's, on copd and ex1."""
-    yield from _against_yardstick("copd", cohorts.named("copd"), "<= 0.6", plain_jit=True)
-    yield from _against_yardstick("ex1", cohorts.named("ex1"), "<= 1.5", plain_jit=True)
+    yield from _against_yardstick("copd", cohorts.named("copd"), "<= 0.28", "<= 0.5")
+    yield from _against_yardstick("ex1", cohorts.named("ex1"), "<= 1", "<= 2")
 
 
 def full_cohort() -> Iterator[Row]:
     """The same on 76,888 subjects."""
-    yield from _against_yardstick("copd, 76,888 subjects", cohorts.named("copd", FULL), "<= 0.6")
+    yield from _against_yardstick("copd, 76,888 subjects", cohorts.named("copd", FULL), "<= 0.4")
+
+
+def gradient() -> Iterator[Row]:
+    """`value_and_grad` of the likelihood under a caller's `jit`, over its value."""
+    case = cohorts.named("copd")
+
+    def total(params: jm.Params, batch: jm.Batch) -> jax.Array:
+        return jm.log_likelihood(case.model, params, batch).sum()
+
+    def timer(function: Callable[..., object]) -> float:
+        return seconds_of(lambda: [jax.block_until_ready(function(*inputs)) for _ in range(30)])
+
+    with jax.enable_x64(True):
+        inputs = case.model.params(**case.start), jax.device_put(jm.pack(case.model, case.cohort))
+        functions = jax.jit(total), jax.jit(jax.value_and_grad(total))
+        value, both = interleaved(*(functools.partial(timer, f) for f in functions), rounds=21)
+    yield Row(
+        "`value_and_grad` of `log_likelihood` over its value, copd", list(both / value), "<= 2.5"
+    )
 
 
 def states() -> Iterator[Row]:
@@ -157,31 +171,3 @@ def two_chains() -> Iterator[Row]:
         detail,
     )
     yield Row("The same over one chain that has both cores", list(2 * free / two))
-
-
-def compiling() -> Iterator[Row]:
-    """Seconds to trace and compile the paper's sweep."""
-    case, times = cohorts.named("copd"), []
-    for _ in range(3):
-        jax.clear_caches()
-        times.append(
-            seconds_of(functools.partial(Sweeper(case.model, case.cohort, case.start).seconds, 1))
-        )
-    yield Row(
-        f"Seconds to trace and compile the paper's sweep, {counted(cores(), 'core')}", times, "<= 6"
-    )
-
-
-def compiling_on_two_cores() -> Iterator[Row]:
-    """The same where XLA can compile in parallel, and compilations in a second fit."""
-    yield from compiling()
-    case, compilations = cohorts.named("copd"), []
-    options = {"draws": 200, "warmup": 100, "chains": 2, "progress": False}
-    jm.fit(case.model, case.cohort, **options)
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compilations.append("backend_compile" in event)
-    )
-    jm.fit(
-        case.model, cohorts.Case(case.frame.assign(y=case.frame.y + 1)).cohort, seed=1, **options
-    )
-    yield Row("Compilations in a second fit of the same shape", [sum(compilations)], "<= 0")

@@ -50,6 +50,13 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(one, tree)
 
 
+def on_host(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """`cast`, but to NumPy arrays, which a compiled call moves to its device all at once."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, dtype if np.asarray(x).dtype.kind == "f" else None), tree
+    )
+
+
 def stack(trees: Sequence[PyTree]) -> PyTree:
     """One pytree with a new leading axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

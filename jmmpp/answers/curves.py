@@ -13,6 +13,7 @@ from ..cache.programs import kept
 from ..model.chain import Chain
 from ..sampler.frailty import prior_nodes
 from ..xla import logspace
+from ..xla.options import for_answers
 from .future import occupancy, transition_matrix
 from .rates import Rates
 from .stays import generators
@@ -64,7 +65,7 @@ def _as_rows(rates: Rates) -> tuple[Array, Array]:
     return moves, jnp.tile(rates.begins.T, (1, draws))
 
 
-@kept("chain", "integrated")
+@kept("chain", "integrated", options=for_answers)
 def _over_time(
     chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array
 ) -> Array:
@@ -121,7 +122,7 @@ def _lifetime(q: np.ndarray) -> np.ndarray:
     )
 
 
-@kept("chain")
+@kept("chain", options=for_answers)
 def _at_last_change(chain: Chain, rates: Rates) -> Reached:
     found = _at_each_change(chain, *_as_rows(rates), True, 0.0)
     return jax.tree.map(lambda x: jnp.moveaxis(x[-1], -1, 0), found)

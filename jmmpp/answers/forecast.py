@@ -26,6 +26,7 @@ from ..posterior.posterior import Posterior
 from ..quadrature.forward import Found
 from ..sampler.dynamics import in_groups
 from ..simulation.values import Ragged, Sampler
+from ..xla.options import for_answers
 from . import futures, horizons
 from .ahead import Ahead
 from .forecast_table import ForecastTable
@@ -92,7 +93,7 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
         )
 
 
-@kept()
+@kept(options=for_answers)
 def _rates(ahead: Ahead, model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
     batch = dataclasses.replace(batch, groups=ahead.outlook.groups)
     return tuple(in_groups(rate, params, batch, None) for rate in model.rates)

@@ -21,6 +21,7 @@ from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import Forward, by_subject, run_filter
 from ..sampler.likelihood import compiled_log_likelihood
 from ..xla import logspace
+from ..xla.options import for_answers
 from .scoring import thinned
 
 _PATIENCE = 6e10
@@ -40,7 +41,7 @@ def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects
     return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
 
 
-@kept()
+@kept(options=for_answers)
 def _without_frailty(model: Model, params: Params, batch: Batch, reader: Reader) -> Found:
     dynamics, one = Dynamics(model, params, batch), jnp.ones(1, params.dtype)
     forward, everyone = run_filter(dynamics), jnp.arange(batch.n_subjects, dtype=jnp.int32)

@@ -20,6 +20,7 @@ from ..quadrature.rules import Rule
 from ..quadrature.smoothing import Evidence, smoothed
 from ..sampler.dynamics import Dynamics, Frailty
 from ..xla import logspace
+from ..xla.options import for_answers
 from . import with_exits
 from .future import tamed, transition_matrix
 from .outlook import Outlook
@@ -39,7 +40,7 @@ class Points(NamedTuple):
     outlook: Outlook | None
 
 
-@kept()
+@kept(options=for_answers)
 def _states(
     model: Model,
     params: Params,
@@ -72,7 +73,7 @@ def _states(
     return with_alive(model, jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases))
 
 
-@kept("past_only")
+@kept("past_only", options=for_answers)
 def _without_frailty(
     model: Model,
     params: Params,
@@ -159,7 +160,7 @@ class Smoother:
         return sofar
 
 
-@kept()
+@kept(options=for_answers)
 def most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:

@@ -20,6 +20,7 @@ from ..quadrature.forward import Found, Reached, Reader, Values
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.filtering import Forward, by_subject, run_filter
 from ..xla import logspace
+from ..xla.options import for_answers
 from .scorer import Scorer, at_end
 from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, with_alive
 
@@ -54,7 +55,7 @@ class _AtEnd(Reader):
         return {"states": with_alive(dynamics.model, reached.phases)} | frailties, reached.frailty
 
 
-@kept()
+@kept(options=for_answers)
 def _given(model: Model, params: Params, batch: Batch, frailty: Frailty, times: Array) -> Found:
     dynamics = Dynamics(model, params, batch, frailty)
     forward = run_filter(dynamics)

@@ -28,14 +28,16 @@ class Layout(NamedTuple):
 
 
 def rung(size: int) -> int:
-    """The next of a few sizes, so that cohorts of like size share compiled code.
-
-    It adds under 12%, and under 2% where running the padding would outlast compiling.
-    """
-    found = min(size, 16)
+    """The next of a few sizes, so that cohorts of like size share compiled code."""
+    found = min(size, 1)
     while found < size:
-        found += max(found * 3 // 25 if found < 2**18 else found // 50, 1)
+        found = _above(found, 1)
     return found
+
+
+def _above(size: int, rows_each: int) -> int:
+    """At most 12% more than the next size, or 2% where running padding would outlast compiling."""
+    return (size + 1) * (112 if size * rows_each < 2**18 else 102) // 100
 
 
 def lay_out(
@@ -80,7 +82,14 @@ def _shallow(total: int, longest: int, block: int, rounded: bool) -> Grid:
 
 
 def _grid(depth: int, lanes: int, block: int, rounded: bool) -> Grid:
-    if rounded:
-        depth = max(rung(depth * lanes) // lanes, depth)
-    blocks = -(-depth // max(block // lanes, 1))
-    return Grid(blocks, -(-depth // blocks), lanes)
+    if not rounded:
+        blocks = -(-depth // max(block // lanes, 1))
+        return Grid(blocks, -(-depth // blocks), lanes)
+    # As `rung`, through the depths that divide into whole blocks.
+    most, found, steps = max(widths.fused_block(block) // lanes, 1), 1, 1
+    while found < depth:
+        limit, before = _above(found, lanes), found
+        found, steps = max((limit - limit % n, n) for n in range(most - most // 4, most + 1))
+        if limit <= 2 * most or found <= before:
+            found = steps = limit
+    return Grid(found // steps, steps, lanes)

@@ -25,7 +25,8 @@ from ..xla.target import accepted, default_device
 from . import folder
 from .keys import ForeignError, key_of
 
-Options = Mapping[str, object]
+Options = Mapping[str, object] | Callable[[int], Mapping[str, object]]
+"""The compiler's, on a CPU. A function is given the size of the largest argument."""
 
 
 @jax.tree_util.register_static
@@ -59,10 +60,7 @@ _LOADING = threading.RLock()
 
 
 class Kept:
-    """A function that is called as if jitted. `static` names the arguments that are not arrays.
-
-    The `options` are the compiler's, and apply on a CPU.
-    """
+    """A function that is called as if jitted. `static` names the arguments that are not arrays."""
 
     def __init__(
         self, function: Callable[..., Any], static: tuple[str, ...], options: Options | None
@@ -97,7 +95,8 @@ class Kept:
 
     def _load(self, tree: Any, leaves: list[Leaf], device: jax.Device) -> _Loaded:
         """From the disk if it can be, and otherwise compiled and put there."""
-        options = dict(self._options or {}) if device.platform == "cpu" else {}
+        options = self._options if self._options and device.platform == "cpu" else {}
+        options = dict(options(max(map(np.size, leaves))) if callable(options) else options)
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
         key = None
         with contextlib.suppress(ForeignError):

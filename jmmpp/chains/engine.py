@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from ..arrays import Leaf, cast, stack, unstack
+from ..arrays import Leaf, on_host, stack, unstack
 from ..devices.placement import Placement, anonymous
 from ..model.model import Model
 from ..model.params import Params
@@ -71,9 +71,7 @@ class Engine:
         )
 
     def _cast(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda x: np.asarray(x, self.dtype if np.asarray(x).dtype.kind == "f" else None), tree
-        )
+        return on_host(tree, self.dtype)
 
     @contextlib.contextmanager
     def precision(self) -> Iterator[None]:
@@ -192,7 +190,7 @@ class Engine:
         count = len(points)
         index = np.arange(count + -count % _POINTS).reshape(-1, _POINTS) % count
         with jax.enable_x64(True):
-            shared = cast((self.scales, self.prior_tables, Params(dict(fixed))), np.dtype(float))
+            shared = on_host((self.scales, self.prior_tables, Params(dict(fixed))), float)
             parts = [programs.unpacked(self.model, *shared, points[rows]) for rows in index]
             return jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:count], *parts)
 

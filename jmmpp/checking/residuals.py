@@ -26,9 +26,10 @@ from ..model.params import Params
 from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty, outcome_values
 from ..xla import logspace
+from ..xla.options import for_answers
 
 
-@kept()
+@kept(options=for_answers)
 def _one_step(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> tuple[Array, dict[str, Float[Array, "2 rows"]]]:

@@ -41,7 +41,9 @@ def marks_shown(text: pd.Series) -> set[str]:
 def marks_at_top(column: pd.Series) -> set[str]:
     """`marks_shown` by the first rows' text."""
     head = column.iloc[:1000]
-    return marks_shown(cells.tidy(head[~_is_typed(head)])) if cells.is_text(head) else set()
+    if not cells.is_text(head) or all(str(cell).isalnum() for cell in head.to_numpy(object)):
+        return set()
+    return marks_shown(cells.tidy(head[~_is_typed(head)]))
 
 
 def _is_typed(column: pd.Series) -> Bool[np.ndarray, " rows"]:

@@ -72,14 +72,15 @@ class Placement:
         device = device or default_device()  # The chains' threads would not see the caller's.
         self.dtype, self.scales, self.device = dtype, scales_of(batch), device
         self.whole = batch
-        self.rows, self.local_subjects = batch.grid.size, batch.n_subjects
+        self.local_subjects = batch.n_subjects
         with jax.default_device(device):
             self.threads = on_cpu()
         """Whether each chain gets a thread. A GPU does better with all chains in one kernel."""
         self.vectorised = not self.threads
         with jax.enable_x64(dtype == np.float64), jax.default_device(device):
             batch = padding.rounded(batch, model.chain.living)
-            self._record_row, hints = batch.record_row, np.full(batch.grid.size, -1, np.int8)
+            self.rows, self._record_row = batch.grid.size, batch.record_row
+            hints = np.full(self.rows, -1, np.int8)
             self._batch = cast(with_hints(anonymous(batch), hints), dtype)
 
     def widened(self, state: GibbsState) -> GibbsState:
@@ -102,7 +103,7 @@ class Placement:
         state = self.widened(state) if isinstance(state, GibbsState) else state
         with jax.default_device(self.device):
             if hints is not None:
-                placed = np.full(batch.grid.size, -1, np.int8)
+                placed = np.full(self.rows, -1, np.int8)
                 placed[self._record_row] = hints
                 batch = with_hints(batch, jax.device_put(placed))
             result = jax.device_get(_program(function, self.brief)(kernel, batch, state, *rest))

@@ -119,6 +119,10 @@ def by_row(x: Array) -> Array:
     return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
 
+def _at_step(step: Int[Array, ""], x: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, step, x.ndim - 2, False, allow_negative_indices=False)
+
+
 def _down(
     grid: Grid, step: Callable[[Array, PyTree], tuple[Array, T]], start: Array, rows: PyTree
 ) -> tuple[Array, T]:
@@ -155,11 +159,15 @@ def forward(
         log_weight = logspace.bounded(made.log_weight)
         common = logspace.largest(log_weight)
         advance, inputs = recursion_for(made, index)
-        inputs = jax.tree.map(
-            lambda x: by_step(x, grid.lanes), (log_weight - common[None], inputs, made.landing)
-        )
+        whole = (log_weight - common[None], inputs, made.landing)
+        inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), whole)
+        if source is not None:  # With no gradient to reverse, rows can be read where they lie.
+            inputs = jnp.arange(grid.steps, dtype=jnp.int32)
+            whole = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, grid.lanes), whole)
 
         def step(previous: Array, row: PyTree) -> tuple[Array, PyTree]:
+            if source is not None:
+                row = jax.tree.map(functools.partial(_at_step, row), whole)
             current, pointers = jax.tree.map(
                 lambda x: landed(x, row[2]), advance(previous, *row[:2])
             )

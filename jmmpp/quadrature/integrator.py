@@ -190,11 +190,13 @@ class Integrator:
         self, function: Callable[..., Found], params: Values, nodes: Nodes, seed: int, *rest: Any
     ) -> Found:
         """``function(arithmetic, model, params, plan, jobs, levels, *rest, source)``, merged."""
-        random, sofar = np.random.default_rng(seed), None
-        for levels, jobs in itertools.product(nodes.level_nodes(), nodes.jobs()):
-            source = random.integers(2**32, size=2, dtype=np.uint32)
+        sofar = None
+        for number, (levels, jobs) in enumerate(
+            itertools.product(nodes.level_nodes(), nodes.jobs())
+        ):
+            source = np.array([seed, number], np.uint32)
             found = self._call(function, params, jobs, levels, *rest, source)
-            sofar = found if sofar is None else merged(sofar, found, random)
+            sofar = found if sofar is None else merged(sofar, found, np.random.default_rng(source))
         assert sofar is not None
         return sofar
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import limits
-from ..arrays import cast, is_traced
+from ..arrays import is_traced, on_host
 from ..batch.batch import Batch
 from ..data.cohort import Cohort
 from ..data.histories import Histories
@@ -38,7 +38,7 @@ class Recipe(NamedTuple):
             f"Simulating up to {max(slots):,} events per subject",
             "Check the rates against the window's length.",
         )
-        arrays = cast((plan.batch, plan.pool), self.params.dtype)
+        arrays = on_host((plan.batch, plan.pool), self.params.dtype)
         return draw(
             self.key,
             plan.model,

@@ -27,6 +27,11 @@ UNOPTIMISED = BRIEFLY | {"xla_backend_optimization_level": 0}
 """For one whose arithmetic is on the parameters alone."""
 
 
+def for_answers(size: int) -> dict[str, object]:
+    """For a program that runs for a few hundred draws, on arrays of at most this size."""
+    return BRIEFLY if size < 2**15 else {}
+
+
 def for_sweeps(brief: bool = False) -> dict[str, object]:
     """They allow fused loops."""
     return fusing.with_options(_ON_CPU | BRIEFLY if brief else _ON_CPU)

@@ -28,6 +28,11 @@ def lane_capacity(states: int) -> tuple[int, int]:
     return 2**15, max(2**26 // states**3, 2**10)
 
 
+def fused_block(block: int) -> int:
+    """With little to dispatch for each block, smaller ones stay in a nearer cache."""
+    return min(block, 2**11) if on_cpu() else block
+
+
 def vectorised(lanes: int) -> int:
     """At least so many lanes. LLVM unrolls a loop over 32 or fewer, and does not vectorise it."""
     return max(lanes + -lanes % 8, 40) if lanes > 16 else lanes

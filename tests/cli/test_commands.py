@@ -1,6 +1,8 @@
 """The command line, on real data where it is present."""
 
 import html.parser
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pytest
 import jmmpp as jm
 from jmmpp.cli import main
 from jmmpp.cli.arguments import parser
-from jmmpp.cli.models import model_of
+from jmmpp.cli.models import FAMILIES, model_of
 
 CDNOW = ["--subject", "customer", "--time", "date", "--end", "1998-06-30", "--unit", "years"]
 
@@ -264,3 +266,10 @@ def test_flags_build_the_same_model_as_the_library():
         frailty=("visits", "death"),
     )
     assert model_of(parser().parse_args(["check", "file", *flags(states="2"), *extra])) == wanted
+
+
+def test_help_loads_no_numerical_library_and_names_every_family():
+    command = [sys.executable, "-X", "importtime", "-m", "jmmpp", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "numpy" not in done.stderr and "jax" not in done.stderr
+    assert ", ".join(FAMILIES) in " ".join(done.stdout.split())

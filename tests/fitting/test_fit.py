@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
+from benchmarks.gpu import as_on_a_gpu
 from jmmpp.chains import engine
-from jmmpp.devices import placement
 from jmmpp.fitting import resuming
 from jmmpp.priors import Fixed, Gamma
 
@@ -236,6 +236,24 @@ def test_the_marginal_move_is_taken_where_it_pays_and_keeps_the_posterior():
     assert (moved.posterior.visit_rate.diff("state") > 0).all()
 
 
+@pytest.mark.slow
+def test_the_move_between_sweeps_is_weighed_against_compiling_and_can_be_resumed(tmp_path):
+    """Its chains agree with those that make the move in every sweep."""
+    model, _, cohort = jm.examples.example1("III")
+    model = model.replace(priors={**model.priors, "y_mean": jm.priors.Normal(0, 2)})
+    whole = quiet_fit(model, cohort, draws=5000)
+    assert_same_posterior(
+        whole.summary(), quiet_fit(model, cohort, draws=5000, sampler="marginal").summary()
+    )
+    quiet_fit(model, cohort, draws=203).save(tmp_path / "part.nc")
+    with warnings.catch_warnings(action="ignore"):
+        resumed = jm.load(tmp_path / "part.nc").extend(98, progress=False)
+    assert "move_acceptance" in resumed.sample_stats
+    assert resumed.sample_stats.equals(whole.sample_stats.isel(draw=slice(301)))
+    easy = jm.examples.example1("II")
+    assert "move_acceptance" not in quiet_fit(easy.model, easy.cohort).sample_stats
+
+
 def test_more_states_than_the_data_hold_an_unused_move_and_an_outlier():
     random = np.random.default_rng(0)
     rows = {
@@ -311,17 +329,10 @@ def test_a_frame_is_not_mistaken_for_a_cohort(model):
 
 
 @pytest.mark.slow
-def test_chains_in_one_kernel_as_on_a_gpu_give_the_same_posterior(fit, model, example, monkeypatch):
-    place = placement.Placement.__init__
-
-    def as_on_a_gpu(self, *arguments):
-        place(self, *arguments)
-        self.threads, self.vectorised = False, True
-
-    monkeypatch.setattr(placement.Placement, "__init__", as_on_a_gpu)
-    assert_same_posterior(
-        quiet_fit(model, example.cohort, sampler="marginal").summary(), fit.summary()
-    )
+def test_chains_in_one_kernel_as_on_a_gpu_give_the_same_posterior(fit, model, example):
+    with as_on_a_gpu():
+        found = quiet_fit(model, example.cohort, sampler="marginal")
+    assert_same_posterior(found.summary(), fit.summary())
 
 
 @pytest.mark.slow

@@ -136,6 +136,7 @@ def settings():
     return dict(jax.config.values), dict(os.environ), list(warnings.filters), numpy.geterr()
 before = settings()
 import jmmpp as jm
+from jmmpp import *
 assert settings() == before
 jax.config.update("jax_num_cpu_devices", 2)  # This fails once a backend has started.
 assert not {"blackjax", "arviz", "matplotlib"} & set(sys.modules)

@@ -219,6 +219,29 @@ def test_gradients_match_finite_differences(states, scale, counts):
     )
 
 
+@pytest.mark.parametrize(
+    "states",
+    [jm.progressive(2, death=True), pytest.param(jm.reversible(3), marks=pytest.mark.slow)],
+)
+def test_forward_mode_and_second_derivatives_match_finite_differences(states):
+    """Each subject has a weight of its own, and the outcome a value for each level."""
+    random, model = np.random.default_rng(2), jm.Model(states, {"n": jm.outcomes.Poisson(by="g")})
+    frame = random_records(random)
+    batch = jm.pack(model, cohort_of(frame.assign(g=random.integers(3, size=17)), end="end"))
+    values = random_values(random, model) | {"n_mean": random.uniform(1, 6, (len(states.names), 3))}
+    point, unravel = ravel_pytree(model.params(**values))
+    direction, weights = point * random.normal(size=len(point)), random.normal(size=4)
+
+    def function(x):
+        return weights @ jm.log_likelihood(model, unravel(x), batch)
+
+    along = jax.jit(lambda x: jax.jvp(jax.value_and_grad(function), (x,), (direction,)))
+    (_, gradient), (slope, curvature) = along(point)
+    ahead, behind = (along(point + step * direction)[0] for step in (1e-5, -1e-5))
+    np.testing.assert_allclose([slope, gradient @ direction], (ahead[0] - behind[0]) / 2e-5, 1e-7)
+    np.testing.assert_allclose(curvature, (ahead[1] - behind[1]) / 2e-5, rtol=1e-5, atol=1e-7)
+
+
 def test_it_takes_traced_values_and_follows_their_precision():
     model, random = jm.Model(jm.progressive(2, death=True), OUTCOMES), np.random.default_rng(0)
     batch = jm.pack(model, cohort_of(random_records(random), end="end"))

@@ -35,6 +35,8 @@ def advance(
         cycle, place = divmod(first, PERIOD)
         if place == 0:
             chains, trace = engine.advance(chains, sources, first, 1)
+            acceptance = last.get("move_acceptance", np.zeros(len(chains), engine.dtype))
+            trace.stats["move_acceptance"] = acceptance[:, None]
         else:
             steps = slice((place - 1) * TRIES, (min(place + stop - first, PERIOD) - 1) * TRIES)
             drawn = [_drawn(proposal, source, cycle) for source in sources.tolist()]

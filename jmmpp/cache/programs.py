@@ -50,13 +50,22 @@ class _Memory:
     """The programs that this process has loaded."""
 
     def __init__(self) -> None:
-        self.loaded: dict[Hashable, _Loaded] = {}
+        self._loaded: dict[Hashable, _Loaded] = {}
+
+    def get(self, key: Hashable, load: Callable[[], _Loaded]) -> _Loaded:
+        with _LOADING:  # Chains' threads wait for one program, and do not each compile it.
+            found = self._loaded[key] = self._loaded.pop(key, None) or load()
+            if len(self._loaded) > _MOST_LOADED:
+                del self._loaded[next(iter(self._loaded))]
+        return found
 
 
 _memory = jax.jit(lambda: _Memory())
 """Its trace holds the memory, so there is one for each of JAX's settings, and
 `jax.clear_caches` frees them all."""
 _LOADING = threading.RLock()
+_MOST_LOADED = 64
+"""Each takes hundreds of the 65,530 memory maps that Linux allows, past which XLA crashes."""
 
 
 class Kept:
@@ -86,12 +95,8 @@ class Kept:
         )
         if (device := _sole_device(leaves)) is None:
             return leaves, None
-        loaded = _memory.eval_shape().loaded
-        if (key := (self, tree, device, *map(jax.typeof, leaves))) not in loaded:
-            with _LOADING, jax.default_device(device):
-                if key not in loaded:
-                    loaded[key] = self._load(tree, leaves, device)
-        return leaves, loaded[key]
+        key = (self, tree, device, *map(jax.typeof, leaves))
+        return leaves, _memory.eval_shape().get(key, lambda: self._load(tree, leaves, device))
 
     def _load(self, tree: Any, leaves: list[Leaf], device: jax.Device) -> _Loaded:
         """From the disk if it can be, and otherwise compiled and put there."""
@@ -103,7 +108,8 @@ class Kept:
             key = key_of((self._function, tree, kinds, options), device)
         if key is not None and (found := _read(key, len(leaves), device)):
             return found
-        lowered, result = self._lower(tree, leaves)
+        with jax.default_device(device):
+            lowered, result = self._lower(tree, leaves)
         saved = result if key is not None else None
         if key is None:
             text = lowered.as_text()
@@ -112,7 +118,8 @@ class Kept:
                 key = key_of((text, kinds, options), device)
                 if found := _read(key, len(leaves), device):
                     return found._replace(result=result)
-        run = lowered.compile(cast(dict, accepted(options)))
+        with jax.default_device(device):
+            run = lowered.compile(cast(dict, accepted(options)))
         if key is not None:
             _write(key, run, saved)
         return _Loaded(run, result)

@@ -27,7 +27,7 @@ from ..sampler.default_priors import PriorTables
 from ..sampler.space import Space
 from ..sampler.sweep import GibbsState, start
 from ..sampler.trace import Trace, Values
-from ..xla.fusing import can_fuse
+from ..xla.fusing import may_fuse
 from ..xla.target import cores
 from . import programs
 from .programs import CHUNK, Kernel
@@ -65,7 +65,7 @@ class Engine:
         placement, self._held = self.placement, held
         work = placement.rows * self.model.chain.living**3
         placement.brief = work < _BRIEF if held else placement.rows < _FEW
-        fused = placement.threads and not placement.vectorised and can_fuse()
+        fused = placement.threads and not placement.vectorised and may_fuse()
         self._kernel = Kernel(
             self.model, placement.shards, placement.vectorised, fused, placement.brief
         )

@@ -3,6 +3,9 @@
 They are tested to equal ArviZ's, whose import takes longer than a small fit.
 """
 
+import functools
+import statistics
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -19,7 +22,7 @@ def convergence(
     found = np.full((draws.shape[2], len(_NAMES)), np.nan)
     with np.errstate(all="ignore"):
         for element, x in enumerate(np.moveaxis(draws, 2, 0)):
-            if x.shape[1] >= 8 and not np.isnan(x).any():
+            if x.shape[1] >= 8 and np.isfinite(x).all():
                 found[element] = _of_one(x.astype(float))
     return dict(zip(_NAMES, found.T, strict=True))
 
@@ -42,10 +45,15 @@ def _halved(x: Chains) -> Chains:
 
 
 def _normal_scores(x: Chains) -> Chains:
-    from scipy.special import ndtri
-
     ranks = pd.Series(x.ravel()).rank().to_numpy()
-    return ndtri((ranks - 3 / 8) / (x.size + 1 / 4)).reshape(x.shape)
+    return _scores(x.size)[(2 * ranks - 2).astype(int)].reshape(x.shape)
+
+
+@functools.lru_cache(maxsize=2)
+def _scores(count: int) -> Float[np.ndarray, " rank"]:
+    """Of the ranks 1, 1.5, 2 and so on. Ties share their mean rank."""
+    shares = (np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)
+    return np.fromiter(map(statistics.NormalDist().inv_cdf, shares.tolist()), float)
 
 
 def _variances(x: Chains) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from ..sampler.frailty import frail_rates
 from ..sampler.level_span import Span, span_of
 from ..sampler.trace import Values
 from ..xla import logspace, widths
-from ..xla.fusing import can_fuse, fusing
+from ..xla.fusing import fusing, may_fuse
 from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .arithmetic import IN_LOGS, PLAIN, Arithmetic
@@ -128,7 +128,7 @@ class Integrator:
     ) -> None:
         self.model, self.layout = model, lay_out(model, jax.device_get(batch), merged)
         self.arithmetic: Arithmetic = PLAIN
-        self._device, self._fused = default_device(), on_cpu() and can_fuse()
+        self._device, self._fused = default_device(), on_cpu() and may_fuse()
         self._reach = Reach(model, self.layout, any_past)
         self._spreads = {kind: frailty_parameter(kind) for kind in model.frailty}
         self.place(self.layout.plan)

@@ -45,15 +45,20 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
     return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
+def may_fuse() -> bool:
+    """Whether ``JMMPP_FUSE=0`` does not forbid it."""
+    return os.environ.get("JMMPP_FUSE") != "0"
+
+
 def can_fuse() -> bool:
-    """Whether XLA takes the options for it, and ``JMMPP_FUSE=0`` does not forbid it."""
-    return _TESTED and os.environ.get("JMMPP_FUSE") != "0" and accepted(_NEEDED) == _NEEDED
+    """Whether XLA also takes the options for it. Finding out compiles a little."""
+    return _TESTED and may_fuse() and accepted(_NEEDED) == _NEEDED
 
 
 @contextlib.contextmanager
 def fusing(wanted: bool = True) -> Iterator[None]:
     """Trace with or without fused loops. The program must be compiled for a CPU, `with_options`."""
-    token = _WANTED.set(wanted and _TESTED)
+    token = _WANTED.set(wanted and can_fuse())
     try:
         yield
     finally:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.cache import folder, keys
+from jmmpp.cache import folder, keys, programs
 from jmmpp.cache.programs import Kept
 from jmmpp.sampler.likelihood import compiled_log_likelihood
 from jmmpp.xla import logspace
@@ -66,6 +66,16 @@ def test_the_key_covers_the_installation_the_processor_and_the_settings(
     with jax.default_matmul_precision("bfloat16"):
         assert compiles()
     assert not compiles()
+
+
+def test_a_process_holds_only_the_programs_that_it_used_last(compilations, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_LOADED", 2)
+    jax.clear_caches()
+    counts = []
+    for size in (1, 2, 1, 3, 1, 2):
+        SCALED(np.ones(size))
+        counts.append(compilations.count("jit(scaled)"))
+    assert counts == [1, 2, 2, 3, 3, 4]
 
 
 def another_keys(path):

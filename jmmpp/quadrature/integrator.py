@@ -142,8 +142,8 @@ class Integrator:
     def _call(self, function: Callable[..., Any], params: Values, *rest: Any) -> Any:
         arrays = {"values": dict(params), "leaves": self._leaves, "rest": rest}
         own, tree = jax.tree.flatten((arrays["values"], rest))
-        key = (function, self.arithmetic, tree, *((np.shape(x), np.result_type(x)) for x in own))
         with jax.enable_x64(True), jax.default_device(self._device):
+            key = (function, self.arithmetic, tree, *map(jax.typeof, own))
             if (call := self._calls.get(key)) is None:
                 call = self._calls[key] = _on_plan.prepared(
                     function=function,

@@ -86,7 +86,7 @@ def _grid(depth: int, lanes: int, block: int, rounded: bool) -> Grid:
         blocks = -(-depth // max(block // lanes, 1))
         return Grid(blocks, -(-depth // blocks), lanes)
     # As `rung`, through the depths that divide into whole blocks.
-    most, found, steps = max(widths.fused_block(block) // lanes, 1), 1, 1
+    most, found, steps = max(widths.fused_block(block, lanes) // lanes, 1), 1, 1
     while found < depth:
         limit, before = _above(found, lanes), found
         found, steps = max((limit - limit % n, n) for n in range(most - most // 4, most + 1))

@@ -11,6 +11,8 @@ from .fusing import fused, is_fusing
 
 # Running sums are kept about this short, so that float32 adds up millions of rows accurately.
 _RUN = 4096
+_MANY = 2**14
+"""Rows below which a scatter loses less than a fused loop takes to compile."""
 
 
 def tally(
@@ -20,7 +22,7 @@ def tally(
     if size > 64:
         return _scatter(category, values, size)
     width = next((n for n in range(256, 32, -8) if len(category) % n == 0), None)
-    if is_fusing() and size <= 12 and width is not None:
+    if is_fusing() and size <= 12 and len(category) >= _MANY and width is not None:
         return _by_column(category, values, size, width)
     # A GPU's scatter queues up on few addresses, and adds in no fixed order.
     return lax.platform_dependent(

@@ -28,9 +28,12 @@ def lane_capacity(states: int) -> tuple[int, int]:
     return 2**15, max(2**26 // states**3, 2**10)
 
 
-def fused_block(block: int) -> int:
-    """With little to dispatch for each block, smaller ones stay in a nearer cache."""
-    return min(block, 2**11) if on_cpu() else block
+def fused_block(block: int, lanes: int) -> int:
+    """With little to dispatch for each block, smaller ones stay in a nearer cache.
+
+    A cohort with few lanes is small, and compiles sooner as one block.
+    """
+    return min(block, 2**11) if on_cpu() and lanes >= 240 else block
 
 
 def vectorised(lanes: int) -> int:

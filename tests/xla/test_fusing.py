@@ -9,6 +9,7 @@ from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.sweep import start, sweep
 from jmmpp.xla.fusing import fused, fusing, is_fusing
 from jmmpp.xla.options import compiled
+from jmmpp.xla.tally import tally
 
 from ..helpers import cohort_of
 
@@ -38,6 +39,19 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     program = compiled(halve, True).lower(table, table).compile()
     assert "xla_cpu_small_call" in program.as_text()
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
+
+
+@pytest.mark.parametrize("rows", [240 * 70, 40 * 4097])
+def test_fused_sums_by_category_are_numpys(rows):
+    random = np.random.default_rng(0)
+    category, values = random.integers(-1, 6, rows), random.random((2, rows))
+
+    def sums(category, values):
+        with fusing():
+            return tally(category, list(values), 5)
+
+    wanted = [np.bincount(category + 1, x)[1:6] for x in values]
+    np.testing.assert_allclose(compiled(sums, True)(category, values), wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

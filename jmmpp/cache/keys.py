@@ -82,6 +82,22 @@ def key_of(program: object, device: jax.Device) -> str:
     return hashlib.sha256(repr((around, spelt_out(program))).encode()).hexdigest()
 
 
+def trace_of(lowered: jax.stages.Lowered) -> list[object] | None:
+    """All that a program does, whoever wrote it. None if it must not be kept.
+
+    A callback does not outlive its process, and an array of over 100 numbers, which the text
+    shows in hexadecimal, may be someone's records. Later versions of JAX hold constants
+    beside the text, and have no public way to them.
+    """
+    text = lowered.as_text()
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", None) or ()
+    if "callback" in text or 'dense<"0x' in text or text.count("jax.const ") != len(constants):
+        return None
+    if any(x.size > 100 or jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) for x in constants):
+        return None
+    return [text, *map(np.asarray, constants)]
+
+
 def _name(thing: Any) -> str:
     name = f"{thing.__module__}.{getattr(thing, '__qualname__', None) or thing.__name__}"
     own = name.partition(".")[0] in (_PACKAGE, "builtins", "jax", "equinox", "blackjax")

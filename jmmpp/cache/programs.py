@@ -23,7 +23,7 @@ from jaxtyping import PyTree
 from ..arrays import Leaf
 from ..xla.target import accepted, default_device
 from . import folder
-from .keys import ForeignError, key_of
+from .keys import ForeignError, key_of, trace_of
 
 Options = Mapping[str, object] | Callable[[int], Mapping[str, object]]
 """The compiler's, on a CPU. A function is given the size of the largest argument."""
@@ -111,13 +111,10 @@ class Kept:
         with jax.default_device(device):
             lowered, result = self._lower(tree, leaves)
         saved = result if key is not None else None
-        if key is None:
-            text = lowered.as_text()
-            # A callback does not outlive its process, and a long constant may be someone's data.
-            if "callback" not in text and 'dense<"0x' not in text:
-                key = key_of((text, kinds, options), device)
-                if found := _read(key, len(leaves), device):
-                    return found._replace(result=result)
+        if key is None and (trace := trace_of(lowered)) is not None:
+            key = key_of((trace, kinds, options), device)
+            if found := _read(key, len(leaves), device):
+                return found._replace(result=result)
         with jax.default_device(device):
             run = lowered.compile(cast(dict, accepted(options)))
         if key is not None:

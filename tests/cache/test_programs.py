@@ -147,13 +147,14 @@ def test_readers_see_whole_entries_while_others_write_and_trim(cache, monkeypatc
 
 
 def test_a_users_family_is_known_by_what_its_code_does(cache, compilations):
-    """Neither the class's name nor its source changes with the `power` that it reads."""
+    """Neither the class's name nor its source changes with the array that it reads."""
 
     class Own(jm.outcomes.Family):
         parameters = {"mean": "real"}  # noqa: RUF012
 
         def log_density(self, y, p):
-            return -(abs(y - p.mean) ** power)
+            table = jax.numpy.asarray(np.append(power, np.arange(49.0)))
+            return -(abs(y - p.mean) ** table[(0 * y).astype(int)])
 
         def priors(self, data):
             return {"mean": jm.priors.Normal(0, 1)}

@@ -54,7 +54,8 @@ class _Memory:
 
     def get(self, key: Hashable, load: Callable[[], _Loaded]) -> _Loaded:
         with _LOADING:  # Chains' threads wait for one program, and do not each compile it.
-            found = self._loaded[key] = self._loaded.pop(key, None) or load()
+            found = self._loaded.pop(key) if key in self._loaded else load()
+            self._loaded[key] = found
             if len(self._loaded) > _MOST_LOADED:
                 del self._loaded[next(iter(self._loaded))]
         return found

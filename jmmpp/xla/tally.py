@@ -21,9 +21,8 @@ def tally(
     """Add up each value by category. Categories outside ``range(size)`` are dropped."""
     if size > 64:
         return _scatter(category, values, size)
-    width = next((n for n in range(256, 32, -8) if len(category) % n == 0), None)
-    if is_fusing() and size <= 12 and len(category) >= _MANY and width is not None:
-        return _by_column(category, values, size, width)
+    if is_fusing() and size <= 12 and (shape := _in_runs(len(category))):
+        return _by_column(category, values, size, *shape)
     # A GPU's scatter queues up on few addresses, and adds in no fixed order.
     return lax.platform_dependent(
         category,
@@ -66,7 +65,17 @@ def _mask(category: Array, values: Sequence[Array], size: int) -> Array:
     return jnp.stack([jnp.where(matches, value[None], 0).sum(axis=1) for value in values])
 
 
-def _by_column(category: Array, values: Sequence[Array], size: int, width: int) -> Array:
+def _in_runs(rows: int) -> tuple[int, int] | None:
+    """A few runs and a width into which so many rows divide, if they are many."""
+    width = next((n for n in range(256, 32, -8) if rows % n == 0), None)
+    if width is None or rows < _MANY:
+        return None
+    fewest = -(-rows // width // _RUN)
+    runs = next((n for n in range(fewest, 4 * fewest) if rows // width % n == 0), None)
+    return None if runs is None else (runs, width)
+
+
+def _by_column(category: Array, values: Sequence[Array], size: int, runs: int, width: int) -> Array:
     """Masked sums vectorise where a scatter does not, if their loop is one kernel."""
     kinds = jnp.arange(size, dtype=jnp.int32)[:, None]
 
@@ -74,8 +83,6 @@ def _by_column(category: Array, values: Sequence[Array], size: int, width: int) 
         own = row[0][None] == kinds
         return [t + jnp.where(own, x[None], 0) for t, x in zip(totals, row[1:], strict=True)], None
 
-    count = len(category) // width
-    runs = next(n for n in range(-(-count // _RUN), count + 1) if count % n == 0)
     rows = [x.reshape(runs, -1, width) for x in (category.astype(jnp.int32), *values)]
     empty = [jnp.zeros((size, width), values[0].dtype)] * len(values)
     totals = fused(lambda: lax.map(lambda run: lax.scan(add, empty, run, unroll=4)[0], rows))

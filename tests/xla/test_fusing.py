@@ -41,7 +41,7 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
 
 
-@pytest.mark.parametrize("rows", [240 * 70, 40 * 4097])
+@pytest.mark.parametrize("rows", [240 * 70, 248 * 4101])
 def test_fused_sums_by_category_are_numpys(rows):
     random = np.random.default_rng(0)
     category, values = random.integers(-1, 6, rows), random.random((2, rows))

@@ -16,13 +16,15 @@ _ON_CPU = {
 }
 BRIEFLY = {
     "xla_backend_optimization_level": 2,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion"
     ),
 }
-"""For a program that will not run for long: it compiles in half the time, and runs slower."""
+"""For a program that will not run for long: it compiles sooner, and runs slower.
+
+Turning `xla_cpu_use_fusion_emitters` off would save more, but gives wrong numbers under JAX 0.10.
+"""
 UNOPTIMISED = BRIEFLY | {"xla_backend_optimization_level": 0}
 """For one whose arithmetic is on the parameters alone."""
 

@@ -21,7 +21,7 @@ from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from ..arrays import Leaf
-from ..xla.target import accepted, default_device
+from ..xla.target import accepted, default_device, on_cpu
 from . import folder
 from .keys import ForeignError, key_of, trace_of
 
@@ -78,17 +78,23 @@ class Kept:
         functools.update_wrapper(self, function)
         self._function, self._static, self._options = function, static, options
         self._signature = inspect.signature(function)
-        self._jitted = jax.jit(function, static_argnames=static)
+        self._jitted = functools.cache(self._jit)
 
     def __call__(self, *arguments: PyTree, **named: PyTree) -> Any:
         leaves, found = self._find(self._signature.bind(*arguments, **named).arguments)
-        return self._jitted(*arguments, **named) if found is None else found(leaves)
+        return self._jitted(on_cpu())(*arguments, **named) if found is None else found(leaves)
 
     def prepared(self, **given: PyTree) -> Callable[..., Any]:
         """For many quick calls. It takes arrays just like these by name, and checks only shapes."""
         if (found := self._find(given)[1]) is None:
-            return functools.partial(self._jitted, **{name: given[name] for name in self._static})
+            static = {name: given[name] for name in self._static}
+            return functools.partial(self._jitted(on_cpu()), **static)
         return lambda **arrays: found(jax.tree.leaves(arrays))
+
+    def _jit(self, cpu: bool) -> Callable[..., Any]:
+        """For calls that cannot be kept. Fixed options still apply, since fused loops need them."""
+        options = accepted(self._options) if cpu and isinstance(self._options, Mapping) else None
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
 
     def _find(self, given: Mapping[str, PyTree]) -> tuple[list[Leaf], _Loaded | None]:
         leaves, tree = jax.tree.flatten(

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
+from jmmpp.cache.programs import Kept
 from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.sweep import start, sweep
 from jmmpp.xla.fusing import fused, fusing, is_fusing
-from jmmpp.xla.options import compiled
+from jmmpp.xla.options import compiled, for_sweeps
 from jmmpp.xla.tally import tally
 
 from ..helpers import cohort_of
@@ -39,6 +40,8 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     program = compiled(halve, True).lower(table, table).compile()
     assert "xla_cpu_small_call" in program.as_text()
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
+    with jax.debug_nans(True):  # A kept program is then left to `jit`, and still needs its options.
+        np.testing.assert_array_equal(Kept(halve, (), for_sweeps())(table, table), 3.25 * table)
 
 
 @pytest.mark.parametrize("rows", [240 * 70, 248 * 4101])

@@ -6,6 +6,7 @@ import enum
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import os
 import platform
 import subprocess
@@ -51,10 +52,9 @@ def _processor() -> str:
             command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
             return subprocess.run(command, capture_output=True, check=True, text=True).stdout
         with open("/proc/cpuinfo") as lines:
-            first = iter(lines.readline, "\n")
-            kept = [line for line, _ in zip(first, range(100), strict=False)]
+            first = list(itertools.takewhile(str.strip, lines))
         changing = ("cpu mhz", "bogomips", "clock", "microcode")
-        return "".join(line for line in kept if not line.lower().startswith(changing))
+        return "".join(line for line in first if not line.lower().startswith(changing))
     except (OSError, subprocess.SubprocessError):
         return f"{platform.processor()} {platform.node()}"
 
@@ -110,9 +110,7 @@ def spelt_out(x: object) -> object:
     """As nested lists of plain values, whose `repr` is the same in any process."""
     if type(x) in _PLAIN:
         return x
-    if isinstance(x, type | types.FunctionType):
-        return [_name(x)]
-    if isinstance(x, jax.stages.Wrapped | jax.numpy.ufunc):  # Such as `jnp.exp`.
+    if isinstance(x, type | types.FunctionType | jax.stages.Wrapped | jax.numpy.ufunc):
         return [_name(x)]
     if isinstance(x, np.dtype):
         return ["dtype", str(x)]

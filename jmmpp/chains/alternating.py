@@ -11,13 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from ..arrays import stack, unstack
-from ..model.params import Params
+from ..arrays import stack
 from ..sampler.marginal import TRIES, Proposal
 from ..sampler.sweep import GibbsState
-from ..sampler.trace import Trace, Values, join
+from ..sampler.trace import Trace, Values, join, placed
 from .engine import Engine
-from .proposal import PERIOD, log_density, sample
+from .proposal import log_density, sample
+
+PERIOD = 8
+"""One step in so many is a sweep."""
 
 
 def advance(
@@ -91,6 +93,4 @@ def _moves(
         for name, x in last.items()
     }
     stats |= {"log_likelihood": log_likelihood, "move_acceptance": acceptance}
-    ends = unstack({name: x[:, -1] for name, x in draws.items()})
-    moved = [x._replace(position=Params(end)) for x, end in zip(states, ends, strict=True)]
-    return moved, Trace(draws, stats)
+    return placed(states, {name: x[:, -1] for name, x in draws.items()}), Trace(draws, stats)

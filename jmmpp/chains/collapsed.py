@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
-from ..arrays import stack, unstack
+from ..arrays import stack
 from ..model.params import Params
 from ..quadrature.arithmetic import IN_LOGS, PLAIN
 from ..quadrature.rules import Fineness
 from ..sampler.surrogate import TRAJECTORIES, Noise, Proposed, Surrogate, propose
 from ..sampler.sweep import GibbsState
-from ..sampler.trace import Trace, Values
+from ..sampler.trace import Trace, Values, placed
 from .engine import Engine
 
 _GROUP = 4
@@ -115,7 +115,7 @@ def advance(
         )
         if last is None or number % _WATCHED == 0:  # The chains do not follow these sweeps.
             states, seen = engine.advance(
-                _placed(states, walkers.values), ~sources, number, _SETTLING
+                placed(states, walkers.values), ~sources, number, _SETTLING
             )
             last = {name: x[:, -1] for name, x in seen.stats.items()}
         stats = {name: last[name] for name in ("fewest_visits", "idle_share")} | {
@@ -127,11 +127,4 @@ def advance(
             "diverging": np.zeros(len(states)),
         }
         made.append(Trace(walkers.values, stats))
-    return _placed(states, walkers.values), jax.tree.map(lambda *x: np.stack(x, axis=1), *made)
-
-
-def _placed(states: Sequence[GibbsState], values: Values) -> list[GibbsState]:
-    return [
-        state._replace(position=Params(own))
-        for state, own in zip(states, unstack(values), strict=True)
-    ]
+    return placed(states, walkers.values), jax.tree.map(lambda *x: np.stack(x, axis=1), *made)

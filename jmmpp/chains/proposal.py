@@ -10,8 +10,6 @@ from ..sampler.trace import Values
 from .engine import Engine
 from .settings import Settings
 
-PERIOD = 8
-"""Where sweeps alternate with the move, one step in so many is a sweep."""
 _INDEPENDENT = 550
 """The independent draws in the slowest direction at which a run usually meets its aim."""
 _SWEEP, _ROW, _TAIL, _COMPILING = 5e4, 25.0, 200.0, 2e9
@@ -96,7 +94,7 @@ def _worth_compiling(engine: Engine, settings: Settings, draws: int, plain: floa
     placement, chain = engine.placement, engine.model.chain
     bridged = placement.peers.total(np.asarray(placement.local_subjects)) * bool(chain.exits)
     sweep = _SWEEP + (_ROW * placement.rows + _TAIL * bridged) * (chain.living / 2) ** 2
-    return (max(needed, planned) - planned) * sweep > _COMPILING
+    return (needed - planned) * sweep > _COMPILING
 
 
 def learn(engine: Engine, recent: Values, settings: Settings, draws: int) -> Proposal | None:

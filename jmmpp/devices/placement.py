@@ -73,11 +73,10 @@ class Placement:
         self.dtype, self.scales, self.device = dtype, scales_of(batch), device
         self.whole = batch
         self.local_subjects = batch.n_subjects
-        with jax.default_device(device):
-            self.threads = on_cpu()
-        """Whether each chain gets a thread. A GPU does better with all chains in one kernel."""
-        self.vectorised = not self.threads
         with jax.enable_x64(dtype == np.float64), jax.default_device(device):
+            self.threads = on_cpu()
+            """Whether each chain gets a thread. A GPU does better with all in one kernel."""
+            self.vectorised = not self.threads
             batch = padding.rounded(batch, model.chain.living)
             self.rows, self._record_row = batch.grid.size, batch.record_row
             hints = np.full(self.rows, -1, np.int8)

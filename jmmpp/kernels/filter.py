@@ -43,8 +43,8 @@ class Grid(NamedTuple):
         return self.steps * self.lanes
 
     @property
-    def unrolled(self) -> int:
-        """The steps in each trip of a loop down the lanes."""
+    def stride(self) -> int:
+        """The steps in each trip of a loop, down the lanes or along a bridge."""
         return widths.STRIDE if self.hops else 1
 
     @property
@@ -119,15 +119,27 @@ def by_row(x: Array) -> Array:
     return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
 
-def _at_step(step: Int[Array, ""], x: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, step, x.ndim - 2, False, allow_negative_indices=False)
+def _scanned(rows: PyTree, grid: Grid, in_place: bool) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """What to scan down a block, and how each item of that gives its step's rows.
+
+    Reading them `in_place` saves a transpose, but would be slow to reverse for a gradient.
+    """
+    if not in_place:
+        return jax.tree.map(lambda x: by_step(x, grid.lanes), rows), lambda row: row
+    rows = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, grid.lanes), rows)
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def read(step: Int[Array, ""]) -> PyTree:
+        return jax.tree.map(lambda x: take(x, step, x.ndim - 2), rows)
+
+    return jnp.arange(grid.steps, dtype=jnp.int32), read
 
 
 def _down(
     grid: Grid, step: Callable[[Array, PyTree], tuple[Array, T]], start: Array, rows: PyTree
 ) -> tuple[Array, T]:
     """`lax.scan` down a block's lanes."""
-    return fused(lambda: lax.scan(step, start, rows, unroll=grid.unrolled))
+    return fused(lambda: lax.scan(step, start, rows, unroll=grid.stride))
 
 
 def forward(
@@ -159,15 +171,11 @@ def forward(
         log_weight = logspace.bounded(made.log_weight)
         common = logspace.largest(log_weight)
         advance, inputs = recursion_for(made, index)
-        whole = (log_weight - common[None], inputs, made.landing)
-        inputs = jax.tree.map(lambda x: by_step(x, grid.lanes), whole)
-        if source is not None:  # With no gradient to reverse, rows can be read where they lie.
-            inputs = jnp.arange(grid.steps, dtype=jnp.int32)
-            whole = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, grid.lanes), whole)
+        rows = (log_weight - common[None], inputs, made.landing)
+        inputs, read = _scanned(rows, grid, in_place=source is not None)
 
-        def step(previous: Array, row: PyTree) -> tuple[Array, PyTree]:
-            if source is not None:
-                row = jax.tree.map(functools.partial(_at_step, row), whole)
+        def step(previous: Array, item: PyTree) -> tuple[Array, PyTree]:
+            row = read(item)
             current, pointers = jax.tree.map(
                 lambda x: landed(x, row[2]), advance(previous, *row[:2])
             )
@@ -266,7 +274,7 @@ def backward(
     if landing is not None:  # With no move, the state before is the one that the row landed from.
         unmoved = by_step(landing, grid.lanes).astype(pointers.dtype)
         state = backward(jnp.where(pointers == states, unmoved, pointers), final, grid)[0]
-        taken = jnp.swapaxes(pointers, 0, 1).reshape(states, -1).astype(jnp.int32)
+        taken = by_row(pointers).astype(jnp.int32)
         return logspace.select(landing, state), logspace.select(taken, state)
     packed = states < 8  # A row's pointers then fit one word, and the step vectorises.
     if packed:
@@ -287,7 +295,7 @@ def backward(
 
     def from_end(state: Array) -> tuple[Array, Array]:
         start = jnp.broadcast_to(state << 8, grid.lanes)
-        return lax.scan(step, start, rows, reverse=True, unroll=grid.unrolled)
+        return lax.scan(step, start, rows, reverse=True, unroll=grid.stride)
 
     ends = jnp.zeros(grid.lanes, jnp.int32)
     if grid.linked:

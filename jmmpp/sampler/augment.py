@@ -151,7 +151,7 @@ def fold_moves(
         # An exit ends a path early, so short pieces save events. Otherwise long ones save rounds.
         piece=8 if dynamics.chain.exits else 24,
         longest=dynamics.batch.longest_gap,
-        stride=widths.STRIDE if dynamics.batch.grid.hops else 1,
+        stride=dynamics.batch.grid.stride,
     )
 
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Leaf
+from ..arrays import Leaf, unstack
+from ..model.params import Params
 from .sweep import GibbsState
 
 FEW_VISITS = 3
@@ -33,6 +34,14 @@ class Chunk(NamedTuple):
     trace: Trace
     log_likelihood: Float[Leaf, " subjects"]
     """Before the last sweep, if it was asked for."""
+
+
+def placed(states: Sequence[GibbsState], values: Values) -> list[GibbsState]:
+    """Each chain's state, moved to its own of these values."""
+    return [
+        state._replace(position=Params(own))
+        for state, own in zip(states, unstack(values), strict=True)
+    ]
 
 
 def join(traces: Sequence[Trace]) -> Trace:

@@ -174,7 +174,7 @@ def _collapse(run: Run, engine: Engine, symmetry: Symmetry, progress: Progress) 
     if not (always or _held(run, engine) or scouting.pays(engine, recent)):
         return None
     learnt = scouting.learn(
-        engine, recent, always, run.settings.seed_for(2), lambda: progress.stage("Tuning")
+        engine, symmetry, recent, always, run.settings.seed_for(2), lambda: progress.stage("Tuning")
     )
     if learnt is None:
         return None

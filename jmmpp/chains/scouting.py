@@ -1,6 +1,6 @@
 """Learn a `Surrogate` in warm-up, and decide whether collapsed chains pay.
 
-A crowd of walkers sets out from the Gibbs draws. In each round a polynomial is fitted to every
+A crowd of walkers sets out from the modes. In each round a polynomial is fitted to every
 likelihood found so far, and proposes their next step. Steps are accepted by the real likelihood,
 so a wild polynomial cannot lead the crowd astray. The likelihood is flattened a little, so that
 the crowd covers the tails in which a chain would otherwise stick.
@@ -9,7 +9,7 @@ the crowd covers the tails in which a chain would otherwise stick.
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..model.rates import FRAILTIES
 from ..quadrature.arithmetic import IN_LOGS
@@ -21,8 +21,10 @@ from . import polynomial
 from .collapsed import Collapsed, Walkers, step
 from .engine import Engine
 from .fineness import coarsest
+from .labels import Symmetry
 from .proposal import autocorrelation_time
 from .settings import Settings
+from .summits import Summit, summits
 
 _MOST_COORDINATES, _FEW_VISITS = 40, 10
 _POWER = 0.7
@@ -96,17 +98,43 @@ def _settled(history: list[tuple[float, float]], size: int) -> bool:
     return bool(now[0] - before[0] < 0.3 and abs(now[1] - before[1]) < 0.04 * size)
 
 
-class _Crowd:
-    """The walkers, and all that they have found."""
-
-    def __init__(self, engine: Engine, recent: Values, random: np.random.Generator) -> None:
-        self._engine, self._random, count = engine, random, max(128, 20 * engine.size)
+def _setting_out(
+    engine: Engine,
+    symmetry: Symmetry,
+    recent: Values,
+    modes: list[Summit],
+    random: np.random.Generator,
+) -> tuple[Float[np.ndarray, "walker size"], Int[np.ndarray, " walker"]]:
+    """The walkers, and the mode that each is in. With no `modes` they are near the Gibbs draws."""
+    noise = random.normal(size=(max(128, 20 * engine.size), engine.size))
+    mode = np.arange(len(noise)) % max(len(modes), 1)
+    if not modes:
         points = engine.coordinates(recent)[0]
         spread = points.std(axis=0)
         held = spread <= 1e-9 * np.abs(points).max(axis=0)
-        self.points = points[np.resize(random.permutation(len(points)), count)]
-        self.points += np.where(held, 0.1, 0.2 * spread) * random.normal(size=self.points.shape)
-        values, self._log_prior = engine.unpacked(self.points, {k: x[0] for k, x in recent.items()})
+        chosen = np.resize(random.permutation(len(points)), len(noise))
+        return points[chosen] + np.where(held, 0.1, 0.2 * spread) * noise, mode
+    points = np.array([modes[k].point + modes[k].root @ noise[i] for i, k in enumerate(mode)])
+    if len(modes) > 1:
+        values = engine.unpacked(points, {name: x[0] for name, x in recent.items()})[0]
+        points = engine.coordinates(symmetry.relabel(dict(values.items())))[0]
+    return points, mode
+
+
+class _Crowd:
+    """The walkers, and all that they have found."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        fixed: Values,
+        points: Float[np.ndarray, "walker size"],
+        mode: Int[np.ndarray, " walker"],
+        random: np.random.Generator,
+    ) -> None:
+        self._engine, self._random, count = engine, random, len(points)
+        self.points, self._mode = points, mode
+        values, self._log_prior = engine.unpacked(points, fixed)
         self._fineness = coarsest(engine, _some(values, np.arange(6)), _ROUGH)
         sketches = engine.sketched(values, self._fineness)
         self.walkers = Walkers(values, sketches[:, 0])
@@ -131,6 +159,15 @@ class _Crowd:
             _some(self.walkers.values, chosen), self.walkers.log_likelihood[chosen]
         )
         self.points, self._log_prior = self.points[chosen], self._log_prior[chosen]
+        self._mode = self._mode[chosen]
+
+    def starts(self, chains: int) -> Values:
+        """Some of the higher walkers from each mode, so that R-hat shows if chains cannot cross."""
+        chosen = []
+        for mode in np.resize(np.unique(self._mode), chains):
+            own = np.flatnonzero(self._mode == mode)
+            chosen.append(self._random.choice(own[self.height[own] >= np.median(self.height[own])]))
+        return _some(self.walkers.values, np.array(chosen))
 
     def surrogate(self) -> Surrogate:
         """Points far below the crowd count for little."""
@@ -161,6 +198,7 @@ class _Crowd:
 
 def learn(
     engine: Engine,
+    symmetry: Symmetry,
     recent: Values,
     always: bool,
     seed: np.random.SeedSequence,
@@ -169,7 +207,9 @@ def learn(
     """From Gibbs draws of shape (chain, draw, ...). It also gives each chain a start."""
     assert engine.integrator is not None
     random, history = np.random.default_rng(seed), []
-    crowd = _Crowd(engine, {name: np.concatenate(x) for name, x in recent.items()}, random)
+    draws = {name: np.concatenate(x) for name, x in recent.items()}
+    walkers = _setting_out(engine, symmetry, draws, summits(engine, draws, random, tick), random)
+    crowd = _Crowd(engine, {name: x[0] for name, x in draws.items()}, *walkers, random)
     if np.isfinite(crowd.height).mean() < 0.9:
         return None
     for number in range(_MOST_ROUNDS):
@@ -186,8 +226,7 @@ def learn(
         tick()
     if crowd.jump < _LEAST_JUMP and not always:
         return None
-    values, upper = crowd.walkers.values, np.flatnonzero(crowd.height >= np.median(crowd.height))
-    fineness = coarsest(engine, _some(values, _outermost(crowd.points, 7)), _FINE)
+    fineness = coarsest(engine, _some(crowd.walkers.values, _outermost(crowd.points, 7)), _FINE)
     in_logs = np.asarray(engine.integrator.arithmetic is IN_LOGS)
-    starts = _some(values, random.choice(upper, len(recent["initial"])))
+    starts = crowd.starts(len(recent["initial"]))
     return Collapsed(surrogate, np.array(fineness, float), in_logs), starts

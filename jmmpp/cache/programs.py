@@ -21,6 +21,8 @@ from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from ..arrays import Leaf
+from ..xla import fusing
+from ..xla.joining import joined
 from ..xla.target import accepted, default_device, on_cpu
 from . import folder
 from .keys import ForeignError, key_of, trace_of
@@ -110,13 +112,13 @@ class Kept:
         options = self._options if self._options and device.platform == "cpu" else {}
         options = dict(options(max(map(np.size, leaves))) if callable(options) else options)
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        key = None
+        key, joins = None, fusing.allowed_by(options)
         with contextlib.suppress(ForeignError):
-            key = key_of((self._function, tree, kinds, options), device)
+            key = key_of((self._function, tree, kinds, options, joins), device)
         if key is not None and (found := _read(key, len(leaves), device)):
             return found
         with jax.default_device(device):
-            lowered, result = self._lower(tree, leaves)
+            lowered, result = self._lower(tree, leaves, joins and fusing.can_fuse())
         saved = result if key is not None else None
         if key is None and (trace := trace_of(lowered)) is not None:
             key = key_of((trace, kinds, options), device)
@@ -128,7 +130,7 @@ class Kept:
             _write(key, run, saved)
         return _Loaded(run, result)
 
-    def _lower(self, tree: Any, leaves: list[Leaf]) -> tuple[jax.stages.Lowered, Any]:
+    def _lower(self, tree: Any, leaves: list[Leaf], joins: bool) -> tuple[jax.stages.Lowered, Any]:
         results = []
 
         def flat(*leaves: Leaf) -> list[Leaf]:
@@ -138,8 +140,11 @@ class Kept:
             results.append(result)
             return made
 
-        flat.__name__ = self._function.__name__
-        return jax.jit(flat).lower(*leaves), results[0]
+        def whole(*leaves: Leaf) -> list[Leaf]:
+            return joined(functools.partial(flat, *leaves)) if joins else flat(*leaves)
+
+        whole.__name__ = self._function.__name__
+        return jax.jit(whole).lower(*leaves), results[0]
 
 
 def kept(*static: str, options: Options | None = None) -> Callable[[Callable[..., Any]], Kept]:

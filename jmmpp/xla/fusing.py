@@ -12,6 +12,7 @@ will be applied, says `fusing()`, and users' code is never inside a fused loop.
 
 import contextlib
 import contextvars
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -41,8 +42,13 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
     """
     if not _TESTED:
         return options
-    passes = filter(None, [str(options.get("xla_disable_hlo_passes", "")), "constant_folding"])
-    return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(passes)}
+    passes = {*str(options.get("xla_disable_hlo_passes", "")).split(","), "constant_folding"}
+    return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(sorted(passes - {""}))}
+
+
+def allowed_by(options: dict[str, object]) -> bool:
+    """Whether these are `with_options`, and nothing forbids fusing."""
+    return _TESTED and may_fuse() and with_options(options) == options
 
 
 def may_fuse() -> bool:
@@ -73,16 +79,20 @@ def fused(loop: Callable[[], T]) -> T:
     """``loop()``, as one kernel if fusing."""
     if not is_fusing():
         return loop()
-    from jax.experimental.xla_metadata import set_xla_metadata
-
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    outputs = as_kernel(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def as_kernel(function: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
+    """``function(inputs)``, as one kernel."""
+    from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
     def kernel(inputs: list[Array]) -> PyTree:
         # XLA aborts on an input that the kernel turns out not to read, so all are handed back.
-        return lax.optimization_barrier((jax.core.eval_jaxpr(traced.jaxpr, inputs), inputs))
+        return lax.optimization_barrier((function(inputs), inputs))
 
-    (first, *others), inputs = kernel(traced.consts)
+    (first, *others), inputs = kernel(inputs)
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    outputs, _ = lax.optimization_barrier(([first, *others], inputs))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return lax.optimization_barrier(([first, *others], inputs))[0]

@@ -14,16 +14,19 @@ _ON_CPU = {
     # A sweep's kernels are too short to gain from threads, and chains already fill the cores.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-BRIEFLY = {
-    "xla_backend_optimization_level": 2,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": (
-        "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion"
-    ),
-}
+BRIEFLY = fusing.with_options(
+    {
+        "xla_backend_optimization_level": 2,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_disable_hlo_passes": (
+            "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion"
+        ),
+    }
+)
 """For a program that will not run for long: it compiles sooner, and runs slower.
 
-Turning `xla_cpu_use_fusion_emitters` off would save more, but gives wrong numbers under JAX 0.10.
+Turning `xla_cpu_use_fusion_emitters` off would save more, but gives wrong numbers under JAX 0.10:
+a kernel may then overwrite an input whose transpose it is still reading.
 """
 UNOPTIMISED = BRIEFLY | {"xla_backend_optimization_level": 0}
 """For one whose arithmetic is on the parameters alone."""

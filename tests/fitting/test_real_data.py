@@ -93,14 +93,27 @@ def test_two_states_with_both_frailties_converge_and_explain_the_first_39_weeks_
     assert two_states[0].summary().r_hat.max() < 1.05 and evidence[1] > evidence[0] + 10
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_two_states_find_the_lull_after_a_first_purchase_of_groceries(shared, seed):
-    """Sweeps settle in a mode with two slow states, whose log evidence is only -15,792."""
+def groceries(shared, **options):
     frame = pd.read_csv(shared / "data/grocery.csv").query("date <= '2006-12-31'")
     cohort = jm.read_cohort(frame, subject="customer", time="date", end="2006-12-31", unit="weeks")
     model = jm.Model(jm.reversible(2, death=True), frailty=("visits", "death"))
-    fit = jm.fit(model, cohort, seed=seed, progress=False)
+    return jm.fit(model, cohort, progress=False, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_states_find_the_lull_after_a_first_purchase_of_groceries(shared, seed):
+    """Sweeps settle in a mode with two slow states, whose log evidence is only -15,792."""
+    fit = groceries(shared, seed=seed)
     print(fit, fit.log_evidence())
     summary = fit.summary()
     assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
     assert summary["median"]["transition_rate[1->2]"] > 1 and fit.log_evidence() > -15_780
+
+
+def test_chains_begin_in_every_mode_that_is_kept_and_then_disagree(shared, monkeypatch):
+    monkeypatch.setattr("jmmpp.chains.summits._LEAST_SHARE", np.exp(-21))
+    monkeypatch.setattr("jmmpp.chains.scouting._POWER", 0.3)  # Or the lesser one's walkers leave.
+    with pytest.warns(jm.ConvergenceWarning):
+        fit = groceries(shared, draws=8, warmup=200)
+    lull = fit.posterior.transition_rate.isel(transition=0, draw=0) > 1
+    assert lull.any() and not lull.all()

@@ -20,6 +20,9 @@ MEASURES = {
     "ex1": 21,
     "copd, default priors": 21,
     "5 states": 11,
+    "76,888 subjects": 7,
+    "copd, plain jit": 11,
+    "ex1, plain jit": 11,
     "reading": 3,
     "compiling": 7,
     "value": 21,
@@ -53,11 +56,17 @@ def timer(name):
         case = cohorts.named("copd")
         first = lambda: timing.Sweeper(case.model, case.cohort, case.start).seconds(1)
         return lambda: jax.clear_caches() or timing.seconds_of(first)
-    case = cohorts.with_states(5) if name == "5 states" else cohorts.named(name.split(",")[0])
+    if name == "76,888 subjects":
+        case = cohorts.named("copd", sweeps.FULL)
+    else:
+        case = cohorts.with_states(5) if name == "5 states" else cohorts.named(name.split(",")[0])
+    count = timing.sweeps_for(len(case.frame), case.living)
+    if "plain" in name:
+        return timing.under_plain_jit(case.model, case.cohort, case.start, count)
     model = case.model.replace(priors={}) if "default" in name else case.model
     sweeper = timing.Sweeper(model, case.cohort, case.start)
     sweeper.seconds(20)
-    return functools.partial(sweeper.seconds, timing.sweeps_for(len(case.frame), case.living))
+    return functools.partial(sweeper.seconds, count)
 
 for line in sys.stdin:
     print(timer(line.strip())(), flush=True)

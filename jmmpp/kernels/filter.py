@@ -148,11 +148,12 @@ def forward(
     source: random.Stream | None = None,
     factors: Factors | None = None,
     with_back: bool = False,
+    onward: bool = False,
 ) -> Filtered:
     """Run the filter over ``terms(block)`` for each block.
 
     With a `source`, draw pointers too: through `factors`, if there are any. Without one,
-    the result can come `with_back`.
+    the result can come `with_back`. If `onward`, no move leads to an earlier state.
     """
     weight = jax.eval_shape(terms, jnp.int32(0)).log_weight
 
@@ -163,6 +164,8 @@ def forward(
         if factors is not None and made.load is not None:
             return factors.drawing(made.first, made.load, source, rows)
         uniform = functools.partial(random.uniform, source, rows, dtype=weight.dtype)
+        if onward and len(made.log_weight) == 2:
+            return recursion.drawing_onward(made.first, made.log_matrix, uniform(0))
         return recursion.drawing(made.first, made.log_matrix, made.log_stay, uniform)
 
     def block(carry: Array, index: Array) -> tuple[Array, Filtered]:

@@ -39,6 +39,16 @@ def drawing(
     return Recursion(_drawing_step, (log_matrix, rests, uniform(0)))
 
 
+def drawing_onward(
+    first: Bool[Array, " rows"],
+    log_matrix: Float[Array, "2 2 rows"],
+    uniform: Float[Array, " rows"],
+) -> Recursion:
+    """`drawing`, for two states of which the second never leads back. It needs half the work."""
+    entries = [_where_later(first, log_matrix[a, b]) for a, b in ((0, 0), (0, 1), (1, 1))]
+    return Recursion(_onward_step, (first, *entries, uniform))
+
+
 def looking_back(
     before: Float[Array, "steps state lanes"],
     first: Bool[Array, "steps lanes"],
@@ -84,6 +94,11 @@ def _forgetting(first: Array, log_matrix: Array) -> Array:
 
 
 @stored
+def _where_later(first: Array, entry: Array) -> Array:
+    return jnp.where(first, 0, entry)
+
+
+@stored
 def _rests(log_stay: Array, log_matrix: Array, uniform: Array) -> Int[Array, "state rows"]:
     """A draw of whether a path with equal ends holds no move."""
     return (logspace.log_positive(uniform)[None] < log_stay - diagonal(log_matrix)).astype(
@@ -95,6 +110,24 @@ def _summing_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Arra
     first, log_matrix = row
     # The previous subject's filter cancels in value, but it would reach the gradient.
     return log_weight + products.propagate(previous, log_matrix, afresh=first), None
+
+
+def _onward_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:
+    first, stay, move, stay_later, uniform = row
+    ahead = previous[0] - previous[1]
+    earlier, later = jnp.minimum(ahead, 0), jnp.minimum(-ahead, 0)
+    lead = store((earlier + move) - (later + stay_later))
+    lesser = store(jnp.exp(-jnp.abs(lead)))
+    greater = jnp.maximum(earlier + move, later + stay_later)
+    total = store(greater + logspace.log_positive(1 + lesser))
+    moved = store((jnp.where(lead > 0, 1, lesser) >= uniform * (1 + lesser)).astype(jnp.int32))
+    # On a first row both states get the same total, which forgets the previous subject.
+    stayed, second = (
+        store(jnp.where(first, total, earlier + stay)),
+        np.arange(2, dtype="i4")[:, None],
+    )
+    log_total = jnp.where(second > 0, total[None], stayed[None])
+    return logspace.clamp(log_weight + log_total), (2 - 2 * second * moved[None]).astype(jnp.int8)
 
 
 def _drawing_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..batch import tails
@@ -38,7 +39,8 @@ def run_filter(
     """Filter every subject. With a `source` of randomness, prepare backward sampling too."""
     batch, chain = dynamics.batch, dynamics.chain
     factors = None if source is None else dynamics.factors()
-    filtered = filter.forward(dynamics.terms, batch.grid, source, factors, with_back)
+    onward = not np.tril(chain.allowed[: chain.living, : chain.living]).any()
+    filtered = filter.forward(dynamics.terms, batch.grid, source, factors, with_back, onward)
     at_last = filtered.at(batch.subjects.last_row)
     if chain.exits:
         at_last = jnp.pad(

@@ -21,8 +21,7 @@ from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from ..arrays import Leaf
-from ..xla import fusing
-from ..xla.joining import joined
+from ..xla import fusing, joining
 from ..xla.target import accepted, default_device, on_cpu
 from . import folder
 from .keys import ForeignError, key_of, trace_of
@@ -112,7 +111,7 @@ class Kept:
         options = self._options if self._options and device.platform == "cpu" else {}
         options = dict(options(max(map(np.size, leaves))) if callable(options) else options)
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        key, joins = None, fusing.allowed_by(options)
+        key, joins = None, joining.HELPS and fusing.allowed_by(options)
         with contextlib.suppress(ForeignError):
             key = key_of((self._function, tree, kinds, options, joins), device)
         if key is not None and (found := _read(key, len(leaves), device)):
@@ -141,7 +140,7 @@ class Kept:
             return made
 
         def whole(*leaves: Leaf) -> list[Leaf]:
-            return joined(functools.partial(flat, *leaves)) if joins else flat(*leaves)
+            return joining.joined(functools.partial(flat, *leaves)) if joins else flat(*leaves)
 
         whole.__name__ = self._function.__name__
         return jax.jit(whole).lower(*leaves), results[0]

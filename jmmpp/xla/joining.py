@@ -30,6 +30,8 @@ _PLAIN = frozenset(
     closed_call cond custom_jvp_call jit remat2 scan while
     """.split()  # noqa: SIM905
 )
+HELPS = jax.__version_info__ < (0, 11)
+"""Under JAX 0.12 a joined program compiles no sooner."""
 _BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches", "jit": "jaxpr"}
 _SHORTEST = 12
 """The fewest operations that are worth a kernel."""

@@ -20,6 +20,8 @@ from .engine import Engine
 _ROUGH = Fineness(7, 7, 7)
 _ROUNDS, _MOST_STEPS = 3, 30
 """A round has two climbs for each state."""
+_PATIENCE = 8e10
+"""Nanoseconds of passes, by `Integrator.work`, past which there are fewer rounds."""
 _NUDGE, _LONGEST, _LEAST_GAIN = 1e-3, 1.5, 0.1
 _LEAST_SHARE = 0.1
 """Of the best mode's probability, for another to be kept."""
@@ -96,6 +98,18 @@ class _Climber:
             point[where] = centre + wanted[name][: len(free)][free]
         return point
 
+    def rounds(self, point: Float[np.ndarray, " size"]) -> int:
+        """Where a pass is long, as with a level for each subject, there may be only one."""
+        integrator, values = (
+            self._engine.integrator,
+            self._engine.unpacked(point[None], self._fixed)[0],
+        )
+        assert integrator is not None
+        nodes = integrator.nodes({name: x[0] for name, x in values.items()}, _ROUGH)
+        passes = len(self._fixed["initial"]) * _MOST_STEPS * (len(point) + 3)
+        work = np.inf if nodes is None else passes * integrator.work(nodes)
+        return int(np.clip(_PATIENCE / work, 1, _ROUNDS))
+
     def climb(self, point: Float[np.ndarray, " size"], known: list[Summit]) -> Summit | None:
         """None if it is lost, or comes to a mode that is `known`."""
         here = self._at(point[None])[0]
@@ -134,8 +148,8 @@ def summits(
     climber, states = _Climber(engine, recent), len(engine.model.states.names)
     if (home := climber.climb(climber.home, [])) is None:
         return []
-    found = [home]
-    for fleeting in [*range(states), *[None] * states] * _ROUNDS if states > 1 else ():
+    found, rounds = [home], climber.rounds(home.point) if states > 1 else 0
+    for fleeting in [*range(states), *[None] * states] * rounds:
         new = climber.climb(climber.scattered(home.point, fleeting, random), found)
         if new is not None:
             found = [new, *(x for x in found if not new.holds(x.sketch))]

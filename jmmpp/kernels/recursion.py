@@ -45,7 +45,7 @@ def drawing_onward(
     uniform: Float[Array, " rows"],
 ) -> Recursion:
     """`drawing`, for two states of which the second never leads back. It needs half the work."""
-    entries = [_where_later(first, log_matrix[a, b]) for a, b in ((0, 0), (0, 1), (1, 1))]
+    entries = [_forgetting(first, log_matrix[a, b]) for a, b in ((0, 0), (0, 1), (1, 1))]
     return Recursion(_onward_step, (first, *entries, uniform))
 
 
@@ -90,12 +90,7 @@ def point_back(
 @stored
 def _forgetting(first: Array, log_matrix: Array) -> Array:
     """A matrix of ones forgets the previous subject, which keeps a branch out of the scan."""
-    return jnp.where(first[None, None], 0, log_matrix)
-
-
-@stored
-def _where_later(first: Array, entry: Array) -> Array:
-    return jnp.where(first, 0, entry)
+    return jnp.where(jnp.expand_dims(first, range(log_matrix.ndim - 1)), 0, log_matrix)
 
 
 @stored
@@ -122,10 +117,8 @@ def _onward_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array
     total = store(greater + logspace.log_positive(1 + lesser))
     moved = store((jnp.where(lead > 0, 1, lesser) >= uniform * (1 + lesser)).astype(jnp.int32))
     # On a first row both states get the same total, which forgets the previous subject.
-    stayed, second = (
-        store(jnp.where(first, total, earlier + stay)),
-        np.arange(2, dtype="i4")[:, None],
-    )
+    stayed = store(jnp.where(first, total, earlier + stay))
+    second = np.arange(2, dtype="i4")[:, None]
     log_total = jnp.where(second > 0, total[None], stayed[None])
     return logspace.clamp(log_weight + log_total), (2 - 2 * second * moved[None]).astype(jnp.int8)
 

@@ -7,7 +7,7 @@ ones the same attribute.
 
 Such a kernel cannot hold a scatter, a collective or a library call, and `vmap` and
 `grad` can make those. So nothing is fused unless the caller, who knows that neither
-will be applied, says `fusing()`, and users' code is never inside a fused loop.
+will be applied, says `fusing()`, and no loop that `fused` is given holds users' code.
 """
 
 import contextlib

@@ -26,7 +26,7 @@ BRIEFLY = fusing.with_options(
 """For a program that will not run for long: it compiles sooner, and runs slower.
 
 Turning `xla_cpu_use_fusion_emitters` off would save more, but gives wrong numbers under JAX 0.10:
-a kernel may then overwrite an input whose transpose it is still reading.
+it seems that a kernel may then overwrite an input whose transpose it is still reading.
 """
 UNOPTIMISED = BRIEFLY | {"xla_backend_optimization_level": 0}
 """For one whose arithmetic is on the parameters alone."""

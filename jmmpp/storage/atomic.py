@@ -27,16 +27,19 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _claimed(scratch: Path, mode: str) -> Iterator[bool | None]:
-    """Hold a lock that ends with this process. Gives whether it was free, or None with no locks."""
+def _claimed(scratch: Path, writing: bool) -> Iterator[bool | None]:
+    """Hold a lock that ends with this process. Gives whether it was free, or None with no locks.
+
+    A writer's lock outlasts the renaming. It is shared, or HDF5 would refuse to read the new file.
+    """
     if sys.platform == "win32":  # A file that is open there cannot be renamed.
         yield None
         return
     import fcntl
 
-    with scratch.open(mode) as file:
+    with scratch.open("xb+" if writing else "rb") as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, (fcntl.LOCK_SH if writing else fcntl.LOCK_EX) | fcntl.LOCK_NB)
             free: bool | None = True
         except OSError as error:
             free = False if isinstance(error, BlockingIOError) else None
@@ -46,7 +49,7 @@ def _claimed(scratch: Path, mode: str) -> Iterator[bool | None]:
 def clear_stale(path: Path) -> None:
     """Remove the scratch files that killed writers of `path` left."""
     for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
-        with contextlib.suppress(OSError), _claimed(scratch, "rb") as free:
+        with contextlib.suppress(OSError), _claimed(scratch, writing=False) as free:
             if free or (free is None and time.time() - scratch.stat().st_mtime > _ABANDONED):
                 scratch.unlink()
 
@@ -68,7 +71,7 @@ def replacing(path: Path) -> Iterator[Path]:
     clear_stale(path)
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
-        with _claimed(scratch, "xb"):
+        with _claimed(scratch, writing=True):
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())

@@ -27,6 +27,7 @@ from .atomic import replacing
 FORMAT = 4
 """Raise it for any change that an older `load` would misread, and keep reading the older ones."""
 
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN_FIELDS = (
     "fingerprint",
     "centres",
@@ -108,10 +109,11 @@ def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Post
         raise MissingFileError(
             f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}."
         )
+    content = _content(path)
     try:
-        _check_format(path)
+        _check_format(content)
         with xr.open_datatree(
-            path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False
         ) as tree:
             attributes = dict(tree.attrs)
             datasets = {name: group.to_dataset().load() for name, group in tree.children.items()}
@@ -131,13 +133,22 @@ def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Post
         raise InputError(f"{path} is damaged and cannot be loaded: {error}") from error
 
 
-def _check_format(path: Path) -> None:
+def _content(path: Path) -> bytes:
+    """Read at one go and with no lock, since a running fit may be replacing its checkpoint."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(len(_SIGNATURE))
+            return start + file.read() if start == _SIGNATURE else start
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
+
+
+def _check_format(content: bytes) -> None:
     import h5py
 
-    with path.open("rb") as file:
-        if file.read(8) != b"\x89HDF\r\n\x1a\n":
-            raise InputError("It is not a jmmpp fit: it is not a netCDF-4 file.")
-    with h5py.File(path, "r") as file:
+    if not content.startswith(_SIGNATURE):
+        raise InputError("It is not a jmmpp fit: it is not a netCDF-4 file.")
+    with h5py.File(io.BytesIO(content), "r") as file:
         if "jmmpp_format" not in file.attrs:
             raise InputError("It is a netCDF file, but not a jmmpp fit.")
         found = int(np.ravel(file.attrs["jmmpp_format"])[0])

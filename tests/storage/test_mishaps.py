@@ -5,7 +5,9 @@ import subprocess
 import sys
 import tempfile
 import zoneinfo
+from pathlib import Path
 
+import h5py
 import pandas as pd
 import pytest
 from dateutil import tz
@@ -13,7 +15,7 @@ from dateutil import tz
 import jmmpp as jm
 from jmmpp.cli import commands, main
 from jmmpp.fitting import job, resuming
-from jmmpp.storage import atomic
+from jmmpp.storage import atomic, files
 
 from ..advice.test_fits import MODEL, SHORT, cohort
 from ..helpers import cohort_of, fit_at, quiet_fit
@@ -117,6 +119,53 @@ def test_stale_scratch_files_are_cleared_and_a_live_writers_is_not(tmp_path):
         with atomic.replacing(path) as theirs:
             theirs.write_text("theirs")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "ours"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fixed(cohort_of({"id": 1, "t": [0, 1], "y": 1}, end=2)).save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_any_program_can_open_a_fit_from_the_moment_that_it_is_in_place(saved, monkeypatch):
+    replace, formats = os.replace, []
+
+    def watched(source, target):
+        replace(source, target)
+        with h5py.File(target, "r", locking=True) as file:
+            formats.append(file.attrs["jmmpp_format"].item())
+
+    monkeypatch.setattr(os, "replace", watched)
+    jm.load(saved).save(saved)
+    assert formats == [files.FORMAT]
+
+
+def test_a_fit_loads_while_another_program_has_locked_it(saved):
+    fcntl = pytest.importorskip("fcntl")
+    with saved.open("rb+") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert len(jm.load(saved).cohort) == 1
+
+
+def test_the_file_that_was_checked_is_the_one_that_is_loaded(saved, monkeypatch):
+    check = files._check_format
+
+    def overtaken(content):
+        check(content)
+        with atomic.replacing(saved) as scratch:
+            scratch.write_text("something else")
+
+    monkeypatch.setattr(files, "_check_format", overtaken)
+    assert len(jm.load(saved).cohort) == 1
+
+
+def test_a_file_that_may_not_be_read_is_not_called_damaged(saved, monkeypatch):
+    def refused(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "open", refused)
+    with pytest.raises(jm.InputError, match=r"fit\.nc cannot be read: Permission denied"):
+        jm.load(saved)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ import pandas as pd
 from jmmpp.arrays import stack
 from jmmpp.chains import collapsed, polynomial
 from jmmpp.chains.engine import Engine
+from jmmpp.chains.labels import Symmetry
 from jmmpp.devices.placement import Placement
 from jmmpp.quadrature.layout import Plan
 from jmmpp.quadrature.rules import Fineness
@@ -72,10 +73,11 @@ def _around(
     """`DRAWS` draws of one chain, in which the truth has a random place."""
     values, before = stack([truth]), random.integers(DRAWS + 1)
     start, kept = collapsed.Walkers(values, engine.integrated(values, _FINENESS)), []
+    given = (engine, Symmetry(engine.model, engine.prior_tables, False), surrogate, _FINENESS)
     for count in (before, DRAWS - before):
         walkers, source = start, random.integers(2**32, size=(1, 2), dtype=np.uint32)
         for number in range(1, _THIN * count + 1):
-            walkers = collapsed.step(engine, surrogate, _FINENESS, walkers, source, number)[0]
+            walkers = collapsed.step(*given, walkers, source, number)[0]
             kept += [walkers.values] * (number % _THIN == 0)
     return jax.tree.map(lambda *x: np.concatenate(x), *kept)
 

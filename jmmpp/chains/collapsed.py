@@ -19,6 +19,8 @@ from ..sampler.surrogate import TRAJECTORIES, Noise, Proposed, Surrogate, propos
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace, Values, placed
 from .engine import Engine
+from .labels import Symmetry
+from .mirrors import Images, images
 
 _GROUP = 4
 """Proposals in one compiled call."""
@@ -54,6 +56,7 @@ class Stepped(NamedTuple):
 
 def step(
     engine: Engine,
+    symmetry: Symmetry,
     surrogate: Surrogate,
     fineness: Fineness,
     walkers: Walkers,
@@ -61,15 +64,11 @@ def step(
     number: int,
     power: float = 1.0,
 ) -> Stepped:
-    """It leaves invariant the prior times the likelihood to this `power`."""
+    """It leaves invariant the prior times the likelihood to this `power`, but for the labels."""
     count = len(sources)
     shared = (engine.model, engine.scales, engine.prior_tables, surrogate, np.float64(power))
-    noises = stack(
-        [
-            Noise.draw(np.random.default_rng([*source, number]), surrogate)
-            for source in sources.tolist()
-        ]
-    )
+    randoms = [np.random.default_rng([*source, number]) for source in sources.tolist()]
+    noises = stack([Noise.draw(random, surrogate) for random in randoms])
     with engine.precision():
         parts = [
             propose(
@@ -83,18 +82,23 @@ def step(
     moved, found = proposed.moves > 0, np.full(count, -np.inf)
     sketches = engine.sketched({k: x[moved] for k, x in proposed.position.items()}, fineness)
     found[moved] = sketches[:, 0]
+    pairs = {k: np.concatenate([x, proposed.position[k]]) for k, x in walkers.values.items()}
+    both = images(engine, symmetry, surrogate.frame, pairs)
+    old_share, new_share = both.log_share[0].reshape(2, count)
     with np.errstate(invalid="ignore"):
-        accepted = noises.log_uniform < power * (found - walkers.log_likelihood - proposed.rise)
-    after = jax.tree.map(
-        lambda new, old: np.where(accepted.reshape(-1, *[1] * (old.ndim - 1)), new, old),
-        Walkers(dict(proposed.position.items()), found),
-        walkers,
+        missed = found - walkers.log_likelihood - proposed.rise
+        accepted = noises.log_uniform < power * missed + new_share - old_share
+    kept: Images = jax.tree.map(lambda x: x[:, np.arange(count) + count * accepted], both)
+    after = Walkers(
+        kept.drawn(np.array([random.random() for random in randoms])),
+        np.where(accepted, found, walkers.log_likelihood),
     )
     return Stepped(after, proposed, sketches, accepted, noises)
 
 
 def advance(
     engine: Engine,
+    symmetry: Symmetry,
     collapsed: Collapsed,
     states: Sequence[GibbsState],
     last: Values | None,
@@ -111,7 +115,7 @@ def advance(
     walkers = Walkers(values, np.asarray(known))
     for number in range(first, first + count):
         walkers, proposed, _, accepted, noises = step(
-            engine, surrogate, fineness, walkers, sources, number
+            engine, symmetry, surrogate, fineness, walkers, sources, number
         )
         if last is None or number % _WATCHED == 0:  # The chains do not follow these sweeps.
             states, seen = engine.advance(

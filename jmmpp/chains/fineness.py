@@ -33,13 +33,17 @@ def error_of(engine: Engine, fineness: Fineness, values: Values) -> float:
     return _spread(found - engine.integrated(values, FINEST))
 
 
-def coarsest(engine: Engine, values: Values, tolerance: float) -> Fineness:
-    """Loosen each setting in turn, while the error over these draws stays within `tolerance`."""
+def coarsest(engine: Engine, values: Values, tolerance: float, trimmed: bool = True) -> Fineness:
+    """Loosen each setting in turn, while the error over these draws stays within `tolerance`.
+
+    Only a rule that is not `trimmed` is about as good at parameters far from these.
+    """
     assert engine.integrator is not None
     engine.integrator.underflows(lambda slack: engine.integrated(values, Fineness(), slack))
     (values, wanted), frailty = _reference(engine, values), engine.model.frailty
     ladders: dict[str, tuple[float, ...]] = {"death": _DIGITS} if "death" in frailty else {}
-    ladders |= {"visits": _DIGITS, "top": _TRIMS, "bottom": _TRIMS} if "visits" in frailty else {}
+    ladders |= {"visits": _DIGITS} if "visits" in frailty else {}
+    ladders |= {"top": _TRIMS, "bottom": _TRIMS} if "visits" in frailty and trimmed else {}
     ladders |= {"levels": _DIGITS} if engine.model.levels else {}
     fineness = FINEST
     for place, (name, ladder) in enumerate(ladders.items(), 1):

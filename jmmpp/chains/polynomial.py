@@ -83,8 +83,11 @@ def fitted(
     penalty = np.repeat(
         [1e-8, 0.01, 10 * size, 100 * size, 100 * size, 1, 20], [*sizes, inner.shape[1], len(a)]
     )
-    design = np.hstack([terms, summaries, summaries[:, a] * summaries[:, b]]) * weight
-    solved = _ridge(design, noise * penalty, weight[:, 0] * target)
+    design = np.hstack([terms, summaries, summaries[:, a] * summaries[:, b]])
+    solved = _ridge(design * weight, noise * penalty, weight[:, 0] * target)
+    # Chains stick where the polynomial is too low, which costs more than where it is too high.
+    weight = weight * (1 + np.clip(target - design @ solved, 0, 2)[:, None])
+    solved = _ridge(design * weight, noise * penalty, weight[:, 0] * target)
     own, linear, square = np.split(solved, [len(inner), len(inner) + inner.shape[1]])
     form = -np.eye(inner.shape[1]) / 2
     form[a, b] += square

@@ -107,7 +107,7 @@ def carry_on(
             *(stop - run.sweeps for stop in (halfway, settings.warmup, last) if stop > run.sweeps),
         )
         began = time.perf_counter()
-        states, trace = _advance(run, engine, sources, count)
+        states, trace = _advance(run, engine, symmetry, sources, count)
         # Chunks of about a second keep the bar moving and Ctrl-C prompt, and cost nothing.
         size = int(
             engine.placement.peers.agree(np.clip(count / (time.perf_counter() - began), 1, CHUNK))
@@ -132,14 +132,14 @@ def carry_on(
 
 
 def _advance(
-    run: Run, engine: Engine, sources: np.ndarray, count: int
+    run: Run, engine: Engine, symmetry: Symmetry, sources: np.ndarray, count: int
 ) -> tuple[list[GibbsState], Trace]:
     """By the kind of step that warm-up has chosen."""
     steps = (sources, run.sweeps, count)
     latest = {name: x[:, -1] for name, x in run.trace.stats.items() if run.sweeps}
     if run.collapsed is not None:
         known = latest if run.sweeps > _settling_from(run.settings) else None
-        return collapsing.advance(engine, run.collapsed, run.states, known, *steps)
+        return collapsing.advance(engine, symmetry, run.collapsed, run.states, known, *steps)
     if run.proposal is not None and run.settings.sampler == "auto" and engine.placement.threads:
         return alternating.advance(engine, run.proposal, run.states, latest, *steps)
     return engine.advance(run.states, *steps, run.proposal)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
+from benchmarks import deaths
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 CUT = "1997-09-30"
@@ -93,8 +94,21 @@ def test_two_states_with_both_frailties_converge_and_explain_the_first_39_weeks_
     assert two_states[0].summary().r_hat.max() < 1.05 and evidence[1] > evidence[0] + 10
 
 
-def groceries(shared, **options):
+def test_a_level_for_hdl_converges_and_keeps_the_second_bump_of_the_rare_states_visit_rate(shared):
+    """Importance sampling from two t laws gave the bump 0.106 and a log evidence of -17,881.6.
+
+    The share's standard error was 0.007, and a fit's is about 0.02.
+    """
+    fit = jm.fit(*deaths.WITH_LEVEL.values(), deaths.blinded(shared / "data")[0], progress=False)
+    share = float((np.log(fit.posterior.visit_rate.isel(state=1)) > 3.5).mean())
+    print(fit, share)
+    assert not fit.warnings and share == pytest.approx(0.106, abs=0.06)
+    assert fit.log_evidence() == pytest.approx(-17_881.6, abs=0.3)
+
+
+def groceries(shared, every=1, **options):
     frame = pd.read_csv(shared / "data/grocery.csv").query("date <= '2006-12-31'")
+    frame = frame[frame.customer % every == 0]
     cohort = jm.read_cohort(frame, subject="customer", time="date", end="2006-12-31", unit="weeks")
     model = jm.Model(jm.reversible(2, death=True), frailty=("visits", "death"))
     return jm.fit(model, cohort, progress=False, **options)
@@ -108,6 +122,12 @@ def test_two_states_find_the_lull_after_a_first_purchase_of_groceries(shared, se
     summary = fit.summary()
     assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
     assert summary["median"]["transition_rate[1->2]"] > 1 and fit.log_evidence() > -15_780
+
+
+@pytest.mark.parametrize("every", [6, 8])
+def test_two_states_converge_on_so_few_customers_that_their_labels_blur(shared, every):
+    summary = groceries(shared, every).summary()
+    assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
 
 
 def test_chains_begin_in_every_mode_that_is_kept_and_then_disagree(shared, monkeypatch):

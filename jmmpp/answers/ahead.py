@@ -1,11 +1,15 @@
 """What one posterior draw expects of the time after each window."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..arrays import Leaf
+from ..batch.rounding import Rounded
 from ..quadrature.forward import Reached, Reader, Values
 from ..quadrature.rules import FEWEST
 from ..quadrature.tables import at_nodes
@@ -30,6 +34,11 @@ class Ahead(Reader):
     """The rows whose covariates stand for a subject's future ones."""
     shared: bool = eqx.field(static=True)
     """Whether all subjects have the same rates ahead, apart from their frailties."""
+
+    def for_rounded(self, rounded: Rounded) -> Self:
+        observed = {column: rounded.by_row(x, False) for column, x in self.observed.items()}
+        outlook = self.outlook.for_rounded(rounded)
+        return dataclasses.replace(self, outlook=outlook, observed=observed)
 
     def by_level(self, dynamics: Dynamics) -> dict[str, Float[Array, "state #segment+1 #subjects"]]:
         """Each outcome's mean per visit, over a subject's own past covariates or the cohort's."""

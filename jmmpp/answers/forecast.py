@@ -18,6 +18,7 @@ from ..batch.records import reduced
 from ..cache.programs import kept
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Histories
+from ..devices.placement import scales_of
 from ..errors import InputError, check_interval, choose
 from ..model.model import Model
 from ..model.params import Params
@@ -94,8 +95,7 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
 
 
 @kept(options=for_answers)
-def _rates(ahead: Ahead, model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
-    batch = dataclasses.replace(batch, groups=ahead.outlook.groups)
+def _rates(model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
     return tuple(in_groups(rate, params, batch, None) for rate in model.rates)
 
 
@@ -143,9 +143,10 @@ class Forecaster:
         )
         shared = all((x == x[:, :1]).all() for x in known[:2])
         observed = {column: data.observed for column, data in packed.outcomes.items()}
-        self.ahead = jax.device_put(
+        self.ahead = self.scorer.for_reading(
             Ahead(known, np.float64(self.request.discount), observed, shared)
         )
+        self._later = dataclasses.replace(scales_of(packed), groups=self.ahead.outlook.groups)
         self.repeats = max(1, min(self._repeats, 2**26 // (len(known.gap) * subjects)))
         # Totals cost a draw for each value, so a large cohort has fewer of them.
         few = -(-1000 // len(self.values["initial"]))
@@ -170,9 +171,7 @@ class Forecaster:
         """At the frailties that were drawn."""
         model, known, count = self.model, self.outlook, len(self.histories.ids)
         group = np.broadcast_to(known.group, (len(known.gap), count))
-        moves, visits = (
-            np.asarray(x)[:, group] for x in _rates(self.ahead, model, params, self.scorer.batch)
-        )
+        moves, visits = (np.asarray(x)[:, group] for x in _rates(model, params, self._later))
         on_visits, on_death = (
             found.drawn[f"{kind}_frailty"] if kind in model.multipliers else 1
             for kind in ("visits", "death")

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf
-from ..batch import columns, moments, tails
+from ..batch import columns, moments, padding, tails
 from ..batch.batch import Batch, Groups
 from ..batch.covariates import groups_at
+from ..batch.lanes import rung
 from ..batch.outcomes import with_covariates
+from ..batch.rounding import Rounded
 from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..model.model import Model
@@ -41,6 +43,21 @@ class Outlook(NamedTuple):
         model, batch = dynamics.model, dataclasses.replace(dynamics.batch, groups=self.groups)
         moves, visits = (in_groups(r, dynamics.params, batch, None) for r in model.rates)
         return jnp.minimum(moves, 1e150), jnp.minimum(visits, 1e100)
+
+    def for_rounded(self, rounded: Rounded) -> "Outlook":
+        """The same, for that form of the batch."""
+        lead = (len(self.gap) + 1, rounded.subjects, -1)
+
+        def rows(x: np.ndarray) -> np.ndarray:
+            wide = padding.widen(x.reshape(*x.shape[:-1], *lead), rounded.batch.n_subjects, axis=-2)
+            return wide.reshape(*x.shape[:-1], -1)
+
+        return Outlook(
+            rounded.by_subject(self.gap),
+            rounded.by_subject(self.group),
+            padding.widened_groups(self.groups, rung(self.groups.size)),
+            {column: data.map_rows(rows) for column, data in self.outcomes.items()},
+        )
 
 
 def _outcome_rows(

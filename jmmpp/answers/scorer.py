@@ -1,6 +1,7 @@
 """Read something off each subject's records, with any frailties integrated out."""
 
 import functools
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from ..arrays import Leaf
 from ..batch import tails
 from ..batch.batch import Batch
+from ..batch.rounding import Rounded
 from ..cache.programs import kept
 from ..errors import InputError
 from ..model.model import Model
@@ -23,6 +25,8 @@ from ..sampler.likelihood import compiled_log_likelihood
 from ..xla import logspace
 from ..xla.options import for_answers
 from .scoring import thinned
+
+AnyReader = TypeVar("AnyReader", bound=Reader)
 
 _PATIENCE = 6e10
 """Nanoseconds of passes, past which an answer takes fewer draws unless it is told how many."""
@@ -67,7 +71,7 @@ class Frailties(Reader):
 class Scorer:
     """A model and some records. Use it with float64 switched on.
 
-    `batch` is on the host, and is the one that a `Reader` will see.
+    `batch` is on the host, and is the one that a `Reader` must be made for.
     """
 
     def __init__(
@@ -79,9 +83,13 @@ class Scorer:
             self.batch = self.integrator.layout.plan.batch
         self._checked = False
 
+    def for_reading(self, reader: AnyReader) -> AnyReader:
+        """As `read` takes one that holds arrays."""
+        return jax.device_put(reader if self.model.frailty else reader.for_rounded(self.rounded))
+
     @functools.cached_property
-    def _on_device(self) -> Batch:
-        return jax.device_put(self.batch)
+    def rounded(self) -> Rounded:
+        return Rounded(self.model, self.batch)
 
     def nodes(self, params: Params, ahead: float = 0.0, offset: float = 0.0) -> Nodes:
         """See `Integrator.nodes`."""
@@ -108,7 +116,8 @@ class Scorer:
     def log_likelihood(self, params: Params) -> Float[np.ndarray, " subjects"]:
         """Minus infinity for records that cannot occur."""
         if (integrator := self.integrator) is None:
-            return np.asarray(compiled_log_likelihood(self.model, params, self._on_device, None))
+            found = compiled_log_likelihood(self.model, params, self.rounded.batch, None)
+            return self.rounded.of_subjects(found)
         values = dict(params.items())
         found = integrator.log_likelihood(values)
         if not self._checked or not np.isfinite(found).all():
@@ -120,7 +129,8 @@ class Scorer:
     def read(self, params: Params, reader: Reader, source: np.ndarray, ahead: float = 0.0) -> Found:
         """The nodes are offset at random, so that what is drawn is not confined to a few values."""
         if (integrator := self.integrator) is None:
-            return jax.device_get(_without_frailty(self.model, params, self._on_device, reader))
+            made = _without_frailty(self.model, params, self.rounded.batch, reader)
+            return self.rounded.of_subjects(made)
         nodes, seed = self.nodes(params, ahead, int(source[0]) / 2**32), int(source[1])
         read = functools.partial(integrator.read, dict(params.items()), reader, nodes, seed)
         found = read()

@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf
+from ..batch import padding
 from ..batch.batch import Batch
+from ..batch.lanes import rung
+from ..batch.rounding import Rounded
 from ..cache.programs import kept
 from ..kernels import filter, smoother
 from ..model.model import Model
@@ -38,6 +41,12 @@ class Points(NamedTuple):
     beyond: Float[Leaf, " points"] | None
     """Time past the window's end, if any point has some."""
     outlook: Outlook | None
+
+    def for_rounded(self, rounded: Rounded) -> "Points":
+        """The same for that form of the batch, with the last repeated up to one of a few sizes."""
+        own, size = (rounded.row[self.row], *self[1:4]), rung(len(self.row))
+        wide = jax.tree.map(lambda x: padding.widen(x, size), own)
+        return Points._make([*wide, self.outlook and self.outlook.for_rounded(rounded)])
 
 
 @kept(options=for_answers)
@@ -116,21 +125,27 @@ class Smoother:
     ) -> None:
         self._scorer, self._past_only, self._checked = scorer, past_only, False
         self._ahead = 0.0 if points.beyond is None else float(points.beyond.max())
-        if scorer.integrator is not None:
+        batch, self._count = scorer.batch, len(points.row)
+        if scorer.integrator is None:
+            rounded = Rounded(scorer.model, batch, whole=True)
+            batch, marked = rounded.batch, marked.for_rounded(rounded)
+            points = points.for_rounded(rounded)
+        else:
             row = scorer.integrator.layout.row
             cell = np.zeros(scorer.batch.grid.size, int)
             cell[row[row >= 0]] = np.flatnonzero(row >= 0)
             taken = np.where(row >= 0, marked.taken[row], np.int8(-1))
             self._cell, marked = cell[points.row], with_exits.Marks(marked.barred[:, row], taken)
-        self._batch, self._marked, self._points = jax.device_put((scorer.batch, marked, points))
+        self._batch, self._marked, self._points = jax.device_put((batch, marked, points))
 
     def at(self, params: Params) -> Found:
         """Its means are `states`, and each `<kind>_frailty`."""
         model, integrator = self._scorer.model, self._scorer.integrator
         if integrator is None:
-            return _without_frailty(
+            wide = _without_frailty(
                 model, params, self._batch, self._marked, self._points, self._past_only
             )
+            return jax.tree.map(lambda x: np.asarray(x)[..., : self._count], wide)
         nodes, records, sofar = (
             self._scorer.nodes(params, self._ahead),
             _Records(self._marked.taken == 0, self._marked),
@@ -161,10 +176,9 @@ class Smoother:
 
 
 @kept(options=for_answers)
-def most_probable(
+def _most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:
-    """Viterbi's states."""
     terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
     best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
     final = (
@@ -174,3 +188,16 @@ def most_probable(
     )
     assert best.pointers is not None
     return model.chain.state_of(filter.backward(best.pointers, final, batch.grid)[0])
+
+
+def most_probable(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    marked: with_exits.Marks,
+    frailty: dict[str, Float[np.ndarray, " subjects"]],
+) -> Int[np.ndarray, " rows"]:
+    """Viterbi's states."""
+    rounded = Rounded(model, batch, whole=True)
+    given = (rounded.batch, marked.for_rounded(rounded), rounded.by_subject(frailty))
+    return np.asarray(_most_probable(model, params, *given))[rounded.row]

@@ -154,9 +154,7 @@ def states_at(
             }
             for kind, z in frailty.items():
                 z[subject] = moments.mean[f"{kind}_frailty"]
-            best = np.asarray(
-                most_probable(model, posterior.mean(), packed.batch, marked, frailty)
-            )[row]
+            best = most_probable(model, posterior.mean(), packed.batch, marked, frailty)[row]
             best = np.where(
                 exit >= 0,
                 len(model.states.names) + exit,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
+from ..batch.rounding import Rounded
 from ..cache.programs import kept
 from ..data.cohort import Cohort
 from ..errors import check_interval
@@ -82,15 +83,20 @@ def subjects(
         scale = np.minimum(scale, 0.5 / max(values["visit_rate"].max(axis=1).mean(), 1e-300))
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
     with jax.enable_x64(True):
-        on_device, later = jax.device_put((batch, times[1:]))
+        rounded = Rounded(model, batch)
+        later = jax.device_put(rounded.by_subject(times[1:]))
+
+        def given(params: Params, frailty: Frailty) -> Found:
+            wide = rounded.by_subject(frailty)
+            return rounded.of_subjects(_given(model, params, rounded.batch, wide, later))
+
         for params, source in each_draw(values, 0):
             if not model.frailty:
-                found = _given(model, params, on_device, {}, later)
+                found = given(params, {})
             else:
                 found = scorer.read(params, _AtEnd(), source)
                 if model.chain.exits:  # Too costly at every node, so at one drawn from them.
-                    given = _given(model, params, on_device, found.drawn, later)
-                    found.means["gone_by"] = given.means["gone_by"]
+                    found.means["gone_by"] = given(params, found.drawn).means["gone_by"]
             refuse_impossible(histories, found.log_likelihood)
             moments.add(found.means)
 

@@ -11,6 +11,7 @@ from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.endings import unrecorded
 from ..batch.packing import Packed
+from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
 from ..kernels.filter import Terms
 from ..model.model import Model
@@ -25,6 +26,10 @@ class Marks(NamedTuple):
     """The subject is known not to have taken the exit."""
     taken: Int[Leaf, " rows"]
     """The exit that is recorded just after the row, or -1."""
+
+    def for_rounded(self, rounded: Rounded) -> "Marks":
+        """The same, for that form of the batch."""
+        return Marks(rounded.by_row(self.barred, False), rounded.by_row(self.taken, -1))
 
 
 def marks(model: Model, packed: Packed) -> Marks:

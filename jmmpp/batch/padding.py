@@ -58,7 +58,7 @@ def covering(shapes: Iterable[Iterable[int]]) -> Shape:
     return Shape(*map(max, zip(*shapes, strict=True)))
 
 
-def _widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) -> np.ndarray:
+def widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) -> np.ndarray:
     """Pad an axis with `fill`, or with its last entry."""
     widths = [(0, 0)] * x.ndim
     widths[axis] = (0, size - x.shape[axis])
@@ -75,7 +75,7 @@ def padded(batch: Batch, shape: Shape) -> Batch:
     return _widened(_moved(batch, grid, step * grid.lanes + lane), shape)
 
 
-def rounded(batch: Batch, states: int) -> Batch:
+def rounded(batch: Batch, states: int, may_link: bool = True) -> Batch:
     """The same again, laid out afresh in one of a few shapes. `record_row` keeps its length."""
     old, subject = batch.grid, batch.rows.subject
     along = np.arange(old.size, dtype=np.int32).reshape(-1, old.lanes).T.ravel()
@@ -83,7 +83,7 @@ def rounded(batch: Batch, states: int) -> Batch:
     whose = subject[along]
     begins = np.zeros(batch.n_subjects, np.int32)
     begins[whose[batch.rows.first[along]]] = np.flatnonzero(batch.rows.first[along])
-    layout = lay_out(np.bincount(whose), states, may_link=True, rounded=True)
+    layout = lay_out(np.bincount(whose), states, may_link, rounded=True)
     row = np.full(old.size, -1, np.int32)
     row[along] = layout.rows(whose, np.arange(len(along)) - begins[whose])
     shape = shape_of(batch)
@@ -127,43 +127,45 @@ def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
     )
 
 
+def _widened_design(design: Design | None, size: int) -> Design | None:
+    return design and dataclasses.replace(design, matrix=widen(design.matrix, size))
+
+
+def widened_groups(groups: Groups, size: int) -> Groups:
+    """Padding repeats the last group."""
+    designs = (_widened_design(design, size) for design in groups[:2])
+    return Groups._make([*designs, *jax.tree.map(lambda x: widen(x, size), groups[2:])])
+
+
 def _widened(batch: Batch, shape: Shape) -> Batch:
     """Every size but the grid's. Its last row must be padding."""
     was, count, spare = batch.subjects, shape.subjects, batch.grid.size - 1
 
-    def design(found: Design | None, size: int) -> Design | None:
-        return found and dataclasses.replace(found, matrix=_widen(found.matrix, size))
-
     def tail(x: np.ndarray | None, fill: int | None) -> np.ndarray | None:
         if x is None or was.tail_lanes is not None:
             return x
-        return _widen(_widen(x, count, fill), shape.segments, fill, axis=0)
+        return widen(widen(x, count, fill), shape.segments, fill, axis=0)
 
     subjects = was._replace(
-        first_row=_widen(was.first_row, count, spare),
-        last_row=_widen(was.last_row, count, spare),
-        fate=_widen(was.fate, count, 0),
-        exit=_widen(was.exit, count, -1),
+        first_row=widen(was.first_row, count, spare),
+        last_row=widen(was.last_row, count, spare),
+        fate=widen(was.fate, count, 0),
+        exit=widen(was.exit, count, -1),
         tail_gap=tail(was.tail_gap, 0),
         tail_group=tail(was.tail_group, None),
         tail_lanes=was.tail_lanes
         and was.tail_lanes._replace(
-            first_at=_widen(was.tail_lanes.first_at, count),
-            last_at=_widen(was.tail_lanes.last_at, count),
+            first_at=widen(was.tail_lanes.first_at, count),
+            last_at=widen(was.tail_lanes.last_at, count),
         ),
-        log_constant=_widen(was.log_constant, count, 0),
-        design=design(was.design, count),
-        present=_widen(was.present, count, False),
-    )
-    groups = Groups(
-        design(batch.groups.transition, shape.groups),
-        design(batch.groups.visit, shape.groups),
-        *jax.tree.map(lambda x: _widen(x, shape.groups), batch.groups[2:]),
+        log_constant=widen(was.log_constant, count, 0),
+        design=_widened_design(was.design, count),
+        present=widen(was.present, count, False),
     )
     subject = np.where(batch.rows.subject < batch.n_subjects, batch.rows.subject, np.int32(count))
     outcomes = {
         name: dataclasses.replace(
-            data, examples=jax.tree.map(lambda x: _widen(x, shape.cases), data.examples)
+            data, examples=jax.tree.map(lambda x: widen(x, shape.cases), data.examples)
         )
         for name, data in batch.outcomes.items()
     }
@@ -172,7 +174,7 @@ def _widened(batch: Batch, shape: Shape) -> Batch:
         rows=batch.rows._replace(subject=subject),
         outcomes=outcomes,
         subjects=subjects,
-        groups=groups,
-        record_row=_widen(batch.record_row, shape.records, spare),
+        groups=widened_groups(batch.groups, shape.groups),
+        record_row=widen(batch.record_row, shape.records, spare),
         most_visits=shape.most_visits,
     )

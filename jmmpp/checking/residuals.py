@@ -16,6 +16,7 @@ from ..answers.states import time_index
 from ..batch.batch import Batch
 from ..batch.endings import unrecorded
 from ..batch.packing import pack_histories
+from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
 from ..cache.programs import kept
 from ..data.cohort import Cohort
@@ -95,9 +96,10 @@ def all_residuals(
             frailty = Scorer(model, batch).frailties(
                 params, random.integers(2**32, size=2, dtype=np.uint32)
             )
-        silence, bounds = jax.device_get(
-            _one_step(model, params, packed.batch, with_exits.marks(model, packed), frailty)
-        )
+        rounded = Rounded(model, packed.batch, whole=True)
+        marked = with_exits.marks(model, packed).for_rounded(rounded)
+        by_row = _one_step(model, params, rounded.batch, marked, rounded.by_subject(frailty))
+        silence, bounds = jax.tree.map(lambda x: np.asarray(x)[..., rounded.row], by_row)
 
     def table(points: np.ndarray, uniform: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         uniform = uniform.clip(0, 1)

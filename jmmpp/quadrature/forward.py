@@ -1,7 +1,7 @@
 """The forward pass at every node, and averages over each subject's posterior on the nodes."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import Leaf
+from ..batch.rounding import Rounded
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
@@ -46,6 +47,10 @@ class Reached(NamedTuple):
 
 class Reader(eqx.Module):
     """What to take from a pass besides the likelihood. Values are (..., #lane, #node)."""
+
+    def for_rounded(self, rounded: Rounded) -> Self:
+        """The same, for that form of the batch."""
+        return self
 
     def by_level(self, dynamics: Dynamics) -> PyTree:
         """Anything that depends on the levels alone."""

@@ -1,5 +1,6 @@
 """The `jmmpp` command: a thin shell over the library."""
 
+import gc
 import re
 import sys
 import warnings
@@ -54,3 +55,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"\njmmpp: interrupted.{resume}", file=sys.stderr)
         return 130
     return 0
+
+
+def program() -> int:
+    """`main`, in a process that then ends and so need not collect JAX's many objects."""
+    status = main()
+    gc.freeze()
+    return status

@@ -77,8 +77,8 @@ def problems(
         )
     if "diverging" in stats and (divergent := int(stats["diverging"].sum())):
         found.append(
-            f"{divergent:,} of {stats['diverging'].size:,} NUTS steps diverged, which can bias "
-            "their parameters. Try a longer `warmup=`, firmer priors on coefficients and "
+            f"NUTS diverged in {divergent:,} of {stats['diverging'].size:,} draws, which can bias "
+            "its parameters. Try a longer `warmup=`, firmer priors on coefficients and "
             "shapes, or fewer states."
         )
     if len(model.states.names) > 1 and (empty := _share_with_an_empty_state(stats)) > 0.25:

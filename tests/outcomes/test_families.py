@@ -174,7 +174,7 @@ def test_divergences_are_counted_and_warned_of():
         )
     count = int(fit.sample_stats.diverging.sum())
     assert count and any(
-        f"{count} of 80 NUTS steps diverged" in str(warning.message) for warning in caught
+        f"NUTS diverged in {count} of 80 draws" in str(warning.message) for warning in caught
     )
 
 

@@ -62,7 +62,7 @@ def test_the_posterior_and_the_evidence_are_the_negative_binomials_with_a_subjec
     assert loaded.extend(267, progress=False).posterior.identical(fit.posterior)
 
     tuned = loaded._posterior.run.collapsed
-    reckless = tuned._replace(surrogate=tuned.surrogate._replace(step=1000 * tuned.surrogate.step))
+    reckless = tuned._replace(surrogate=tuned.surrogate._replace(root=1000 * tuned.surrogate.root))
     object.__setattr__(loaded._posterior.run, "collapsed", reckless)
     with pytest.warns(jm.ConvergenceWarning) as caught:
         diverged = loaded.extend(100, progress=False).sample_stats.diverging

@@ -18,6 +18,8 @@ MEASURES = {
     "resamples": ("waits", 1),
     "launches": ("launches", 1),
     "gradient": ("sweeps", 1),
+    "core": ("likelihood", 1),
+    "frailties": ("likelihood", 1),
     "yardstick": ("sweeps", 1),
     "full_cohort": ("sweeps", 1),
     "states": ("sweeps", 1),

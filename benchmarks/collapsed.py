@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jmmpp.arrays import stack
+from jmmpp.batch.recipes import Intervals
+from jmmpp.batch.tiers import Tiers, to_one_shape
 from jmmpp.chains import collapsed, polynomial
 from jmmpp.chains.engine import Engine
 from jmmpp.chains.labels import Symmetry
 from jmmpp.devices.placement import Placement
-from jmmpp.quadrature.layout import Plan
-from jmmpp.quadrature.rules import Fineness
+from jmmpp.quadrature.nodes import QuadratureGrid
 from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.sampler.space import Space
 from jmmpp.sampler.surrogate import Surrogate
@@ -27,33 +28,23 @@ from .calibration import CASES, DRAWS, REPLICATES, p_values
 from .on_host import Batches
 
 _TRAINING, _THIN = 50, 2
-_FINENESS = Fineness(9, 9)
+_FINENESS = QuadratureGrid(9, 9)
 
 
-def _roomy(plan: Plan) -> Plan:
+def _roomy(tiers: Tiers) -> Tiers:
     """In arrays of one size, so that all replicates share their compiled code."""
-
-    def padded(x: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
-        return np.take(x, np.minimum(np.arange(max(size, x.shape[axis])), x.shape[axis] - 1), axis)
-
-    lanes = plan.entry.shape[1]
-    sizes = dict.fromkeys(
-        ("subject", "tail_entry", "blocks_from", "direct_from", "factors_from"), 16
+    lanes = tiers.entry.shape[1]
+    sizes = dict.fromkeys(("subject", "tail_entry", "blocks_from", "direct_from"), 16)
+    sizes |= {"factors_from": 16, "work": 15, "steps_from": 17, "tail_steps_from": 17}
+    sizes |= {"entry": 1024 // lanes, "row": 1024}
+    room = dataclasses.replace(
+        tiers,
+        **{name: np.zeros(size, int) for name, size in sizes.items()},
+        direct=Intervals(*np.zeros((3, 32))),
+        table_size=512,
+        most_steps=1024,
     )
-    sizes |= {"steps_from": 17, "tail_steps_from": 17, "entry": 1024 // lanes, "factors": 1}
-    cells = plan.cells.map_rows(lambda x: padded(x, 1024, -1))
-    real = np.arange(len(cells.rows.gap)) < plan.entry.size
-    rows = cells.rows._replace(
-        subject=np.where(real, cells.rows.subject, np.int32(cells.n_subjects))
-    )
-    return dataclasses.replace(
-        plan,
-        **{name: padded(getattr(plan, name), size) for name, size in sizes.items()},
-        cells=dataclasses.replace(cells, rows=rows),
-        direct=jax.tree.map(lambda x: padded(x, 32), plan.direct),
-        table_size=max(plan.table_size, 512),
-        longest=0,
-    )
+    return to_one_shape([tiers, room])[0]
 
 
 def _surrogate(engine: Engine, values: dict[str, np.ndarray]) -> Surrogate:
@@ -97,7 +88,7 @@ def ranks(replicates: int = REPLICATES) -> pd.DataFrame:
             engine = Engine(
                 model, Placement(model, batch, np.dtype(float)), resolve_priors(model, batch)
             )
-            engine.integrator.place(_roomy(engine.integrator.layout.plan))
+            engine.integrator.use(_roomy(engine.integrator.tiers))
             training = stack([jax.tree.map(np.asarray, prior(random)) for _ in range(_TRAINING)])
             draws = _around(engine, _surrogate(engine, training), dict(truth.items()), random)
             moved.append((np.diff(draws["visit_frailty_shape"]) != 0).mean())

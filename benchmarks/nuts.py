@@ -6,6 +6,8 @@ gaps only. "by hand" is what a user who knows that the chain has two living stat
 can derive: their spectral formula.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,8 @@ from numpyro import distributions
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from .cohorts import Case
+
+_NAMES = ("initial", "transition_rate", "visit_rate", "y_mean")
 
 
 def _by_hand(a: jax.Array, gaps: jax.Array) -> jax.Array:
@@ -27,8 +31,8 @@ def _by_expm(a: jax.Array, gaps: jax.Array) -> jax.Array:
     return jax.vmap(lambda gap: jax.scipy.linalg.expm(a * gap, max_squarings=6))(gaps)
 
 
-def sampler(case: Case, method: str, draws: int, warmup: int, **tuning: object) -> MCMC:
-    """One chain, with the yardstick's priors."""
+def log_likelihood(case: Case, method: str) -> Callable[[dict], jax.Array]:
+    """As a function of the parameters, by their names."""
     frame, matrices = case.frame, {"expm": _by_expm, "by hand": _by_hand}[method]
     groups = frame.groupby("id")
     row = np.full((groups.size().max(), groups.ngroups), -1)
@@ -37,18 +41,12 @@ def sampler(case: Case, method: str, draws: int, warmup: int, **tuning: object) 
     tails = (groups.end.last() - groups.time.last()).to_numpy()
     y, level, real = frame.y.to_numpy()[row], frame.level.to_numpy()[row], row >= 0
 
-    def model() -> None:
-        initial = numpyro.sample("initial", distributions.Dirichlet(jnp.ones(2)))
-        q = numpyro.sample(
-            "transition_rate", distributions.Gamma(1, 1 / 8).expand([3 if case.death else 2])
-        )
-        rate = numpyro.sample("visit_rate", distributions.Gamma(1, 1 / 8).expand([2]))
+    def of_values(values: dict) -> jax.Array:
+        initial, q, rate, mean = (values[name] for name in _NAMES)
         if case.death:
-            mean = numpyro.sample("y_mean", distributions.Gamma(0.1, 0.1).expand([2, case.levels]))
             log_weight = y[..., None] * jnp.log(mean.T)[level] - mean.T[level]
             a, dying = jnp.array([[-q[0] - q[1], q[0]], [0, -q[2]]]) - jnp.diag(rate), q[1:]
         else:
-            mean = numpyro.sample("y_mean", distributions.Normal(0, 100).expand([2]))
             log_weight = -((y[..., None] - mean) ** 2) / 2
             a, dying = jnp.array([[-q[0], q[0]], [q[1], -q[1]]]) - jnp.diag(rate), jnp.zeros(2)
         weight, eta = jnp.exp(log_weight), matrices(a, jnp.concatenate([gaps, tails]))
@@ -66,10 +64,27 @@ def sampler(case: Case, method: str, draws: int, warmup: int, **tuning: object) 
         )
         alive = (alpha[:, :, None] * eta[len(gaps) :]).sum(axis=1)
         unseen = jnp.linalg.solve(-a, dying)
-        numpyro.factor(
-            "records",
-            jnp.log(totals).sum() + jnp.log(alive.sum(axis=1) + (alpha - alive) @ unseen).sum(),
-        )
+        ending = alive.sum(axis=1) + (alpha - alive) @ unseen
+        return jnp.log(totals).sum() + jnp.log(ending).sum()
+
+    return of_values
+
+
+def sampler(case: Case, method: str, draws: int, warmup: int, **tuning: object) -> MCMC:
+    """One chain, with the yardstick's priors."""
+    of_values = log_likelihood(case, method)
+
+    def model() -> None:
+        priors = {
+            "initial": distributions.Dirichlet(jnp.ones(2)),
+            "transition_rate": distributions.Gamma(1, 1 / 8).expand([3 if case.death else 2]),
+            "visit_rate": distributions.Gamma(1, 1 / 8).expand([2]),
+            "y_mean": distributions.Normal(0, 100).expand([2]),
+        }
+        if case.death:
+            priors["y_mean"] = distributions.Gamma(0.1, 0.1).expand([2, case.levels])
+        values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+        numpyro.factor("records", of_values(values))
 
     start = init_to_value(
         values={name: jnp.asarray(x) for name, x in tuning.pop("start", case.start).items()}

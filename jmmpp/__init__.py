@@ -1,7 +1,8 @@
 """Exact Bayesian inference for Markov-modulated Poisson processes with outcomes and
 unobserved death.
 
-The names in `__all__` are the public interface. Modules not named there are private.
+The names in `__all__` are the public interface. So is `jmmpp.numpyro`, which needs NumPyro.
+Other modules are private.
 """
 
 import lazy_loader as _lazy

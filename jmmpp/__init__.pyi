@@ -1,4 +1,4 @@
-from . import examples, outcomes, plots, priors
+from . import core, examples, outcomes, plots, priors
 from ._version import __version__
 from .batch.batch import Batch
 from .batch.packing import pack
@@ -7,12 +7,14 @@ from .data.cohort import Cohort
 from .data.reader import read_cohort
 from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
 from .fitting.backtest import backtest
+from .fitting.external import from_draws, log_density
 from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
+from .likelihood.density import LogDensity
+from .likelihood.marginal import log_likelihood
 from .model.model import Model
 from .model.params import Params
 from .model.states import States, progressive, reversible
-from .sampler.likelihood import log_likelihood
 from .sampler.paths import Paths, sample_paths
 from .sampler.sweep import gibbs
 from .simulation.simulate import simulate
@@ -24,6 +26,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "InputError",
+    "LogDensity",
     "Model",
     "ModelWarning",
     "Params",
@@ -32,10 +35,13 @@ __all__ = [
     "__version__",
     "backtest",
     "compare",
+    "core",
     "examples",
     "fit",
+    "from_draws",
     "gibbs",
     "load",
+    "log_density",
     "log_likelihood",
     "outcomes",
     "pack",

@@ -6,7 +6,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp import limits
-from jmmpp.kernels.filter import at_rows
+from jmmpp.lanes.filter import at_rows
 
 from .helpers import cohort_of, fit_at
 

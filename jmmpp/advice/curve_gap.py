@@ -238,17 +238,28 @@ def describe(gap: Gap, unit: str | None) -> str:
     )
 
 
+def _remedy(gap: Gap, model: Model) -> str:
+    """The steps in time that the model lacks or, if it has them all, another cause."""
+    clock = gap.clock if gap.clock == ELAPSED or gap.clock.isidentifier() else f"`{gap.clock}`"
+    formulas = set(model.transition_covariates.values())
+    is_partial = len(model.transition_covariates) < len(model.states.pairs)
+    steps = [f"I({clock} > {cut:g})" for cut in gap.cuts]
+    terms = " + ".join(x for x in steps if is_partial or any(x not in own for own in formulas))
+    if not terms:
+        cause = "Subjects may differ in ways that the covariates miss"
+        if model.visits == "ignored":
+            cause += ', or a move may prompt the visit that shows it, against `visits="ignored"`'
+        return f"The rates already step where that could help, so time is not the cause. {cause}."
+    remedy = f'fit again with `transition_covariates="{" + ".join([*formulas, terms])}"`'
+    if len(formulas) > 1 or (formulas and is_partial):
+        remedy = f"add {terms} to the formula of each move"
+    return f"To let the rates change over time, {remedy}."
+
+
 def finding(gap: Gap | Skipped, model: Model, unit: str | None) -> Finding | None:
     """The warning for a gap that counts."""
     if isinstance(gap, Skipped) or not gap.counts:
         return None
-    clock = gap.clock if gap.clock == ELAPSED or gap.clock.isidentifier() else f"`{gap.clock}`"
-    terms = " + ".join(f"I({clock} > {cut:g})" for cut in gap.cuts)
-    formulas = set(model.transition_covariates.values())
-    if len(formulas) > 1 or 0 < len(model.transition_covariates) < len(model.states.pairs):
-        remedy = f"add {terms} to the formula of each move"
-    else:
-        remedy = f'fit again with `transition_covariates="{" + ".join([*formulas, terms])}"`'
     harm = "Subjects who enter that clock early or late then get the wrong curves and forecasts."
     if gap.clock == ELAPSED:
         harm = (
@@ -257,6 +268,5 @@ def finding(gap: Gap | Skipped, model: Model, unit: str | None) -> Finding | Non
         )
     return Finding(
         CAUSE,
-        f"The fitted curves miss the records. {describe(gap, unit)} {harm} To let the rates change "
-        f"over time, {remedy}.",
+        f"The fitted curves miss the records. {describe(gap, unit)} {harm} {_remedy(gap, model)}",
     )

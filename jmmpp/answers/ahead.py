@@ -10,13 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..arrays import Leaf
 from ..batch.rounding import Rounded
-from ..quadrature.forward import Reached, Reader, Values
+from ..quadrature.readers import Reached, Reader, Values
 from ..quadrature.rules import FEWEST
 from ..quadrature.tables import at_nodes
 from ..sampler.dynamics import Dynamics, outcome_values
 from ..sampler.levels import per_subject
-from ..xla import logspace
-from .future import occupancy, tamed, transition_matrix
+from .future import Passage, passage, propagate, tamed
 from .outlook import Outlook
 from .scoring import with_alive
 
@@ -85,47 +84,35 @@ class Ahead(Reader):
         nodes: PyTree,
         gap: Float[Array, " lane"],
         group: Int[Array, " lane"],
-    ) -> tuple[
-        Float[Array, "phase phase lane node"], Float[Array, "living state lane node"], Array
-    ]:
-        """Over one segment, from each phase: the next, and the discounted visits and moves."""
+    ) -> Passage:
+        """Its rows are (lane, node). It gains the visits in each state, and the moves."""
         chain, (visits, death, place) = dynamics.chain, nodes
         gap, group = jnp.broadcast_arrays(gap, group)
-        own = tuple(x[:, group] for x in self.outlook.rates(dynamics))
-        moves, staged = at_nodes(dynamics, own, visits if chain.staged else 0 * death, death)  # type: ignore[arg-type]
-        moves, time = (
-            tamed(chain, moves, dynamics.batch.encoding.instant_rate),
-            jnp.repeat(gap, len(death)),
-        )
-        spent = occupancy(chain, moves * time[None], staged * time[None], self.discount * time)
-        spent *= time[None, None]
-        made = (spent[chain.source] * moves[:, None]).sum(axis=0)
-        found = (transition_matrix(chain, moves, time, staged), jnp.swapaxes(spent, 0, 1), made)
-        later, spent, made = (x.reshape(*x.shape[:-1], len(gap), -1) for x in found)
+        own_moves, own_visits = (x[:, group] for x in self.outlook.rates(dynamics))
+        staging = visits if chain.staged else 0 * death
+        moves, stages = at_nodes(chain, (own_moves, own_visits), staging, death)
+        moves = tamed(chain, moves, dynamics.batch.encoding.instant_rate)
+        _, later, spent = passage(chain, moves, jnp.repeat(gap, len(death)), stages, self.discount)
+        made = (spent[:, chain.source] * moves[None]).sum(axis=1)
+        later, spent, made = (x.reshape(*x.shape[:-1], len(gap), -1) for x in (later, spent, made))
         if place is not None:
             later, spent, made = (x[..., place] for x in (later, spent, made))
-        return later, spent * (own[1][..., None] * visits[None, None])[None], made
+        due = spent * (own_visits[..., None] * visits[None, None])[None]
+        return Passage(gap[:, None], later, (due, made))
 
     def read(
         self, dynamics: Dynamics, by_level: Values, by_node: PyTree, reached: Reached
     ) -> tuple[Values, Values]:
-        (nodes, matrices), living = by_node, dynamics.chain.living
+        nodes, known = by_node
 
         def own(x: Array) -> Array:
             return x if x.shape[-1] == 1 else x[..., reached.subject]
 
-        def through(now: Array, segment: PyTree) -> tuple[Array, PyTree]:
-            gap, group, begins, known = segment
-            later, visits, made = known or self._across(dynamics, nodes, gap, group)
-            worth = now[:living] * jnp.exp(-self.discount * begins)[None, :, None]
-            return logspace.total(now[:, None] * later), (
-                logspace.total(worth[:, None] * visits),
-                logspace.total(worth * made),
-            )
+        def across(segment: PyTree) -> Passage:
+            return segment[0] or self._across(dynamics, nodes, *segment[1:])
 
-        gap, group = map(own, self.outlook[:2])
-        segments = (gap, group, jnp.cumsum(gap, axis=0) - gap, matrices)
-        later, (due, made) = lax.scan(through, reached.phases, segments)
+        segments = (known, own(self.outlook.gap), own(self.outlook.group))
+        later, _, (due, made) = propagate(reached.phases, across, segments, self.discount)
         due = jnp.swapaxes(due if self.outlook.outcomes else due.sum(axis=0)[None], 0, 1)
         states = with_alive(dynamics.model, later)
         means = {"states": states, "visits": due, "moves": made.sum(axis=0)}

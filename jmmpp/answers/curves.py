@@ -3,6 +3,8 @@
 Each result has a row for the initial mix of states, and then one for a start in each.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,51 +13,62 @@ from jaxtyping import Array, Float
 
 from ..cache.programs import kept
 from ..model.chain import Chain
-from ..sampler.frailty import prior_nodes
-from ..xla import logspace
+from ..quadrature.rules import prior_rules
+from ..xla import loops
 from ..xla.options import for_answers
-from .future import occupancy, transition_matrix
+from .future import Passage, passage, propagate
 from .rates import Rates
 from .stays import generators
 
-Reached = tuple[Float[Array, "living phase rows"], Float[Array, "living living rows"] | None]
-"""From each living state: the chance of each phase, and the time so far in each state."""
 
-
-def _advance(
-    chain: Chain,
-    discount: Array | float,
-    reached: Reached,
-    moves: Float[Array, "transition rows"],
-    time: Array,
-) -> Reached:
-    phases, spent = reached
-    if spent is not None:
-        more = occupancy(chain, moves * time[None], None, discount * time) * time[None, None]
-        spent += (phases[:, None, : chain.living] * more[None]).sum(axis=2)
-        phases *= jnp.exp(-discount * time)[None, None]
-    return (phases[:, :, None] * transition_matrix(chain, moves, time)[None]).sum(axis=1), spent
+def _across(chain: Chain, discount: Array | None, segment: tuple[Array, Array]) -> Passage:
+    """With an axis for the state at the start. It gains nothing without a `discount`."""
+    found = passage(chain, *segment, discount=discount)
+    return jax.tree.map(lambda x: jnp.expand_dims(x, -2), found)
 
 
 def _at_each_change(
     chain: Chain,
     moves: Float[Array, "segment transition rows"],
-    begins: Array,
-    integrated: bool,
-    discount: Array | float,
-) -> Reached:
-    """Along a leading axis of segments."""
-    states, rows = len(chain.opening), moves.shape[-1]
-    phases = jnp.broadcast_to(
-        np.eye(chain.size)[chain.opening, :, None], (states, chain.size, rows)
-    )
-    start = (phases, jnp.zeros((states, states, rows)) if integrated else None)
+    begins: Float[Array, "segment rows"],
+    discount: Float[Array, ""] | None,
+) -> tuple[Float[Array, "segment phase start rows"], Float[Array, "segment state start rows"]]:
+    """From each state: the chance of each phase, and the time so far in each living state."""
+    opening = np.eye(chain.size)[:, chain.opening, None]
+    phases = jnp.broadcast_to(opening, (1, *opening.shape[:2], moves.shape[-1]))
+    spent = jnp.zeros((len(moves), len(chain.opening), *phases.shape[2:]))
     if len(moves) == 1:
-        return jax.tree.map(lambda x: x[None], start)
-    gaps = jnp.diff(begins, axis=0, append=begins[-1:])
-    return lax.scan(
-        lambda now, step: (_advance(chain, discount, now, *step), now), start, (moves, gaps)
-    )[1]
+        return phases, spent
+    segments = (moves, jnp.diff(begins, axis=0, append=begins[-1:]))
+    across = functools.partial(_across, chain, discount)
+    _, phases, gains = propagate(phases[0], across, segments, 0.0 if discount is None else discount)
+    return phases, spent if gains is None else spent.at[1:].set(jnp.cumsum(gains[:-1], axis=0))
+
+
+def _from_each_state(
+    chain: Chain,
+    moves: Float[Array, "segment transition rows"],
+    begins: Float[Array, "segment rows"],
+    times: Float[Array, " time"],
+    discount: Float[Array, ""] | None,
+) -> Float[Array, "time state start rows"]:
+    """The chance of each state or, with a `discount`, the time spent in each living one."""
+    before, spent = _at_each_change(chain, moves, begins, discount)
+    across = functools.partial(_across, chain, discount)
+
+    def at(time: Array) -> Array:
+        segment = (begins <= time).sum(axis=0) - 1
+
+        def in_force(x: Array) -> Array:
+            return jnp.take_along_axis(x, jnp.broadcast_to(segment, (1, *x.shape[1:])), axis=0)
+
+        begun = in_force(begins)
+        phases, _, gains = propagate(in_force(before)[0], across, (in_force(moves), time - begun))
+        if discount is None:
+            return chain.per_state(phases)
+        return in_force(spent)[0] + gains[0] * jnp.exp(-discount * begun)[None]
+
+    return lax.map(at, times)
 
 
 def _as_rows(rates: Rates) -> tuple[Array, Array]:
@@ -71,30 +84,28 @@ def _over_time(
 ) -> Array:
     (moves, begins), (draws, patterns, _) = _as_rows(rates), rates.initial.shape
     initial = rates.initial.reshape(draws * patterns, -1).T
-    nodes, weights = (jnp.ones((1, draws)),) * 2
-    if rates.death_shape is not None:
-        nodes, weights = prior_nodes(jnp.asarray(rates.death_shape))
 
     def given(frailty: Array) -> Array:
         own = moves * jnp.where(chain.fatal[:, None], jnp.repeat(frailty, patterns)[None], 1)[None]
-        before = _at_each_change(chain, own, begins, integrated, discount)
+        each = _from_each_state(chain, own, begins, times, discount if integrated else None)
+        each = jnp.concatenate([(each * initial[None, None]).sum(axis=2)[:, :, None], each], axis=2)
+        each = jnp.swapaxes(each, 1, 2)
+        return each.reshape(*each.shape[:3], draws, patterns) @ rates.weight
 
-        def at(time: Array) -> Array:
-            segment = (begins <= time).sum(axis=0) - 1
-            reached, now, begun = jax.tree.map(
-                lambda x: jnp.take_along_axis(
-                    x, jnp.broadcast_to(segment, (1, *x.shape[1:])), axis=0
-                )[0],
-                (before, own, begins),
-            )
-            phases, spent = _advance(chain, discount, reached, now, time - begun)
-            each = jax.vmap(chain.per_state)(phases) if spent is None else spent
-            each = jnp.concatenate([logspace.total(initial[:, None] * each)[None], each])
-            return each.reshape(*each.shape[:2], draws, patterns) @ rates.weight
+    if rates.death_shape is None:
+        return jnp.moveaxis(given(jnp.ones(draws)), -1, 0)
+    rules = prior_rules(jnp.asarray(rates.death_shape))
 
-        return lax.map(at, times)
+    def add_node(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, log_weight = jax.vmap(lambda rule: rule.at(index[None]))(rules)
+        is_real = index < rules.size
+        weight = jnp.where(is_real, jnp.exp(log_weight[:, 0]), 0)
+        found = given(jnp.where(is_real, jnp.exp(node[:, 0]), 1))
+        return sums[0] + found * weight[None, None, None], sums[1] + weight
 
-    return jnp.moveaxis((lax.map(given, nodes) * weights[:, None, None, None]).sum(axis=0), -1, 0)
+    start = (jnp.zeros(jax.eval_shape(given, jnp.ones(draws)).shape), jnp.zeros(draws))
+    found, mass = loops.between(0, rules.size.max(), add_node, start)
+    return jnp.moveaxis(found / mass[None, None, None], -1, 0)
 
 
 def over_time(
@@ -123,9 +134,9 @@ def _lifetime(q: np.ndarray) -> np.ndarray:
 
 
 @kept("chain", options=for_answers)
-def _at_last_change(chain: Chain, rates: Rates) -> Reached:
-    found = _at_each_change(chain, *_as_rows(rates), True, 0.0)
-    return jax.tree.map(lambda x: jnp.moveaxis(x[-1], -1, 0), found)
+def _at_last_change(chain: Chain, rates: Rates) -> tuple[Array, Array]:
+    found = _at_each_change(chain, *_as_rows(rates), jnp.zeros(()))
+    return jax.tree.map(lambda x: x[-1].T, found)
 
 
 def _mixed(chances: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import Family
 from ..posterior.posterior import Posterior
-from ..quadrature.forward import Found
+from ..quadrature.readers import Found
 from ..sampler.dynamics import in_groups
 from ..simulation.values import Ragged, Sampler
 from ..xla.options import for_answers

@@ -1,14 +1,19 @@
 """Where the chain goes when nobody is watching for visits."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from ..arrays import Leaf, module_of
 from ..kernels import transition
 from ..kernels.generator import Graph, uniformize
 from ..model.chain import Chain
+from ..xla import logspace
 
 
 def _exponential(moves: Array, killing: Array, graph: Graph, time: Array) -> Array:
@@ -42,7 +47,7 @@ def _renewing(
     return chain.off_diagonal(rates, visits) + back, Graph(chain.living, chain.living, True)
 
 
-def transition_matrix(
+def _transition_matrix(
     chain: Chain,
     rates: Float[Array, "transition #rows"],
     time: Float[Array, " #rows"],
@@ -53,7 +58,7 @@ def transition_matrix(
     return _exponential(moves, jnp.zeros_like(moves[0]), graph, time)
 
 
-def occupancy(
+def _occupancy(
     chain: Chain,
     rates: Float[Array, "transition #rows"],
     visits: Float[Array, "state #rows"] | None,
@@ -82,3 +87,68 @@ def occupancy(
     return jax.vmap(gathered)(
         jnp.asarray(members * chain.ready * chain.stages[:, None], rates.dtype)
     )
+
+
+class Passage(NamedTuple):
+    """From each phase, over one segment of constant covariates."""
+
+    time: Float[Array, "*#rows"]
+    later: Float[Array, "phase phase *#rows"]
+    """The chance of each phase at its end."""
+    gains: PyTree
+    """Arrays of (living, ..., *rows): whatever accrues on the way, discounted to its start."""
+
+
+def passage(
+    chain: Chain,
+    moves: Float[Array, "transition #rows"],
+    time: Float[Array, " #rows"],
+    visits: Float[Array, "state #rows"] | None = None,
+    discount: Float[Array, ""] | None = None,
+) -> Passage:
+    """With a `discount`, even of 0, what is gained is the time in each living state.
+
+    `visits` matter only where they have stages.
+    """
+    later = _transition_matrix(chain, moves, time, visits)
+    if discount is None:
+        return Passage(time, later, None)
+    stages = None if visits is None else visits * time[None]
+    spent = _occupancy(chain, moves * time[None], stages, discount * time) * time[None, None]
+    return Passage(time, later, jnp.swapaxes(spent, 0, 1))
+
+
+def propagate(
+    phases: Float[Array, "phase *rows"],
+    across: Callable[[PyTree], Passage],
+    segments: PyTree,
+    discount: Float[Array, ""] | float = 0.0,
+) -> tuple[Float[Array, "phase *rows"], Float[Array, "segment phase *rows"], PyTree]:
+    """Carry the chance of each phase through changing covariates.
+
+    Parameters
+    ----------
+    across, segments
+        ``across(segment)`` is called for each along the leading axis of `segments`.
+    discount
+        The rate at which later gains lose their worth.
+
+    Returns
+    -------
+    The chances at the end, those at each segment's start, and each segment's expected gains.
+    """
+
+    def advance(carry: tuple[Array, Array], segment: PyTree) -> PyTree:
+        now, elapsed = carry
+        time, later, gains = across(segment)
+        worth = now * jnp.exp(-discount * elapsed)[None]
+
+        def expected(gain: Array) -> Array:
+            axes = range(1, 1 + gain.ndim - now.ndim)
+            return logspace.total(jnp.expand_dims(worth[: len(gain)], axes) * gain)
+
+        carry = (logspace.total(now[:, None] * later), elapsed + time)
+        return carry, (now, jax.tree.map(expected, gains))
+
+    (phases, _), (before, gains) = lax.scan(advance, (phases, 0 * phases[0]), segments)
+    return phases, before, gains

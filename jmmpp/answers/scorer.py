@@ -14,14 +14,15 @@ from ..batch.batch import Batch
 from ..batch.rounding import Rounded
 from ..cache.programs import kept
 from ..errors import InputError
+from ..likelihood.marginal import compiled_log_likelihood
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
-from ..quadrature.forward import Found, Reached, Reader, Values
-from ..quadrature.integrator import Integrator, Nodes
+from ..quadrature.integrator import Integrator
+from ..quadrature.nodes import Nodes
+from ..quadrature.readers import Found, Reached, Reader, Values
 from ..sampler.dynamics import Dynamics
-from ..sampler.filtering import Forward, by_subject, run_filter
-from ..sampler.likelihood import compiled_log_likelihood
+from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
 from ..xla import logspace
 from ..xla.options import for_answers
 from .scoring import thinned
@@ -34,12 +35,8 @@ _PATIENCE = 6e10
 
 def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects"]:
     """The probability of each phase when the window ends."""
-
-    def ahead(now: Array, matrix: Array) -> tuple[Array, None]:
-        return logspace.log_total(now[:, None] + matrix), None
-
     subjects = dynamics.batch.subjects
-    reached = tails.scan(subjects, ahead, forward.at_last, forward.tail_matrix)[0]
+    reached = through_tail(dynamics, forward, forward.tail_matrix)
     phases = logspace.normalise(reached + tails.at_end(subjects, forward.onward))
     taken = jnp.arange(len(phases))[:, None] == dynamics.chain.living + subjects.exit[None]
     return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
@@ -80,7 +77,7 @@ class Scorer:
         self.model, self.batch, self.integrator = model, batch, None
         if model.frailty:
             self.integrator = Integrator(model, batch, merged=merged, any_past=any_past)
-            self.batch = self.integrator.layout.plan.batch
+            self.batch = self.integrator.tiers.batch
         self._checked = False
 
     def for_reading(self, reader: AnyReader) -> AnyReader:

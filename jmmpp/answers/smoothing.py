@@ -14,18 +14,18 @@ from ..batch.batch import Batch
 from ..batch.lanes import rung
 from ..batch.rounding import Rounded
 from ..cache.programs import kept
-from ..kernels import filter, smoother
+from ..lanes import filter
 from ..model.model import Model
 from ..model.params import Params
-from ..quadrature.forward import Found
-from ..quadrature.integrator import merged
+from ..quadrature.nodes import Nodes
+from ..quadrature.readers import Found, merged
 from ..quadrature.rules import Rule
-from ..quadrature.smoothing import Evidence, smoothed
+from ..quadrature.smoothing import Records, smoothed
 from ..sampler.dynamics import Dynamics, Frailty
 from ..xla import logspace
 from ..xla.options import for_answers
 from . import with_exits
-from .future import tamed, transition_matrix
+from .future import passage, propagate, tamed
 from .outlook import Outlook
 from .scorer import Scorer
 from .scoring import with_alive
@@ -66,18 +66,10 @@ def _states(
             chain, moves * jnp.where(chain.fatal, death, 1)[:, None], batch.encoding.instant_rate
         )
 
-        def through(
-            carry: tuple[Array, Array], segment: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], None]:
-            (now, left), (gap, group) = (
-                carry,
-                (x if len(x) == 1 else x[points.subject] for x in segment),
-            )
-            time = jnp.minimum(left, gap)
-            matrix = transition_matrix(chain, moves[:, group], time)
-            return (logspace.total(now[:, None] * matrix), left - time), None
-
-        phases = jax.lax.scan(through, (phases, points.beyond), points.outlook[:2])[0][0]
+        gap, group = (x if x.shape[1] == 1 else x[:, points.subject] for x in points.outlook[:2])
+        begins = jnp.pad(jnp.cumsum(gap[:-1], axis=0), ((1, 0), (0, 0)))
+        time = jnp.clip(points.beyond[None] - begins, 0, gap)
+        phases = propagate(phases, lambda x: passage(chain, moves[:, x[0]], x[1]), (group, time))[0]
     taken = jnp.arange(len(phases))[:, None] == chain.living + points.exit[None]
     return with_alive(model, jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases))
 
@@ -95,22 +87,25 @@ def _without_frailty(
         functools.partial(with_exits.terms, Dynamics(model, params, batch), marked),
         batch.grid,
     )
-    filtered = filter.forward(terms, grid)
+    filtered = filter.forward(terms, grid, with_back=not past_only)
 
     def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (total := jnp.where(row[0], 0, sofar) + row[1]), total
 
     rows = (batch.rows.first.reshape(-1, grid.lanes), filtered.log_scale)
     running = jax.lax.scan(add, jnp.zeros(grid.lanes, params.dtype), rows)[1].ravel()
-    logs = filtered.at(points.row)
-    if not past_only:
-        logs += filter.at_rows(smoother.log_onward(terms, grid), points.row)
-    states = _states(model, params, batch, logspace.normalise(logs), points, 1.0)
+    if past_only:
+        phases = logspace.normalise(filtered.at(points.row))
+    else:
+        last_row = batch.subjects.last_row
+        last = logspace.normalise(filtered.at(last_row)) * batch.subjects.present[None]
+        phases = filter.at_rows(filter.smoothed(filtered, last_row, last), points.row)
+    states = _states(model, params, batch, phases, points, 1.0)
     known = points.row if past_only else batch.subjects.last_row[points.subject]
     return Found(running[known] + logspace.log_total(filtered.at(known)), {"states": states}, {})
 
 
-class _Records(Evidence):
+class _Records(Records):
     marked: with_exits.Marks
 
     def log_weight(self, dynamics: Dynamics, cells: Batch) -> Array:
@@ -135,7 +130,7 @@ class Smoother:
             batch, marked = rounded.batch, marked.for_rounded(rounded)
             points = points.for_rounded(rounded)
         else:
-            row = scorer.integrator.layout.row
+            row = scorer.integrator.tiers.row
             cell = np.zeros(scorer.batch.grid.size, int)
             cell[row[row >= 0]] = np.flatnonzero(row >= 0)
             taken = np.where(row >= 0, marked.taken[row], np.int8(-1))
@@ -150,33 +145,36 @@ class Smoother:
                 model, params, self._batch, self._marked, self._points, self._past_only
             )
             return jax.tree.map(lambda x: np.asarray(x)[..., : self._count], wide)
-        nodes, records, sofar = (
-            self._scorer.nodes(params, self._ahead),
-            _Records(self._marked.taken == 0, self._marked),
-            None,
-        )
+        nodes = self._scorer.nodes(params, self._ahead)
+        records = _Records(self._marked.taken == 0, self._past_only, self._marked)
 
-        def run(death: Rule, slack: float = 0.0) -> Found:
-            rest = (records, np.bool_(self._past_only), np.float64(slack))
-            found = integrator.passes(
-                smoothed, dict(params.items()), nodes._replace(death=death), 0, *rest
+        def run(nodes: Nodes, slack: float = 0.0) -> Found:
+            found = integrator.run(
+                smoothed, dict(params.items()), nodes, records, np.float64(slack)
             )
             return jax.tree.map(lambda x: x[..., self._cell], found)
 
+        def with_states(nodes: Nodes, death: float) -> Found:
+            found = run(nodes)
+            phases = found.means.pop("phases")
+            states = _states(model, params, self._batch, phases, self._points, death)
+            return found._replace(means=found.means | {"states": np.asarray(states)})
+
         if not self._checked:
             self._checked = True
-            integrator.underflows(lambda slack: run(nodes.death, slack).log_likelihood)
+            integrator.underflows(lambda slack: run(nodes, slack).log_likelihood)
+        if nodes.death is None or not self._ahead:
+            return with_states(nodes, 1.0)
         # Past a window's end the frailty on death still acts, so its nodes are then kept apart.
-        parts = len(nodes.death.nodes) if self._ahead else 1
-        for death in map(Rule, *(np.split(x, parts) for x in nodes.death)):
-            found = run(death)
-            phases = found.means.pop("phases")
-            found.means["states"] = np.asarray(
-                _states(model, params, self._batch, phases, self._points, death.nodes[0])
-            )
-            sofar = found if sofar is None else merged(sofar, found, np.random.default_rng(0))
-        assert sofar is not None
-        return sofar
+        rule = nodes.death
+        alone = (rule._replace(size=np.float64(1), skipped=k) for k in np.arange(rule.size))
+        parts = (with_states(nodes._replace(death=x), float(_only_node(x))) for x in alone)
+        return functools.reduce(functools.partial(merged, uniform=0.5), parts)
+
+
+@jax.jit
+def _only_node(rule: Rule) -> Float[Array, ""]:
+    return jnp.exp(rule.at(jnp.zeros(1, jnp.int32))[0][0])
 
 
 @kept(options=for_answers)
@@ -184,7 +182,7 @@ def _most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:
     terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
-    best, last = smoother.best_pointers(terms, batch.grid), batch.subjects.last_row
+    best, last = filter.forward(terms, batch.grid, best=True), batch.subjects.last_row
     final = (
         jnp.full(batch.grid.size, -1, jnp.int8)
         .at[last]

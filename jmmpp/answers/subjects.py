@@ -17,10 +17,9 @@ from ..errors import check_interval
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
-from ..quadrature.forward import Found, Reached, Reader, Values
+from ..quadrature.readers import Found, Reached, Reader, Values
 from ..sampler.dynamics import Dynamics, Frailty
-from ..sampler.filtering import Forward, by_subject, run_filter
-from ..xla import logspace
+from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
 from ..xla.options import for_answers
 from .scorer import Scorer, at_end
 from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, with_alive
@@ -37,11 +36,8 @@ def _gone_by(
     begins, owners = tails.begins(subjects), tails.owners(subjects)
 
     def until(time: Array) -> Array:
-        def ahead(now: Array, segment: tuple[Array, Array | None]) -> tuple[Array, None]:
-            return logspace.log_total(now[:, None] + dynamics.log_matrix(*segment)), None
-
         gaps = jnp.clip(time[owners] - begins, 0, subjects.tail_gap)
-        reached = tails.scan(subjects, ahead, forward.at_last, (gaps, subjects.tail_group))[0]
+        reached = through_tail(dynamics, forward, dynamics.tail_matrices(gaps))
         gone = (reached + dynamics.log_fates())[dynamics.chain.living :]
         return jnp.exp(gone - forward.log_closing[None])
 

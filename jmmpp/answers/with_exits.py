@@ -13,7 +13,7 @@ from ..batch.endings import unrecorded
 from ..batch.packing import Packed
 from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
-from ..kernels.filter import Terms
+from ..lanes.filter import Terms
 from ..model.model import Model
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace

@@ -19,10 +19,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..arrays import Leaf, module_of
-from ..kernels.filter import Grid
+from ..lanes.filter import Grid
 from ..model.model import Model
 from ..outcomes.observations import Design, Observations
 from ..priors.heavy import REACH
@@ -140,6 +140,8 @@ class Batch(eqx.Module):
     most_visits: int = eqx.field(static=True)
     """A bound on any subject's visits, for a frailty on them; otherwise 0."""
     starts_at_visit: bool = eqx.field(static=True)
+    tiers: PyTree = None
+    """For a model with frailties, `pack` adds the layout of their integral: see `tiers.Tiers`."""
 
     @property
     def n_subjects(self) -> int:

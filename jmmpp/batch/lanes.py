@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..kernels.filter import Grid
+from ..lanes.filter import Grid
 from ..xla import widths
 from ..xla.target import on_cpu
 

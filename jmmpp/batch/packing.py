@@ -28,6 +28,7 @@ from .outcomes import read_outcome, with_cases
 from .redundancy import redundant_terms
 from .same_day import before_events, learn_measured
 from .tails import lay_tails
+from .tiers import with_tiers
 from .timeline import HOLD, VISIT, Timeline, timeline
 
 
@@ -48,7 +49,7 @@ def pack(model: Model, cohort: Cohort) -> Batch:
     findings = [*doubts(model, histories), *redundant_terms(model, batch, batch)]
     for finding in filter(None, [*findings, coarse_times.before_fitting(model, histories)]):
         warn(finding.text, ModelWarning)
-    return batch
+    return with_tiers(model, batch)
 
 
 class Packed(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ..kernels.filter import Grid
+from ..lanes.filter import Grid
 from ..outcomes.observations import Design
 from .batch import Batch, Groups
 from .lanes import lay_out, rung

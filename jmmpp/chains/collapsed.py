@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, UInt32
 from ..arrays import stack
 from ..model.params import Params
 from ..quadrature.arithmetic import IN_LOGS, PLAIN
-from ..quadrature.rules import Fineness
+from ..quadrature.nodes import QuadratureGrid
 from ..sampler.surrogate import TRAJECTORIES, Noise, Proposed, Surrogate, propose
 from ..sampler.sweep import GibbsState
 from ..sampler.trace import Trace, Values, placed
@@ -32,7 +32,7 @@ class Collapsed(NamedTuple):
     """What warm-up settled."""
 
     surrogate: Surrogate
-    fineness: Float[np.ndarray, " 5"]
+    grid: Float[np.ndarray, " 5"]
     in_logs: Bool[np.ndarray, ""]
 
 
@@ -58,7 +58,7 @@ def step(
     engine: Engine,
     symmetry: Symmetry,
     surrogate: Surrogate,
-    fineness: Fineness,
+    grid: QuadratureGrid,
     walkers: Walkers,
     sources: UInt32[np.ndarray, "walker 2"],
     number: int,
@@ -80,7 +80,7 @@ def step(
         ]
         proposed = jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:count], *parts)
     moved, found = proposed.moves > 0, np.full(count, -np.inf)
-    sketches = engine.sketched({k: x[moved] for k, x in proposed.position.items()}, fineness)
+    sketches = engine.sketched({k: x[moved] for k, x in proposed.position.items()}, grid)
     found[moved] = sketches[:, 0]
     pairs = {k: np.concatenate([x, proposed.position[k]]) for k, x in walkers.values.items()}
     both = images(engine, symmetry, surrogate.frame, pairs)
@@ -109,13 +109,13 @@ def advance(
     """As `Engine.advance`. `last` holds the statistics of the step before, if there was one."""
     assert engine.integrator is not None
     engine.integrator.arithmetic = IN_LOGS if collapsed.in_logs else PLAIN
-    surrogate, fineness = collapsed.surrogate, Fineness(*collapsed.fineness.tolist())
+    surrogate, grid = collapsed.surrogate, QuadratureGrid(*collapsed.grid.tolist())
     values, made = stack([dict(state.position.items()) for state in states]), []
-    known = engine.integrated(values, fineness) if last is None else last["log_likelihood"]
+    known = engine.integrated(values, grid) if last is None else last["log_likelihood"]
     walkers = Walkers(values, np.asarray(known))
     for number in range(first, first + count):
         walkers, proposed, _, accepted, noises = step(
-            engine, symmetry, surrogate, fineness, walkers, sources, number
+            engine, symmetry, surrogate, grid, walkers, sources, number
         )
         if last is None or number % _WATCHED == 0:  # The chains do not follow these sweeps.
             states, seen = engine.advance(

@@ -16,7 +16,7 @@ from ..sampler.trace import Values
 from . import polynomial
 from .collapsed import Walkers, step
 from .engine import Engine
-from .fineness import coarsest
+from .grid import coarsest
 from .labels import Symmetry
 from .summits import Summit
 
@@ -69,8 +69,8 @@ class Crowd:
         self._engine, self._symmetry, self._random = engine, symmetry, random
         values, self._mode = _setting_out(engine, symmetry, recent, modes, random)
         # Trimming that suits the starts could hide the tails that the crowd is there to find.
-        self._fineness = coarsest(engine, _some(values, np.arange(6)), _ROUGH, trimmed=False)
-        sketches = engine.sketched(values, self._fineness)
+        self._grid = coarsest(engine, _some(values, np.arange(6)), _ROUGH, trimmed=False)
+        sketches = engine.sketched(values, self._grid)
         self._place(Walkers(values, sketches[:, 0]))
         self._seen = [self._points, sketches, self._log_prior]
         slices = Space(engine.model, engine.scales, engine.prior_tables).slices
@@ -115,7 +115,7 @@ class Crowd:
         ways = covariance / np.sqrt(np.diagonal(covariance) + 1e-200)[:, None]
         points = self._points.mean(axis=0) + np.concatenate([far * ways for far in _PROBES])
         values, log_prior = self._engine.unpacked(points, _some(self._walkers.values, 0))
-        sketches = self._engine.sketched(values, self._fineness)
+        sketches = self._engine.sketched(values, self._grid)
         # High is not far below the crowd, and with under half of a Normal law's fall from the top.
         fall = np.minimum(np.repeat(_PROBES, size) ** 2 / 4 - size / 2, 3)
         high = np.flatnonzero(_POWER * sketches[:, 0] + log_prior > np.median(self.height) - fall)
@@ -139,7 +139,7 @@ class Crowd:
         )
 
     def move(self, surrogate: Surrogate, number: int) -> None:
-        before, given = self._walkers, (self._engine, self._symmetry, surrogate, self._fineness)
+        before, given = self._walkers, (self._engine, self._symmetry, surrogate, self._grid)
         walkers, proposed, sketches, accepted, _ = step(
             *given, before, self._sources, number, _POWER
         )

@@ -21,7 +21,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
 from ..quadrature.integrator import Integrator
-from ..quadrature.rules import Fineness
+from ..quadrature.nodes import QuadratureGrid
 from ..sampler import marginal
 from ..sampler.default_priors import PriorTables
 from ..sampler.space import Space
@@ -196,20 +196,20 @@ class Engine:
 
     @functools.cached_property
     def integrator(self) -> Integrator | None:
-        """For a model with frailties, on one device."""
-        if not self.model.frailty or self.placement.whole is None:
+        """For a model with frailties: this process's subjects, on one of its devices."""
+        if not self.model.frailty:
             return None
         with jax.default_device(self.placement.device):
-            return Integrator(self.model, self.placement.whole, merged=True)
+            return Integrator(self.model, self.placement.local, merged=True)
 
     def integrated(
-        self, draws: Values, fineness: Fineness, slack: float = 0.0
+        self, draws: Values, grid: QuadratureGrid, slack: float = 0.0
     ) -> Float[np.ndarray, " draw"]:
         """The log-likelihood of each draw, by the `integrator`."""
-        return self.sketched(draws, fineness, slack)[:, 0]
+        return self.sketched(draws, grid, slack)[:, 0]
 
     def sketched(
-        self, draws: Values, fineness: Fineness, slack: float = 0.0
+        self, draws: Values, grid: QuadratureGrid, slack: float = 0.0
     ) -> Float[np.ndarray, "draw 1+bucket"]:
         """`integrated`, and then sums of the subjects' parts with fixed, random signs."""
         integrator = self.integrator
@@ -218,12 +218,12 @@ class Engine:
 
         def one(index: int) -> np.ndarray:
             values = {name: x[index] for name, x in draws.items()}
-            each = integrator.log_likelihood(values, fineness, slack)
+            each = integrator.log_likelihood(values, grid, slack)
             return np.append(each.sum(), np.bincount(bucket, sign * each, _BUCKETS))
 
         # A short pass is mostly Python, which threads would only take turns at.
         count = len(draws["initial"])
-        long = integrator.layout.work.sum() > _LONG_PASS
+        long = integrator.tiers.work.sum() > _LONG_PASS
         found = self._each(one, count) if long else [*map(one, range(count))]
         return np.array(found, float).reshape(count, 1 + _BUCKETS)
 
@@ -234,10 +234,13 @@ class Engine:
         if self.integrator is not None:
             values, log_prior = self.unpacked(points, fixed)
             first = {name: x[:1] for name, x in values.items()}
-            self.integrator.underflows(lambda slack: self.integrated(first, Fineness(), slack))
-            return np.nan_to_num(
-                self.integrated(values, Fineness()) + log_prior, nan=-np.inf, neginf=-np.inf
+            self.integrator.underflows(
+                lambda slack: self.integrated(first, QuadratureGrid(), slack)
             )
+            found = (
+                self.placement.peers.total(self.integrated(values, QuadratureGrid())) + log_prior
+            )
+            return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
         params = Params(self._cast(fixed))
         blocks = np.array_split(
             points,

@@ -13,7 +13,7 @@ from ..cache.programs import kept
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
-from ..sampler import likelihood, marginal
+from ..sampler import marginal
 from ..sampler.default_priors import PriorTables
 from ..sampler.shards import Shards
 from ..sampler.space import Space
@@ -110,16 +110,13 @@ def densities(
     points: Array,
     count: Array,
 ) -> Array:
-    """The log posterior at the first `count` points."""
+    """The log posterior at the first `count` points, for a model with no frailty."""
     model, shards = kernel.model, kernel.shards
     space = Space(model, batch, prior_tables)
 
     def one(index: Array, found: Array) -> Array:
         params = space.unpack(points[index], fixed)
-        if not model.frailty:
-            return found.at[index].set(marginal.log_posterior(model, params, batch, space, shards))
-        each = jnp.where(batch.subjects.present, likelihood.marginal(model, params, batch), 0)
-        return found.at[index].set(shards.pool(each.sum()) + space.log_prior(params))
+        return found.at[index].set(marginal.log_posterior(model, params, batch, space, shards))
 
     with fusing(kernel.fused), briefly(kernel.brief):
         return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))

@@ -11,7 +11,7 @@ from ..sampler.trace import Values
 from .collapsed import Collapsed
 from .crowd import Crowd
 from .engine import Engine
-from .fineness import coarsest
+from .grid import coarsest
 from .labels import Symmetry
 from .proposal import autocorrelation_time
 from .settings import Settings
@@ -45,7 +45,12 @@ def sweeps_per_pass(engine: Engine, values: Values) -> float:
 def possible(engine: Engine) -> bool:
     """The quadrature runs on one device, in float64."""
     small = engine.size <= _MOST_COORDINATES
-    return small and engine.dtype == np.float64 and engine.integrator is not None
+    return (
+        small
+        and engine.dtype == np.float64
+        and engine.placement.is_whole
+        and bool(engine.model.frailty)
+    )
 
 
 def is_sure(engine: Engine, settings: Settings, neutral: Values) -> bool:
@@ -111,7 +116,7 @@ def learn(
         tick()
     if crowd.jump < _LEAST_JUMP and not always:
         return None
-    fineness = coarsest(engine, crowd.outermost(), _FINE)
+    grid = coarsest(engine, crowd.outermost(), _FINE)
     in_logs = np.asarray(engine.integrator.arithmetic is IN_LOGS)
     starts = crowd.starts(len(recent["initial"]))
-    return Collapsed(surrogate, np.array(fineness, float), in_logs), starts
+    return Collapsed(surrogate, np.array(grid, float), in_logs), starts

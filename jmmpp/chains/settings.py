@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+EXTERNAL = "external"
+"""The `sampler` of draws that `from_draws` was given."""
+
 
 class Settings(NamedTuple):
     """All but `draws` must match for a run to be resumed."""

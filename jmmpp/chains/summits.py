@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..quadrature.rules import Fineness
+from ..quadrature.nodes import QuadratureGrid
 from ..sampler.space import Space, free_elements
 from ..sampler.trace import Values
 from .engine import Engine
 
-_ROUGH = Fineness(7, 7, 7)
+_ROUGH = QuadratureGrid(7, 7, 7)
 _ROUNDS, _MOST_STEPS = 3, 30
 """A round has two climbs for each state."""
 _PATIENCE = 8e10
@@ -75,11 +75,10 @@ class _Climber:
         """
         engine, point = self._engine, point.copy()
         batch, chain, states = (
-            engine.placement.whole,
+            engine.placement.local,
             engine.model.chain,
             len(self._fixed["initial"]),
         )
-        assert batch is not None
         time = batch.rows.gap.sum() + batch.subjects.tail_gap.sum() or 1.0
         slow, fast = np.log(np.array([0.2 * batch.n_subjects, 10 * engine.placement.rows]) / time)
         pace, own = random.random(len(chain.source)), np.arange(states) == fleeting

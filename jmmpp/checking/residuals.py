@@ -19,15 +19,32 @@ from ..batch.packing import pack_histories
 from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
 from ..cache.programs import kept
+from ..core.recursion import predict
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest, whole_number
-from ..kernels import filter, smoother
+from ..lanes import filter
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty, outcome_values
 from ..xla import logspace
 from ..xla.options import for_answers
+
+
+def _log_ahead(dynamics: Dynamics, marked: with_exits.Marks) -> Float[Array, "phase rows"]:
+    """Given the rows before: the log chance of each phase at a row, with no visit in its gap."""
+    grid = dynamics.batch.grid
+    terms = functools.partial(with_exits.terms, dynamics, marked)
+    before = jnp.roll(filter.forward(terms, grid).log_filter, 1, axis=0)
+
+    def of_block(index: Array, before: Float[Array, "steps phase lanes"]) -> Array:
+        made, log_law = terms(index), logspace.scaled(filter.by_row(before))
+        log_law -= logspace.log_total(log_law)[None]
+        return jnp.where(made.first[None], 0, predict(log_law, made.log_matrix))
+
+    blocks = jnp.arange(grid.blocks, dtype=jnp.int32)
+    before = before.reshape(grid.blocks, grid.steps, *before.shape[1:])
+    return filter.by_row(jax.lax.map(lambda x: of_block(*x), (blocks, before)))
 
 
 @kept(options=for_answers)
@@ -38,8 +55,7 @@ def _one_step(
     and at its value.
     """
     dynamics, chain = Dynamics(model, params, batch, frailty), model.chain
-    steps = smoother.log_ahead(functools.partial(with_exits.terms, dynamics, marked), batch.grid)
-    ahead = filter.at_rows(steps, jnp.arange(batch.grid.size, dtype=jnp.int32))
+    ahead = _log_ahead(dynamics, marked)
     # An exit that would be recorded is an event. Any other is one way to stay silent.
     fate = jnp.take(batch.subjects.fate, batch.rows.subject, mode="clip")
     silent = jnp.pad(unrecorded(model, fate), ((chain.living, 0), (0, 0)), constant_values=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,28 @@ class Cohort(Displayed):
                 )
                 frame.insert(0, name, values)
         return frame
+
+    def to_arrays(self, *columns: str, max_visits: int | None = None) -> tuple[Any, ...]:
+        """Padded JAX arrays for `jmmpp.core`, with a leading axis of subjects.
+
+        Parameters
+        ----------
+        columns
+            Each gives an array of (subject, slot) with 0 as padding or, if it is a column of
+            `subjects=`, one value for each subject. Missing numbers are NaN. Labels become their
+            places in sorted order, or in a categorical's own, with -1 where they are missing.
+        max_visits
+            The number of slots, by default the most that any subject needs. Too few is an error.
+
+        Returns
+        -------
+        The `core.Events`, and then one array for each column. Times are since each window opened.
+        The absorbing states that are recorded come first: death, and then the categories of
+        ``cohort.windows().exit``.
+        """
+        from .padded import to_arrays  # Reading records does not wait for JAX.
+
+        return to_arrays(self._histories, columns, max_visits)
 
     def windows(self) -> pd.DataFrame:
         """Per subject: `start`, `end`, `follow_up`, `visits`, and `died` (missing if not known).

@@ -14,7 +14,7 @@ from ..batch import padding
 from ..batch.batch import Batch, Groups
 from ..batch.encoding import Encoding
 from ..cache.programs import Kept
-from ..kernels.filter import Grid
+from ..lanes.filter import Grid
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import ALONE, Shards
@@ -63,15 +63,16 @@ class Placement:
     peers = Peers()
     brief = False
     """Whether so few sweeps will be made that compiling them matters most."""
-    whole: Batch | None = None
-    """On the host, if one device holds every subject."""
+    is_whole = True
+    """Whether one device holds every subject."""
 
     def __init__(
         self, model: Model, batch: Batch, dtype: np.dtype, device: jax.Device | None = None
     ) -> None:
         device = device or default_device()  # The chains' threads would not see the caller's.
         self.dtype, self.scales, self.device = dtype, scales_of(batch), device
-        self.whole = batch
+        self.local = batch
+        """This process's subjects, on the host."""
         self.local_subjects = batch.n_subjects
         with jax.enable_x64(dtype == np.float64), jax.default_device(device):
             self.threads = on_cpu()

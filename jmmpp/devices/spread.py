@@ -108,6 +108,41 @@ def _like(batch: Batch, scales: Batch) -> Batch:
     )
 
 
+def _runs(histories: Histories, devices: int) -> list[np.ndarray]:
+    count = len(histories.ids)
+    if count < devices:
+        raise InputError(
+            f"{count} subjects cannot be spread over {devices} devices. Use fewer `devices=`."
+        )
+    rows = np.cumsum(1 + np.bincount(histories.visits.subject, minlength=count))
+    before = np.arange(1, devices)
+    cuts = np.searchsorted(rows, before * rows[-1] / devices, side="right")
+    # No device goes without a subject.
+    return np.split(
+        np.arange(count), np.maximum.accumulate(np.clip(cuts - before, 0, count - devices)) + before
+    )
+
+
+def split_batches(
+    model: Model,
+    histories: Histories,
+    encoding: Encoding,
+    scales: Batch,
+    devices: int,
+    peers: Peers,
+) -> tuple[list[Batch], list[int]]:
+    """A batch of one shape for each of this process's devices, and how many records each has.
+
+    They take their centres and summaries from the whole cohort's `scales`.
+    """
+    parts = map(histories.subset, peers.together(lambda: _runs(histories, devices)))
+    packed = (pack_histories(model, part, encoding, tails_share=False) for part in parts)
+    batches = [_like(part.batch, scales) for part in packed]
+    shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))
+    records = [len(batch.record_row) for batch in batches]
+    return [padding.padded(batch, shape) for batch in batches], records
+
+
 @functools.cache
 def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Hashable, is_chain: bool) -> Any:
     def local(batch: Batch, state: PyTree, rest: tuple[PyTree, ...]) -> PyTree:
@@ -132,7 +167,7 @@ class Spread(Placement):
     """This process's subjects, in runs of equal rows on its own devices. Chains take turns."""
 
     shards = Shards(_AXIS)
-    threads = vectorised = False
+    threads = vectorised = is_whole = False
 
     def __init__(
         self,
@@ -150,19 +185,10 @@ class Spread(Placement):
         self.rows = sum(peers.gather(local.grid.size))
         self._mesh = Mesh(np.array(devices), (_AXIS,))
         self._local = [device for device in devices if device.process_index == jax.process_index()]
-        runs = peers.together(lambda: self._runs(histories))
-        batches = [
-            _like(
-                pack_histories(
-                    model, histories.subset(run), local.encoding, tails_share=False
-                ).batch,
-                self.scales,
-            )
-            for run in runs
-        ]
-        shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))
-        records = [len(batch.record_row) for batch in batches]
-        batches = [padding.padded(batch, shape) for batch in batches]
+        self.local, self.device = local, self._local[0]
+        batches, records = split_batches(
+            model, histories, local.encoding, self.scales, len(self._local), peers
+        )
         size = batches[0].grid.size
         self._record_row = np.concatenate(
             [
@@ -174,21 +200,6 @@ class Spread(Placement):
         self._no_hints = np.full((len(batches), size), -1, np.int8)
         with jax.enable_x64(dtype == np.float64):
             self._batch = jax.tree.map(self._split, with_hints(stack(batches), self._no_hints))
-
-    def _runs(self, histories: Histories) -> list[np.ndarray]:
-        count, devices = len(histories.ids), len(self._local)
-        if count < devices:
-            raise InputError(
-                f"{count} subjects cannot be spread over {devices} devices. Use fewer `devices=`."
-            )
-        rows = np.cumsum(1 + np.bincount(histories.visits.subject, minlength=count))
-        before = np.arange(1, devices)
-        cuts = np.searchsorted(rows, before * rows[-1] / devices, side="right")
-        # No device goes without a subject.
-        return np.split(
-            np.arange(count),
-            np.maximum.accumulate(np.clip(cuts - before, 0, count - devices)) + before,
-        )
 
     def _split(self, x: np.ndarray) -> jax.Array:
         x = x.astype(self.dtype) if x.dtype.kind == "f" else x

@@ -19,6 +19,7 @@ from ..batch.observation import doubts
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
+from ..batch.tiers import with_tiers
 from ..chains import proposal, scouting
 from ..chains.checkpoint import Keeper
 from ..chains.engine import Engine
@@ -33,6 +34,7 @@ from ..devices.peers import Peers
 from ..devices.placement import Placement
 from ..devices.spread import Spread, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
+from ..likelihood.marginal import log_likelihood
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..outcomes import edits
@@ -41,7 +43,6 @@ from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import UNCHECKED, Review, review
 from ..sampler import feasibility
 from ..sampler.default_priors import centres_of, resolve_priors
-from ..sampler.likelihood import log_likelihood
 from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
 
@@ -179,9 +180,8 @@ class Job:
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec, settings = self.spec, self.settings
         placement = self.placement
-        if run is not None and run.collapsed is not None and placement.whole is None:
-            batch = pack_histories(spec.model, histories_of(self.cohort), spec.encoding).batch
-            placement = Placement(spec.model, batch, placement.dtype)  # They need one device.
+        if run is not None and run.collapsed is not None and not placement.is_whole:
+            placement = Placement(spec.model, placement.local, placement.dtype)  # Their one device.
         engine = Engine(spec.model, placement, spec.prior_tables)
         if settings.sampler == "marginal" and not (
             proposal.can_move(engine) and settings.warmup >= 8
@@ -195,16 +195,15 @@ class Job:
         write = functools.partial(resuming.write_checkpoint, spec)
         keep = None if checkpoint is None else Keeper(checkpoint, write)
         with Progress(shown) as progress:
-            run = run or self._begin(engine, progress)
+            run = run or self.begin(engine, progress)
             wanted = functools.partial(self._wanted, progress)
             run = carry_on(run, engine, spec.symmetry, progress, wanted, keep)
         if keep is not None:
             keep.finish(run)
-        posterior = self._reviewed(Posterior(spec, run, self.cohort), engine)
-        self._warn(posterior)
-        return posterior
+        return self.concluded(Posterior(spec, run, self.cohort), engine)
 
-    def _reviewed(self, posterior: Posterior, engine: Engine) -> Posterior:
+    def concluded(self, posterior: Posterior, engine: Engine) -> Posterior:
+        """Check a finished run, and warn of what is found."""
         try:
             found = review(
                 engine,
@@ -219,16 +218,16 @@ class Job:
         except Exception as error:  # No check is worth the draws.
             text = f"The checks of the model failed, so it is unchecked: {error!r}"
             found = Review([*self.findings, Finding(UNCHECKED, text)], [])
-        return posterior.reviewed(found)
-
-    def _warn(self, posterior: Posterior) -> None:
+        posterior = posterior.reviewed(found)
         for message in posterior.problems:
             warn(message, ConvergenceWarning)
         for finding in posterior.findings:
             if finding not in self.findings:
                 warn(finding.text, ModelWarning)
+        return posterior
 
-    def _begin(self, engine: Engine, progress: Progress) -> Run:
+    def begin(self, engine: Engine, progress: Progress) -> Run:
+        """Search for the chains' starts."""
         histories = histories_of(self.cohort)
         mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
         neutral = neutral_values(engine, float(mean_window) or 1.0)
@@ -244,7 +243,7 @@ class Job:
         if states is not None:
             return begin(self.settings, states)
         with jax.enable_x64(engine.dtype == np.float64):
-            batch = pack_histories(self.spec.model, histories, self.spec.encoding).batch
+            batch = with_tiers(self.spec.model, self.placement.local)
             impossible = ~np.isfinite(
                 log_likelihood(self.spec.model, engine.start(neutral, 0).position, batch)
             )

@@ -8,10 +8,11 @@ import xarray as xr
 
 from ..aliases import Devices
 from ..arguments import checked_methods
+from ..chains.settings import EXTERNAL
 from ..checking import exports
 from ..data.cohort import Cohort
 from ..display import Displayed
-from ..errors import whole_number
+from ..errors import InputError, whole_number
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior import arviz_bridge, tables
@@ -58,6 +59,7 @@ class Fit(Questions, Displayed):
         of the time that a state with under 3 visits holds, or 1 if there is none. Chains with
         the frailties summed out renew those two at every 50th draw, and their other statistics,
         `diverging` among them, are of the HMC that makes their proposals.
+        After `from_draws` there are only those two, renewed at 20 draws of each chain.
         """
         return self._posterior.sample_stats
 
@@ -126,6 +128,11 @@ class Fit(Questions, Displayed):
         `cohort` is needed only if the fit was saved without its records.
         """
         earlier = self._posterior
+        if earlier.run.settings.sampler == EXTERNAL:
+            raise InputError(
+                "This fit holds another sampler's draws. Take more with that sampler, and give "
+                "them all to jm.from_draws."
+            )
         total = earlier.draws.sizes["draw"] + whole_number("draws", draws, 1)
         settings = earlier.run.settings._replace(draws=total)
         cohort = earlier.cohort if cohort is None else cohort

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..xla import logspace, loops
+from ..xla import logspace, loops, manual
 from ..xla.fusing import fused
 from ..xla.memory import stored
 from ..xla.queue import enqueue
@@ -140,7 +140,7 @@ def fold_moves(
         return lax.while_loop(
             lambda carry: carry[0].busy.any() | (carry[1] < length),
             one_round,
-            (slots, jnp.int32(0), onward, start),
+            manual.like((slots, jnp.int32(0), onward, start), length),
         )[3]
 
     return fused(all_rounds)
@@ -264,6 +264,7 @@ def _count_events(
         wanted,
         0 * slots.state,
     )
+    start = manual.like(start, wanted)
     start = start if stride == 1 else add_events(start)
     end = lax.while_loop(lambda c: (c[4] > 0).any() & (c[0] < len(onward)), add_events, start)
     return end[5], end[1]

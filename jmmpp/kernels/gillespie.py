@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..xla import logspace
+from ..xla import logspace, manual
 from . import random
 
 T = TypeVar("T")
@@ -28,14 +28,14 @@ def fold_events(
     source: random.Stream,
     state: Int[Array, " subjects"],
     ends: Float[Array, "segment subjects"],
-    rates: Callable[[Array], tuple[Array, Array]],
+    rates: Callable[[Array, T], tuple[Array, Array]],
     fold: Callable[[T, Event], T],
     start: T,
     landing: Int[Array, " state"] | None = None,
 ) -> T:
     """Fold every event from time 0 to the last of `ends` into `start`.
 
-    ``rates(segment)`` gives each subject's off-diagonal generator and visit rates
+    ``rates(segment, folded)`` gives each subject's off-diagonal generator and visit rates
     in its current segment. Waits have no memory, so one that would cross a
     segment's end is drawn afresh from there. After a visit the chain goes to its `landing`.
     """
@@ -46,7 +46,7 @@ def fold_events(
         count, time, state, segment, folded = carry
         uniforms = random.uniform(source, everyone, 2 * count + draws, ends.dtype)
         current = jnp.minimum(segment, len(ends) - 1)
-        moves, visits = rates(current)
+        moves, visits = rates(current, folded)
         weights = jnp.concatenate(
             [logspace.select(moves, state), logspace.select(visits, state)[None]]
         )
@@ -68,4 +68,6 @@ def fold_events(
         )
 
     first = (jnp.int32(0), jnp.zeros_like(ends[0]), state, jnp.zeros_like(state), start)
-    return lax.while_loop(lambda carry: carry[3].min() < len(ends), step, first)[4]
+    return lax.while_loop(
+        lambda carry: carry[3].min() < len(ends), step, manual.like(first, first)
+    )[4]

@@ -98,7 +98,12 @@ def _simpler(model: Model, name: str, states_known: bool) -> str:
 
 
 def _of_mixing(
-    model: Model, summary: pd.DataFrame, draws: int, states_known: bool, gave_up: bool
+    model: Model,
+    summary: pd.DataFrame,
+    draws: int,
+    states_known: bool,
+    gave_up: bool,
+    external: bool,
 ) -> list[str]:
     unsettled = summary.index[summary["r_hat"] > POOR_R_HAT]
     thin = summary.index[~(summary["ess"] >= POOR_ESS)]
@@ -106,6 +111,8 @@ def _of_mixing(
     if not (len(unsettled) or len(thin) or fell_short):
         return []
     more = f"`draws={draws_needed(summary, draws)}` (fit.extend continues a run)"
+    if external:
+        more = f"{draws_needed(summary, draws):,} draws a chain from your sampler"
     if summary["ess"].isna().all():
         return [f"There are too few draws to estimate the effective sample size (ESS). Try {more}."]
     if len(unsettled):
@@ -113,7 +120,7 @@ def _of_mixing(
             f"The chains disagree: R-hat reaches {summary['r_hat'].max():.2f} for "
             f"{listing(unsettled, 3)}."
         )
-        more += " and a longer `warmup=`"
+        more += " and a longer warm-up" if external else " and a longer `warmup=`"
     elif len(thin):
         problem = (
             f"The effective sample size (ESS) is as low as {summary['ess'].min():.0f} for "
@@ -149,6 +156,7 @@ def problems(
     states_known: bool = False,
     gave_up: bool = False,
     collapsed: bool = False,
+    external: bool = False,
 ) -> list[str]:
     """One sentence or two for each reason to doubt the draws.
 
@@ -160,8 +168,10 @@ def problems(
         Whether the run chose its own length, so that missing the aim means it hit its limit.
     collapsed
         Whether the chains ran with the frailties summed out.
+    external
+        Whether the draws are another sampler's, which this package cannot extend.
     """
-    found = _of_mixing(model, summary, posterior.sizes["draw"], states_known, gave_up)
+    found = _of_mixing(model, summary, posterior.sizes["draw"], states_known, gave_up, external)
     if "diverging" in stats:
         found += _of_divergences(model, stats["diverging"], collapsed)
     if len(model.states.names) > 1 and (empty := _share_with_an_empty_state(stats)) > 0.25:

@@ -11,6 +11,7 @@ from ..advice import influence
 from ..batch.encoding import Encoding
 from ..chains.labels import Symmetry
 from ..chains.run import Run, relabelled
+from ..chains.settings import EXTERNAL
 from ..data.cohort import Cohort
 from ..errors import ArgumentError, Finding, InputError
 from ..model.model import Model
@@ -121,6 +122,7 @@ class Posterior:
             states_known=self.spec.states_known,
             gave_up=self.run.settings.draws is None,
             collapsed=self.run.collapsed is not None,
+            external=self.run.settings.sampler == EXTERNAL,
         )
         return found + diagnostics.of_quadrature(self.quadrature_error, self.summary)
 
@@ -148,11 +150,12 @@ class Posterior:
             + " and a marginal move" * ("move_acceptance" in self.run.trace.stats)
         )
         moves = moves if self.run.collapsed is None else "paths and frailties summed out"
+        origin = f"after {settings.warmup:,} of warm-up ({moves}, seed {settings.seed})"
+        origin = "from another sampler" if settings.sampler == EXTERNAL else origin
         facts = {
             "States": ", ".join(self.model.states.all_names),
             "Subjects": f"{self.spec.subjects:,}",
-            "Draws": f"{sizes['chain']} x {sizes['draw']:,} after {settings.warmup:,} of warm-up "
-            f"({moves}, seed {settings.seed})",
+            "Draws": f"{sizes['chain']} x {sizes['draw']:,} {origin}",
             "Rates are per": (self.spec.unit or "unit of the time column").removesuffix("s"),
         }
         if sizes["draw"] and len(self.summary):

@@ -12,12 +12,12 @@ from ..advice.unseen import unseen_subjects
 from ..batch import coarse_times
 from ..batch.encoding import Encoding
 from ..chains.engine import Engine
-from ..chains.fineness import error_of
+from ..chains.grid import error_of
 from ..chains.run import Run
 from ..data.histories import Histories
 from ..errors import Finding
 from ..model.model import Model
-from ..quadrature.rules import Fineness
+from ..quadrature.nodes import QuadratureGrid
 from ..sampler.trace import Values
 from .tables import central, flattened
 
@@ -112,5 +112,7 @@ def review(
     )
     error = None
     if run.collapsed is not None:
-        error = error_of(engine, Fineness(*run.collapsed.fineness), flattened(posterior, _CHECKED))
+        error = error_of(
+            engine, QuadratureGrid(*run.collapsed.grid), flattened(posterior, _CHECKED)
+        )
     return Review([*known, *filter(None, found)], list(held_back), error)

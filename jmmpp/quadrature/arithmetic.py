@@ -16,11 +16,21 @@ class Arithmetic(NamedTuple):
     log: Callable[[Array], Array]
     times: Callable[[Array, Array], Array]
     total: Callable[[list[Array]], Array]
+    share: Callable[[Array, Array], Array]
+    """A part over its whole, as an ordinary number."""
 
 
 def _log_times(a: Array, b: Array) -> Array:
     return logspace.clamp(a + b)
 
 
-PLAIN = Arithmetic(jnp.exp, logspace.log, jnp.multiply, logspace.total)
-IN_LOGS = Arithmetic(logspace.clamp, logspace.clamp, _log_times, logspace.log_total)
+def _share(part: Array, whole: Array) -> Array:
+    return part / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
+
+
+def _log_share(part: Array, whole: Array) -> Array:
+    return jnp.exp(part - whole)
+
+
+PLAIN = Arithmetic(jnp.exp, logspace.log, jnp.multiply, logspace.total, _share)
+IN_LOGS = Arithmetic(logspace.clamp, logspace.clamp, _log_times, logspace.log_total, _log_share)

@@ -1,5 +1,7 @@
 """The phases at every row, averaged over the nodes, for a batch with every point in its lanes."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,22 +10,27 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..arrays import Leaf
 from ..batch.batch import Batch
-from ..kernels import random
+from ..batch.tiers import Tiers
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.dynamics import Dynamics, with_levels
-from ..xla import logspace
-from .arithmetic import PLAIN, Arithmetic
-from .forward import Found, Levels, Values, landed, merged, rescaled, scaled_evidence, summed
-from .layout import Plan
-from .tables import Jobs, Table, cell, fold_jobs, times_matrix
+from ..xla import logspace, loops, widths
+from . import recursion
+from .arithmetic import Arithmetic
+from .integral import frailties_at, in_lane_order, merged_at, over_blocks
+from .nodes import LevelNodes, Nodes, over_levels
+from .readers import Found, summed
+from .recursion import Weights
+from .tables import Job, over_tables
 
 
-class Evidence(eqx.Module):
-    """What the records say in each of a plan's cells."""
+class Records(eqx.Module):
+    """What the records say in each cell of some tiers."""
 
     died: Bool[Leaf, " cells"]
     """Whether a death is recorded just after the cell."""
+    past_only: bool = eqx.field(static=True)
+    """Whether each cell is to be judged by the records up to it, and not by all."""
 
     def log_weight(self, dynamics: Dynamics, cells: Batch) -> Float[Array, "phase cells"]:
         """At frailties on the rates of 1."""
@@ -34,99 +41,88 @@ def smoothed(
     how: Arithmetic,
     model: Model,
     params: Params,
-    plan: Plan,
-    jobs: Jobs,
-    levels: Levels,
-    records: Evidence,
-    past_only: Bool[Array, ""],
+    tiers: Tiers,
+    nodes: Nodes,
+    records: Records,
     slack: Float[Array, ""],
-    _: random.Stream,
 ) -> Found:
-    """By cell: the mean of `phases` and of each frailty, given all records or only the past."""
-    dynamics, chain, dtype = Dynamics(model, params, plan.batch), model.chain, params.dtype
-    living, (_, lanes), nodes = chain.living, plan.entry.shape, jobs.death.shape[1]
-    counted, died = (x.reshape(plan.entry.shape) for x in (plan.cells.rows.counted, records.died))
-    ones = how.of_log(jnp.zeros((lanes, chain.size, nodes), dtype))
-    slack = slack if how is PLAIN else 0 * slack
+    """By cell: the mean of `phases` and of each `<kind>_frailty`.
 
-    def at_levels(values: Values) -> tuple[Array, Array]:
-        given = Dynamics(model, params, plan.batch, values)
-        found = records.log_weight(given, with_levels(model, plan.cells, values))
-        evidence, common = scaled_evidence(how, plan, found)
-        return evidence, common.reshape(plan.entry.shape)
+    Its arguments are as for `integral.integrate`, with `records` in place of a reader.
+    """
+    dynamics = Dynamics(model, params, tiers.batch)
+    chain, dtype, (steps, lanes) = model.chain, params.dtype, tiers.entry.shape
+    counted, died = (x.reshape(steps, lanes, 1) for x in (tiers.cells.rows.counted, records.died))
+    half = jnp.full(lanes, 0.5, dtype)
 
-    by_level = lax.map(lambda own: at_levels(own[0]), (levels.values, levels.log_weight))
+    def evidence_at(level: LevelNodes) -> tuple[Array, Array]:
+        given = Dynamics(model, params, tiers.batch, level.values)
+        found = records.log_weight(given, with_levels(model, tiers.cells, level.values))
+        evidence, common = recursion.scaled_evidence(how, tiers, found)
+        return evidence, common.reshape(steps, lanes, 1)
 
-    def of_block(job: Jobs, table: Table, level: Array, block: Array, carry: PyTree) -> PyTree:
-        (sofar, kept), who = carry, plan.subject[block]
-        first, stop = plan.steps_from[block], plan.steps_from[block + 1]
-        frailty = {kind: getattr(job, kind)[None] for kind in model.multipliers}
-        frailty |= {column: x[level][who][:, None] for column, x in levels.values.items()}
+    def of_block(job: Job, level: LevelNodes, own: PyTree, block: Array, carry: PyTree) -> PyTree:
+        (sofar, kept), (evidence, common), at = carry, own, job.nodes
+        subject = tiers.subject[block]
+        rows = recursion.row_steps(tiers, block, evidence)
+        frailties = frailties_at(model, at, level.values, subject)
+        frailties = {f"{kind}_frailty": z for kind, z in frailties.items()}
 
-        def weight(step: Array) -> tuple[Array, Float[Array, "lane node"]]:
-            log_factor = by_level[1][level, step][:, None]
-            for happens, z in ((counted, job.visits), (died, job.death)):
-                log_factor += jnp.where(happens[step][:, None], jnp.log(z)[None], 0)
-            return by_level[0][level, step][..., None], log_factor
+        def with_cell(step: Array, log_weight: Array) -> Array:
+            """The factors of a cell that the filter leaves out."""
+            log_weight += jnp.where(counted[step], at.log_visits[None], 0)
+            log_weight += jnp.where(died[step], at.log_death[None], 0)
+            return logspace.clamp(log_weight + common[step])
 
-        def ahead(step: Array, carry: PyTree) -> PyTree:
-            (now, log_scale), kept = carry
-            later = times_matrix(how, now, table, plan.entry[step], chain.size)
-            gone = how.total([later[:, living:], now[:, living:]])
-            later = jnp.where(step == first, ones, jnp.concatenate([later[:, :living], gone], 1))
-            evidence, log_factor = weight(step)
-            now, log_total = rescaled(how, how.times(later, evidence) + slack)
-            made = (
-                landed(dynamics, counted[step], now),
-                logspace.clamp(log_scale + log_total + log_factor),
-            )
-            return made, jax.tree.map(lambda x, y: x.at[step - first].set(y), kept, made)
+        def add(sofar: Found, step: Array, law: Weights, log_weight: Array) -> Found:
+            means = {"phases": jnp.swapaxes(law, 0, 1)} | frailties
+            new = summed(logspace.clamp(log_weight), means, {}, half)
+            return merged_at(sofar, step, new, half)
 
-        own = jnp.take(levels.log_weight[level], who, mode="clip")
-        start = (ones, logspace.clamp(job.log_weight[None] + own[:, None]))
-        kept = lax.fori_loop(first, stop, ahead, (start, kept))[1]
+        def law_of(now: Weights, log_weight: Array) -> tuple[Weights, Array]:
+            size = recursion.total(how, now)
+            return how.share(now, size[:, None]), log_weight + how.log(size)
 
-        def back(count: Array, carry: PyTree) -> PyTree:
-            ((onward, log_onward), sofar), step = carry, stop - 1 - count
-            now, log_scale = (x[step - first] for x in kept)
-            joint, log_total = rescaled(how, how.times(now, onward))
-            phases = jnp.swapaxes(joint if how is PLAIN else jnp.exp(joint), 0, 1)
-            log_weight, half = logspace.clamp(log_scale + log_total + log_onward), own * 0 + 0.5
-            found = summed(
-                log_weight,
-                {"phases": phases} | {f"{k}_frailty": z for k, z in frailty.items()},
-                {},
-                half,
-            )
-            found = merged(jax.tree.map(lambda x: x[step], sofar), found, half)
-            evidence, log_factor = weight(step)
-            onward = how.times(landed(dynamics, counted[step], onward), evidence)
-            rows = (cell(table, plan.entry[step], k, slice(None)) for k in range(living))
-            earlier = [how.total(list(jnp.swapaxes(how.times(row, onward), 0, 1))) for row in rows]
-            onward = jnp.concatenate([jnp.stack(earlier, axis=1), onward[:, living:]], axis=1)
-            onward, log_total = rescaled(how, onward + slack)
-            log_onward = logspace.clamp(log_onward + log_total + log_factor)
-            return (
-                (jnp.where(past_only, ones, onward), jnp.where(past_only, 0, log_onward)),
-                jax.tree.map(lambda x, y: x.at[step].set(y), sofar, found),
-            )
+        def watch(step: Array, now: Weights, log_scale: Array, carry: PyTree) -> PyTree:
+            log_weight, sofar, kept = carry
+            if records.past_only:
+                sofar = add(sofar, step - 1, *law_of(now, log_weight + log_scale))
+            else:
+                kept = recursion.keeping(rows)(step, now, log_scale, kept)
+            return with_cell(step, log_weight), sofar, kept
 
-        ends = (ones, jnp.zeros((lanes, nodes), dtype))
-        return lax.fori_loop(jnp.int32(0), stop - first, back, (ends, sofar))[1], kept
+        log_weight = at.log_weight[None] + level.log_weight(params)[subject][:, None]
+        start = (with_cell(rows.first - 1, log_weight), sofar, kept)
+        now = recursion.opening(how, job.table, rows, slack)
+        now, log_scale, end = recursion.forward(
+            how, chain, job.table, rows, now, slack, watch, start
+        )
+        log_weight, sofar, kept = end
+        law, log_weight = law_of(now, log_weight + log_scale)
+        if records.past_only:
+            return add(sofar, rows.stop - 1, law, log_weight), kept
 
-    def fold(carry: PyTree, job: Jobs, table: Table) -> PyTree:
-        def at_level(level: Array, carry: PyTree) -> PyTree:
-            blocks = plan.blocks_from[job.tier], plan.blocks_from[job.tier + 1]
-            return lax.fori_loop(
-                *blocks, lambda block, c: of_block(job, table, level, block, c), carry
-            )
+        def add_step(step: Array, law: Weights, _: Array, sofar: Found) -> Found:
+            return add(sofar, step, law, log_weight)
 
-        return lax.fori_loop(jnp.int32(0), levels.real, at_level, carry)
+        law, sofar = recursion.backward(how, chain, job.table, rows, kept, law, add_step, sofar)
+        return add(sofar, rows.first - 1, law, log_weight), kept
 
-    zeros = jnp.zeros(plan.entry.shape, dtype)
-    means = {"phases": jnp.zeros((len(zeros), chain.size, lanes), dtype)}
+    def of_levels(_: Array, levels: LevelNodes, count: Array, carry: PyTree) -> PyTree:
+        by_level = lax.map(evidence_at, levels)
+
+        def of_job(job: Job, carry: PyTree) -> PyTree:
+            def of_level(index: Array, carry: PyTree) -> PyTree:
+                level, own = jax.tree.map(lambda x: x[index], (levels, by_level))
+                return over_blocks(tiers, job, functools.partial(of_block, job, level, own), carry)
+
+            return loops.between(0, count, of_level, carry)
+
+        return over_tables(how, dynamics, tiers, nodes, of_job, carry)
+
+    zeros = jnp.zeros((steps, lanes), dtype)
+    means = {"phases": jnp.zeros((steps, chain.size, lanes), dtype)}
     means |= {f"{kind}_frailty": zeros for kind in model.frailty}
-    kept = tuple(jnp.zeros((plan.longest, *x.shape), dtype) for x in (ones, ones[:, 0]))
+    kept = jnp.zeros((tiers.most_steps, lanes, chain.size, widths.NODES), dtype)
     start = (Found(zeros + 4 * logspace.floor(dtype), means, {}), kept)
-    found = fold_jobs(how, dynamics, plan, jobs, fold, start)[0]
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), found)
+    return jax.tree.map(in_lane_order, over_levels(nodes, of_levels, start)[0])

@@ -1,119 +1,169 @@
-"""Go through the tiers and their nodes, with a table of interval matrices for each."""
+"""A table of a tier's distinct interval matrices, at each of some nodes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Leaf
+from ..batch.recipes import PRODUCTS
+from ..batch.tiers import Tiers
 from ..kernels import transition
 from ..kernels.generator import identity
+from ..model.chain import Chain
 from ..sampler.dynamics import Dynamics, generator_of, log_jump
-from ..xla import logspace
-from .arithmetic import Arithmetic
-from .layout import Plan
-from .recipes import PRODUCTS
+from ..xla import logspace, loops, manual, widths
+from .arithmetic import IN_LOGS, Arithmetic
+from .nodes import Nodes, RateNodes, parts_of, rate_nodes
 
 T = TypeVar("T")
 
 Table = Float[Array, "entry living phase node"]
+Rates = tuple[Float[Array, "transition groups"], Float[Array, "state groups"]]
+"""Of the moves and the visits, at frailties of 1."""
 
 
-class Jobs(NamedTuple):
-    """Each is a tier and as many nodes as run side by side. Those past `real` are padding."""
+class Job(NamedTuple):
+    """A tier at one part of its nodes."""
 
-    tier: Int[Leaf, " job"]
-    visits: Float[Leaf, "job node"]
-    death: Float[Leaf, "job node"]
-    """The frailties, or 1."""
-    log_weight: Float[Leaf, "job node"]
-    real: Int[Leaf, ""]
-    """How many there are or, for one job, its number."""
+    tier: Int[Array, ""]
+    part: Int[Array, ""]
+    nodes: RateNodes
+    table: Table
 
 
 def at_nodes(
-    dynamics: Dynamics, rates: tuple[Array, Array], visits: Array, death: Array
+    chain: Chain, rates: Rates, visits: Float[Array, " node"], death: Float[Array, " node"]
 ) -> tuple[Float[Array, "transition rows"], Float[Array, "state rows"]]:
-    """The moves' and visits' rates at a frailty of 1, for each of their columns and each node."""
-    moves = rates[0][..., None] * jnp.where(dynamics.chain.fatal[:, None], death[None], 1)[:, None]
+    """The rates in each group at each node of the frailties on `visits` and on `death`."""
+    moves = rates[0][..., None] * jnp.where(chain.fatal[:, None], death[None], 1)[:, None]
     rows = rates[1].shape[1] * len(death)
-    return moves.reshape(len(moves), rows), (rates[1][..., None] * visits[None, None]).reshape(
-        -1, rows
-    )
+    visiting = rates[1][..., None] * visits[None, None]
+    return moves.reshape(len(moves), rows), visiting.reshape(-1, rows)
 
 
-def cell(table: Table, entry: Int[Array, " lane"], row: int, column: int | slice) -> Array:
-    """Of each lane's matrix."""
-    return table.at[entry, row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def times_matrix(
-    how: Arithmetic,
-    vector: Float[Array, "lane state node"],
-    table: Table,
-    entry: Array,
-    columns: int,
-) -> Float[Array, "lane column node"]:
-    """The living part of each lane's vector, times the first columns of its matrix."""
-    rows = [cell(table, entry, state, slice(columns)) for state in range(table.shape[1])]
-    return how.total([how.times(vector[:, state, None], row) for state, row in enumerate(rows)])
-
-
-def _direct(dynamics: Dynamics, plan: Plan, job: Jobs, run: Array) -> Table:
-    """In logarithms."""
-    chain, held, nodes = dynamics.chain, plan.batch.groups.held, len(job.death)
-    gap, group, jumps = (x[run] for x in plan.direct)
-    rates = (dynamics.moves[:, group], dynamics.visits[:, group])
-    moves, visits = at_nodes(dynamics, rates, job.visits, job.death)
-    generator = generator_of(
-        chain, moves, visits, None if held is None else jnp.repeat(held[group], nodes)
-    )
-    matrix = transition.log_matrix(generator, jnp.repeat(gap, nodes) * generator.rate)
-    if plan.batch.rows.jumps is not None:
-        matrix = jnp.where(jnp.repeat(jumps, nodes)[None, None], log_jump(chain, moves), matrix)
-    return jnp.moveaxis(matrix[: chain.living].reshape(chain.living, chain.size, -1, nodes), 2, 0)
-
-
-def _filled(how: Arithmetic, dynamics: Dynamics, plan: Plan, job: Jobs, table: Table) -> Table:
-    living, width = dynamics.chain.living, plan.direct.gap.shape[1]
-    first, last = plan.direct_from[job.tier], plan.direct_from[job.tier + 1]
-
-    def add_direct(run: Array, table: Table) -> Table:
-        made = how.of_log(_direct(dynamics, plan, job, run))
-        return lax.dynamic_update_slice_in_dim(table, made, 1 + (run - first) * width, 0)
-
-    def add_products(run: Array, table: Table) -> Table:
-        left, right = (logspace.lookup(table, plan.factors[run, :, side]) for side in range(2))
-        made = how.total([how.times(left[:, :, k, None], right[:, None, k]) for k in range(living)])
-        if table.shape[2] > living:  # Whoever left in the first part stays gone.
-            gone = how.total([made[:, :, living:], left[:, :, living:]])
-            made = jnp.concatenate([made[:, :, :living], gone], axis=2)
-        place = 1 + (last - first) * width + (run - plan.factors_from[job.tier]) * PRODUCTS
-        return lax.dynamic_update_slice_in_dim(table, made, place, 0)
-
-    table = lax.fori_loop(first, last, add_direct, table)
-    runs = plan.factors_from[job.tier], plan.factors_from[job.tier + 1]
-    return lax.fori_loop(*runs, add_products, table)
-
-
-def fold_jobs(
+def over_tables(
     how: Arithmetic,
     dynamics: Dynamics,
-    plan: Plan,
-    jobs: Jobs,
-    fold: Callable[[T, Jobs, Table], T],
+    tiers: Tiers,
+    nodes: Nodes,
+    step: Callable[[Job, T], T],
     start: T,
 ) -> T:
-    """``fold(carry, one job, its table)`` for each. `dynamics` is at frailties of 1."""
-    chain, dtype = dynamics.chain, dynamics.params.dtype
+    """Fold ``step(job, carry)`` over every tier's nodes. `dynamics` is at frailties of 1."""
+    chain = dynamics.chain
 
-    def one(index: Array, carry: tuple[T, Table]) -> tuple[T, Table]:
-        job = Jobs._make([*(x[index] for x in jobs[:4]), index])
-        table = _filled(how, dynamics, plan, job, carry[1])
-        return fold(carry[0], job, table), table
+    def of_tier(tier: Array, carry: tuple[T, Table]) -> tuple[T, Table]:
+        def of_part(part: Array, carry: tuple[T, Table]) -> tuple[T, Table]:
+            job = Job(tier, part, rate_nodes(nodes, tier, part), carry[1])
+            job = job._replace(table=_filled(how, dynamics, tiers, job))
+            return step(job, carry[0]), job.table
 
-    eye = how.of_log(logspace.log(identity(chain.size, dtype)[: chain.living]))
-    table = jnp.broadcast_to(eye, (plan.table_size, *eye.shape[:2], jobs.death.shape[1]))
-    return lax.fori_loop(jnp.int32(0), jobs.real, one, (start, table))[0]
+        return loops.between(0, parts_of(nodes, tier), of_part, carry)
+
+    eye = how.of_log(logspace.log(identity(chain.size, dynamics.params.dtype)[: chain.living]))
+    table = jnp.broadcast_to(eye, (tiers.table_size, *eye.shape[:2], widths.NODES))
+    count = manual.like(jnp.int32(len(tiers.work)), tiers.work)
+    return loops.between(0, count, of_tier, (start, table))[0]
+
+
+def _rates_of_run(dynamics: Dynamics, tiers: Tiers, run: Int[Array, ""]) -> Rates:
+    """For each interval of a run, or for all of them if there is one group."""
+    rates = (dynamics.moves, dynamics.visits)
+    if tiers.batch.groups.size == 1:
+        return rates
+    return rates[0][:, tiers.direct.group[run]], rates[1][:, tiers.direct.group[run]]
+
+
+def _direct(chain: Chain, tiers: Tiers, run: Int[Array, ""], rates: Rates, at: RateNodes) -> Table:
+    """The log matrices of a run of intervals, each from its generator."""
+    held = tiers.batch.groups.held
+
+    def of_interval(gap: Array, group: Array, jumps: Array, own: Rates) -> Array:
+        moves, visits = at_nodes(chain, (own[0][:, None], own[1][:, None]), at.visits, at.death)
+        generator = generator_of(chain, moves, visits, None if held is None else held[group][None])
+        matrix = transition.log_matrix(generator, gap * generator.rate)
+        if tiers.batch.rows.jumps is not None:
+            matrix = jnp.where(jumps, log_jump(chain, moves), matrix)
+        return matrix[: chain.living]
+
+    gap, group, jumps = (jnp.asarray(x)[run] for x in tiers.direct)
+    if tiers.batch.groups.size == 1:
+        shared = (rates[0][:, 0], rates[1][:, 0])
+        return jax.vmap(of_interval, (0, 0, 0, None))(gap, group, jumps, shared)
+    return jax.vmap(of_interval, (0, 0, 0, 1))(gap, group, jumps, rates)
+
+
+def _product(how: Arithmetic, left: Table, right: Table) -> Table:
+    """The matrices of two intervals end to end. Whoever left in the first stays gone."""
+    living = left.shape[1]
+    made = how.total([how.times(left[:, :, k, None], right[:, None, k]) for k in range(living)])
+    if left.shape[2] == living:
+        return made
+    gone = how.total([made[:, :, living:], left[:, :, living:]])
+    return jnp.concatenate([made[:, :, :living], gone], axis=2)
+
+
+def _direct_place(tiers: Tiers, tier: Array, run: Array) -> Int[Array, ""]:
+    return 1 + (run - tiers.direct_from[tier]) * tiers.direct.gap.shape[1]
+
+
+def _product_place(tiers: Tiers, tier: Array, run: Array) -> Int[Array, ""]:
+    first = _direct_place(tiers, tier, tiers.direct_from[tier + 1])
+    return first + (run - tiers.factors_from[tier]) * PRODUCTS
+
+
+def _filled(how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job) -> Table:
+    tier = job.tier
+
+    def add_direct(run: Array, table: Table) -> Table:
+        made = _direct(dynamics.chain, tiers, run, _rates_of_run(dynamics, tiers, run), job.nodes)
+        place = _direct_place(tiers, tier, run)
+        return lax.dynamic_update_slice_in_dim(table, how.of_log(made), place, 0)
+
+    def add_products(run: Array, table: Table) -> Table:
+        left, right = (logspace.lookup(table, tiers.factors[run, :, side]) for side in range(2))
+        place = _product_place(tiers, tier, run)
+        return lax.dynamic_update_slice_in_dim(table, _product(how, left, right), place, 0)
+
+    runs = tiers.direct_from[tier], tiers.direct_from[tier + 1]
+    table = loops.between(*runs, add_direct, job.table)
+    runs = tiers.factors_from[tier], tiers.factors_from[tier + 1]
+    return loops.between(*runs, add_products, table)
+
+
+def pull_back(
+    how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job, counts: Table, sums: Rates
+) -> tuple[Rates, RateNodes]:
+    """The gradient of the sum of `counts` times the logarithms of a job's table.
+
+    It undoes `_filled` step by step. The gradient for the rates is added to `sums`, and comes
+    with that for the job's nodes.
+    """
+    tier, width = job.tier, tiers.direct.gap.shape[1]
+
+    def to_factors(done: Array, counts: Table) -> Table:
+        run = tiers.factors_from[tier + 1] - 1 - done
+        own = lax.dynamic_slice_in_dim(counts, _product_place(tiers, tier, run), PRODUCTS)
+        places = tiers.factors[run].T
+        factors = [how.log(logspace.lookup(job.table, side)) for side in places]
+        shares = manual.vjp(functools.partial(_product, IN_LOGS), *factors)[1](own)
+        return counts.at[places].add(jnp.stack(shares), mode="promise_in_bounds")
+
+    counts = loops.between(0, jnp.diff(tiers.factors_from)[tier], to_factors, counts)
+
+    def to_rates(run: Array, carry: tuple[Rates, RateNodes]) -> tuple[Rates, RateNodes]:
+        own = lax.dynamic_slice_in_dim(counts, _direct_place(tiers, tier, run), width)
+        made = functools.partial(_direct, dynamics.chain, tiers, run)
+        of_rates, of_nodes = manual.vjp(made, _rates_of_run(dynamics, tiers, run), job.nodes)[1](
+            own
+        )
+        groups = slice(None) if tiers.batch.groups.size == 1 else tiers.direct.group[run]
+        sums = jax.tree.map(lambda total, x: total.at[:, groups].add(x), carry[0], of_rates)
+        return sums, jax.tree.map(jnp.add, carry[1], of_nodes)
+
+    runs = tiers.direct_from[tier], tiers.direct_from[tier + 1]
+    return loops.between(*runs, to_rates, (sums, jax.tree.map(jnp.zeros_like, job.nodes)))

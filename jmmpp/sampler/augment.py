@@ -13,8 +13,9 @@ from .. import limits
 from ..batch import tails
 from ..batch.batch import Batch
 from ..errors import InputError
-from ..kernels import bridge, filter, random
+from ..kernels import bridge, random
 from ..kernels.generator import Generator
+from ..lanes import filter
 from ..xla import logspace, widths
 from ..xla.tally import add_at, tally
 from .dynamics import Dynamics

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..batch import tails
 from ..batch.batch import Batch, Rows
 from ..batch.endings import unrecorded
-from ..kernels import factored, transition
-from ..kernels.filter import Terms
+from ..kernels import transition
 from ..kernels.generator import Generator, identity, uniformize
+from ..lanes import factored
+from ..lanes.filter import Terms
 from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
@@ -258,12 +259,13 @@ class Dynamics:
             return None
         return factored.Factors(self._shared.alive(), self.batch.longest_gap * self._shared.rate[0])
 
-    def tail_matrices(self) -> Float[Array, "segment phase phase lanes"]:
-        """eta over each segment of each subject's tail."""
+    def tail_matrices(
+        self, gap: Float[Array, "segment lanes"] | None = None
+    ) -> Float[Array, "segment phase phase lanes"]:
+        """eta over each segment of each subject's tail, or over this much of each."""
         subjects = self.batch.subjects
-        matrix = self.log_matrix(
-            subjects.tail_gap.ravel(), jax.tree.map(jnp.ravel, subjects.tail_group)
-        )
+        gap = subjects.tail_gap if gap is None else gap
+        matrix = self.log_matrix(gap.ravel(), jax.tree.map(jnp.ravel, subjects.tail_group))
         return jnp.moveaxis(matrix.reshape(*matrix.shape[:2], *subjects.tail_gap.shape), 2, 0)
 
     def log_exiting(

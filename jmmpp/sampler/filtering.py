@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..batch import tails
-from ..kernels import filter, random
+from ..core.recursion import predict
+from ..kernels import random
+from ..lanes import filter
 from ..xla import logspace
 from .dynamics import Dynamics
 
@@ -59,6 +61,14 @@ def from_last_row(dynamics: Dynamics) -> tuple[Array, Array, Array]:
     return matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
 
 
+def through_tail(
+    dynamics: Dynamics, forward: Forward, log_matrix: Float[Array, "segment phase phase lanes"]
+) -> Float[Array, "phase subjects"]:
+    """The log filter, carried on from each last row through the tail's segments."""
+    subjects = dynamics.batch.subjects
+    return tails.scan(subjects, lambda *x: (predict(*x), None), forward.at_last, log_matrix)[0]
+
+
 def by_subject(dynamics: Dynamics, forward: Forward) -> Float[Array, " subjects"]:
     """Each subject's log-likelihood. Data that cannot occur give `logspace.floor` or less."""
     batch = dynamics.batch
@@ -76,11 +86,4 @@ def in_total(dynamics: Dynamics, forward: Forward) -> Float[Array, ""]:
     return (
         forward.log_scale.sum()
         + jnp.where(subjects.present, forward.log_closing + subjects.log_constant, 0).sum()
-    )
-
-
-def exact_infinity(log_likelihood: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Minus infinity for data that cannot occur."""
-    return jnp.where(
-        log_likelihood < logspace.floor(log_likelihood.dtype) / 2, -jnp.inf, log_likelihood
     )

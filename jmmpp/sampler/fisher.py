@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
-from ..kernels.filter import by_row
+from ..lanes.filter import by_row, landed, smoothed
 from ..model.model import Model
 from ..model.params import Params
 from ..xla import logspace
@@ -44,7 +44,7 @@ def conditional(
 ) -> Float[Array, " subjects"]:
     """Each subject's log-likelihood, given the frailties if the model has any."""
     small = batch.grid.size * model.chain.living**2 <= _MOST_WEIGHTS
-    plain = small and not (batch.grid.linked or model.chain.staged)
+    plain = small and not batch.grid.linked
     return (_with_rule if plain else _filtered)(model, (params, batch, frailty))
 
 
@@ -75,17 +75,9 @@ def _derivative(
 
 
 def _smoothed(dynamics: Dynamics, forward: Forward) -> _Weights:
-    batch, living, grid = dynamics.batch, dynamics.chain.living, dynamics.batch.grid
-    last = logspace.normalise((forward.at_last + forward.whole_tail)[:living])
-    step, lane = jnp.divmod(batch.subjects.last_row, grid.lanes)
-    ends = jnp.zeros_like(forward.filtered.log_filter).at[step, :, lane].set(last.T)
+    last = logspace.normalise((forward.at_last + forward.whole_tail)[: dynamics.chain.living])
+    own = smoothed(forward.filtered, dynamics.batch.subjects.last_row, last)
     assert forward.filtered.back is not None
-
-    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        now = later + row[1]
-        return logspace.total([row[0][:, k] * now[k][None] for k in range(living)]), now
-
-    own = lax.scan(earlier, 0 * ends[0], (forward.filtered.back, ends), reverse=True)[1]
     return _Weights(forward.filtered.back, own, last)
 
 
@@ -97,6 +89,8 @@ def _expected(dynamics: Dynamics, weights: _Weights) -> Float[Array, " subjects"
     def of_block(block: tuple[Array, Array, Array]) -> Array:
         terms, pairs = dynamics.terms(block[0]), block[1] * block[2][:, None]
         pairs, own = (store(by_row(x)) for x in (pairs, block[2]))
+        own = landed(own, terms.landing)
+        pairs = landed(pairs.swapaxes(0, 1), terms.landing).swapaxes(0, 1)
         # Whole sums reverse into broadcasts, where sums of slices would not.
         evidence = (own * logspace.clamp(terms.log_weight)).sum(axis=0)
         return evidence + (pairs * terms.log_matrix).sum(axis=(0, 1))

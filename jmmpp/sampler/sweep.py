@@ -17,13 +17,14 @@ from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
+from ..xla.logspace import exact_infinity
+from ..xla.manual import unchecked, varying
 from . import complete, hamiltonian, levels
 from .augment import Tallies, buffer_width, draw_skeleton, fold_moves
 from .default_priors import PriorTables, resolve_priors
 from .dynamics import Dynamics
-from .filtering import by_subject, exact_infinity, in_total, run_filter
+from .filtering import by_subject, in_total, run_filter
 from .inputs import check_batch, conform
-from .manual import unchecked, varying
 from .shards import ALONE, Shards
 
 

@@ -87,7 +87,7 @@ def draw(
     if ignored_rate is not None:
         visits = jnp.broadcast_to(ignored_rate[:, None], visits.shape)
 
-    def rates(segment: Array) -> tuple[Array, Array]:
+    def rates(segment: Array, _: object) -> tuple[Array, Array]:
         groups = batch.subjects.tail_group
         group = slice(None) if groups is None else logspace.select(groups, segment)
         return chain.off_diagonal(moves[:, group], visits[:, group]), chain.visiting(

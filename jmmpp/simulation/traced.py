@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from ..arrays import cast
 from ..batch.batch import Batch, Pace, Rows, signature
 from ..batch.summaries import summary_of
+from ..batch.tiers import dense_tiers
 from ..data.histories import Fate
 from ..errors import InputError
-from ..kernels.filter import Grid
+from ..lanes.filter import Grid
 from ..model.model import Model
 from ..xla import logspace
 from .draw import Drawn
@@ -84,7 +85,7 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
     mean_gap = jnp.where(
         counted.any(), last_visit.sum() / jnp.maximum(counted.sum().astype(dtype), 1), length.mean()
     )
-    return Batch(
+    batch = Batch(
         rows,
         outcomes,
         subjects,
@@ -99,3 +100,4 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         slots if "visits" in model.frailty else 0,
         plan.starts_at_visit,
     )
+    return dataclasses.replace(batch, tiers=dense_tiers(batch)) if model.frailty else batch

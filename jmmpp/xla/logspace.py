@@ -64,6 +64,11 @@ def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x < floor(x.dtype), floor(x.dtype), x)
 
 
+def exact_infinity(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Minus infinity in place of whatever has `floor` as a term."""
+    return jnp.where(x < floor(x.dtype) / 2, -jnp.inf, x)
+
+
 def bounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`clamp`, for a value that is read several times."""
     return store(clamp(x))

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .manual import like
+
 T = TypeVar("T")
+
+
+def between(
+    first: Int[Array, ""] | int, stop: Int[Array, ""], step: Callable[[Array, T], T], start: T
+) -> T:
+    """`lax.fori_loop`. Under a `shard_map` its carry varies between devices as `stop` does."""
+    first, start = like((jnp.int32(first), start), stop)
+    return lax.fori_loop(first, stop.astype(jnp.int32), step, start)
 
 
 def until_done(
@@ -23,6 +33,7 @@ def until_done(
     def several(carry: T) -> T:
         return lax.fori_loop(0, stride, lambda _, carry: step(carry), carry)
 
+    start = like(start, start)
     if stride == 1:
         return lax.while_loop(more, step, start)
     return lax.while_loop(more, several, several(start))
@@ -31,7 +42,7 @@ def until_done(
 def times(count: Int[Array, ""], step: Callable[[Array, T], T], start: T, stride: int) -> T:
     """`lax.fori_loop` from 0 to `count`. Steps past the end repeat the last and are dropped."""
     if stride == 1:
-        return lax.fori_loop(jnp.int32(0), count, step, start)
+        return between(0, count, step, start)
 
     def one(carry: tuple[Array, T]) -> tuple[Array, T]:
         index, old = carry

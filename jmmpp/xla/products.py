@@ -1,4 +1,4 @@
-"""A row vector of logarithms times a matrix, lane by lane: the inner step of a filter."""
+"""A row vector of logarithms times a matrix, lane by lane: the inner step of a sampler."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from . import logspace
-from .memory import store, store_apart
+from .memory import store
 
 
 class Weighed(NamedTuple):
@@ -18,23 +18,6 @@ class Weighed(NamedTuple):
     log_total: Float[Array, "state lanes"]
     weights: Float[Array, "state state lanes"] | list[Array]
     """Up to a factor for each entry of the product."""
-
-
-def propagate(
-    log_vector: Float[Array, "state lanes"],
-    log_matrix: Float[Array, "state state lanes"],
-    afresh: Bool[Array, " lanes"],
-) -> Float[Array, "state lanes"]:
-    """The product, with the vector scaled to a largest entry of 1, or all 1 where `afresh`."""
-    before = store_apart(jnp.where(afresh[None], 0, logspace.scaled(log_vector)))
-    joint = [before[state][None] + log_matrix[state] for state in range(len(before))]
-    if len(joint) != 2:
-        return logspace.log_total(joint)
-    # One of the two terms is 1. One test picks it, so that a tie has the right gradient.
-    lead = joint[0] - joint[1]
-    greater = store_apart(jnp.where(lead > 0, joint[0], joint[1]))
-    lesser = jnp.exp(store_apart(jnp.where(lead > 0, -lead, lead)))
-    return logspace.bounded(greater + logspace.log_positive(1 + lesser))
 
 
 def weigh(

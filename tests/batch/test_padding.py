@@ -6,7 +6,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.batch import lanes, padding, tails
-from jmmpp.sampler.likelihood import compiled_log_likelihood
+from jmmpp.likelihood.marginal import compiled_log_likelihood
 
 from ..helpers import cohort_of
 from ..mixtures import EVERYTHING, Mixture

@@ -12,7 +12,7 @@ import pytest
 import jmmpp as jm
 from jmmpp.cache import folder, keys, programs
 from jmmpp.cache.programs import Kept
-from jmmpp.sampler.likelihood import compiled_log_likelihood
+from jmmpp.likelihood.marginal import compiled_log_likelihood
 from jmmpp.xla import logspace
 
 from ..helpers import cohort_of

@@ -1,5 +1,7 @@
 """The standard examples of exact moves, ties, gaps and competing exits, on default settings."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,8 @@ def test_tied_hazard_ratios_are_msms(shared):
         transition_covariates="hieffusn + ollwsdrt",
         tied={"transition_coef": {"hieffusn": [STEPS], "ollwsdrt": [STEPS[:2]]}},
     )
-    fit = converged(model, cohort)
+    with pytest.warns(jm.ModelWarning, match="curves miss the records"):
+        fit = converged(model, cohort)
     coef = fit.posterior.transition_coef
     for move, term, ratio in (
         ("2->3", "hieffusn", 1.646),
@@ -58,7 +61,12 @@ def test_tied_hazard_ratios_are_msms(shared):
         ("3->4", "ollwsdrt", 1.641),
     ):
         assert sds_away(coef.sel(transition=move, term=term), np.log(ratio)) < 0.3
-    assert not fit.warnings
+
+    # The one warning is true, but no step closes the gap: most moves follow the short gaps.
+    (warning,) = fit.warnings
+    formula = re.search(r'transition_covariates="(.*)"', warning)[1]
+    with pytest.warns(jm.ModelWarning, match="time is not the cause.*prompt the visit"):
+        converged(model.replace(transition_covariates=formula), cohort)
 
 
 @pytest.mark.slow

@@ -111,7 +111,7 @@ def unlabelled(values):
 
 
 def test_states_that_are_hard_to_tell_apart_keep_the_posterior_of_all_that_has_no_label():
-    """So few records can be weighed at draws from the prior, by a quadrature of another kind."""
+    """So few records can be weighed at draws from the prior."""
     fit = jm.fit(ALIKE, few_records(), draws=3000, sampler="marginal", progress=False)
     prior = from_the_prior(40_000)
     with jax.enable_x64(True):

@@ -1,12 +1,13 @@
-"""The quadrature on shared nodes, against closed forms and against the rule of the JAX layer."""
+"""The quadrature on shared nodes, against closed forms and against a plain sum over nodes."""
 
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import jmmpp as jm
-from jmmpp.quadrature import recipes
+from jmmpp.batch import recipes
 from jmmpp.quadrature.arithmetic import IN_LOGS, PLAIN
 from jmmpp.quadrature.integrator import Integrator
 from jmmpp.quadrature.rules import Bounds, gamma_rule
@@ -21,12 +22,19 @@ def values_of(params):
     return dict(jax.device_get(params).items())
 
 
+@jax.jit
+def rule_for(shape, bounds, offset):
+    rule = gamma_rule(shape, bounds, np.zeros(1, int), 1, 14, offset=offset)
+    return rule.size[0], jax.tree.map(lambda x: x[0], rule).at(jax.numpy.arange(2000))
+
+
 @pytest.mark.parametrize("shape", [0.01, 0.3, 2, 50, 1e5])
 @pytest.mark.parametrize(("fewest", "most"), [(0, 3), (4, 15), (1500, 2000)])
 def test_a_rule_integrates_every_path_within_its_bounds(shape, fewest, most):
     bounds = Bounds(*np.array([[fewest], [most], [fewest / 50], [200.0]]))
     for offset in (0, 0.7):
-        nodes, log_weights = gamma_rule(shape, bounds, 14, offset=offset)
+        size, (log_nodes, log_weights) = rule_for(np.float64(shape), bounds, offset)
+        nodes, log_weights = np.exp(log_nodes[: int(size)]), log_weights[: int(size)]
         for events in (fewest, most):
             for exposure in (fewest / 50, (fewest + 10) / 20, 200):
                 found = special.logsumexp(log_weights + events * np.log(nodes) - exposure * nodes)
@@ -60,7 +68,26 @@ def test_subjects_with_no_visit_and_with_2000_match_the_negative_binomial():
         wanted += special.gammaln(n + 1) - n * np.log(10)
         integrator.underflows(lambda slack, x=values: integrator.log_likelihood(x, slack=slack))
         np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-5)
-    assert len(set(integrator.layout.lane)) == 5
+    assert len(set(integrator.tiers.place)) == 5
+
+
+def node_by_node(model, params, batch):
+    """The sampler's filter on a fixed, fine grid of each frailty's logarithm and each level."""
+    grids, log_weights = [], []
+    for kind in model.frailty:
+        if kind in model.levels:
+            grids.append(np.arange(-3.6, 3.7, 0.3))
+            log_weights.append(stats.norm.logpdf(grids[-1], 0, params[f"{kind}_frailty_sd"]))
+        else:
+            shape = float(params[f"{kind.removesuffix('s')}_frailty_shape"])
+            grids.append(np.exp(np.arange(-7.5, 2.8, 0.3)))
+            log_weights.append(
+                stats.gamma.logpdf(grids[-1], shape, 0, 1 / shape) + np.log(grids[-1])
+            )
+    points = dict(zip(model.frailty, map(np.ravel, np.meshgrid(*grids)), strict=True))
+    each = jax.lax.map(lambda frailty: jm.log_likelihood(model, params, batch, frailty), points)
+    log_weight = sum(np.meshgrid(*log_weights)).ravel() + len(grids) * np.log(0.3)
+    return special.logsumexp(np.asarray(each) + log_weight[:, None], axis=0)
 
 
 @pytest.mark.slow
@@ -74,7 +101,7 @@ def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
     batch = jm.pack(model, cohort_of(rows, end=5.0))
     integrator, values = Integrator(model, batch), values_of(params)
     assert integrator.underflows(lambda slack: integrator.log_likelihood(values, slack=slack))
-    wanted = jm.log_likelihood(model, params, batch)
+    wanted = node_by_node(model, params, batch)
     np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-4)
 
 
@@ -83,13 +110,20 @@ def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
     "features",
     [[*EVERYTHING, "regular"], ["erlang", "frailty", "exact"], ["level", "limits", "exits"]],
 )
-def test_both_quadratures_agree_on_mixtures_of_everything(features, monkeypatch):
+def test_the_integral_and_its_gradient_on_mixtures_of_everything(features, monkeypatch):
     case = Mixture(0, features)
-    batch = case.batch(monkeypatch)
-    integrator, wanted = (
-        Integrator(case.model, batch),
-        jm.log_likelihood(case.model, case.params, batch),
-    )
+    model, params, batch = case.model, case.params, case.batch(monkeypatch)
+    integrator, wanted = Integrator(model, batch), node_by_node(model, params, batch)
     for integrator.arithmetic in (PLAIN, IN_LOGS):
-        found = integrator.log_likelihood(values_of(case.params))
-        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4)
+        np.testing.assert_allclose(integrator.log_likelihood(values_of(params)), wanted, 0, 1e-5)
+
+    (point, unravel), random = ravel_pytree(params), np.random.default_rng(0)
+    weight, direction = random.normal(size=7), point * random.normal(size=len(point))
+    both = jax.value_and_grad(lambda x: weight @ jm.log_likelihood(model, unravel(x), batch))
+    value, gradient = jax.jit(both)(point)
+    assert float(value) == pytest.approx(weight @ wanted, abs=1e-4)
+    ahead, behind = (
+        weight @ integrator.log_likelihood(values_of(unravel(point + step * direction)))
+        for step in (1e-5, -1e-5)
+    )
+    np.testing.assert_allclose(gradient @ direction, (ahead - behind) / 2e-5, 1e-5, 1e-4)

@@ -1,6 +1,5 @@
 """`jm.gibbs` as other JAX code uses it, and on a GPU's compiler."""
 
-import functools
 import re
 
 import jax
@@ -10,9 +9,6 @@ import pytest
 
 import jmmpp as jm
 from benchmarks.calibration import CASES
-from jmmpp.quadrature.arithmetic import PLAIN
-from jmmpp.quadrature.forward import Reader, one_pass
-from jmmpp.quadrature.integrator import Integrator
 
 from ..helpers import cohort_of
 
@@ -119,8 +115,5 @@ def test_stages_and_levels_run_in_float32_and_their_quadrature_lowers_for_cuda()
     lowered_for_cuda(sampler.step, jax.random.key(0), state)
     moved = sampler.step(jax.random.key(0), state)[0]
     assert moved.frailty["y"].dtype == np.float32 and np.isfinite(moved.frailty["y"]).all()
-    integrator = Integrator(model, batch)
-    nodes = integrator.nodes(dict(params.items()))
-    inputs = (integrator.layout.plan, next(nodes.jobs()), next(nodes.level_nodes()), Reader())
-    run = functools.partial(one_pass, PLAIN, model)
-    assert "stablehlo.while" in lowered_for_cuda(run, params, *inputs, 0.0, np.zeros(2, np.uint32))
+    gradient = jax.grad(lambda params: jm.log_likelihood(model, params, batch).sum())
+    assert "stablehlo.while" in lowered_for_cuda(gradient, state.position)

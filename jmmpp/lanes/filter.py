@@ -17,11 +17,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from .. import limits
-from ..xla import logspace, widths
+from ..core import recursion as core_recursion
+from ..kernels import random
+from ..xla import logspace, manual, widths
 from ..xla.fusing import fused
 from ..xla.logspace import scaled
 from ..xla.memory import stored
-from . import random, recursion
+from . import recursion
 from .factored import Factors
 
 T = TypeVar("T")
@@ -89,7 +91,7 @@ class Filtered(NamedTuple):
     On a subject's first row a pointer means nothing.
     """
     back: Float[Array, "steps state state lanes"] | None = None
-    """The law that the pointers are drawn from, but 0 on a subject's first row."""
+    """The law of the state at the row before, given a row's own. It is 0 on a first row."""
 
     def at(self, rows: Int[Array, " points"]) -> Float[Array, "state points"]:
         """The log filter at these flat rows, with a largest entry of 0."""
@@ -149,15 +151,26 @@ def forward(
     factors: Factors | None = None,
     with_back: bool = False,
     onward: bool = False,
+    best: bool = False,
 ) -> Filtered:
     """Run the filter over ``terms(block)`` for each block.
 
-    With a `source`, draw pointers too: through `factors`, if there are any. Without one,
-    the result can come `with_back`. If `onward`, no move leads to an earlier state.
+    Parameters
+    ----------
+    source, factors
+        With a source, pointers are drawn too: through the factors, if there are any.
+    with_back
+        Without one, whether to give `Filtered.back`, for `smoothed`.
+    onward
+        Whether it is known that no move leads to an earlier state.
+    best
+        Whether to run Viterbi's recursion, whose pointers are to the best state before.
     """
     weight = jax.eval_shape(terms, jnp.int32(0)).log_weight
 
     def recursion_for(made: Terms, index: Array) -> recursion.Recursion:
+        if best:
+            return recursion.maximising(made.first, made.log_matrix)
         if source is None:
             return recursion.summing(made.first, made.log_matrix)
         rows = index * grid.block_size + jnp.arange(grid.block_size, dtype=jnp.int32)
@@ -191,16 +204,42 @@ def forward(
         filtered = Filtered(log_filter, by_step(common, grid.lanes) + grown, pointers)
         if with_back:
             before = jnp.concatenate([carry[None], log_filter[:-1]])
-            filtered = filtered._replace(back=recursion.looking_back(before, *inputs[1]))
+            first, log_matrix = inputs[1]
+            back = core_recursion.look_back(before, log_matrix) * jnp.where(first, 0, 1)[
+                :, None, None
+            ].astype(end.dtype)
+            filtered = filtered._replace(back=_for_landed(back, inputs[2]))
         return end, filtered
 
     # Recomputing a block for its gradient keeps memory at one filter per row.
     body = jax.checkpoint(block, prevent_cse=False) if grid.blocks > 1 else block
-    start = jnp.zeros((weight.shape[0], grid.lanes), weight.dtype)
+    start = manual.like(jnp.zeros((weight.shape[0], grid.lanes), weight.dtype), weight)
     if grid.linked:
         start = _incoming(terms, grid, start)
     filtered = lax.scan(body, start, jnp.arange(grid.blocks, dtype=jnp.int32))[1]
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), filtered)
+
+
+def _for_landed(
+    back: Float[Array, "steps state state lanes"], landing: Int[Array, "steps state lanes"] | None
+) -> Float[Array, "steps state state lanes"]:
+    """The same laws, given each row's state after its `landing`."""
+    if landing is None:
+        return back
+    return jax.vmap(landed)(back.swapaxes(1, 2), landing).swapaxes(1, 2)
+
+
+def smoothed(
+    filtered: Filtered, last_row: Int[Array, " subjects"], last: Float[Array, "state subjects"]
+) -> Float[Array, "steps state lanes"]:
+    """The law of each row's state given all records, from that on each subject's `last_row`.
+
+    The filter must have been run `with_back`, on lanes that are not linked.
+    """
+    assert filtered.back is not None
+    step, lane = jnp.divmod(last_row, filtered.log_filter.shape[-1])
+    ends = jnp.zeros_like(filtered.log_filter).at[step, :, lane].set(last.T)
+    return core_recursion.backward(filtered.back, 0 * ends[0], ends)[1]
 
 
 @stored
@@ -242,7 +281,7 @@ def _incoming(
     def across(before: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
         product, restarts = lane
         kept = jnp.where(restarts, 0, before)  # As in `recursion`, for the gradient's sake.
-        return scaled(logspace.log_total(kept[:, None] + product)), before
+        return scaled(core_recursion.predict(kept, product)), before
 
     identity = jnp.where(
         np.eye(len(zeros), dtype=bool)[..., None], zeros[None], logspace.floor(zeros.dtype)

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import Leaf, module_of
+from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import frailty_parameter
 from ..outcomes.normal import Normal
-from .dynamics import outcome_values, with_levels
-from .levels import on_link_scale, per_subject
+from ..sampler.dynamics import outcome_values, with_levels
+from ..sampler.levels import on_link_scale, per_subject
 
 _DROP = 14.0
 """Log density below a peak's at which its range ends."""
@@ -36,15 +36,15 @@ class Span(NamedTuple):
     roughness: Float[Leaf, ""]
     """1 if the link is a logarithm or a logit, which limits the step however wide the peak."""
 
-    def nodes_needed(self, digits: float = 14.0) -> Float[Leaf, " subjects"]:
+    def nodes_needed(self, digits: Leaf) -> Float[Leaf, " subjects"]:
         """For a relative error of about exp(-digits)."""
         squared = 2 * digits * self.precision + self.roughness * (2 * (digits + 1) / math.pi) ** 2
         return (self.high - self.low) * squared**0.5 / (2 * math.pi)
 
-    def node(self, index: Leaf | int, count: Leaf | int) -> tuple[Leaf, Leaf]:
+    def node(self, index: Leaf, count: Leaf) -> tuple[Leaf, Leaf]:
         """One of `count` levels, and the logarithm of the width that it stands for."""
         width = (self.high - self.low) / count
-        return self.low + (index + 0.5) * width, module_of(width).log(width)
+        return self.low + (index + 0.5) * width, jnp.log(width)
 
 
 def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:

@@ -1,10 +1,11 @@
 """Run under a caller's `jax.shard_map`.
 
-It checks that a loop's carry varies over the same axes on every turn. Our loops and
-BlackJAX's start from constants, so they run unchecked, and their results are declared to vary.
+It checks that a loop's carry varies over the same axes on every turn, and loops start from
+constants. Ours declare their starts to vary `like` their inputs. BlackJAX's cannot, so a sweep
+runs `unchecked`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax
@@ -24,8 +25,22 @@ def _varies_over(x: Leaf) -> frozenset[str]:
 
 def varying(tree: T) -> T:
     """The same values, typed as differing between the devices of any `shard_map` around them."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return _declared(tree, jax.sharding.get_abstract_mesh().manual_axes)
 
+
+def like(tree: T, others: PyTree) -> T:
+    """The same values, typed as differing between devices wherever any of the `others` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return _declared(tree, sorted(set().union(*map(_varies_over, jax.tree.leaves(others)))))
+
+
+def vjp(function: Callable[..., T], *inputs: PyTree) -> tuple[T, Callable[[T], PyTree]]:
+    """`jax.vjp`. Results that are constants still take cotangents that vary as the inputs do."""
+    return jax.vjp(lambda *inputs: like(function(*inputs), inputs), *inputs)
+
+
+def _declared(tree: T, axes: Iterable[str]) -> T:
     def declared(x: Leaf) -> jax.Array:
         others = tuple(axis for axis in axes if axis not in _varies_over(x))
         return lax.pcast(jnp.asarray(x), others, to="varying") if others else x

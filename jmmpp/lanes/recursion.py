@@ -1,6 +1,8 @@
 """One step of the filter, given each row's interval matrix (paper §3).
 
-Each function here takes a block of rows and returns a `Recursion` over them.
+Each function here takes a block of rows and returns a `Recursion` over them. `summing` and
+`maximising` take `core`'s own steps. The others draw the state before each row as they go, from
+the same exponentials, so that backward sampling has only pointers to follow.
 """
 
 from collections.abc import Callable
@@ -10,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..core.recursion import predict, predict_best
 from ..xla import logspace, products
-from ..xla.memory import store, stored
+from ..xla.memory import store, store_apart, stored
 
 
 class Recursion(NamedTuple):
@@ -25,6 +28,13 @@ class Recursion(NamedTuple):
 def summing(first: Bool[Array, " rows"], log_matrix: Float[Array, "state state rows"]) -> Recursion:
     """Sum the previous state out. It has a gradient."""
     return Recursion(_summing_step, (first, _forgetting(first, log_matrix)))
+
+
+def maximising(
+    first: Bool[Array, " rows"], log_matrix: Float[Array, "state state rows"]
+) -> Recursion:
+    """Take the best previous state, and point to it."""
+    return Recursion(_maximising_step, (first, _forgetting(first, log_matrix)))
 
 
 def drawing(
@@ -47,25 +57,6 @@ def drawing_onward(
     """`drawing`, for two states of which the second never leads back. It needs half the work."""
     entries = [_forgetting(first, log_matrix[a, b]) for a, b in ((0, 0), (0, 1), (1, 1))]
     return Recursion(_onward_step, (first, *entries, uniform))
-
-
-def looking_back(
-    before: Float[Array, "steps state lanes"],
-    first: Bool[Array, "steps lanes"],
-    log_matrix: Float[Array, "steps state state lanes"],
-) -> Float[Array, "steps state state lanes"]:
-    """The law of the state before each row, given its own and the log filter `before` it."""
-    states, top = before.shape[1], logspace.largest(jnp.swapaxes(before, 0, 1))
-    joint = [store(before[:, k] - top)[:, None] + log_matrix[:, k] for k in range(states)]
-    if states == 2:  # One exponential serves.
-        lead = store(joint[0] - joint[1])
-        lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
-        leads = (lead > 0)[:, None] == np.array([True, False]).reshape(1, 2, 1, 1)
-        shares, total = jnp.where(leads, 1, lesser[:, None]), 1 + lesser
-    else:
-        shares = jnp.exp(jnp.stack(joint, axis=1) - store(logspace.largest(joint))[:, None])
-        total = logspace.total(jnp.swapaxes(shares, 0, 1))
-    return shares * jnp.where(first[:, None], 0, 1 / total)[:, None]
 
 
 def diagonal(matrix: Float[Array, "state state rows"]) -> Float[Array, "state rows"]:
@@ -104,7 +95,15 @@ def _rests(log_stay: Array, log_matrix: Array, uniform: Array) -> Int[Array, "st
 def _summing_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, None]:
     first, log_matrix = row
     # The previous subject's filter cancels in value, but it would reach the gradient.
-    return log_weight + products.propagate(previous, log_matrix, afresh=first), None
+    before = store_apart(jnp.where(first[None], 0, logspace.scaled(previous)))
+    return log_weight + predict(before, log_matrix), None
+
+
+def _maximising_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:
+    first, log_matrix = row
+    before = jnp.where(first[None], 0, logspace.scaled(previous))
+    pointers = (before[:, None] + log_matrix).argmax(axis=0)
+    return log_weight + predict_best(before, log_matrix), pointers.astype(jnp.int8)
 
 
 def _onward_step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:

@@ -5,34 +5,48 @@ interval matrices. A tier is cut into *blocks* of subjects, one to a lane.
 """
 
 import dataclasses
-from collections.abc import Iterable
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from ..arrays import Leaf
-from ..batch import tails
-from ..batch.batch import Batch, Groups
+from ..arrays import Leaf, module_of
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..xla import widths
+from . import tails
+from .batch import Batch, Groups
+from .padding import widen, widened_groups
 from .recipes import PRODUCTS, Intervals, Recipe, recipe_for
 
 _TABLE = 2**23
 """Numbers in a tier's table, past which the tier is split."""
+_DENSE_LANES = 16
+_PADDED = (
+    *("subject", "entry", "tail_entry", "factors", "work"),
+    *("steps_from", "tail_steps_from", "blocks_from", "direct_from", "factors_from"),
+)
+_SIZES = ("table_size", "most_steps", "most_tail_steps")
 
 
-class Plan(eqx.Module):
-    """The arrays that a pass reads. Each `*_from` holds running totals, from 0."""
+class Tiers(eqx.Module):
+    """The arrays that a pass over the nodes reads. Each `*_from` holds running totals, from 0."""
 
     batch: Batch
-    """Its groups no longer set subjects apart."""
+    """Its groups need no longer set subjects apart."""
     cells: Batch
     """The same, with its rows in the order (step, lane)."""
+    row: Int[Leaf, " cells"]
+    """The batch's row in each cell, or -1."""
     subject: Int[Leaf, "block lane"]
+    place: Int[Leaf, " subjects"]
+    """Each subject's flat place in `subject`, which it may share with one of the same records."""
+    tier: Int[Leaf, " subjects"]
     entry: Int[Leaf, "step lane"]
     """The place of each cell's matrix in its tier's table."""
     tail_entry: Int[Leaf, "tail_step lane"]
@@ -43,24 +57,15 @@ class Plan(eqx.Module):
     direct_from: Int[Leaf, " tier+1"]
     factors: Int[Leaf, "run product 2"]
     factors_from: Int[Leaf, " tier+1"]
-    table_size: int = eqx.field(static=True)
-    longest: int = eqx.field(static=True)
-    """Steps of a block."""
-
-
-class Layout(NamedTuple):
-    """A plan, and what the host needs to know of it."""
-
-    plan: Plan
-    tiers: list[Int[np.ndarray, " members"]]
-    lane: Int[np.ndarray, " subjects"]
-    """Each subject's flat place in `Plan.subject`, which it may share with its like."""
-    row: Int[np.ndarray, " cells"]
-    """The batch's row in each cell, or -1."""
-    spent: tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, " n"]]
-    """Subjects, groups and lengths of time."""
-    work: Float[np.ndarray, " tier"]
+    visits: Float[Leaf, " subjects"]
+    """Those that count towards the visit rate."""
+    last_visit: Float[Leaf, " subjects"]
+    work: Float[Leaf, " tier"]
     """Nanoseconds for one node, by a rough count that does not read the clock."""
+    table_size: int = eqx.field(static=True)
+    most_steps: int = eqx.field(static=True)
+    most_tail_steps: int = eqx.field(static=True)
+    """Of a block."""
 
 
 class _Runs(NamedTuple):
@@ -190,17 +195,71 @@ def _recipe(
     return recipe_for(Intervals(*map(np.append, *parts)), dearer)
 
 
-def lay_out(model: Model, batch: Batch, merged: bool) -> Layout:
-    """From a batch on the host. If `merged`, subjects with the same records share a lane."""
-    batch, chain, everyone = _merged_groups(batch), model.chain, np.arange(batch.n_subjects)
+def with_tiers(model: Model, batch: Batch) -> Batch:
+    """A batch on the host, made ready for the integral over the model's frailties, if any."""
+    if not model.frailty:
+        return batch
+    return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged=True))
+
+
+def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:
+    """`with_tiers`, for batches of one shape, which then still have one shape."""
+    if not model.frailty:
+        return batches
+    found = [tiers_of(model, batches[0], True)]
+    found += [tiers_of(model, batch, True, found[0]) for batch in batches[1:]]
+    return [
+        dataclasses.replace(batch, tiers=tiers)
+        for batch, tiers in zip(batches, to_one_shape(found), strict=True)
+    ]
+
+
+def to_one_shape(found: list[Tiers]) -> list[Tiers]:
+    """Pad tiers of like widths. Running totals repeat their last, so what is added is empty."""
+
+    def longest(get: Callable[[Tiers], np.ndarray], fill: int | None = None) -> list[np.ndarray]:
+        arrays = [get(tiers) for tiers in found]
+        return [widen(x, max(map(len, arrays)), fill, axis=0) for x in arrays]
+
+    fields = {name: longest(operator.attrgetter(name)) for name in _PADDED}
+    rows = longest(lambda tiers: tiers.row, -1)
+    direct = [longest(operator.attrgetter(f"direct.{name}")) for name in Intervals._fields]
+    sizes = {name: max(getattr(tiers, name) for tiers in found) for name in _SIZES}
+    groups = max(tiers.batch.groups.size for tiers in found)
+    padded = []
+    for k, tiers in enumerate(found):
+        batch = dataclasses.replace(tiers.batch, groups=widened_groups(tiers.batch.groups, groups))
+        own: dict[str, Any] = {name: x[k] for name, x in fields.items()} | sizes
+        own |= {"row": rows[k], "direct": Intervals(*(x[k] for x in direct))}
+        padded.append(
+            dataclasses.replace(tiers, batch=batch, cells=_in_cells(batch, rows[k]), **own)
+        )
+    return padded
+
+
+def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None) -> Tiers:
+    """Lay out a batch that is on the host.
+
+    Parameters
+    ----------
+    merged
+        Whether subjects with the same records share a lane.
+    like
+        Tiers whose lanes, and whose runs of direct matrices, these must be as wide as.
+    """
+    batch = _merged_groups(dataclasses.replace(batch, tiers=None))
+    chain = model.chain
+    everyone = np.arange(batch.n_subjects)
     row, body, tail = _intervals(batch)
     merged &= not model.covariates
-    like = _first_of_its_like(batch, row, body, tail) if merged else everyone
+    twin = _first_of_its_like(batch, row, body, tail) if merged else everyone
     visits = np.bincount(batch.rows.subject[row], batch.rows.counted[row], len(everyone))
+    last_visit = np.zeros(len(everyone))
+    np.maximum.at(last_visit, batch.rows.subject[row], (batch.rows.time * batch.rows.counted)[row])
     band = (np.log2(visits.clip(1)) // 2).astype(int) * ("visits" in model.frailty)
     size = chain.living * chain.size * widths.NODES
-    tiers = _tiers(band, np.unique(like), body, tail, _TABLE // size)
-    lanes = _lanes(tiers, body.count + tail.count, size)
+    tiers = _tiers(band, np.unique(twin), body, tail, _TABLE // size)
+    lanes = like.entry.shape[1] if like else _lanes(tiers, body.count + tail.count, size)
     blocks = [np.pad(x, (0, -len(x) % lanes), constant_values=-1).reshape(-1, lanes) for x in tiers]
     subject, blocks_from = np.concatenate(blocks), _from(map(len, blocks))
     (cell, steps), (_, tail_steps) = (runs.side_by_side(subject) for runs in (body, tail))
@@ -209,6 +268,7 @@ def lay_out(model: Model, batch: Batch, merged: bool) -> Layout:
     dearer = 8 if chain.living <= 2 else 30
     recipes = [_recipe(own, body, tail, dearer) for own in blocks]
     width = int(np.clip(max(len(x.direct.gap) for x in recipes), 1, max(2**13 // size, 4)))
+    width = like.direct.gap.shape[1] if like else width
     recipes = [recipe.padded(width) for recipe in recipes]
     places = zip(
         *(np.split(x.place, [n]) for x, n in zip(recipes, in_body, strict=True)), strict=True
@@ -217,10 +277,18 @@ def lay_out(model: Model, batch: Batch, merged: bool) -> Layout:
     # Each ends with a spare run, so that no array is empty.
     direct = (np.concatenate(x) for x in zip(*(one.direct for one in recipes), strict=True))
     factors = np.pad(np.concatenate([x.factors for x in recipes]), ((0, PRODUCTS), (0, 0)))
-    plan = Plan(
+    place = np.zeros(len(everyone), np.int32)
+    place[subject[subject >= 0]] = np.flatnonzero(subject >= 0)
+    products = np.array([dearer * len(x.direct.gap) + len(x.factors) for x in recipes])
+    cells = in_body + 3 * lanes * np.diff(blocks_from)
+    entries = max(len(x.direct.gap) + len(x.factors) for x in recipes)
+    return Tiers(
         batch=batch,
         cells=_in_cells(batch, row),
+        row=row.astype(np.int32),
         subject=subject.clip(0).astype(np.int32),
+        place=place[twin],
+        tier=np.digitize(place[twin] // lanes, blocks_from[1:]).astype(np.int32),
         entry=entry,
         tail_entry=tail_entry,
         steps_from=_from(steps),
@@ -230,23 +298,66 @@ def lay_out(model: Model, batch: Batch, merged: bool) -> Layout:
         direct_from=_from(len(x.direct.gap) // width for x in recipes),
         factors=factors.reshape(-1, PRODUCTS, 2).astype(np.int32),
         factors_from=_from(len(x.factors) // PRODUCTS for x in recipes),
-        table_size=1
-        + max(width + PRODUCTS, *(len(x.direct.gap) + len(x.factors) for x in recipes)),
-        longest=int(steps.max()),
+        visits=visits,
+        last_visit=last_visit,
+        work=0.25 * chain.living * chain.size * (cells + chain.living * products),
+        table_size=1 + max(width + PRODUCTS, entries),
+        most_steps=int(steps.max()),
+        most_tail_steps=int(tail_steps.max()),
     )
-    lane = np.zeros_like(everyone)
-    lane[subject[subject >= 0]] = np.flatnonzero(subject >= 0)
-    owner = np.append(*(np.repeat(everyone, runs.count) for runs in (body, tail)))
-    time, group, _ = map(np.append, body.intervals, tail.intervals)
-    products = np.array([dearer * len(x.direct.gap) + len(x.factors) for x in recipes])
-    cells = in_body + 3 * lanes * np.diff(blocks_from)
-    work = 0.25 * chain.living * chain.size * (cells + chain.living * products)
-    return Layout(plan, tiers, lane[like], row, (owner, group, time), work)
+
+
+def dense_tiers(batch: Batch) -> Tiers:
+    """For a traced batch in which each subject has a lane and a tail of one segment.
+
+    Nothing can be sorted or shared, so each block is a tier and each interval has an entry.
+    """
+    steps, count = batch.grid.steps, batch.n_subjects
+    lanes = min(count, _DENSE_LANES)
+    blocks = -(-count // lanes)
+    place = np.arange(blocks * lanes, dtype=np.int32).reshape(blocks, 1, lanes)
+    subject = np.minimum(place, count - 1)
+    row = np.arange(steps, dtype=np.int32)[None, :, None] * count + subject
+    real_row = np.where(place < count, row, -1).ravel()
+
+    def intervals(of_rows: Leaf, of_tails: Leaf) -> Leaf:
+        return jnp.concatenate([of_rows[row], of_tails[0][subject]], axis=1).reshape(-1, lanes)
+
+    gap = intervals(batch.rows.gap, batch.subjects.tail_gap)
+    group: Leaf = jnp.zeros(gap.shape, jnp.int32)
+    if batch.rows.group is not None:
+        group = intervals(batch.rows.group, batch.subjects.tail_group)
+    entry = 1 + np.arange((steps + 1) * lanes, dtype=np.int32).reshape(-1, lanes)
+    each = np.arange(blocks + 1, dtype=np.int32)
+    counted = batch.rows.counted.reshape(steps, count)
+    return Tiers(
+        batch=batch,
+        cells=_in_cells(batch, real_row),
+        row=real_row,
+        subject=subject[:, 0],
+        place=place.ravel()[:count],
+        tier=place.ravel()[:count] // lanes,
+        entry=np.tile(entry[:-1], (blocks, 1)),
+        tail_entry=np.tile(entry[-1:], (blocks, 1)),
+        steps_from=each * steps,
+        tail_steps_from=each,
+        blocks_from=each,
+        direct=Intervals(gap, group, np.zeros(gap.shape, bool)),
+        direct_from=each * (steps + 1),
+        factors=np.zeros((1, PRODUCTS, 2), np.int32),
+        factors_from=0 * each,
+        visits=counted.sum(axis=0, dtype=gap.dtype),
+        last_visit=batch.rows.time.reshape(steps, count).max(axis=0),
+        work=np.zeros(blocks, gap.dtype),
+        table_size=1 + entry.size + PRODUCTS,
+        most_steps=steps,
+        most_tail_steps=1,
+    )
 
 
 def _in_cells(batch: Batch, row: Int[np.ndarray, " cells"]) -> Batch:
     cells = batch.map_rows(lambda x: x[..., row.clip(0)])
-    real: Bool[np.ndarray, " cells"] = row >= 0
-    subject = np.where(real, cells.rows.subject, np.int32(batch.n_subjects))
-    rows = cells.rows._replace(subject=subject, counted=cells.rows.counted & real)
+    owner = cells.rows.subject
+    subject = module_of(owner).where(row >= 0, owner, np.int32(batch.n_subjects))
+    rows = cells.rows._replace(subject=subject, counted=cells.rows.counted & (row >= 0))
     return dataclasses.replace(cells, rows=rows)

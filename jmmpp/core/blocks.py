@@ -1,0 +1,142 @@
+"""How `log_likelihood` is run: in blocks of slots, with the smoother for its gradient.
+
+The steps are those of `recursion`. Only the order of the work differs. Under `jax.vmap`, subjects
+of like length run side by side, and stop after their last real block, so that padding costs
+almost nothing. `benchmarks/likelihood.py` measures the result.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..kernels import transition
+from ..xla import logspace, loops, manual
+from ..xla.target import on_cpu
+from . import recursion
+from .terms import Intervals, Terms, filtered, uniformized
+
+_STEPS, _LANES = 8, 64
+"""A block's slots, and on a CPU its subjects."""
+
+
+@jax.custom_jvp
+def total(terms: Terms, count: Int[Array, ""]) -> Float[Array, ""]:
+    """The log-likelihood of one subject, whose first `count` slots are real."""
+    return _side_by_side(False)(terms, count)[0]
+
+
+@total.defjvp
+def _derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    value, gradient = _with_gradient(*primals)
+    changes = jax.tree.map(lambda slope, change: (slope * change).sum(), gradient, tangents[0])
+    return value, logspace.total(jax.tree.leaves(changes))
+
+
+@jax.custom_jvp
+def _with_gradient(terms: Terms, count: Int[Array, ""]) -> tuple[Float[Array, ""], Terms]:
+    return _side_by_side(True)(terms, count)
+
+
+@_with_gradient.defjvp
+def _higher_derivative(primals: PyTree, tangents: PyTree) -> PyTree:
+    """JAX differentiates the plain recursion."""
+    plain = jax.value_and_grad(lambda terms: filtered(terms).log_likelihood)
+    return _with_gradient(*primals), jax.jvp(plain, primals[:1], tangents[:1])[1]
+
+
+def _side_by_side(with_gradient: bool) -> PyTree:
+    """`_in_lanes` for one subject. Its `jax.vmap` sorts the subjects and runs them in groups."""
+
+    @jax.custom_batching.custom_vmap
+    def one(terms: Terms, count: Array) -> PyTree:
+        found = _in_lanes(with_gradient, *jax.tree.map(lambda x: x[..., None], (terms, count)))
+        return jax.tree.map(lambda x: x[..., 0], found)
+
+    @one.def_vmap
+    def many(size: int, is_batched: PyTree, *inputs: PyTree) -> PyTree:
+        groups = max(-(-size // _LANES), 1) if on_cpu() else 1
+        lanes = -(-size // groups)
+        order = jnp.argsort(jnp.broadcast_to(inputs[1], size)).astype(jnp.int32)
+
+        def of_group(chosen: Int[Array, " lanes"]) -> PyTree:
+            def in_lanes(x: Array, is_own: bool) -> Array:
+                own = x[chosen] if is_own else jnp.broadcast_to(x, (lanes, *x.shape))
+                return jnp.moveaxis(own, 0, -1)
+
+            found = _in_lanes(with_gradient, *jax.tree.map(in_lanes, [*inputs], [*is_batched]))
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+
+        padding = groups * lanes - size
+        found = lax.map(of_group, jnp.pad(order, (padding, 0), mode="edge").reshape(groups, lanes))
+        place = padding + jnp.argsort(order)
+        found = jax.tree.map(lambda x: x.reshape(groups * lanes, *x.shape[2:])[place], found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return one
+
+
+def _log_matrices(between: Intervals) -> Float[Array, "step K K lanes"]:
+    def of_step(gap: Array, generator: Array, visit_rate: Array) -> Array:
+        alive = uniformized(generator, visit_rate).alive()
+        return transition.log_matrix(alive, gap * alive.rate)
+
+    axes = [0 if len(x) > 1 else None for x in between]
+    return jax.vmap(of_step, axes)(*(x if len(x) > 1 else x[0] for x in between))
+
+
+class _Slopes(NamedTuple):
+    between: Intervals
+    log_weight: Float[Array, "T K lanes"]
+
+
+def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) -> PyTree:
+    """The log-likelihoods, and perhaps their gradients, for terms with a last axis of subjects."""
+    slots = len(terms.log_weight)
+    spare = -slots % _STEPS if slots else _STEPS
+    changing = _Slopes(Intervals(True, *(len(x) > 1 for x in terms.between[1:])), True)  # type: ignore[arg-type]
+
+    def padded(x: Array, changes: bool) -> Array:
+        return jnp.pad(x, [(0, spare), *[(0, 0)] * (x.ndim - 1)]) if changes else x
+
+    whole = jax.tree.map(padded, _Slopes(terms.between, terms.log_weight), changing)
+    take = functools.partial(lax.dynamic_slice_in_dim, slice_size=_STEPS)
+
+    def block(first: Array) -> _Slopes:
+        return jax.tree.map(lambda x, changes: take(x, first) if changes else x, whole, changing)
+
+    def ahead(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_filter, log_scale, kept = carry
+        between, log_weight = block(index * _STEPS)
+        log_filters, lost = recursion.forward(log_filter, _log_matrices(between), log_weight)
+        kept = lax.dynamic_update_slice_in_dim(kept, log_filters[:-1], index * _STEPS, 0)
+        return log_filters[-1], logspace.clamp(log_scale + lost), kept
+
+    def back(done: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
+        """Fisher's identity: a log term's slope is the chance that it is a factor of the path's."""
+        first = (blocks - 1 - done) * _STEPS
+        log_matrix, to_intervals = manual.vjp(_log_matrices, block(first).between)
+        before = recursion.look_back(take(kept, first), log_matrix)
+        law, states = recursion.backward(before, carry[0])
+        found = _Slopes(to_intervals(before * states[:, None])[0], states)
+
+        def add(sofar: Array, new: Array, changes: bool) -> Array:
+            return lax.dynamic_update_slice_in_dim(sofar, new, first, 0) if changes else sofar + new
+
+        return law, jax.tree.map(add, carry[1], found, changing)
+
+    blocks = manual.like(-(-count.max() // _STEPS), terms)
+    start = (terms.log_initial, jnp.zeros_like(terms.log_initial[0]), jnp.zeros_like(whole[1]))
+    log_filter, log_scale, kept = loops.between(0, blocks, ahead, start)
+    log_joint = logspace.clamp(log_filter[:, None] + terms.log_tail).reshape(-1, len(count))
+    value = logspace.clamp(log_scale + logspace.log_total(log_joint))
+    if not with_gradient:
+        return value, None
+    in_tail = logspace.normalise(log_joint).reshape(terms.log_tail.shape)
+    start_back = (in_tail.sum(axis=1), jax.tree.map(jnp.zeros_like, whole))
+    law, slopes = loops.between(0, blocks, back, start_back)
+    slopes = jax.tree.map(lambda x, changes: x[:slots] if changes else x, slopes, changing)
+    return value, Terms(law, slopes.between, slopes.log_weight, in_tail)

@@ -1,0 +1,165 @@
+"""Refuse wrong shapes and values by name, and bring what is left to one precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from ..arrays import Leaf, is_traced, module_of
+from ..errors import InputError
+from ..xla import manual
+from .inputs import Events, Process
+
+_ROW_SUM = 1e-3
+"""The share of a generator's largest rate by which a row may miss 0."""
+_BATCH = "For several subjects, use jax.vmap."
+
+
+def _array(name: str, x: ArrayLike, kinds: str, *shapes: tuple[int | str, ...]) -> Leaf:
+    """An array with one of these `kinds` of dtype and of these shapes. A letter is any length."""
+    try:
+        found = jnp.asarray(x) if is_traced(x) or isinstance(x, jax.Array) else np.asarray(x)
+    except (TypeError, ValueError):
+        found = np.asarray(None)
+    if found.dtype.kind not in kinds:
+        wanted = {"b": "True or False", "iu": "whole numbers"}.get(kinds, "numbers")
+        given = type(x).__name__ if found.dtype == object else found.dtype
+        raise InputError(f"`{name}` must hold {wanted}, not {given}.")
+    for shape in shapes:
+        pairs = zip(shape, found.shape, strict=False)
+        if len(shape) == found.ndim and all(isinstance(a, str) or a == b for a, b in pairs):
+            return found
+    wanted = " or ".join(str(shape).replace("'", "") for shape in shapes)
+    hint = _BATCH if found.ndim > len(shapes[0]) else ""
+    raise InputError(f"`{name}` has shape {found.shape}, where {wanted} is needed. {hint}".strip())
+
+
+def _flags(name: str, x: ArrayLike, *shapes: tuple[int | str, ...]) -> Leaf:
+    return _array(name, x, "biuf", *shapes) != 0
+
+
+def checked_process(process: Process, lengths: tuple[int, ...]) -> Process:
+    """With arrays of the right shapes. Rates that change may have any of these `lengths`."""
+    if not isinstance(process, Process):
+        raise InputError(f"`process` must be a core.Process, not a {type(process).__name__}.")
+    initial = _array("process.initial", process.initial, "iuf", ("K",))
+    living = len(initial)
+    square = [("S", "S"), *((n, "S", "S") for n in lengths)]
+    generator = _array("process.generator", process.generator, "iuf", *square)
+    if not 0 < living <= generator.shape[-1] == generator.shape[-2]:
+        raise InputError(
+            f"`process.generator` has shape {generator.shape}. It must be square, with a row for "
+            f"each of the {living} states of `process.initial` and then for any absorbing ones."
+        )
+    visit_rate = process.visit_rate
+    if visit_rate is not None:
+        shapes = [(living,), *((n, living) for n in lengths)]
+        visit_rate = _array("process.visit_rate", visit_rate, "iuf", *shapes)
+    return Process(initial, generator, visit_rate)
+
+
+def _checked_events(events: Events) -> Events:
+    if not isinstance(events, Events):
+        raise InputError(f"`events` must be a core.Events, not a {type(events).__name__}.")
+    time = _array("events.time", events.time, "iuf", ("T",))
+    start, scheduled, exit, recorded = events[3:]
+    return Events(
+        time,
+        _flags("events.mask", events.mask, time.shape),
+        _array("events.end", events.end, "iuf", ()),
+        None if start is None else _array("events.start", start, "iuf", ()),
+        None if scheduled is None else _flags("events.scheduled", scheduled, time.shape),
+        None if exit is None else _array("events.exit", exit, "iu", ()),
+        None if recorded is None else _flags("events.recorded", recorded, (), ("exits",)),
+    )
+
+
+def checked(
+    process: Process, events: Events, log_emission: ArrayLike | None
+) -> tuple[Process, Events, Array]:
+    """The same inputs as JAX arrays, with a `log_emission` of 0 in place of None.
+
+    Values are refused too where they are known. Under a transformation they give NaN instead.
+    """
+    events = _checked_events(events)
+    slots = len(events.time)
+    process = checked_process(process, (slots + 1, slots)[: 1 + (events.start is None)])
+    living = len(process.initial)
+    if events.recorded is not None and events.recorded.ndim:
+        exits = process.generator.shape[-1] - living
+        if len(events.recorded) > exits:
+            raise InputError(
+                f"`events.recorded` tells of {len(events.recorded)} absorbing states, but "
+                f"`process.generator` has {exits}."
+            )
+    if log_emission is not None:
+        log_emission = _array("log_emission", log_emission, "iuf", (slots, living))
+    dtype = jnp.result_type(float, *jax.tree.leaves((process, log_emission)))
+    if not is_traced(events):
+        refuse(event_faults(process, jax.device_get(events)))
+        if not is_traced(process):
+            refuse(process_faults(jax.device_get(process), np.asarray(events.mask)))
+    process = jax.tree.map(lambda x: jnp.asarray(x, dtype), process)
+    log_emission = jnp.zeros((slots, living), dtype) if log_emission is None else log_emission
+    inputs = (process, jax.tree.map(jnp.asarray, events), jnp.asarray(log_emission, dtype))
+    return manual.like(inputs, inputs)
+
+
+def refuse(faults: dict[str, Bool[Leaf, ""]]) -> None:
+    """Raise the first message whose fault is present."""
+    for message, is_present in faults.items():
+        if is_present:
+            raise InputError(message)
+
+
+def event_faults(process: Process, events: Events) -> dict[str, Bool[Leaf, ""]]:
+    """Whether each thing that can be wrong with the events' values is, by its message."""
+    module = module_of(*events)
+    steps = module.append(module.where(events.mask, events.time, events.end), events.end)
+    steps = steps if events.start is None else module.append(events.start, steps)
+    exits = process.generator.shape[-1] - len(process.initial)
+    return {
+        "`events.mask` must be true for the real visits, and those must come first.": (
+            events.mask[1:] & ~events.mask[:-1]
+        ).any(),
+        "`events.time`, `events.start` and `events.end` must be finite.": ~module.isfinite(
+            steps
+        ).all(),
+        "`events.time` must be in order, and between `events.start` and `events.end`.": (
+            steps[1:] < steps[:-1]
+        ).any(),
+        f"`events.exit` must be -1, or the place of one of the {exits} absorbing states among "
+        "those, counted from 0.": events.exit is not None
+        and (events.exit < -1) | (events.exit >= exits),
+    }
+
+
+def process_faults(process: Process, mask: Bool[Leaf, " T"]) -> dict[str, Bool[Leaf, ""]]:
+    """The same for the process, in the slots of this `mask`."""
+    module, living = module_of(*process, mask), len(process.initial)
+
+    def real(x: Leaf, rank: int) -> Leaf:
+        """With one leading axis, and 0 where it is masked."""
+        if x.ndim == rank:
+            return x[None]
+        kept = module.append(True, mask)[len(mask) + 1 - len(x) :]
+        return module.where(kept.reshape(-1, *[1] * rank), x, 0)
+
+    generator = real(process.generator, 2)
+    moves = module.where(np.eye(generator.shape[-1], dtype=bool)[None], 0, generator)
+    largest = module.abs(generator).max(axis=(1, 2), initial=0)[:, None]
+    slack = _ROW_SUM * largest[..., None]
+    visit_rate = 0 * process.initial if process.visit_rate is None else real(process.visit_rate, 1)
+    return {
+        "`process.initial` must hold chances.": ~(process.initial >= 0).all(),
+        "`process.generator` must be finite, and not negative off its diagonal.": ~(
+            (moves >= 0) & module.isfinite(generator)
+        ).all(),
+        "Each row of `process.generator` must add up to 0: its diagonal is minus the rate of "
+        "leaving.": (module.abs(generator.sum(axis=-1)) > _ROW_SUM * largest).any(),
+        f"The rows of `process.generator` after the {living} living states must be 0, since those "
+        "states are absorbing.": (module.abs(generator[:, living:]) > slack).any(),
+        "`process.visit_rate` must be finite and not negative.": ~(
+            (visit_rate >= 0) & module.isfinite(visit_rate)
+        ).all(),
+    }

@@ -1,0 +1,43 @@
+"""The process and one subject's record of it (paper §2)."""
+
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float, Int
+
+from ..arrays import Leaf
+
+
+class Process(NamedTuple):
+    """A Markov-modulated Poisson process. The first K of its S states are living.
+
+    Rates that change take a leading axis of T, whose entry t holds from visit t until the next
+    visit or the end. A window with a `start` needs T + 1, with one more entry in front that holds
+    until the first visit.
+    """
+
+    initial: Float[Leaf, " K"]
+    """The paper's nu: the chance of each living state when the window opens."""
+    generator: Float[Leaf, "*T S S"]
+    """Q: the rate of each move, with rows that add up to 0. Those of absorbing states are 0."""
+    visit_rate: Float[Leaf, "*T K"] | None = None
+    """The paper's lambda. None ignores the timing of the visits."""
+
+
+class Events(NamedTuple):
+    """When one subject was watched and seen, in T slots."""
+
+    time: Float[Leaf, " T"]
+    """Of each visit, in order."""
+    mask: Bool[Leaf, " T"]
+    """True for the real visits. What the other slots hold changes no value and no gradient."""
+    end: Float[Leaf, ""]
+    """When the window closes."""
+    start: Float[Leaf, ""] | None = None
+    """When it opens. None opens it at the first visit, which is then not counted (paper §2.2)."""
+    scheduled: Bool[Leaf, " T"] | None = None
+    """True for a visit whose timing says nothing but that the subject is alive."""
+    exit: Int[Leaf, ""] | None = None
+    """The absorbing state that is entered at `end`, counted from 0 among those, or -1 for none."""
+    recorded: Bool[Leaf, "*exits"] | None = None
+    """Whether entering each absorbing state would have been recorded. Any that it leaves out are
+    silent, and one value stands for all. By default all are if `exit` is given, and else none."""

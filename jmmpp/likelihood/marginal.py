@@ -1,0 +1,105 @@
+"""`log_likelihood`: the marginal likelihood, with the hidden paths summed out."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from ..arguments import checked
+from ..batch.batch import Batch
+from ..batch.tiers import Tiers
+from ..cache.programs import kept
+from ..model.model import Model
+from ..model.params import Params
+from ..quadrature.arithmetic import IN_LOGS
+from ..quadrature.gradient import gradient
+from ..quadrature.integral import integrate
+from ..quadrature.nodes import Nodes, QuadratureGrid, place
+from ..quadrature.readers import Reader
+from ..sampler.dynamics import Frailty
+from ..sampler.fisher import conditional
+from ..sampler.frailty import given_frailty
+from ..sampler.inputs import prepare
+from ..xla import manual
+from ..xla.linear import linear_map
+from ..xla.logspace import exact_infinity
+
+_MOST_LEVELS = 2048
+"""Nodes of a level. Any more, and one wild proposal would stall a user's sampler."""
+
+
+@checked
+def log_likelihood(
+    model: Model, params: Params, batch: Batch, frailty: Frailty | None = None
+) -> Float[Array, " subjects"]:
+    """Each subject's log-likelihood, in the order of `cohort.ids`, with every constant.
+
+    It is the forward recursion of paper §3, and works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Parameters
+    ----------
+    params
+        From `model.params`. Their precision is that of the result.
+    batch
+        From `pack`.
+    frailty
+        One number per subject for each of the model's frailties, as in
+        ``{"visits": ..., "death": ..., "spend": ...}``. Without it they are integrated out.
+
+    Returns
+    -------
+    Minus infinity for records that cannot occur.
+    """
+    params, batch = prepare(model, params, batch)
+    given = None if frailty is None else given_frailty(model, frailty, params, batch)
+    return compiled_log_likelihood(model, params, batch, given)
+
+
+@kept()
+def compiled_log_likelihood(
+    model: Model, params: Params, batch: Batch, frailty: Frailty | None
+) -> Float[Array, " subjects"]:
+    """`log_likelihood`, for inputs that are known to be in order."""
+    inputs = (params, batch, frailty)
+    params, batch, frailty = manual.like(inputs, inputs)
+    if frailty is not None or not model.frailty:
+        return exact_infinity(conditional(model, params, batch, frailty))
+    nodes = place(model, params, batch.tiers, QuadratureGrid(), _MOST_LEVELS)
+    return exact_infinity(_integrated(model, (params, manual.like(nodes, params)), batch.tiers))
+
+
+def _integral(model: Model, point: tuple[Params, Nodes], tiers: Tiers) -> Array:
+    """In logarithms, since a pure function has no chance to check for underflow first."""
+    source = jnp.zeros(2, jnp.uint32)
+    return integrate(IN_LOGS, model, point[0], tiers, point[1], Reader(), 0.0, source)[0]
+
+
+_integrated = jax.custom_jvp(_integral, nondiff_argnums=(0,))
+
+
+@_integrated.defjvp
+def _derivative(model: Model, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """That of the likelihood over a constant, times the constant over the likelihood.
+
+    The first is a plain sum over the nodes, which the smoother transposes. The second is 1, and
+    matters to higher derivatives.
+    """
+    value = _integrated(model, *primals)
+    log_scale = lax.stop_gradient(value)
+    given = (primals[0], lax.stop_gradient(primals[1]), log_scale)
+    along = functools.partial(_along, model)
+    back = functools.partial(_back, model)
+    return value, linear_map(along, back, given, tangents[0]) * jnp.exp(log_scale - value)
+
+
+def _along(model: Model, given: PyTree, change: tuple[Params, Nodes]) -> Array:
+    point, tiers, log_scale = given
+    value, slope = jax.jvp(lambda point: _integral(model, point, tiers), (point,), (change,))
+    return slope * jnp.exp(value - log_scale)
+
+
+def _back(model: Model, given: PyTree, weight: Array) -> tuple[Params, Nodes]:
+    (params, nodes), tiers, log_scale = given
+    return gradient(IN_LOGS, model, params, tiers, nodes, log_scale, weight)

@@ -1,0 +1,198 @@
+"""The filter at every node, summed over each subject's nodes."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..batch.tiers import Tiers
+from ..kernels import random
+from ..model.model import Model
+from ..model.params import Params
+from ..sampler.dynamics import Dynamics, with_levels
+from ..sampler.levels import per_subject
+from ..xla import logspace, loops, widths
+from ..xla.fusing import fused, fusing
+from ..xla.memory import store
+from . import recursion
+from .arithmetic import Arithmetic
+from .nodes import LevelNodes, Nodes, RateNodes, over_levels
+from .readers import Found, Reached, Reader, Values, merged, summed
+from .recursion import Evidence, Weights
+from .tables import Job, over_tables
+
+T = TypeVar("T")
+
+
+def log_evidence(
+    model: Model, params: Params, tiers: Tiers, levels: Values
+) -> Float[Array, "phase cells"]:
+    """What each cell says of its phase, at these levels and at frailties of 1."""
+    dynamics = Dynamics(model, params, tiers.batch, levels)
+    return dynamics.log_evidence(with_levels(model, tiers.cells, levels))
+
+
+def evidence_at(
+    how: Arithmetic, model: Model, params: Params, tiers: Tiers, levels: LevelNodes
+) -> tuple[Float[Array, "level step lane phase"], Float[Array, "level subjects"]]:
+    """The scaled evidence at each node of the levels, and the log factor that goes with it."""
+
+    def at_level(own: LevelNodes) -> tuple[Evidence, Array]:
+        found = log_evidence(model, params, tiers, own.values)
+        evidence, common = recursion.scaled_evidence(how, tiers, found)
+        constant = per_subject(tiers.cells, common) + tiers.batch.subjects.log_constant
+        return evidence, logspace.clamp(constant + own.log_weight(params))
+
+    return lax.map(at_level, levels)
+
+
+def scaled_fates(
+    how: Arithmetic, dynamics: Dynamics, tiers: Tiers
+) -> tuple[Float[Array, "block lane phase 1"], Float[Array, " subjects"]]:
+    """The evidence of each window's end with a largest entry of 1, and its log scale."""
+    log_fates = dynamics.log_fates()
+    common = logspace.largest(log_fates)
+    return how.of_log(log_fates - common[None]).T[tiers.subject][..., None], common
+
+
+def log_node_weight(
+    model: Model, tiers: Tiers, subject: Int[Array, " lane"], at: RateNodes
+) -> Float[Array, "lane node"]:
+    """The nodes' weights, and the frailty that goes with each visit and each recorded death."""
+    found = jnp.broadcast_to(at.log_weight, (len(subject), len(at.log_weight)))
+    if "visits" in model.frailty:
+        found += tiers.visits[subject][:, None] * at.log_visits[None]
+    if "death" in model.frailty:
+        died = tiers.batch.subjects.exit[subject] == 0
+        found += jnp.where(died[:, None], at.log_death[None], 0)
+    return found
+
+
+def over_blocks(tiers: Tiers, job: Job, step: Callable[[Array, T], T], start: T) -> T:
+    """Fold ``step(block, carry)`` over the blocks of a job's tier."""
+    return loops.between(tiers.blocks_from[job.tier], tiers.blocks_from[job.tier + 1], step, start)
+
+
+def frailties_at(
+    model: Model, at: RateNodes, levels: Values, subject: Int[Array, " lane"]
+) -> dict[str, Float[Array, "#lane #node"]]:
+    """Every frailty and level of a block's subjects, by kind."""
+    found = {kind: getattr(at, kind)[None] for kind in model.multipliers}
+    return found | {column: x[subject][:, None] for column, x in levels.items()}
+
+
+def integrate(
+    how: Arithmetic,
+    model: Model,
+    params: Params,
+    tiers: Tiers,
+    nodes: Nodes,
+    reader: Reader,
+    slack: Float[Array, ""] | float,
+    source: random.Stream,
+) -> Found:
+    """Each subject's likelihood: the weighted sum over the nodes of that of paper §3.
+
+    Parameters
+    ----------
+    how
+        Whether to work in ordinary numbers or in logarithms.
+    nodes
+        As `nodes.place` gave them for these `params` and `tiers`.
+    reader
+        What else to average over each subject's posterior on the nodes, or to draw from it.
+    slack
+        See `recursion.forward`.
+    source
+        Random numbers for what is drawn.
+    """
+    batch, chain, dtype = tiers.batch, model.chain, params.dtype
+    dynamics = Dynamics(model, params, batch)
+    fates, log_fate_scale = scaled_fates(how, dynamics, tiers)
+
+    def filtered(job: Job, evidence: Evidence, block: Array) -> tuple[Weights, Array]:
+        """The weight of each phase when the window ends, and its log scale."""
+        rows = recursion.row_steps(tiers, block, evidence)
+        now = recursion.opening(how, job.table, rows, slack)
+        now, log_scale, _ = recursion.forward(how, chain, job.table, rows, now, slack)
+        now = recursion.with_exits(how, job.table, now)
+        tail = recursion.tail_steps(tiers, block)
+        now = recursion.forward(how, chain, job.table, tail, now, slack)[0]
+        return how.times(now, fates[block]), log_scale
+
+    def reached(now: Weights, at: RateNodes, levels: Values, subject: Array) -> Reached:
+        phases = jnp.swapaxes(how.share(now, recursion.total(how, now)[:, None]), 0, 1)
+        exit = batch.subjects.exit[subject]
+        taken = jnp.arange(chain.size, dtype=exit.dtype)[:, None] == chain.living + exit[None]
+        phases = jnp.where((exit >= 0)[None, :, None], taken[..., None].astype(dtype), phases)
+        return Reached(subject, phases, frailties_at(model, at, levels, subject))
+
+    def read_levels(levels: Values) -> PyTree:
+        return reader.by_level(Dynamics(model, params, batch, levels))
+
+    def of_levels(first: Array, levels: LevelNodes, count: Array, sofar: Found) -> Found:
+        evidence, log_factor = evidence_at(how, model, params, tiers, levels)
+        by_level = lax.map(lambda own: read_levels(own.values), levels)
+
+        def of_job(job: Job, sofar: Found) -> Found:
+            with fusing(False):
+                by_node = reader.by_node(dynamics, job.nodes.visits, job.nodes.death)
+
+            def of_level(level: Array, sofar: Found) -> Found:
+                own = jax.tree.map(lambda x: x[level], (evidence, log_factor, levels, by_level))
+                stream = random.split(source, 1, first + level)[0]
+                draws = 2 * job.part + jnp.arange(2, dtype=jnp.int32)[:, None]
+
+                def of_block(block: Array, sofar: Found) -> Found:
+                    subject = tiers.subject[block]
+                    now, log_weight = filtered(job, own[0], block)
+                    log_weight += how.log(store(recursion.total(how, now)))
+                    log_weight += log_node_weight(model, tiers, subject, job.nodes)
+                    ends = reached(now, job.nodes, own[2].values, subject)
+                    values = reader.read(dynamics, own[3], by_node, ends)
+                    uniform = random.uniform(stream, subject[None], draws, dtype)
+                    new = summed(logspace.bounded(log_weight), *values, uniform[0])
+                    log_likelihood = new.log_likelihood + own[1][subject] + log_fate_scale[subject]
+                    new = new._replace(log_likelihood=logspace.clamp(log_likelihood))
+                    return merged_at(sofar, block, new, uniform[1])
+
+                loop = functools.partial(over_blocks, tiers, job, of_block, sofar)
+                return fused(loop) if type(reader) is Reader else loop()
+
+            return loops.between(0, count, of_level, sofar)
+
+        return over_tables(how, dynamics, tiers, nodes, of_job, sofar)
+
+    def example() -> tuple[Values, Values]:
+        subject, ones = tiers.subject[0], jnp.ones(widths.NODES, dtype)
+        levels = dict.fromkeys(model.levels, jnp.zeros(batch.n_subjects, dtype))
+        now = jnp.ones((len(subject), chain.size, widths.NODES), dtype)
+        ends = reached(now, RateNodes(ones, ones, ones), levels, subject)
+        return reader.read(
+            dynamics, read_levels(levels), reader.by_node(dynamics, ones, ones), ends
+        )
+
+    blocks, lanes = tiers.subject.shape
+    means, drawn = jax.tree.map(
+        lambda x: jnp.zeros((blocks, *x.shape[:-2], lanes), x.dtype), jax.eval_shape(example)
+    )
+    start = Found(jnp.full((blocks, lanes), 4 * logspace.floor(dtype), dtype), means, drawn)
+    found = jax.tree.map(
+        lambda x: in_lane_order(x)[..., tiers.place], over_levels(nodes, of_levels, start)
+    )
+    return found._replace(log_likelihood=found.log_likelihood + nodes.unserved)
+
+
+def merged_at(sofar: Found, index: Int[Array, ""], new: Found, uniform: Array) -> Found:
+    """`merged`, at one place along the leading axis of `sofar`."""
+    new = merged(jax.tree.map(lambda x: x[index], sofar), new, uniform)
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), sofar, new)
+
+
+def in_lane_order(x: Float[Array, "step *rest lane"]) -> Float[Array, "*rest cells"]:
+    """The leading axis and the lanes, as one last axis."""
+    return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)

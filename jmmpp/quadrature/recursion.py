@@ -1,0 +1,212 @@
+"""The filter and the smoother of `core`, for a block of subjects at many nodes side by side.
+
+This layout has code of its own because it looks its matrices up in a table, can work in ordinary
+numbers, and runs loops whose lengths are data. `benchmarks/likelihood.py` measures the gain over
+running the sampler's filter once for each node.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..batch.tiers import Tiers
+from ..model.chain import Chain
+from ..xla import logspace, loops
+from .arithmetic import PLAIN, Arithmetic
+from .tables import Table
+
+T = TypeVar("T")
+
+Weights = Float[Array, "lane phase node"]
+Evidence = Float[Array, "step lane phase"]
+
+_RESCALED = 12
+"""Steps after which a filter is scaled back up."""
+
+
+class Steps(NamedTuple):
+    """Those from `first` up to `stop`, of a block's rows or of its tails."""
+
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
+    entry: Int[Array, "step lane"]
+    evidence: Evidence | None = None
+    counted: Bool[Array, "step lane"] | None = None
+
+
+def row_steps(tiers: Tiers, block: Int[Array, ""], evidence: Evidence) -> Steps:
+    """A block's rows after its first, whose evidence is where the filter starts."""
+    counted = tiers.cells.rows.counted.reshape(tiers.entry.shape)
+    first, stop = tiers.steps_from[block] + 1, tiers.steps_from[block + 1]
+    return Steps(first, stop, tiers.entry, evidence, counted)
+
+
+def tail_steps(tiers: Tiers, block: Int[Array, ""]) -> Steps:
+    """The segments of a block's tails."""
+    return Steps(tiers.tail_steps_from[block], tiers.tail_steps_from[block + 1], tiers.tail_entry)
+
+
+def scaled_evidence(
+    how: Arithmetic, tiers: Tiers, log_weight: Float[Array, "phase cells"]
+) -> tuple[Evidence, Float[Array, " cells"]]:
+    """Each cell's evidence with a largest entry of 1, and the logarithm of its scale."""
+    is_real = tiers.cells.rows.subject < tiers.batch.n_subjects
+    log_weight = jnp.where(is_real[None], logspace.clamp(log_weight), 0)
+    common = logspace.largest(log_weight)
+    return how.of_log(log_weight - common[None]).T.reshape(*tiers.entry.shape, -1), common
+
+
+def opening(how: Arithmetic, table: Table, rows: Steps, slack: Array | float) -> Weights:
+    """The filter at a block's first rows."""
+    assert rows.evidence is not None
+    now = _padded(how, rows.evidence[rows.first - 1][..., None], slack)
+    return jnp.broadcast_to(now, (*now.shape[:2], table.shape[-1]))
+
+
+def with_exits(how: Arithmetic, table: Table, now: Weights) -> Weights:
+    """A filter over the living phases, with no weight on the exits."""
+    nothing = how.of_log(jnp.asarray(logspace.floor(now.dtype), now.dtype))
+    return lax.pad(now, nothing, ((0, 0, 0), (0, table.shape[2] - now.shape[1], 0), (0, 0, 0)))
+
+
+def total(how: Arithmetic, now: Weights) -> Float[Array, "lane node"]:
+    """Over the phases."""
+    return how.total([now[:, phase] for phase in range(now.shape[1])])
+
+
+def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weights:
+    """A visit puts the count of stages back to 0. This is its own inverse."""
+    if not chain.staged or steps.counted is None:
+        return x
+    swapped = jnp.stack([x[:, phase] for phase in chain.swap[: x.shape[1]]], axis=1)
+    return jnp.where(steps.counted[step][:, None, None], swapped, x)
+
+
+def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
+    return x + slack if how is PLAIN else x
+
+
+def _predicted(
+    how: Arithmetic, now: Weights, table: Table, entry: Int[Array, " lane"]
+) -> tuple[Weights, list[Weights]]:
+    """The filter after each lane's interval, and what each living phase hands to it."""
+    living, width = table.shape[1], now.shape[1]
+    rows = [
+        table.at[entry, phase, :width].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for phase in range(living)
+    ]
+    handed = [how.times(now[:, phase, None], row) for phase, row in enumerate(rows)]
+    later = how.total(handed)
+    if width > living:
+        gone = how.total([later[:, living:], now[:, living:]])
+        later = jnp.concatenate([later[:, :living], gone], axis=1)
+    return later, handed
+
+
+def forward(
+    how: Arithmetic,
+    chain: Chain,
+    table: Table,
+    steps: Steps,
+    start: Weights,
+    slack: Array | float,
+    watch: Callable[[Array, Weights, Array, PyTree], PyTree] | None = None,
+    watched: PyTree = None,
+) -> tuple[Weights, Float[Array, "lane node"], PyTree]:
+    """Run the filter through some steps (paper §3).
+
+    Parameters
+    ----------
+    start
+        The filter before the first step, over the living phases or over all.
+    slack
+        It is added to every ordinary number. 0 loses what underflows, and one just above the
+        least number overstates it.
+    watch, watched
+        ``watch(step, filter before it, log scale, watched)`` is folded over the steps.
+
+    Returns
+    -------
+    The last filter, the logarithm of the scale that it has lost, and what was watched.
+    """
+
+    def advance(step: Array, now: Weights) -> Weights:
+        now = _predicted(how, now, table, steps.entry[step])[0]
+        if steps.evidence is not None:
+            now = how.times(now, steps.evidence[step][..., None])
+        return landed(chain, steps, step, _padded(how, now, slack))
+
+    def rescaled(now: Weights, log_scale: Array) -> tuple[Weights, Array]:
+        size = total(how, now)
+        now = how.share(now, size[:, None]) if how is PLAIN else now - size[:, None]
+        return now, logspace.clamp(log_scale + how.log(size))
+
+    def watching(step: Array, carry: PyTree) -> PyTree:
+        assert watch is not None
+        return *rescaled(advance(step, carry[0]), carry[1]), watch(step, *carry)
+
+    def stretch(number: Array, carry: tuple[Weights, Array]) -> tuple[Weights, Array]:
+        first = steps.first + number * _RESCALED
+        return rescaled(loops.between(first, first + _RESCALED, advance, carry[0]), carry[1])
+
+    now, log_scale, first = start, jnp.zeros_like(start[:, 0]), steps.first
+    if watch is not None:
+        return loops.between(first, steps.stop, watching, (now, log_scale, watched))
+    if steps.evidence is not None:
+        whole = (steps.stop - first) // _RESCALED
+        now, log_scale = loops.between(0, whole, stretch, (now, log_scale))
+        first += whole * _RESCALED
+    return loops.between(first, steps.stop, advance, now), log_scale, None
+
+
+def keeping(steps: Steps) -> Callable[[Array, Weights, Array, Array], Array]:
+    """A `watch` that keeps the filter before each step, for `backward`."""
+    return lambda step, now, _, kept: lax.dynamic_update_index_in_dim(
+        kept, now, step - steps.first, 0
+    )
+
+
+def backward(
+    how: Arithmetic,
+    chain: Chain,
+    table: Table,
+    steps: Steps,
+    kept: Float[Array, "step lane phase node"],
+    law: Weights,
+    watch: Callable[[Array, Weights, Float[Array, "lane living phase node"], T], T],
+    watched: T,
+) -> tuple[Weights, T]:
+    """Run the smoother back through the same steps.
+
+    Parameters
+    ----------
+    kept
+        The filters that `keeping` kept.
+    law
+        The chance of each phase after the last step given all records, times any factor.
+    watch, watched
+        ``watch(step, law after it, law of the phases at both its ends, watched)`` is folded over
+        the steps.
+
+    Returns
+    -------
+    The law before the first step, and what was watched.
+    """
+    living = table.shape[1]
+
+    def one(done: Array, carry: tuple[Weights, T]) -> tuple[Weights, T]:
+        step = steps.stop - 1 - done
+        before = kept[step - steps.first]
+        arrived = landed(chain, steps, step, carry[0])
+        predicted, handed = _predicted(how, before, table, steps.entry[step])
+        pairs = [arrived * how.share(part, predicted) for part in handed]
+        earlier = jnp.stack([logspace.total(jnp.swapaxes(x, 0, 1)) for x in pairs], axis=1)
+        if before.shape[1] > living:
+            stayed = arrived[:, living:] * how.share(before[:, living:], predicted[:, living:])
+            earlier = jnp.concatenate([earlier, stayed], axis=1)
+        return earlier, watch(step, carry[0], jnp.stack(pairs, axis=1), carry[1])
+
+    return loops.between(0, steps.stop - steps.first, one, (law, watched))

@@ -8,8 +8,8 @@ import jmmpp as jm
 from benchmarks import cohorts, gpu, launches
 
 from .helpers import cohort_of
+from .likelihood import test_marginal as likelihood
 from .sampler import geweke
-from .sampler import test_likelihood as likelihood
 from .sampler import test_paths as paths
 from .sampler import test_sweep as sweep
 

@@ -14,7 +14,7 @@ from jmmpp.cli.arguments import parser
 from jmmpp.simulation.cohort import SimulatedCohort
 
 # Users get these from the package's functions, and never make them.
-MADE_FOR_USERS = (jm.Batch, jm.Cohort, jm.Fit, jm.Params, SimulatedCohort)
+MADE_FOR_USERS = (jm.Batch, jm.Cohort, jm.Fit, jm.LogDensity, jm.Params, SimulatedCohort)
 
 
 def arguments(function):
@@ -28,7 +28,7 @@ def arguments(function):
 def interface():
     """Each public name, with its arguments if it takes any."""
     things = {f"jm.{name}": getattr(jm, name) for name in jm.__all__}
-    for module in ("examples", "outcomes", "plots", "priors"):
+    for module in ("core", "examples", "outcomes", "plots", "priors"):
         things |= {
             f"{module}.{n}": getattr(getattr(jm, module), n) for n in things[f"jm.{module}"].__all__
         }

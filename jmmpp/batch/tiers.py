@@ -195,11 +195,11 @@ def _recipe(
     return recipe_for(Intervals(*map(np.append, *parts)), dearer)
 
 
-def with_tiers(model: Model, batch: Batch) -> Batch:
+def with_tiers(model: Model, batch: Batch, merged: bool = False) -> Batch:
     """A batch on the host, made ready for the integral over the model's frailties, if any."""
     if not model.frailty:
         return batch
-    return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged=True))
+    return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged))
 
 
 def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:

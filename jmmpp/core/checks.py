@@ -11,7 +11,7 @@ from ..xla import manual
 from .inputs import Events, Process
 
 _ROW_SUM = 1e-3
-"""The share of a generator's largest rate by which a row may miss 0."""
+"""The share of a generator's largest rate by which a row may miss 0, and the same for `initial`."""
 _BATCH = "For several subjects, use jax.vmap."
 
 
@@ -122,9 +122,8 @@ def event_faults(process: Process, events: Events) -> dict[str, Bool[Leaf, ""]]:
         "`events.mask` must be true for the real visits, and those must come first.": (
             events.mask[1:] & ~events.mask[:-1]
         ).any(),
-        "`events.time`, `events.start` and `events.end` must be finite.": ~module.isfinite(
-            steps
-        ).all(),
+        "`events.time`, `events.start` and `events.end` must be finite. A simulated subject's end "
+        "is NaN if it needed more than `max_visits`.": ~module.isfinite(steps).all(),
         "`events.time` must be in order, and between `events.start` and `events.end`.": (
             steps[1:] < steps[:-1]
         ).any(),
@@ -148,17 +147,18 @@ def process_faults(process: Process, mask: Bool[Leaf, " T"]) -> dict[str, Bool[L
     generator = real(process.generator, 2)
     moves = module.where(np.eye(generator.shape[-1], dtype=bool)[None], 0, generator)
     largest = module.abs(generator).max(axis=(1, 2), initial=0)[:, None]
-    slack = _ROW_SUM * largest[..., None]
+    slack = _ROW_SUM * largest
     visit_rate = 0 * process.initial if process.visit_rate is None else real(process.visit_rate, 1)
     return {
-        "`process.initial` must hold chances.": ~(process.initial >= 0).all(),
+        "`process.initial` must hold chances that add up to 1.": ~(process.initial >= 0).all()
+        | (module.abs(process.initial.sum() - 1) > _ROW_SUM),
         "`process.generator` must be finite, and not negative off its diagonal.": ~(
             (moves >= 0) & module.isfinite(generator)
         ).all(),
         "Each row of `process.generator` must add up to 0: its diagonal is minus the rate of "
-        "leaving.": (module.abs(generator.sum(axis=-1)) > _ROW_SUM * largest).any(),
+        "leaving.": (module.abs(generator.sum(axis=-1)) > slack).any(),
         f"The rows of `process.generator` after the {living} living states must be 0, since those "
-        "states are absorbing.": (module.abs(generator[:, living:]) > slack).any(),
+        "states are absorbing.": (module.abs(generator[:, living:]) > slack[..., None]).any(),
         "`process.visit_rate` must be finite and not negative.": ~(
             (visit_rate >= 0) & module.isfinite(visit_rate)
         ).all(),

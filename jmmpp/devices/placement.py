@@ -69,6 +69,7 @@ class Placement:
     def __init__(
         self, model: Model, batch: Batch, dtype: np.dtype, device: jax.Device | None = None
     ) -> None:
+        batch = dataclasses.replace(batch, tiers=None)  # No sweep reads them.
         device = device or default_device()  # The chains' threads would not see the caller's.
         self.dtype, self.scales, self.device = dtype, scales_of(batch), device
         self.local = batch

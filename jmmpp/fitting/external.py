@@ -48,7 +48,7 @@ def log_density(model: Model, cohort: Cohort, *, devices: Devices = None) -> Log
     job = prepare(model, cohort, Settings(1, 500, _STARTS, 0, "float64", "auto"), None)
     placement, mesh = job.placement, None
     if devices is None:
-        batch = with_tiers(model, placement.local)
+        batch = with_tiers(model, placement.local, merged=True)
     else:
         chosen, peers = chosen_devices(devices)
         if peers.several:

@@ -221,6 +221,7 @@ WRONG_VALUES = [
     (GOOD._replace(generator=progressive(1, 1, 1).clip(0)), PLAIN, "add up to 0"),
     (GOOD._replace(generator=progressive(1, -0.1, 1)), PLAIN, "not negative"),
     (GOOD._replace(generator=progressive(1, 1, 1)[::-1, ::-1]), PLAIN, "absorbing"),
+    (GOOD._replace(initial=np.ones(2)), PLAIN, "add up to 1"),
     (GOOD._replace(visit_rate=np.array([1.0, -2])), PLAIN, "process.visit_rate"),
 ]
 

@@ -49,8 +49,8 @@ def test_with_a_frailty_it_and_its_gradient_are_the_negative_binomials():
         position = density.position(FRAIL.params(visit_rate=1.7, visit_frailty_shape=shape))
         np.testing.assert_allclose(position, np.log([shape, 1.7]))
         found, wanted = both(density, position), jax.value_and_grad(negative_binomial)(position)
-        # A subject's error is 1e-6, and swings with a frequency of up to 35.
-        np.testing.assert_allclose(found[0], wanted[0], 0, 8e-6)
+        # The trapezoid rule's error is 2 exp(-14) a subject, and swings at a frequency of up to 35.
+        np.testing.assert_allclose(found[0], wanted[0], 0, 8 * 2 * np.exp(-14))
         np.testing.assert_allclose(found[1], wanted[1], 0, 35 * 8e-6)
     assert both(density, jnp.array([900.0, 900]))[0] == -np.inf
 

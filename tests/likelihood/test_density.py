@@ -64,7 +64,7 @@ def test_every_transformation_passes_through_the_integral():
         lambda f: jax.hessian(f)(position),
         lambda f: jax.grad(lambda x: jax.grad(f)(x) @ direction)(position),
         lambda f: jax.vmap(jax.grad(f))(jnp.stack([position, direction])),
-        lambda f: jax.grad(lambda x: jax.vmap(f)(x).prod())(jnp.stack([position, direction])),
+        lambda f: jax.grad(lambda x: jax.vmap(f)(x) @ direction)(jnp.stack([position, direction])),
     ]
     for transformed in transformations:
         np.testing.assert_allclose(transformed(density), transformed(negative_binomial), 1e-5, 3e-4)
@@ -168,7 +168,8 @@ def test_nuts_on_the_density_gives_the_fits_posterior(frailty, tmp_path):
     truth = model.params(**values, **({"visit_frailty_shape": 2} if frailty else {}))
     people = pd.DataFrame({"x": np.resize([0.0, 1], 120)})
     frame = jm.simulate(jax.random.key(0), model, truth, subjects=people, end=5.0).to_frame()
-    cohort = jm.read_cohort(frame.round({"time": 2}), subject="subject", time="time", end=5.0)
+    frame = frame.round({"time": 2}).assign(x=1.0 - frame.subject % 2)
+    cohort = jm.read_cohort(frame, subject="subject", time="time", end=5.0)
     ours = jm.fit(model, cohort, draws=4000, sampler="gibbs", progress=False)
     theirs = jm.from_draws(model, cohort, by_nuts(jm.log_density(model, cohort), 2, 700))
     a, b = ours.summary(), theirs.summary()

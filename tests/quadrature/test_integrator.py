@@ -80,7 +80,7 @@ def node_by_node(model, params, batch):
             log_weights.append(stats.norm.logpdf(grids[-1], 0, params[f"{kind}_frailty_sd"]))
         else:
             shape = float(params[f"{kind.removesuffix('s')}_frailty_shape"])
-            grids.append(np.exp(np.arange(-7.5, 2.8, 0.3)))
+            grids.append(np.exp(np.arange(-10.2, 2.8, 0.3)))
             log_weights.append(
                 stats.gamma.logpdf(grids[-1], shape, 0, 1 / shape) + np.log(grids[-1])
             )

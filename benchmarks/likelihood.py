@@ -63,37 +63,48 @@ def core() -> Iterator[Row]:
             yield Row(f"{title} `jm.log_likelihood`'s", list(lanes / ours))
 
 
-def frailties() -> Iterator[Row]:
-    """The density on nafld with a visit frailty, and what its layout gains."""
+def _nafld() -> tuple[jm.Model, jm.Cohort]:
     people = pd.read_csv(_DATA / "nafld-subjects.csv")[["id", "blind_end"]]
     cohort = jm.read_cohort(
         _DATA / "nafld.csv", subject="id", time="years", start=0, end="blind_end", subjects=people
     )
     outcomes = {"hdl": jm.outcomes.LogNormal()}
-    model = jm.Model(jm.progressive(2, death=True), outcomes, frailty="visits")
-    with jax.enable_x64(True):
-        density = jm.log_density(model, cohort)
-        position = density.init(jax.random.key(0))
-        params, batch = density.params(position), jax.device_put(jm.pack(model, cohort))
-        integrator, values = Integrator(model, batch), jax.device_get(dict(params.items()))
-        nodes = int(integrator.nodes(values).visits.size[integrator.tiers.tier].mean())
+    return jm.Model(jm.progressive(2, death=True), outcomes, frailty="visits"), cohort
 
-        def node_by_node(params: jm.Params, batch: jm.Batch) -> jax.Array:
-            frailties = {"visits": jnp.linspace(0.1, 4, nodes)[:, None]}
-            return jax.lax.map(
-                functools.partial(jm.log_likelihood, model, params, batch), frailties
-            )
 
-        value, both, apart, plain = interleaved(
-            _timer(density, position),
-            _timer(jax.value_and_grad(density), position),
-            _timer(node_by_node, params, batch),
-            lambda: seconds_of(lambda: integrator.log_likelihood(values)),
-        )
-    title = "nafld with a visit frailty:"
-    detail = f"a value takes {1e3 * np.median(value):.0f} ms"
-    yield Row(
-        f"{title} the density's value and gradient, in values", list(both / value), "<= 5", detail
+def _cdnow() -> tuple[jm.Model, jm.Cohort]:
+    end = "1997-09-30"
+    rows = pd.read_csv(_DATA / "cdnow.csv").query("date <= @end")
+    cohort = jm.read_cohort(rows, subject="customer", time="date", end=end, unit="weeks")
+    return jm.Model(jm.reversible(2, death=True), frailty=("visits", "death")), cohort
+
+
+def _integral(title: str, model: jm.Model, cohort: jm.Cohort, target: str) -> Iterator[Row]:
+    density = jm.log_density(model, cohort)
+    position = density.init(jax.random.key(0))
+    params, batch = density.params(position), jax.device_put(jm.pack(model, cohort))
+    integrator = Integrator(model, batch, merged=True)
+    values = jax.device_get(dict(params.items()))
+    nodes = int(integrator.nodes(values).per_tier()[integrator.tiers.tier].mean())
+
+    def node_by_node(params: jm.Params, batch: jm.Batch) -> jax.Array:
+        frailties = dict.fromkeys(model.frailty, jnp.linspace(0.1, 4, nodes)[:, None])
+        return jax.lax.map(functools.partial(jm.log_likelihood, model, params, batch), frailties)
+
+    value, both, apart, plain = interleaved(
+        _timer(density, position),
+        _timer(jax.value_and_grad(density), position),
+        _timer(node_by_node, params, batch, calls=1),
+        lambda: seconds_of(lambda: integrator.log_likelihood(values)),
     )
-    yield Row(f"{title} the sampler's filter at {nodes} nodes, in values", list(apart / value))
-    yield Row(f"{title} the fit's pass in ordinary numbers, in values", list(plain / value))
+    detail = f"a value takes {1e3 * np.median(value):.0f} ms"
+    yield Row(f"{title}: value and gradient, in values", list(both / value), target, detail)
+    yield Row(f"{title}: the lanes' filter at {nodes} nodes, in values", list(apart / value))
+    yield Row(f"{title}: the fit's pass in ordinary numbers, in values", list(plain / value))
+
+
+def frailties() -> Iterator[Row]:
+    """The density with frailties, and what its layout gains."""
+    with jax.enable_x64(True):
+        yield from _integral("The density on nafld with a visit frailty", *_nafld(), "<= 5")
+        yield from _integral("The density on cdnow with both frailties", *_cdnow(), "")

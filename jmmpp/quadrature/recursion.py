@@ -1,8 +1,7 @@
 """The filter and the smoother of `core`, for a block of subjects at many nodes side by side.
 
 This layout has code of its own because it looks its matrices up in a table, can work in ordinary
-numbers, and runs loops whose lengths are data. `benchmarks/likelihood.py` measures the gain over
-running the sampler's filter once for each node.
+numbers, and runs loops whose lengths are data. GAIN
 """
 
 from collections.abc import Callable

@@ -14,7 +14,8 @@ import pandas as pd
 
 from jmmpp.arrays import stack
 from jmmpp.batch.recipes import Intervals
-from jmmpp.batch.tiers import Tiers, to_one_shape
+from jmmpp.batch.tier_padding import to_one_shape
+from jmmpp.batch.tiers import Tiers
 from jmmpp.chains import collapsed, polynomial
 from jmmpp.chains.engine import Engine
 from jmmpp.chains.labels import Symmetry

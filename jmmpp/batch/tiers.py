@@ -5,12 +5,10 @@ interval matrices. A tier is cut into *blocks* of subjects, one to a lane.
 """
 
 import dataclasses
-import operator
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -21,17 +19,10 @@ from ..outcomes.observations import Design
 from ..xla import widths
 from . import tails
 from .batch import Batch, Groups
-from .padding import widen, widened_groups
 from .recipes import PRODUCTS, Intervals, Recipe, recipe_for
 
 _TABLE = 2**23
 """Numbers in a tier's table, past which the tier is split."""
-_DENSE_LANES = 16
-_PADDED = (
-    *("subject", "entry", "tail_entry", "factors", "work"),
-    *("steps_from", "tail_steps_from", "blocks_from", "direct_from", "factors_from"),
-)
-_SIZES = ("table_size", "most_steps", "most_tail_steps")
 
 
 class Tiers(eqx.Module):
@@ -202,41 +193,6 @@ def with_tiers(model: Model, batch: Batch, merged: bool = False) -> Batch:
     return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged))
 
 
-def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:
-    """`with_tiers`, for batches of one shape, which then still have one shape."""
-    if not model.frailty:
-        return batches
-    found = [tiers_of(model, batches[0], True)]
-    found += [tiers_of(model, batch, True, found[0]) for batch in batches[1:]]
-    return [
-        dataclasses.replace(batch, tiers=tiers)
-        for batch, tiers in zip(batches, to_one_shape(found), strict=True)
-    ]
-
-
-def to_one_shape(found: list[Tiers]) -> list[Tiers]:
-    """Pad tiers of like widths. Running totals repeat their last, so what is added is empty."""
-
-    def longest(get: Callable[[Tiers], np.ndarray], fill: int | None = None) -> list[np.ndarray]:
-        arrays = [get(tiers) for tiers in found]
-        return [widen(x, max(map(len, arrays)), fill, axis=0) for x in arrays]
-
-    fields = {name: longest(operator.attrgetter(name)) for name in _PADDED}
-    rows = longest(lambda tiers: tiers.row, -1)
-    direct = [longest(operator.attrgetter(f"direct.{name}")) for name in Intervals._fields]
-    sizes = {name: max(getattr(tiers, name) for tiers in found) for name in _SIZES}
-    groups = max(tiers.batch.groups.size for tiers in found)
-    padded = []
-    for k, tiers in enumerate(found):
-        batch = dataclasses.replace(tiers.batch, groups=widened_groups(tiers.batch.groups, groups))
-        own: dict[str, Any] = {name: x[k] for name, x in fields.items()} | sizes
-        own |= {"row": rows[k], "direct": Intervals(*(x[k] for x in direct))}
-        padded.append(
-            dataclasses.replace(tiers, batch=batch, cells=_in_cells(batch, rows[k]), **own)
-        )
-    return padded
-
-
 def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None) -> Tiers:
     """Lay out a batch that is on the host.
 
@@ -284,7 +240,7 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None
     entries = max(len(x.direct.gap) + len(x.factors) for x in recipes)
     return Tiers(
         batch=batch,
-        cells=_in_cells(batch, row),
+        cells=in_cells(batch, row),
         row=row.astype(np.int32),
         subject=subject.clip(0).astype(np.int32),
         place=place[twin],
@@ -307,55 +263,8 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None
     )
 
 
-def dense_tiers(batch: Batch) -> Tiers:
-    """For a traced batch in which each subject has a lane and a tail of one segment.
-
-    Nothing can be sorted or shared, so each block is a tier and each interval has an entry.
-    """
-    steps, count = batch.grid.steps, batch.n_subjects
-    lanes = min(count, _DENSE_LANES)
-    blocks = -(-count // lanes)
-    place = np.arange(blocks * lanes, dtype=np.int32).reshape(blocks, 1, lanes)
-    subject = np.minimum(place, count - 1)
-    row = np.arange(steps, dtype=np.int32)[None, :, None] * count + subject
-    real_row = np.where(place < count, row, -1).ravel()
-
-    def intervals(of_rows: Leaf, of_tails: Leaf) -> Leaf:
-        return jnp.concatenate([of_rows[row], of_tails[0][subject]], axis=1).reshape(-1, lanes)
-
-    gap = intervals(batch.rows.gap, batch.subjects.tail_gap)
-    group: Leaf = jnp.zeros(gap.shape, jnp.int32)
-    if batch.rows.group is not None:
-        group = intervals(batch.rows.group, batch.subjects.tail_group)
-    entry = 1 + np.arange((steps + 1) * lanes, dtype=np.int32).reshape(-1, lanes)
-    each = np.arange(blocks + 1, dtype=np.int32)
-    counted = batch.rows.counted.reshape(steps, count)
-    return Tiers(
-        batch=batch,
-        cells=_in_cells(batch, real_row),
-        row=real_row,
-        subject=subject[:, 0],
-        place=place.ravel()[:count],
-        tier=place.ravel()[:count] // lanes,
-        entry=np.tile(entry[:-1], (blocks, 1)),
-        tail_entry=np.tile(entry[-1:], (blocks, 1)),
-        steps_from=each * steps,
-        tail_steps_from=each,
-        blocks_from=each,
-        direct=Intervals(gap, group, np.zeros(gap.shape, bool)),
-        direct_from=each * (steps + 1),
-        factors=np.zeros((1, PRODUCTS, 2), np.int32),
-        factors_from=0 * each,
-        visits=counted.sum(axis=0, dtype=gap.dtype),
-        last_visit=batch.rows.time.reshape(steps, count).max(axis=0),
-        work=np.zeros(blocks, gap.dtype),
-        table_size=1 + entry.size + PRODUCTS,
-        most_steps=steps,
-        most_tail_steps=1,
-    )
-
-
-def _in_cells(batch: Batch, row: Int[np.ndarray, " cells"]) -> Batch:
+def in_cells(batch: Batch, row: Int[np.ndarray, " cells"]) -> Batch:
+    """The batch with this `row` in each cell, and padding where that is -1."""
     cells = batch.map_rows(lambda x: x[..., row.clip(0)])
     owner = cells.rows.subject
     subject = module_of(owner).where(row >= 0, owner, np.int32(batch.n_subjects))

@@ -10,7 +10,8 @@ from jaxtyping import ArrayLike, Float
 from ..aliases import Devices
 from ..arguments import checked
 from ..arrays import stack
-from ..batch.tiers import with_common_tiers, with_tiers
+from ..batch.tier_padding import with_common_tiers
+from ..batch.tiers import with_tiers
 from ..chains.engine import Engine
 from ..chains.progress import Progress
 from ..chains.run import Run

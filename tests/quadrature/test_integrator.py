@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import special, stats
@@ -127,3 +128,25 @@ def test_the_integral_and_its_gradient_on_mixtures_of_everything(features, monke
         for step in (1e-5, -1e-5)
     )
     np.testing.assert_allclose(gradient @ direction, (ahead - behind) / 2e-5, 1e-5, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_cohort_that_is_packed_under_jit_has_the_same_integral():
+    model = jm.Model(
+        jm.progressive(2, death=True),
+        {"y": jm.outcomes.Normal(sd=1.0)},
+        visit_covariates="x",
+        frailty=("visits", "death"),
+    )
+    values = {"initial": 0.5, "transition_rate": 0.3, "visit_rate": [1, 3], "y_mean": [0, 2]}
+    params = model.params(**values, visit_coef=[0.4], visit_frailty_shape=2, death_frailty_shape=1)
+    people = pd.DataFrame({"x": np.arange(19.0) % 3})
+
+    def simulated(key):
+        return jm.simulate(key, model, params, subjects=people, end=2.0, max_visits=64)
+
+    def each(key):
+        return jm.log_likelihood(model, params, jm.pack(model, simulated(key)))
+
+    key = jax.random.key(0)
+    np.testing.assert_allclose(jax.jit(each)(key), each(key), rtol=0, atol=1e-5, equal_nan=False)

@@ -1,0 +1,55 @@
+"""Pad tiers to one shape, so that they can share compiled code and a device mesh."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..model.model import Model
+from .batch import Batch
+from .padding import widen, widened_groups
+from .recipes import Intervals
+from .tiers import Tiers, in_cells, tiers_of
+
+_PADDED = (
+    *("subject", "entry", "tail_entry", "factors", "work"),
+    *("steps_from", "tail_steps_from", "blocks_from", "direct_from", "factors_from"),
+)
+_SIZES = ("table_size", "most_steps", "most_tail_steps")
+
+
+def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:
+    """`with_tiers`, for batches of one shape, which then still have one shape."""
+    if not model.frailty:
+        return batches
+    found = [tiers_of(model, batches[0], True)]
+    found += [tiers_of(model, batch, True, found[0]) for batch in batches[1:]]
+    return [
+        dataclasses.replace(batch, tiers=tiers)
+        for batch, tiers in zip(batches, to_one_shape(found), strict=True)
+    ]
+
+
+def to_one_shape(found: list[Tiers]) -> list[Tiers]:
+    """Pad tiers of like widths. Running totals repeat their last, so what is added is empty."""
+
+    def longest(get: Callable[[Tiers], np.ndarray], fill: int | None = None) -> list[np.ndarray]:
+        arrays = [get(tiers) for tiers in found]
+        return [widen(x, max(map(len, arrays)), fill, axis=0) for x in arrays]
+
+    fields = {name: longest(operator.attrgetter(name)) for name in _PADDED}
+    rows = longest(lambda tiers: tiers.row, -1)
+    direct = [longest(operator.attrgetter(f"direct.{name}")) for name in Intervals._fields]
+    sizes = {name: max(getattr(tiers, name) for tiers in found) for name in _SIZES}
+    groups = max(tiers.batch.groups.size for tiers in found)
+    padded = []
+    for k, tiers in enumerate(found):
+        batch = dataclasses.replace(tiers.batch, groups=widened_groups(tiers.batch.groups, groups))
+        own: dict[str, Any] = {name: x[k] for name, x in fields.items()} | sizes
+        own |= {"row": rows[k], "direct": Intervals(*(x[k] for x in direct))}
+        padded.append(
+            dataclasses.replace(tiers, batch=batch, cells=in_cells(batch, rows[k]), **own)
+        )
+    return padded

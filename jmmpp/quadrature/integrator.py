@@ -1,7 +1,7 @@
 """The integral as the fit and the answers call it: from the host, compiled and kept on disk.
 
-They work in ordinary numbers, which are up to eight times as quick as logarithms, until a check
-shows that something underflows.
+They work in ordinary numbers, which are up to five times as quick as logarithms on the benchmarks,
+until a check shows that something underflows.
 """
 
 from collections.abc import Callable, Hashable

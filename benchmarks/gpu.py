@@ -16,8 +16,10 @@ from jax import lax
 import jmmpp as jm
 from jmmpp.arrays import stack
 from jmmpp.chains import programs
-from jmmpp.chains.engine import Engine
+from jmmpp.chains.engine import SWEEPS, Engine
+from jmmpp.chains.programs import Route
 from jmmpp.devices.placement import Placement
+from jmmpp.mcmc.cycle import GIBBS
 from jmmpp.sampler.default_priors import resolve_priors
 
 
@@ -38,16 +40,23 @@ def as_on_a_gpu() -> Iterator[None]:
 
 
 def sweeps(
-    model: jm.Model, cohort: jm.Cohort, values: dict, count: int, precision: str = "float64"
+    model: jm.Model,
+    cohort: jm.Cohort,
+    values: dict,
+    count: int,
+    precision: str = "float64",
+    route: Route = SWEEPS,
 ) -> tuple[Callable[..., object], tuple]:
-    """The program that `jm.fit` runs for four chains, and its arguments."""
+    """The program that `jm.fit` runs for four chains on a route, and its arguments."""
     batch = jm.pack(model, cohort)
     placement = Placement(model, batch, np.dtype(precision))
     engine = Engine(model, placement, resolve_priors(model, batch))
-    state = placement.widened(stack([engine.start(values, 50)] * 4))
-    sources = np.arange(8, dtype=np.uint32).reshape(4, 2)
-    rest = (engine.prior_tables, None, sources, np.int32(0), np.int32(count), np.False_)
-    return functools.partial(programs.chunk, engine._kernel), (placement._batch, state, *rest)
+    state = engine.start(values, 50)
+    state = state if GIBBS in route.kernels else state._replace(frailty={}, tuning=None)
+    request = engine.request(route, np.arange(8, dtype=np.uint32).reshape(4, 2), 0, count)
+    data = placement.batch(route.quadrature is not None)
+    program = functools.partial(programs.chunk, engine.program(route, state))
+    return program, (data, placement.widened(stack([state] * 4)), request)
 
 
 def for_a_t4(function: Callable[..., object], *arguments: object) -> jax.stages.Compiled:

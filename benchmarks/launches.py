@@ -17,6 +17,10 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
+import jmmpp as jm
+from jmmpp.chains.engine import SWEEPS
+from jmmpp.chains.programs import Route
+
 from . import cohorts, gpu
 from .timing import Row, Sweeper
 
@@ -95,10 +99,11 @@ def cost_of(text: str, trips: dict[str, int], sweeps: int) -> Cost:
     return Cost(*(whole - of("ENTRY ", 1)) / sweeps)
 
 
-def measured(case: cohorts.Case, values: dict) -> Cost:
+def measured(case: cohorts.Case | jm.Fit, values: dict, route: Route = SWEEPS) -> Cost:
+    """Of one draw of four chains."""
     trips: collections.Counter = collections.Counter()
     with gpu.as_on_a_gpu(), jax.enable_x64(True):
-        program, arguments = gpu.sweeps(case.model, case.cohort, values, _SWEEPS)
+        program, arguments = gpu.sweeps(case.model, case.cohort, values, _SWEEPS, route=route)
         with _named_loops(trips):
             jax.block_until_ready(jax.jit(program)(*arguments))
             jax.effects_barrier()

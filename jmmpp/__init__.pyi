@@ -12,11 +12,11 @@ from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
 from .likelihood.density import LogDensity
 from .likelihood.marginal import log_likelihood
+from .mcmc.gibbs import gibbs
 from .model.model import Model
 from .model.params import Params
 from .model.states import States, progressive, reversible
 from .sampler.paths import Paths, sample_paths
-from .sampler.sweep import gibbs
 from .simulation.simulate import simulate
 
 __all__ = [

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
+from jmmpp.posterior.convergence import convergence
 
 CASES = Path(__file__).parent / "cases"
 
@@ -56,3 +57,14 @@ def assert_recovers(fit, truth, sigmas=4.5):
             sd,
             value,
         )
+
+
+def errors_from(draws, wanted):
+    """How many Monte Carlo errors the mean of draws of shape (chain, draw) is from `wanted`.
+
+    Tests allow 4.5: 7e-6 false alarms each.
+    """
+    draws = np.asarray(draws, float)
+    return (
+        abs(draws.mean() - wanted) / draws.std() * np.sqrt(convergence(draws[..., None])["ess"][0])
+    )

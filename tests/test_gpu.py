@@ -9,9 +9,9 @@ from benchmarks import cohorts, gpu, launches
 
 from .helpers import cohort_of
 from .likelihood import test_marginal as likelihood
-from .sampler import geweke
+from .mcmc import geweke
+from .mcmc import test_gibbs as sweep
 from .sampler import test_paths as paths
-from .sampler import test_sweep as sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TWO = jm.reversible(2, death=True)

@@ -1,13 +1,15 @@
 """A program written against a release keeps working.
 
-`released_interface.json` is what `interface()` gave in the last release. Add to it after
-each release, and never take from it.
+Each file in `released_interfaces` is what `interface()` gave in a release. Add one after each
+release, and never change one.
 """
 
 import argparse
 import inspect
 import json
 from pathlib import Path
+
+import pytest
 
 import jmmpp as jm
 from jmmpp.cli.arguments import parser
@@ -50,9 +52,13 @@ def interface():
     return found
 
 
-def test_every_released_name_takes_every_call_that_it_took():
+RELEASES = sorted(Path(__file__).with_name("released_interfaces").glob("*.json"))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_every_released_name_takes_every_call_that_it_took(release):
     now = interface()
-    released = json.loads(Path(__file__).with_name("released_interface.json").read_text())
+    released = json.loads(release.read_text())
     assert not set(released) - set(now)
     for name, before in released.items():
         positional = [argument for argument in before if "POSITIONAL" in argument[1]]

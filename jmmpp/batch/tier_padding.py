@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,30 +20,45 @@ _PADDED = (
 _SIZES = ("table_size", "most_steps", "most_tail_steps")
 
 
+Gather = Callable[[Any], list[Any]]
+"""Gives every process's value."""
+
+
+def _alone(value: Any) -> list[Any]:
+    return [value]
+
+
 def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:
     """`with_tiers`, for batches of one shape, which then still have one shape."""
     if not model.frailty:
         return batches
-    found = [tiers_of(model, batches[0], True)]
-    found += [tiers_of(model, batch, True, found[0]) for batch in batches[1:]]
-    return [
-        dataclasses.replace(batch, tiers=tiers)
-        for batch, tiers in zip(batches, to_one_shape(found), strict=True)
-    ]
+    pairs = zip(batches, common_tiers(model, batches), strict=True)
+    return [dataclasses.replace(batch, tiers=tiers) for batch, tiers in pairs]
 
 
-def to_one_shape(found: list[Tiers]) -> list[Tiers]:
+def common_tiers(model: Model, batches: list[Batch], gather: Gather = _alone) -> list[Tiers]:
+    """Tiers of one shape for batches of one shape, in every process."""
+    first = tiers_of(model, batches[0], True)
+    widths = gather([first.entry.shape[1], first.direct.gap.shape[1]])[0]
+    return to_one_shape([tiers_of(model, batch, True, widths) for batch in batches], gather)
+
+
+def to_one_shape(found: list[Tiers], gather: Gather = _alone) -> list[Tiers]:
     """Pad tiers of like widths. Running totals repeat their last, so what is added is empty."""
+
+    def most(sizes: Iterable[int]) -> int:
+        return max(gather(max(sizes)))
 
     def longest(get: Callable[[Tiers], np.ndarray], fill: int | None = None) -> list[np.ndarray]:
         arrays = [get(tiers) for tiers in found]
-        return [widen(x, max(map(len, arrays)), fill, axis=0) for x in arrays]
+        size = most(map(len, arrays))
+        return [widen(x, size, fill, axis=0) for x in arrays]
 
     fields = {name: longest(operator.attrgetter(name)) for name in _PADDED}
     rows = longest(lambda tiers: tiers.row, -1)
     direct = [longest(operator.attrgetter(f"direct.{name}")) for name in Intervals._fields]
-    sizes = {name: max(getattr(tiers, name) for tiers in found) for name in _SIZES}
-    groups = max(tiers.batch.groups.size for tiers in found)
+    sizes = {name: most(getattr(tiers, name) for tiers in found) for name in _SIZES}
+    groups = most(tiers.batch.groups.size for tiers in found)
     padded = []
     for k, tiers in enumerate(found):
         batch = dataclasses.replace(tiers.batch, groups=widened_groups(tiers.batch.groups, groups))

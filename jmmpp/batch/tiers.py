@@ -5,7 +5,7 @@ interval matrices. A tier is cut into *blocks* of subjects, one to a lane.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -193,7 +193,7 @@ def with_tiers(model: Model, batch: Batch, merged: bool = False) -> Batch:
     return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged))
 
 
-def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None) -> Tiers:
+def tiers_of(model: Model, batch: Batch, merged: bool, like: Sequence[int] = ()) -> Tiers:
     """Lay out a batch that is on the host.
 
     Parameters
@@ -201,7 +201,7 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None
     merged
         Whether subjects with the same records share a lane.
     like
-        Tiers whose lanes, and whose runs of direct matrices, these must be as wide as.
+        The lanes, and the length of a run of direct matrices, if they must match other tiers'.
     """
     batch = _merged_groups(dataclasses.replace(batch, tiers=None))
     chain = model.chain
@@ -215,7 +215,7 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None
     band = (np.log2(visits.clip(1)) // 2).astype(int) * ("visits" in model.frailty)
     size = chain.living * chain.size * widths.NODES
     tiers = _tiers(band, np.unique(twin), body, tail, _TABLE // size)
-    lanes = like.entry.shape[1] if like else _lanes(tiers, body.count + tail.count, size)
+    lanes = like[0] if like else _lanes(tiers, body.count + tail.count, size)
     blocks = [np.pad(x, (0, -len(x) % lanes), constant_values=-1).reshape(-1, lanes) for x in tiers]
     subject, blocks_from = np.concatenate(blocks), _from(map(len, blocks))
     (cell, steps), (_, tail_steps) = (runs.side_by_side(subject) for runs in (body, tail))
@@ -224,7 +224,7 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Tiers | None = None
     dearer = 8 if chain.living <= 2 else 30
     recipes = [_recipe(own, body, tail, dearer) for own in blocks]
     width = int(np.clip(max(len(x.direct.gap) for x in recipes), 1, max(2**13 // size, 4)))
-    width = like.direct.gap.shape[1] if like else width
+    width = like[1] if like else width
     recipes = [recipe.padded(width) for recipe in recipes]
     places = zip(
         *(np.split(x.place, [n]) for x, n in zip(recipes, in_body, strict=True)), strict=True

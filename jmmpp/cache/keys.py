@@ -88,6 +88,25 @@ def trace_of(lowered: jax.stages.Lowered) -> list[object] | None:
     shows in hexadecimal, may be someone's records. Later versions of JAX hold constants
     beside the text, and have no public way to them.
     """
+    return _read(lowered) if text_shows_all() else None
+
+
+@functools.cache
+def text_shows_all() -> bool:
+    """Whether this JAX still writes programs so that `trace_of` sees what it must refuse."""
+
+    def calls_back(x: jax.Array) -> jax.Array:
+        return jax.pure_callback(abs, jax.ShapeDtypeStruct((), np.float32), x)
+
+    def holds_an_array(x: jax.Array) -> jax.Array:
+        return x + np.arange(101, dtype=np.float32)
+
+    with jax.numpy_rank_promotion("allow"):
+        probes = [jax.jit(probe).lower(np.float32(0)) for probe in (calls_back, holds_an_array)]
+    return all(_read(probe) is None for probe in probes)
+
+
+def _read(lowered: jax.stages.Lowered) -> list[object] | None:
     text = lowered.as_text()
     constants = getattr(getattr(lowered, "_lowering", None), "const_args", None) or ()
     if "callback" in text or 'dense<"0x' in text or text.count("jax.const ") != len(constants):

@@ -177,7 +177,9 @@ def _read(key: str, inputs: int, device: jax.Device) -> _Loaded | None:
         if (content := folder.read(key)) is None:
             return None
         program, outputs, outline = pickle.loads(content)
-        if b"lapack_" in program:  # JAX links LAPACK only on lowering a call, and crashes without.
+        # JAX links LAPACK only on lowering a call, and crashes without. That takes a while, so it
+        # is left out where this JAX is known to name LAPACK in any program that calls it.
+        if b"lapack_" in program or not fusing.TESTED:
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
         run = serialize_executable.deserialize_and_load(program, *trees, device.client, [device])

@@ -1,50 +1,39 @@
-"""Runs sweeps in compiled chunks, for several chains at once.
+"""Runs kernels in compiled chunks, for several chains at once.
 
 Between chunks control is back in Python, which gives progress, Ctrl-C and
-checkpoints with no host callback. A sweep's random numbers depend only on its
+checkpoints with no host callback. A draw's random numbers depend only on its
 chain's stream and its own number, so how a run is cut into chunks changes nothing.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from ..arrays import Leaf, on_host, stack, unstack
+from ..arrays import on_host, stack, unstack
 from ..devices.placement import Placement, anonymous
+from ..mcmc.cycle import GIBBS
+from ..mcmc.gibbs import GibbsState, start
 from ..model.model import Model
-from ..model.params import Params
+from ..model.params import Params, Values
 from ..model.rates import neutral_frailty
-from ..quadrature.integrator import Integrator
-from ..quadrature.nodes import QuadratureGrid
-from ..sampler import marginal
-from ..sampler.default_priors import PriorTables
+from ..sampler.default_priors import PriorTables, resolve_priors
 from ..sampler.space import Space
-from ..sampler.sweep import GibbsState, start
-from ..sampler.trace import Trace, Values
 from ..xla.fusing import may_fuse
 from ..xla.target import cores
 from . import programs
-from .programs import CHUNK, Kernel
+from .programs import CHUNK, Program, Request, Route
+from .trace import Trace
 
-_POINTS, _BUCKETS = 64, 128
-_BRIEF = 10**5
-"""Rows times phases cubed, below which warm-up takes less time than compiling it well."""
-_FEW = 1500
-"""Rows below which a whole run does."""
-_LONG_PASS = 3e4
-"""Nanoseconds for each node."""
+T = TypeVar("T")
 
-
-@functools.lru_cache(maxsize=1)
-def _buckets(subjects: int) -> tuple[Int[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
-    random = np.random.default_rng(0)
-    return random.permutation(subjects) % _BUCKETS, random.choice([-1.0, 1.0], subjects)
+SWEEPS = Route()
+_FEW_ROWS = 1500
+"""Below so many, a whole run takes less time than compiling it well."""
 
 
 class Engine:
@@ -55,107 +44,148 @@ class Engine:
         self.model = model.replace(priors={})
         self.placement = placement
         self.dtype = placement.dtype
-        self.prior_tables = self._cast(prior_tables)
-        self.scales = self._cast(anonymous(placement.scales))
-        self.size = Space(self.model, self.scales, self.prior_tables).size
-        self.hold_shapes(False)
+        self.prior_tables = on_host(prior_tables, self.dtype)
+        self.scales = on_host(anonymous(placement.scales), self.dtype)
+        self.space = Space(self.model, self.scales, self.prior_tables)
+        self.size = self.space.size
 
-    def hold_shapes(self, held: bool) -> None:
-        """If `held`, sweeps only lead to collapsed chains: they lack NUTS, and compile sooner."""
-        placement, self._held = self.placement, held
-        work = placement.rows * self.model.chain.living**3
-        placement.brief = work < _BRIEF if held else placement.rows < _FEW
+    @functools.cached_property
+    def typical(self) -> Values:
+        """Central values of the default priors, at which all states look alike."""
+        values = {}
+        for name, prior_table in resolve_priors(self.model, self.placement.scales).items():
+            value = prior_table.typical()
+            if self.model.parameters[name].shared:
+                values[name] = np.broadcast_to(value, (len(self.model.states.names),))
+            else:
+                values[name] = prior_table.hold(value)
+        return dict(self.start(values, None).position.items())
+
+    def start(self, values: Values, warmup: int | None) -> GibbsState:
+        """A chain's state at these values. With a `warmup` of None its sweeps leave out NUTS."""
+        position = Params(on_host(values, self.dtype))
+        state = start(self.model, position, self.scales, self.prior_tables, warmup)
+        count = self.placement.local_subjects
+        frailty = {
+            kind: np.full(count, neutral_frailty(kind), self.dtype) for kind in state.frailty
+        }
+        return state._replace(frailty=frailty)
+
+    def moved(self, state: GibbsState, values: Values) -> GibbsState:
+        """The same state at other values."""
+        return state._replace(position=Params(on_host(values, self.dtype)))
+
+    def program(self, route: Route, state: GibbsState) -> Program:
+        """What the chunks of this route are compiled for."""
+        placement = self.placement
         fused = placement.threads and not placement.vectorised and may_fuse()
-        self._kernel = Kernel(
-            self.model, placement.shards, placement.vectorised, fused, placement.brief
-        )
+        only_watching = bool(self.model.frailty) and state.tuning is None
+        few = _FEW_ROWS * (1 if GIBBS in route.kernels else 4)  # A pass is shorter than a sweep.
+        brief = route.quadrature is None and (placement.rows < few or only_watching)
+        return Program(self.model, placement.shards, placement.vectorised, fused, brief)
 
-    def _cast(self, tree: PyTree) -> PyTree:
-        return on_host(tree, self.dtype)
+    def _chunk(
+        self, state: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
+    ) -> tuple[GibbsState, Trace, Float[Array, "*chain term"]]:
+        """Its results are still on the devices."""
+        route = request.route
+        state = state if GIBBS in route.kernels else GibbsState(state.position, {}, None)
+        batch = self.placement.batch(route.quadrature is not None, hints)
+        return self.placement.run(programs.chunk, self.program(route, state), batch, state, request)
 
-    @contextlib.contextmanager
-    def precision(self) -> Iterator[None]:
-        """JAX's float64 switch is local to a thread and a block, so nothing global changes."""
-        with jax.enable_x64(self.dtype == np.float64):
-            yield
+    def _advanced(
+        self, state: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
+    ) -> tuple[GibbsState, Trace]:
+        reached, trace = jax.tree.map(self.placement.fetch, self._chunk(state, request, hints)[:2])
+        if GIBBS not in request.route.kernels:
+            return state._replace(position=reached.position), trace
+        frailty = jax.tree.map(self.placement.own_subjects, reached.frailty)
+        return reached._replace(frailty=frailty), trace
 
-    def start(self, values: Values, warmup: int) -> GibbsState:
-        """A chain's state at these values."""
-        position, adapting = Params(self._cast(values)), None if self._held else warmup
-        state = start(self.model, position, self.scales, self.prior_tables, adapting)
-        return state._replace(
-            frailty={
-                kind: np.full(self.placement.local_subjects, neutral_frailty(kind), self.dtype)
-                for kind in state.frailty
-            }
+    def request(
+        self, route: Route, source: UInt32[np.ndarray, "*chain 2"], first: int, count: int
+    ) -> Request:
+        """In this engine's precision."""
+        route = on_host(route, self.dtype)
+        return Request(
+            self.prior_tables, route, source, np.int32(first), np.int32(count), np.False_
         )
 
     def advance(
         self,
+        route: Route,
         states: Sequence[GibbsState],
         sources: UInt32[np.ndarray, "chain 2"],
         first: int,
         count: int,
-        proposal: marginal.Proposal | None = None,
         hints: Callable[[int], Int[np.ndarray, " records"]] | None = None,
     ) -> tuple[list[GibbsState], Trace]:
-        """Sweeps `first` to `first + count` of each chain, at most `CHUNK`.
+        """Take draws `first` to `first + count` of each chain.
 
-        ``hints(chain)`` leans it to some states.
+        Parameters
+        ----------
+        route
+            The kernels that make each draw.
+        states, sources
+            Where each chain is, and its stream of random numbers.
+        count
+            At most `CHUNK`.
+        hints
+            ``hints(chain)`` gives the states that its sweeps should lean towards.
         """
-        placement, proposal = self.placement, self._cast(proposal)
+        request = self.request(route, sources, first, count)
+        chains = len(states)
 
-        def run(
-            state: GibbsState, source: np.ndarray, hint: np.ndarray | None
-        ) -> tuple[GibbsState, Trace]:
-            with self.precision():
-                rest = (
-                    self.prior_tables,
-                    proposal,
-                    source,
-                    np.int32(first),
-                    np.int32(count),
-                    np.False_,
-                )
-                return placement.run(programs.chunk, self._kernel, hint, state, rest)[:2]
+        def alone(chain: int) -> tuple[GibbsState, Trace]:
+            own = (states[chain], sources[chain])
+            state, source = stack([own] * chains) if self.placement.vectorised else own
+            made = self._advanced(state, request._replace(source=source), hints and hints(chain))
+            return unstack(made)[0] if self.placement.vectorised else made
 
-        if placement.vectorised:
-            if hints is None:
-                state, trace = run(stack(states), sources, None)
-            else:
-                parts = [
-                    run(stack([state] * len(states)), sources[[i] * len(states)], hints(i))
-                    for i, state in enumerate(states)
-                ]
-                state, trace = stack([unstack(part)[0] for part in parts])
-            states = unstack(state)
+        if self.placement.vectorised and hints is None:
+            state, trace = self._advanced(stack(states), request)
+            reached = unstack(state)
         else:
-            results = self._each(
-                lambda i: run(states[i], sources[i], hints and hints(i)), len(states)
-            )
-            states, trace = [state for state, _ in results], stack([trace for _, trace in results])
-        return list(states), jax.tree.map(lambda x: x[:, :count], trace)
+            results = self._each(alone, chains)
+            reached = [state for state, _ in results]
+            trace = stack([trace for _, trace in results])
+        return reached, jax.tree.map(lambda x: x[:, :count], trace)
+
+    def read(
+        self,
+        route: Route,
+        like: Sequence[GibbsState],
+        draws: Values,
+        reader: Callable[[Float[np.ndarray, " term"]], T],
+    ) -> list[T]:
+        """``reader(terms of the log-likelihood)`` at each of some draws along a leading axis.
+
+        Each takes one step of the route, from a state `like` the chains', so that the chains'
+        own program serves and nothing more is compiled.
+        """
+        count = len(draws["initial"])
+        width = len(like) if self.placement.vectorised else 1
+        shape = (width, 2) if self.placement.vectorised else (2,)
+        request = self.request(route, np.zeros(shape, np.uint32), 0, 1)._replace(
+            by_subject=np.True_
+        )
+        request = self.placement.resident(request)
+
+        def group(number: int) -> list[T]:
+            chosen = np.arange(number * width, (number + 1) * width) % count
+            own = [self.moved(like[0], {k: x[i] for k, x in draws.items()}) for i in chosen]
+            terms = self._chunk(stack(own) if self.placement.vectorised else own[0], request)[2]
+            return [*map(reader, np.atleast_2d(self.placement.fetch(terms)).astype(float))]
+
+        return [x for part in self._each(group, -(-count // width)) for x in part][:count]
 
     def by_subject(
-        self, like: Sequence[GibbsState], values: Mapping[str, Leaf]
+        self, like: Sequence[GibbsState], values: Values
     ) -> Float[np.ndarray, " subjects"]:
-        """Each local subject's log-likelihood, given the first chain's frailties.
+        """Each local subject's log-likelihood, for a model with no frailty."""
+        return self.read(SWEEPS, like, stack([dict(values)]), self.placement.own_subjects)[0]
 
-        It takes one sweep of the kind that warm-up began with, so nothing new is compiled.
-        """
-        tuning = like[0].tuning and like[0].tuning._replace(walk=None)
-        state = GibbsState(Params(self._cast(dict(values))), like[0].frailty, tuning)
-        source, vectorised = np.zeros(2, np.uint32), self.placement.vectorised
-        if vectorised:
-            state, source = stack([(state, source)] * len(like))
-        with self.precision():
-            rest = (self.prior_tables, None, source, np.int32(0), np.int32(1), np.True_)
-            found = self.placement.run(
-                programs.chunk, self._kernel, None, state, rest
-            ).log_likelihood
-        return (found[0] if vectorised else found).astype(float)
-
-    def _each(self, task: Callable[[int], Any], count: int) -> list[Any]:
+    def _each(self, task: Callable[[int], T], count: int) -> list[T]:
         workers = min(count, cores()) if self.placement.threads else 1
         if workers <= 1:
             return [task(index) for index in range(count)]
@@ -166,96 +196,22 @@ class Engine:
         self, draws: Values
     ) -> tuple[Float[np.ndarray, "draw size"], Float[np.ndarray, " draw"]]:
         """Each draw's coordinates in the model's `Space`, and the log prior there."""
-        count = len(next(iter(draws.values())))
-        index = np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count
-        with self.precision():
-            parts = [
-                programs.coordinates(
-                    self.model,
-                    self.scales,
-                    self.prior_tables,
-                    self._cast({k: x[rows] for k, x in draws.items()}),
-                )
-                for rows in index
-            ]
-            points, log_prior = (
-                np.concatenate(arrays)[:count].astype(float) for arrays in zip(*parts, strict=True)
-            )
-        return points, log_prior
+        return self._in_float64(programs.coordinates, draws)
 
     def unpacked(
-        self, points: Float[np.ndarray, "point size"], fixed: Values
+        self, points: Float[np.ndarray, "point size"]
     ) -> tuple[Values, Float[np.ndarray, " point"]]:
-        """The inverse of `coordinates`, in float64. `fixed` gives what has no coordinate."""
-        count = len(points)
-        index = np.arange(count + -count % _POINTS).reshape(-1, _POINTS) % count
+        """The inverse of `coordinates`."""
+        return self._in_float64(programs.unpacked, points, Params(self.typical))
+
+    def _in_float64(self, program: Callable[..., Any], each: PyTree, *fixed: PyTree) -> Any:
+        """A program on the parameters alone, in blocks of one size."""
+        count = len(jax.tree.leaves(each)[0])
+        shared = on_host((self.scales, self.prior_tables, *fixed), float)
+        each = on_host(each, float)
+        parts = []
         with jax.enable_x64(True):
-            shared = on_host((self.scales, self.prior_tables, Params(dict(fixed))), float)
-            parts = [programs.unpacked(self.model, *shared, points[rows]) for rows in index]
-            return jax.tree.map(lambda *x: np.concatenate([*map(np.asarray, x)])[:count], *parts)
-
-    @functools.cached_property
-    def integrator(self) -> Integrator | None:
-        """For a model with frailties: this process's subjects, on one of its devices."""
-        if not self.model.frailty:
-            return None
-        with jax.default_device(self.placement.device):
-            return Integrator(self.model, self.placement.local, merged=True)
-
-    def integrated(
-        self, draws: Values, grid: QuadratureGrid, slack: float = 0.0
-    ) -> Float[np.ndarray, " draw"]:
-        """The log-likelihood of each draw, by the `integrator`."""
-        return self.sketched(draws, grid, slack)[:, 0]
-
-    def sketched(
-        self, draws: Values, grid: QuadratureGrid, slack: float = 0.0
-    ) -> Float[np.ndarray, "draw 1+bucket"]:
-        """`integrated`, and then sums of the subjects' parts with fixed, random signs."""
-        integrator = self.integrator
-        assert integrator is not None
-        bucket, sign = _buckets(self.placement.local_subjects)
-
-        def one(index: int) -> np.ndarray:
-            values = {name: x[index] for name, x in draws.items()}
-            each = integrator.log_likelihood(values, grid, slack)
-            return np.append(each.sum(), np.bincount(bucket, sign * each, _BUCKETS))
-
-        # A short pass is mostly Python, which threads would only take turns at.
-        count = len(draws["initial"])
-        long = integrator.tiers.work.sum() > _LONG_PASS
-        found = self._each(one, count) if long else [*map(one, range(count))]
-        return np.array(found, float).reshape(count, 1 + _BUCKETS)
-
-    def log_posterior(
-        self, points: Float[np.ndarray, "point size"], fixed: Values
-    ) -> Float[np.ndarray, " point"]:
-        """Marginal likelihood times prior at these coordinates. `fixed` gives the rest."""
-        if self.integrator is not None:
-            values, log_prior = self.unpacked(points, fixed)
-            first = {name: x[:1] for name, x in values.items()}
-            self.integrator.underflows(
-                lambda slack: self.integrated(first, QuadratureGrid(), slack)
-            )
-            found = (
-                self.placement.peers.total(self.integrated(values, QuadratureGrid())) + log_prior
-            )
-            return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
-        params = Params(self._cast(fixed))
-        blocks = np.array_split(
-            points,
-            max(-(-len(points) // _POINTS), min(cores() * self.placement.threads, len(points))),
-        )
-
-        def run(block: np.ndarray) -> np.ndarray:
-            padded = np.pad(block.astype(self.dtype), ((0, _POINTS - len(block)), (0, 0)))
-            with self.precision():
-                rest = (self.prior_tables, padded, np.int32(len(block)))
-                return self.placement.run(programs.densities, self._kernel, None, params, rest)[
-                    : len(block)
-                ]
-
-        found = np.concatenate(self._each(lambda index: run(blocks[index]), len(blocks))).astype(
-            float
-        )
-        return np.where(np.isnan(found), -np.inf, found)
+            for rows in np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count:
+                block = jax.tree.map(lambda x, rows=rows: x[rows], each)
+                parts.append(jax.device_get(program(self.model, *shared, block)))
+        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)

@@ -8,14 +8,15 @@ nearest is used.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..model.model import Model
+from ..model.params import Values
 from ..sampler.default_priors import PriorTables
-from ..sampler.trace import Values
 
 Order = Int[np.ndarray, " state"]
 """New state k is old state ``order[k]``."""
@@ -52,9 +53,14 @@ def permuted(model: Model, values: Values, order: Order) -> Values:
 
 
 class Symmetry:
-    """The relabellings under which the posterior is the same."""
+    """The relabellings under which the posterior is the same.
 
-    def __init__(self, model: Model, prior_tables: PriorTables, states_known: bool) -> None:
+    If `nearly`, they may also change which state the initial odds are against.
+    """
+
+    def __init__(
+        self, model: Model, prior_tables: PriorTables, states_known: bool, nearly: bool = False
+    ) -> None:
         self.model, count = model, len(model.states.names)
         self._by_state = [np.arange(count)[:, None] * states_known, model.chain.stages[:, None]]
         self._ties = [
@@ -83,7 +89,7 @@ class Symmetry:
                 even = (
                     count == 2 and not traits[0].any() and not traits[3][~prior_table.fixed].any()
                 )
-                traits = [] if even else traits
+                traits = [] if even or nearly else traits
             if parameter.dims[:1] in (("state",), ("transition",)) and not parameter.shared:
                 group = self._by_state if parameter.dims[0] == "state" else self._by_move
                 group += [x.reshape(len(x), -1) for x in traits]
@@ -142,6 +148,21 @@ class Symmetry:
         unlike = kinds[:, None] != kinds[None]
         best = (linear_sum_assignment(np.where(unlike, np.inf, one))[1] for one in cost)
         return np.array([order if self.holds(order) else identity for order in best])
+
+    def matched(self, draws: Values, reference: Values) -> Values:
+        """Draws along one leading axis, under the one relabelling that is nearest `reference`."""
+        ours, theirs = (_features(self.model, x)[1] for x in (draws, reference))
+        spread = (ours.std(axis=0) + theirs.std(axis=0)).mean(axis=0) + 1e-12
+        apart = np.median(theirs, axis=0)[:, None] - np.median(ours, axis=0)[None]
+        order = self.cheapest(np.abs(apart / spread).sum(axis=-1)[None])[0]
+        return permuted(self.model, draws, order)
+
+    def relabel_chains(self, draws: Values) -> Values:
+        """`relabel`, for draws of shape (chain, draw, ...)."""
+        flat = self.relabel(
+            {k: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]) for k, x in draws.items()}
+        )
+        return {name: x.reshape(draws[name].shape) for name, x in flat.items()}
 
     def relabel(self, draws: Values, as_last: bool = False) -> Values:
         """Apply the rule to draws along one leading axis or, with `as_last`, match the last

@@ -6,32 +6,49 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..cache.programs import kept
 from ..kernels import random
+from ..likelihood.marginal import Quadrature
+from ..mcmc.cycle import GIBBS, STATISTICS, Cycle, CycleState
+from ..mcmc.gibbs import GibbsState
+from ..mcmc.proposal import Proposal
+from ..mcmc.target import Target
 from ..model.model import Model
-from ..model.params import Params
-from ..sampler import marginal
+from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
 from ..sampler.shards import Shards
 from ..sampler.space import Space
-from ..sampler.sweep import GibbsState, sweep_and_filter
-from ..sampler.trace import FEW_VISITS, Chunk, Trace, Values
-from ..sampler.walk import walk
 from ..xla.fusing import fusing
 from ..xla.logarithm import briefly
 from ..xla.options import UNOPTIMISED
+from .trace import Trace
 
 CHUNK = 256
-"""The most sweeps in one compiled call."""
-
-_Carry = tuple[GibbsState, Float[Array, "sweep value"], Float[Array, " subjects"]]
+"""The most draws in one compiled call."""
 
 
-class Kernel(NamedTuple):
-    """All that a compiled chunk is specialised to, besides shapes."""
+@jax.tree_util.register_pytree_node_class
+class Route(NamedTuple):
+    """Some kernels, and the arrays that they read."""
+
+    kernels: tuple[str, ...] = (GIBBS,)
+    proposal: Proposal | None = None
+    quadrature: Quadrature | None = None
+
+    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[str, ...]]:
+        return self[1:], self.kernels
+
+    @classmethod
+    def tree_unflatten(cls, kernels: tuple[str, ...], arrays: tuple) -> "Route":
+        return cls(kernels, *arrays)
+
+
+class Program(NamedTuple):
+    """All that a compiled chunk is specialised to, besides its route's kernels and its shapes."""
 
     model: Model
     shards: Shards
@@ -40,102 +57,71 @@ class Kernel(NamedTuple):
     brief: bool
 
 
+class Request(NamedTuple):
+    """What one call of `chunk` is to do."""
+
+    prior_tables: PriorTables
+    route: Route
+    source: UInt32[Leaf, "*chain 2"]
+    first: Int[Leaf, ""]
+    count: Int[Leaf, ""]
+    by_subject: Bool[Leaf, ""]
+    """See `Cycle`."""
+
+
 def chunk(
-    kernel: Kernel,
-    batch: Batch,
-    state: GibbsState,
-    prior_tables: PriorTables,
-    proposal: marginal.Proposal | None,
-    source: Array,
-    first: Array,
-    count: Array,
-    by_subject: Array,
-) -> Chunk:
-    """`count` sweeps, from the one numbered `first`."""
-    model, shards = kernel.model, kernel.shards
+    program: Program, batch: Batch, state: GibbsState, request: Request
+) -> tuple[GibbsState, Trace, Float[Array, "*chain term"]]:
+    """Take `count` draws, from the one numbered `first`.
 
-    def chain(state: GibbsState, source: Array) -> Chunk:
-        dtype = state.position.dtype
-        walking = state.tuning is not None and state.tuning.walk is not None
-        names = [
-            "log_likelihood",
-            "fewest_visits",
-            "idle_share",
-            *(["move_acceptance"] if proposal or walking else []),
-        ]
-        names += ["diverging", "acceptance_rate", "step_size", "n_steps"] if state.tuning else []
+    Returns
+    -------
+    The last state, a trace with room for `CHUNK` draws, and the last `CycleState.log_terms`.
+    """
+    kernels, proposal, quadrature = request.route
+    target = Target(program.model, batch, request.prior_tables, program.shards, quadrature)
+    cycle = Cycle(kernels, target, proposal, request.by_subject)
 
-        def one(index: Array, carry: _Carry) -> _Carry:
-            (state, rows, each), stats = carry, {}
-            for_sweep, for_move = random.split(source, 2, first + index)
-            space = Space(model, batch, prior_tables)
-            if walking:
-                state, stats["move_acceptance"] = walk(for_move, model, state, batch, space, shards)
-            if proposal is not None:
-                position, stats["move_acceptance"] = marginal.move(
-                    for_move, model, state.position, batch, space, proposal, shards
-                )
-                state = state._replace(position=position)
-            state, info, filtered = sweep_and_filter(
-                for_sweep, model, state, batch, prior_tables, shards
-            )
-            time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(dtype).tiny)
-            stats |= {
-                "log_likelihood": info.log_likelihood,
-                "fewest_visits": info.visits.min(),
-                "idle_share": jnp.where(info.visits < FEW_VISITS, time_share, 1).min(),
-                **(info.nuts._asdict() if info.nuts else {}),
-            }
-            made = Trace(dict(state.position.items()), stats)
-            row = jnp.concatenate([x.astype(dtype).ravel() for x in jax.tree.leaves(made)])
-            rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
-            return state, rows, lax.cond(by_subject, filtered, lambda: each)
-
-        # One row per sweep is written by one kernel, where each part would take its own.
-        blank = Trace(dict(state.position.items()), dict.fromkeys(names, jnp.zeros((), dtype)))
+    def of_chain(chain: GibbsState, source: Array) -> tuple[GibbsState, Trace, Array]:
+        dtype = chain.position.dtype
+        blank = Trace(dict(chain.position.items()), dict.fromkeys(STATISTICS, jnp.zeros((), dtype)))
         flat, unravel = ravel_pytree(blank)
-        start = (state, jnp.zeros((CHUNK, len(flat)), dtype), jnp.zeros(batch.n_subjects, dtype))
-        state, rows, each = lax.fori_loop(jnp.int32(0), count, one, start)
-        return Chunk(state, jax.vmap(unravel)(rows), each)
+        reported: list[str] = []
 
-    with fusing(kernel.fused), briefly(kernel.brief):
-        return jax.vmap(chain)(state, source) if kernel.vectorised else chain(state, source)
+        def one(index: Array, carry: tuple[CycleState, Array]) -> tuple[CycleState, Array]:
+            key = random.split(source, 1, request.first + index)[0]
+            state, statistics = cycle.step(key, carry[0])
+            reported[:] = statistics
+            # A draw's row is written by one kernel, where each part would take its own.
+            made = Trace(dict(state.chain.position.items()), blank.stats | statistics)
+            row = jnp.concatenate([x.astype(dtype).ravel() for x in jax.tree.leaves(made)])
+            return state, lax.dynamic_update_index_in_dim(carry[1], row, index, 0)
 
+        start = (cycle.init(chain), jnp.zeros((CHUNK, len(flat)), dtype))
+        state, rows = lax.fori_loop(jnp.int32(0), request.count, one, start)
+        draws, stats = jax.vmap(unravel)(rows)
+        return state.chain, Trace(draws, {name: stats[name] for name in reported}), state.log_terms
 
-def densities(
-    kernel: Kernel,
-    batch: Batch,
-    fixed: Params,
-    prior_tables: PriorTables,
-    points: Array,
-    count: Array,
-) -> Array:
-    """The log posterior at the first `count` points, for a model with no frailty."""
-    model, shards = kernel.model, kernel.shards
-    space = Space(model, batch, prior_tables)
-
-    def one(index: Array, found: Array) -> Array:
-        params = space.unpack(points[index], fixed)
-        return found.at[index].set(marginal.log_posterior(model, params, batch, space, shards))
-
-    with fusing(kernel.fused), briefly(kernel.brief):
-        return lax.fori_loop(jnp.int32(0), count, one, jnp.zeros(len(points), points.dtype))
+    with fusing(program.fused), briefly(program.brief):
+        return (jax.vmap(of_chain) if program.vectorised else of_chain)(state, request.source)
 
 
 @kept("model", options=UNOPTIMISED)
 def coordinates(
     model: Model, batch: Batch, prior_tables: PriorTables, draws: Values
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "draw size"], Float[Array, " draw"]]:
     space = Space(model, batch, prior_tables)
-    return jax.vmap(lambda values: (space.pack(Params(values)), space.log_prior(Params(values))))(
-        draws
-    )
+    return jax.vmap(space.pack)(Params(draws)), jax.vmap(space.log_prior)(Params(draws))
 
 
 @kept("model", options=UNOPTIMISED)
 def unpacked(
-    model: Model, batch: Batch, prior_tables: PriorTables, fixed: Params, points: Array
-) -> tuple[Values, Array]:
+    model: Model,
+    batch: Batch,
+    prior_tables: PriorTables,
+    fixed: Params,
+    points: Float[Array, "point size"],
+) -> tuple[Values, Float[Array, " point"]]:
     space = Space(model, batch, prior_tables)
-    moved = jax.vmap(lambda point: space.unpack(point, fixed))(points)
+    moved = jax.vmap(space.unpack, (0, None))(points, fixed)
     return dict(moved.items()), jax.vmap(space.log_prior)(moved)

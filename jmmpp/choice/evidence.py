@@ -13,15 +13,15 @@ from jaxtyping import Float
 
 from ..answers.scoring import fitted_records
 from ..batch.packing import pack_histories
-from ..chains import proposal
+from ..chains.density import Density
 from ..chains.engine import Engine
 from ..chains.labels import permuted
 from ..data.cohort import Cohort
 from ..devices.placement import Placement
 from ..errors import InputError, whole_number
+from ..mcmc.mixture import DEGREES, Mixture
 from ..posterior.convergence import convergence
 from ..posterior.posterior import Posterior
-from ..sampler.marginal import DEGREES, Proposal
 from .pointwise import affordable, at_mean, free_parameters
 
 
@@ -72,33 +72,43 @@ def log_evidence(
         count = max(300, 2 * len(affordable(posterior, histories, None, 1000)["initial"]))
     learnt = points[:, : length // 2].reshape(-1, size)
     ours = points[:, length // 2 :: max(1, chains * length // (2 * count))]
-    guess = Proposal(
-        learnt.mean(axis=0),
-        np.linalg.cholesky(np.atleast_2d(np.cov(learnt.T)) * (DEGREES - 1) / DEGREES),
-    )
-    theirs = proposal.sample(guess, count, np.random.default_rng(whole_number("seed", seed, 0)))
+    guess = _guess(posterior, learnt)
+    theirs = guess.sample(np.random.default_rng(whole_number("seed", seed, 0)), count)
     both = np.concatenate([ours.reshape(-1, size), theirs])
 
     # In these coordinates a relabelling is affine and keeps volume, so a few draws determine it.
     probes = np.linspace(0, chains * length - 1, 4 * size + 8).astype(int)
     known, scale = points.reshape(-1, size)[probes], learnt.std(axis=0)
     basis, everywhere = (
-        np.column_stack([(x - guess.centre) / scale, np.ones(len(x))]) for x in (known, both)
+        np.column_stack([(x - learnt.mean(axis=0)) / scale, np.ones(len(x))]) for x in (known, both)
     )
-    log_guess = proposal.log_density(guess, both)
+    log_guess = guess.log_density(both)
     for order in orders[1:]:
         moved = engine.coordinates(
             permuted(model, {name: x[probes] for name, x in values.items()}, order)
         )[0]
         log_guess = np.logaddexp(
-            log_guess, proposal.log_density(guess, everywhere @ np.linalg.lstsq(basis, moved)[0])
+            log_guess, guess.log_density(everywhere @ np.linalg.lstsq(basis, moved)[0])
         )
-    log_ratio = (
-        engine.log_posterior(both, {name: x[0] for name, x in values.items()})
-        - log_guess
-        + np.log(len(orders))
-    )
+    density = Density.of(engine).safe_at({name: x[:1] for name, x in values.items()})
+    log_ratio = density.at(both).log_density - log_guess + np.log(len(orders))
     return _bridge(log_ratio[:-count].reshape(ours.shape[:2]), log_ratio[-count:])
+
+
+def _guess(posterior: Posterior, points: Float[np.ndarray, "draw size"]) -> Mixture:
+    """A t for each mode, fitted to the first half of every chain's draws."""
+    stats = posterior.sample_stats
+    mode = np.zeros(len(points))
+    if "mode" in stats:
+        mode = stats["mode"].to_numpy()[:, : stats.sizes["draw"] // 2].ravel()
+    groups = [points[mode == number] for number in np.unique(mode)]
+    groups = [own for own in groups if len(np.unique(own, axis=0)) > 3 * points.shape[1]] or [
+        points
+    ]
+    scales = [np.atleast_2d(np.cov(own.T)) * (DEGREES - 1) / DEGREES for own in groups]
+    weights = np.array([len(own) for own in groups], float)
+    centres = np.array([own.mean(axis=0) for own in groups])
+    return Mixture.of(weights, centres, np.linalg.cholesky(scales))
 
 
 def _bridge(ours: Float[np.ndarray, "chain draw"], theirs: Float[np.ndarray, " draw"]) -> Evidence:

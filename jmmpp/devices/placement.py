@@ -1,33 +1,34 @@
 """Where the data live while chains run: on one device."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import Leaf, cast
 from ..batch import padding
 from ..batch.batch import Batch, Groups
 from ..batch.encoding import Encoding
+from ..batch.tiers import Tiers, tiers_of
 from ..cache.programs import Kept
 from ..lanes.filter import Grid
+from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import ALONE, Shards
-from ..sampler.sweep import GibbsState
-from ..sampler.trace import Chunk
 from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
 
 
 @functools.cache
-def _program(function: Callable[..., Any], brief: bool) -> Kept:
-    return Kept(function, ("kernel",), for_sweeps(brief))
+def _compiled(function: Callable[..., Any], brief: bool) -> Kept:
+    return Kept(function, ("program",), for_sweeps(brief))
 
 
 def anonymous(batch: Batch) -> Batch:
@@ -56,33 +57,68 @@ def scales_of(batch: Batch) -> Batch:
     )
 
 
+def for_integrals(scales: Batch, tiers: Tiers) -> Batch:
+    """All that a kernel reads if it integrates the frailties out."""
+    tiers = dataclasses.replace(tiers, batch=anonymous(tiers.batch), cells=anonymous(tiers.cells))
+    return dataclasses.replace(anonymous(scales), tiers=tiers)
+
+
 class Placement:
     """A batch on one device, in one of a few shapes."""
 
     shards: Shards = ALONE
     peers = Peers()
-    brief = False
-    """Whether so few sweeps will be made that compiling them matters most."""
-    is_whole = True
-    """Whether one device holds every subject."""
 
     def __init__(
         self, model: Model, batch: Batch, dtype: np.dtype, device: jax.Device | None = None
     ) -> None:
-        batch = dataclasses.replace(batch, tiers=None)  # No sweep reads them.
-        device = device or default_device()  # The chains' threads would not see the caller's.
-        self.dtype, self.scales, self.device = dtype, scales_of(batch), device
-        self.local = batch
+        self.local = dataclasses.replace(batch, tiers=None)
         """This process's subjects, on the host."""
         self.local_subjects = batch.n_subjects
-        with jax.enable_x64(dtype == np.float64), jax.default_device(device):
+        self.dtype = dtype
+        self.scales = scales_of(self.local)
+        self._model = model
+        self._device = device or default_device()  # The chains' threads would not see the caller's.
+        with self._placing():
             self.threads = on_cpu()
             """Whether each chain gets a thread. A GPU does better with all in one kernel."""
             self.vectorised = not self.threads
-            batch = padding.rounded(batch, model.chain.living)
-            self.rows, self._record_row = batch.grid.size, batch.record_row
-            hints = np.full(self.rows, -1, np.int8)
-            self._batch = cast(with_hints(anonymous(batch), hints), dtype)
+            padded = padding.rounded(self.local, model.chain.living)
+            self.rows = padded.grid.size
+            self._record_row = padded.record_row
+            self._no_hints = np.full(self.rows, -1, np.int8)
+            self._batch = cast(with_hints(anonymous(padded), self._no_hints), dtype)
+
+    @contextlib.contextmanager
+    def _placing(self) -> Iterator[None]:
+        """JAX's float64 switch is local to a thread and a block, so nothing global changes."""
+        with jax.enable_x64(self.dtype == np.float64), jax.default_device(self._device):
+            yield
+
+    def _put(self, x: np.ndarray) -> jax.Array:
+        return cast(x, self.dtype)
+
+    def _tiered(self) -> Batch:
+        return for_integrals(self.scales, tiers_of(self._model, self.local, merged=True))
+
+    @functools.cached_property
+    def _for_integrals(self) -> Batch:
+        with self._placing():
+            return jax.tree.map(self._put, self._tiered())
+
+    def batch(self, integrating: bool, hints: Int[np.ndarray, " records"] | None = None) -> Batch:
+        """On its devices: for sweeps, which may lean towards some states, or for integrals."""
+        if integrating:
+            return self._for_integrals
+        if hints is None:
+            return self._batch
+        with self._placing():
+            placed = self._put(scattered(self._no_hints, self._record_row, hints))
+        return with_hints(self._batch, placed)
+
+    def own_subjects(self, x: Float[np.ndarray, "*chain padded"]) -> np.ndarray:
+        """Less the subjects that are padding."""
+        return x[..., : self.local_subjects]
 
     def widened(self, state: GibbsState) -> GibbsState:
         """With frailties for the subjects that are padding, which nothing else depends on."""
@@ -91,28 +127,28 @@ class Placement:
         own = np.minimum(np.arange(self._batch.n_subjects), self.local_subjects - 1)
         return state._replace(frailty={kind: z[..., own] for kind, z in state.frailty.items()})
 
+    def resident(self, tree: PyTree) -> PyTree:
+        """Inputs that many calls will share."""
+        with self._placing():
+            return cast(tree, self.dtype)
+
     def run(
-        self,
-        function: Callable[..., Any],
-        kernel: Hashable,
-        hints: Int[np.ndarray, " records"] | None,
-        state: PyTree,
-        rest: tuple[PyTree, ...],
-    ) -> PyTree:
-        """``function(kernel, batch, state, *rest)``, compiled, as NumPy arrays."""
-        batch, count = self._batch, self.local_subjects
-        state = self.widened(state) if isinstance(state, GibbsState) else state
-        with jax.default_device(self.device):
-            if hints is not None:
-                placed = np.full(self.rows, -1, np.int8)
-                placed[self._record_row] = hints
-                batch = with_hints(batch, jax.device_put(placed))
-            result = jax.device_get(_program(function, self.brief)(kernel, batch, state, *rest))
-        if not isinstance(result, Chunk):
-            return result
-        frailty = {kind: z[..., :count] for kind, z in result.state.frailty.items()}
-        each = result.log_likelihood[..., :count]
-        return Chunk(result.state._replace(frailty=frailty), result.trace, each)
+        self, chunk: Callable[..., Any], program: Any, batch: Batch, state: GibbsState, rest: PyTree
+    ) -> tuple[GibbsState, PyTree, Float[Array, "*chain term"]]:
+        """``chunk(program, batch, state, rest)``, compiled."""
+        with self._placing():
+            return _compiled(chunk, program.brief)(program, batch, self.widened(state), rest)
+
+    def fetch(self, x: Array) -> np.ndarray:
+        """This process's part of a result."""
+        return np.asarray(x)
+
+
+def scattered(blank: np.ndarray, where: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A copy of `blank`, with these values at these flat places."""
+    filled = blank.copy()
+    filled.reshape(-1)[where] = values
+    return filled
 
 
 def with_hints(batch: Batch, hints: Leaf) -> Batch:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from ..aliases import Devices
 from ..arrays import stack
@@ -17,17 +17,17 @@ from ..batch.bands import Bands
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding, describe_encoding, read_encoding
 from ..batch.packing import pack_histories
+from ..batch.tier_padding import common_tiers
 from ..data.histories import Histories
 from ..errors import InputError
 from ..formula import pooled_state
+from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import Shards
-from ..sampler.sweep import GibbsState
-from ..sampler.trace import Chunk
 from ..xla.options import compiled
 from .peers import Peers
-from .placement import Placement, scales_of, with_hints
+from .placement import Placement, for_integrals, scales_of, scattered, with_hints
 
 _AXIS = "subjects"
 _SPLIT, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
@@ -144,19 +144,18 @@ def split_batches(
 
 
 @functools.cache
-def _over_mesh(function: Callable[..., Any], mesh: Mesh, kernel: Hashable, is_chain: bool) -> Any:
-    def local(batch: Batch, state: PyTree, rest: tuple[PyTree, ...]) -> PyTree:
-        return function(kernel, jax.tree.map(lambda x: x[0], batch), state, *rest)
+def _over_mesh(chunk: Callable[..., Any], mesh: Mesh, program: Hashable) -> Any:
+    def local(batch: Batch, state: GibbsState, rest: PyTree) -> PyTree:
+        return chunk(program, jax.tree.map(lambda x: x[0], batch), state, rest)
 
     specs: Any = (_REPLICATED, _SPLIT, _REPLICATED)
-    state: Any = GibbsState(*specs) if is_chain else _REPLICATED
-    result = Chunk(state, *specs[:2]) if is_chain else _REPLICATED
+    state: Any = GibbsState(*specs)
     return compiled(
         jax.shard_map(
             local,
             mesh=mesh,
             in_specs=(_SPLIT, state, _REPLICATED),
-            out_specs=result,
+            out_specs=(state, _REPLICATED, _SPLIT),
             check_vma=False,
         ),
         mesh.devices.flat[0].platform == "cpu",
@@ -167,7 +166,7 @@ class Spread(Placement):
     """This process's subjects, in runs of equal rows on its own devices. Chains take turns."""
 
     shards = Shards(_AXIS)
-    threads = vectorised = is_whole = False
+    threads = vectorised = False
 
     def __init__(
         self,
@@ -185,10 +184,13 @@ class Spread(Placement):
         self.rows = sum(peers.gather(local.grid.size))
         self._mesh = Mesh(np.array(devices), (_AXIS,))
         self._local = [device for device in devices if device.process_index == jax.process_index()]
-        self.local, self.device = local, self._local[0]
+        self.local = local
+        self._model = model
+        self._device = self._local[0]
         batches, records = split_batches(
             model, histories, local.encoding, self.scales, len(self._local), peers
         )
+        self._batches = batches
         size = batches[0].grid.size
         self._record_row = np.concatenate(
             [
@@ -199,9 +201,9 @@ class Spread(Placement):
         self._present = np.concatenate([batch.subjects.present for batch in batches])
         self._no_hints = np.full((len(batches), size), -1, np.int8)
         with jax.enable_x64(dtype == np.float64):
-            self._batch = jax.tree.map(self._split, with_hints(stack(batches), self._no_hints))
+            self._batch = jax.tree.map(self._put, with_hints(stack(batches), self._no_hints))
 
-    def _split(self, x: np.ndarray) -> jax.Array:
+    def _put(self, x: np.ndarray) -> jax.Array:
         x = x.astype(self.dtype) if x.dtype.kind == "f" else x
         pieces = [
             jax.device_put(piece, device)
@@ -212,44 +214,29 @@ class Spread(Placement):
             shape, NamedSharding(self._mesh, _SPLIT), pieces
         )
 
-    def _fetch(self, x: jax.Array) -> np.ndarray:
+    def fetch(self, x: jax.Array) -> np.ndarray:
         pieces = {shard.device: shard.data for shard in x.addressable_shards}
         if x.sharding.is_fully_replicated:
             return np.asarray(pieces[self._local[0]])
         return np.concatenate([pieces[device] for device in self._local])
 
+    def _tiered(self) -> Batch:
+        found = common_tiers(self._model, self._batches, self.peers.gather)
+        return stack([for_integrals(self.scales, tiers) for tiers in found])
+
+    def own_subjects(self, x: Float[np.ndarray, " padded"]) -> np.ndarray:
+        return x[self._present]
+
+    def widened(self, state: GibbsState) -> GibbsState:
+        ones = np.ones(len(self._present), self.dtype)
+        frailty = {kind: scattered(ones, self._present, z) for kind, z in state.frailty.items()}
+        return state._replace(frailty=jax.tree.map(self._put, frailty))
+
+    def resident(self, tree: PyTree) -> PyTree:
+        return tree
+
     def run(
-        self,
-        function: Callable[..., Any],
-        kernel: Hashable,
-        hints: np.ndarray | None,
-        state: PyTree,
-        rest: tuple[PyTree, ...],
-    ) -> PyTree:
-        batch, is_chain = self._batch, isinstance(state, GibbsState)
-        if hints is not None:
-            batch = with_hints(
-                batch, self._split(_scattered(self._no_hints, self._record_row, hints))
-            )
-        if is_chain:
-            ones = np.ones(len(self._present), self.dtype)
-            state = state._replace(
-                frailty={
-                    kind: self._split(_scattered(ones, self._present, z))
-                    for kind, z in state.frailty.items()
-                }
-            )
-        result = jax.tree.map(
-            self._fetch, _over_mesh(function, self._mesh, kernel, is_chain)(batch, state, rest)
-        )
-        if not is_chain:
-            return result
-        state, trace, each = result
-        frailty = {kind: z[self._present] for kind, z in state.frailty.items()}
-        return Chunk(state._replace(frailty=frailty), trace, each[self._present])
-
-
-def _scattered(blank: np.ndarray, where: np.ndarray, values: np.ndarray) -> np.ndarray:
-    filled = blank.copy()
-    filled.reshape(-1)[where] = values
-    return filled
+        self, chunk: Callable[..., Any], program: Any, batch: Batch, state: GibbsState, rest: PyTree
+    ) -> tuple[GibbsState, PyTree, Float[jax.Array, " term"]]:
+        with self._placing():
+            return _over_mesh(chunk, self._mesh, program)(batch, self.widened(state), rest)

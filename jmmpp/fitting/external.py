@@ -9,28 +9,28 @@ from jaxtyping import ArrayLike, Float
 
 from ..aliases import Devices
 from ..arguments import checked
-from ..arrays import stack
+from ..arrays import stack, unstack
 from ..batch.tier_padding import with_common_tiers
 from ..batch.tiers import with_tiers
+from ..chains.density import Density
 from ..chains.engine import Engine
+from ..chains.plan import Plan
 from ..chains.progress import Progress
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL, Settings
-from ..chains.starts import neutral_values
+from ..chains.trace import Trace
 from ..data.cohort import Cohort, histories_of
 from ..devices.spread import chosen_devices, split_batches
 from ..errors import InputError
 from ..likelihood.density import AXIS, LogDensity
 from ..model.model import Model
 from ..model.params import Params
-from ..posterior.posterior import Posterior
-from ..sampler.trace import Trace, Values, placed
 from .job import Job, prepare
 from .result import Fit
 
 _STARTS = 8
-_WATCHED, _SETTLING = 20, 3
-"""The draws of a chain from which Gibbs sweeps count the states' visits, and the sweeps."""
+_CHECKED = 20
+"""The draws of a chain at which the likelihood must be finite."""
 
 
 @checked
@@ -58,23 +58,17 @@ def log_density(model: Model, cohort: Cohort, *, devices: Devices = None) -> Log
         parts = split_batches(model, histories, encoding, placement.scales, len(chosen), peers)[0]
         batch, mesh = stack(with_common_tiers(model, parts)), Mesh(np.array(chosen), (AXIS,))
     engine = Engine(model, placement, job.spec.prior_tables)
-    fixed = Params(_fixed_values(engine))
+    fixed = Params(engine.typical)
     starts = functools.cache(functools.partial(_starts, job, engine))
     return LogDensity(batch, placement.scales, job.spec.prior_tables, fixed, model, mesh, starts)
-
-
-def _fixed_values(engine: Engine) -> Values:
-    """Parameters whose fixed elements have their values."""
-    engine.hold_shapes(True)
-    return dict(engine.start(neutral_values(engine, 1.0), 0).position.items())
 
 
 def _starts(job: Job, engine: Engine) -> Float[np.ndarray, "start size"]:
     def search() -> np.ndarray:
         if not engine.size:
             return np.zeros((1, 0))
-        states = job.begin(engine, Progress(False)).states
-        values = stack([dict(state.position.items()) for state in states])
+        starts = job.warmup(engine, Progress(False)).starts(_STARTS) or job.refuse(engine)
+        values = stack(starts)
         return engine.coordinates(job.spec.symmetry.relabel(values))[0]
 
     # A thread of its own is outside any `jit` or `vmap` that the caller is in.
@@ -104,10 +98,7 @@ def from_draws(model: Model, cohort: Cohort, positions: Float[ArrayLike, "chain 
         )
     if not size:
         return Fit(job.finish(False, None))
-    flat, log_prior = engine.unpacked(points.reshape(-1, size), _fixed_values(engine))
-    values = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in flat.items()}
-    run = _watched(job.settings, engine, values, points, log_prior.reshape(chains, draws))
-    return Fit(job.concluded(Posterior(job.spec, run, cohort), engine))
+    return Fit(job.concluded(_run_of(job.settings, engine, points), engine))
 
 
 def _as_points(positions: ArrayLike) -> Float[np.ndarray, "chain draw size"]:
@@ -135,28 +126,23 @@ def _refuse_draws(is_bad: np.ndarray, problem: str) -> None:
         )
 
 
-def _watched(
-    settings: Settings, engine: Engine, values: Values, points: np.ndarray, log_prior: np.ndarray
+def _run_of(
+    settings: Settings, engine: Engine, points: Float[np.ndarray, "chain draw size"]
 ) -> Run:
-    """A run with these draws. Its statistics are taken at a few, and held until the next."""
-    chains, draws = log_prior.shape
-    chosen = np.unique(np.linspace(0, draws - 1, _WATCHED).astype(int))
-    first = {name: x[0, 0] for name, x in values.items()}
-    density = engine.log_posterior(np.concatenate(points[:, chosen]), first).reshape(chains, -1)
-    is_impossible = ~np.isfinite(log_prior)
-    is_impossible[:, chosen] |= ~np.isfinite(density)
+    """A run with these draws. Their likelihood is found at a few."""
+    chains, draws, size = points.shape
+    flat, log_prior = engine.unpacked(points.reshape(-1, size))
+    values = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in flat.items()}
+    chosen = np.unique(np.linspace(0, draws - 1, _CHECKED).astype(int))
+    some = {name: np.concatenate(x[:, chosen]) for name, x in values.items()}
+    density = Density.of(engine, chains=chains).safe_at({name: x[:1] for name, x in some.items()})
+    log_likelihood = density.log_likelihood(some).reshape(chains, -1)
+    is_impossible = ~np.isfinite(log_prior).reshape(chains, draws)
+    is_impossible[:, chosen] |= ~np.isfinite(log_likelihood)
     _refuse_draws(is_impossible, "have no posterior density")
 
-    sources = settings.seed_for(0).generate_state(2 * chains).reshape(-1, 2)
-    states, seen = [engine.start(first, 0)] * chains, []
-    for draw in chosen:
-        own = placed(states, {name: x[:, draw] for name, x in values.items()})
-        states, trace = engine.advance(own, sources, _SETTLING * draw, _SETTLING)
-        seen.append({name: trace.stats[name][:, -1] for name in ("fewest_visits", "idle_share")})
-    stats = {name: x.T for name, x in stack(seen).items()}
-    stats["log_likelihood"] = density - log_prior[:, chosen]
     latest = np.searchsorted(chosen, np.arange(draws), side="right") - 1
-    trace = Trace(values, {name: x[:, latest] for name, x in stats.items()})
-    return Run(
-        settings, placed(states, {name: x[:, -1] for name, x in values.items()}), trace, draws
-    )
+    trace = Trace(values, {"log_likelihood": log_likelihood[:, latest]})
+    ends = unstack({name: x[:, -1] for name, x in values.items()})
+    plan = Plan((), ("The draws are another sampler's.",), 0)
+    return Run(settings, plan, [engine.start(end, None) for end in ends], trace, draws)

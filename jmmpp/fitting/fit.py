@@ -44,15 +44,15 @@ def fit(
         Per chain, after warm-up. None takes 1,000, and then more while R-hat is
         over 1.01 or ESS under 400, up to 20,000.
     warmup
-        Sweeps per chain that are discarded.
+        Sweeps per chain that are discarded. Chains that never sweep discard at most 20 draws.
     seed
         The same seed gives the same draws.
     progress
         Whether to show a progress bar.
     sampler
-        ``"gibbs"`` is the paper's sampler. ``"marginal"`` adds an exact move on the
-        marginal likelihood, and ``"auto"`` adds it where warm-up shows that it pays.
-        With frailties, that move integrates them out and takes the place of the sweep.
+        ``"gibbs"`` is the paper's sampler. ``"marginal"`` adds Metropolis steps with the paths
+        summed out, and with frailties takes those steps alone. ``"auto"`` chooses in warm-up,
+        and `Fit.plan` says what it chose and why.
     precision
         ``"float64"`` or ``"float32"``. No global JAX setting is touched.
     checkpoint

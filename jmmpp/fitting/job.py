@@ -3,12 +3,16 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import NoReturn
 
 import jax
 import numpy as np
 
 from .. import limits
+from ..adaptation.hints import Hints
+from ..adaptation.warmup import Warmup
 from ..aliases import Devices
 from ..batch.batch import Batch
 from ..batch.calendar_end import warn_past_calendar
@@ -20,14 +24,12 @@ from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
 from ..batch.tiers import with_tiers
-from ..chains import proposal, scouting
 from ..chains.checkpoint import Keeper
 from ..chains.engine import Engine
-from ..chains.hints import Hints
+from ..chains.occupancy import watched
 from ..chains.progress import Progress
-from ..chains.run import USUAL_DRAWS, Run, begin, carry_on, standing_still
+from ..chains.run import USUAL_DRAWS, Run, carry_on
 from ..chains.settings import Settings
-from ..chains.starts import neutral_values, search
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
 from ..devices.peers import Peers
@@ -36,6 +38,7 @@ from ..devices.spread import Spread, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..likelihood.marginal import log_likelihood
 from ..model.model import Model, check_model
+from ..model.params import Params
 from ..model.states import misnamed_death
 from ..outcomes import edits
 from ..posterior import diagnostics
@@ -49,8 +52,8 @@ from . import resuming
 _MOST_DRAWS = 20_000
 _MOST_WORK = 4e9
 """Rows x sweeps x chains past which a run is not lengthened unasked: a few minutes."""
-_FRAILTY_WEIGHT, _WALK_WEIGHT = 5, 15
-"""The plain sweeps that one with frailties counts as, without and with the random walk.
+_FRAILTY_WEIGHT = 5
+"""The plain sweeps that a draw with frailties counts as.
 
 Where subjects have few visits it costs several times more, but such models need the draws.
 """
@@ -178,32 +181,46 @@ class Job:
         return dataclasses.replace(job, spec=earlier.spec)._sample(shown, path, run)
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
-        spec, settings = self.spec, self.settings
-        placement = self.placement
-        if run is not None and run.collapsed is not None and not placement.is_whole:
-            placement = Placement(spec.model, placement.local, placement.dtype)  # Their one device.
-        engine = Engine(spec.model, placement, spec.prior_tables)
-        if settings.sampler == "marginal" and not (
-            proposal.can_move(engine) and settings.warmup >= 8
-        ):
-            raise InputError(
-                '`sampler="marginal"` needs 8 sweeps of warm-up and, on a large cohort, float64.'
-            )
+        spec = self.spec
+        engine = Engine(spec.model, self.placement, spec.prior_tables)
         if not engine.size:
-            run = standing_still(settings, engine.start(neutral_values(engine, 1), 0))
+            run = Run.standing_still(self.settings, engine.start(engine.typical, None))
             return Posterior(spec, run, self.cohort, Review(self.findings, []))
         write = functools.partial(resuming.write_checkpoint, spec)
         keep = None if checkpoint is None else Keeper(checkpoint, write)
         with Progress(shown) as progress:
-            run = run or self.begin(engine, progress)
+            warmup = self.warmup(engine, progress)
+            run = resuming.brought_up_to_date(run, engine, self._planner(engine, progress))
+            run = run or warmup.begin() or self.refuse(engine)
             wanted = functools.partial(self._wanted, progress)
-            run = carry_on(run, engine, spec.symmetry, progress, wanted, keep)
+            run = carry_on(run, engine, progress, warmup.conclude, wanted, keep)
         if keep is not None:
             keep.finish(run)
-        return self.concluded(Posterior(spec, run, self.cohort), engine)
+        return self.concluded(run, engine)
 
-    def concluded(self, posterior: Posterior, engine: Engine) -> Posterior:
+    def warmup(self, engine: Engine, progress: Progress) -> Warmup:
+        """What plans this job's run."""
+        histories = histories_of(self.cohort)
+        mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
+        given = (self.spec, self.settings, self.hints, float(mean_window) or 1.0)
+        return Warmup(engine, *given, progress.stage)
+
+    def _planner(self, engine: Engine, progress: Progress) -> Callable[[], Run]:
+        """For an older run that integrated its frailties out by a route that is gone."""
+        job = dataclasses.replace(
+            self, settings=self.settings._replace(sampler="marginal", warmup=0)
+        )
+
+        def planned() -> Run:
+            warmup = job.warmup(engine, progress)
+            run = warmup.begin() or self.refuse(engine)
+            return run if run.plan.is_final else warmup.conclude(run)
+
+        return planned
+
+    def concluded(self, run: Run, engine: Engine) -> Posterior:
         """Check a finished run, and warn of what is found."""
+        posterior = Posterior(self.spec, watched(run, engine), self.cohort)
         try:
             found = review(
                 engine,
@@ -226,26 +243,13 @@ class Job:
                 warn(finding.text, ModelWarning)
         return posterior
 
-    def begin(self, engine: Engine, progress: Progress) -> Run:
-        """Search for the chains' starts."""
+    def refuse(self, engine: Engine) -> NoReturn:
+        """Say why no guess had a finite likelihood."""
         histories = histories_of(self.cohort)
-        mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
-        neutral = neutral_values(engine, float(mean_window) or 1.0)
-        engine.hold_shapes(scouting.is_sure(engine, self.settings, neutral))
-        states = search(
-            engine,
-            self.hints,
-            self.spec.symmetry,
-            neutral,
-            self.settings,
-            lambda: progress.stage("Finding starts"),
-        )
-        if states is not None:
-            return begin(self.settings, states)
         with jax.enable_x64(engine.dtype == np.float64):
             batch = with_tiers(self.spec.model, self.placement.local)
             impossible = ~np.isfinite(
-                log_likelihood(self.spec.model, engine.start(neutral, 0).position, batch)
+                log_likelihood(self.spec.model, Params(engine.typical), batch)
             )
         if impossible.any():
             raise feasibility.impossible(histories, impossible)
@@ -260,19 +264,14 @@ class Job:
         """
         work = self.placement.rows * self.settings.chains * (self.spec.model.chain.living / 2) ** 2
         if self.spec.model.frailty:
-            tuning = run.states[0].tuning
-            work *= _WALK_WEIGHT if tuning and tuning.walk is not None else _FRAILTY_WEIGHT
-        if run.collapsed is not None:  # Its steps are worth many sweeps, and its cost was weighed.
-            work = self.placement.rows * self.settings.chains * _FRAILTY_WEIGHT
+            work *= _FRAILTY_WEIGHT
         most = min(_MOST_DRAWS, int(_MOST_WORK / work))
         if self.settings.draws is not None or run.target >= most:
             return run.target
-        summary = Posterior(self.spec, run, None).summary
-        more = (
-            run.target
-            if diagnostics.is_good(summary)
-            else diagnostics.draws_needed(summary, run.target)
-        )
+        posterior = Posterior(self.spec, run, None)
+        summary = posterior.summary
+        is_done = diagnostics.is_good(summary) or posterior.separation is not None
+        more = run.target if is_done else diagnostics.draws_needed(summary, run.target)
         if more > run.target:
             progress.waiting_for(str(summary["ess"].fillna(0).idxmin()))
         return int(self.placement.peers.agree(np.asarray(min(more, most))))

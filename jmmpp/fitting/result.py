@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..aliases import Devices
 from ..arguments import checked_methods
+from ..chains.plan import Plan
 from ..chains.settings import EXTERNAL
 from ..checking import exports
 from ..data.cohort import Cohort
@@ -53,15 +54,21 @@ class Fit(Questions, Displayed):
 
     @property
     def sample_stats(self) -> xr.Dataset:
-        """Per sweep: how NUTS and the marginal move went, and how near a state came to empty.
+        """Per draw: how the kernels went, and how near a state came to empty.
 
         `fewest_visits` are those of the state with fewest. `idle_share` is the least share
-        of the time that a state with under 3 visits holds, or 1 if there is none. Chains with
-        the frailties summed out renew those two at every 50th draw, and their other statistics,
-        `diverging` among them, are of the HMC that makes their proposals.
-        After `from_draws` there are only those two, renewed at 20 draws of each chain.
+        of the time that a state with under 3 visits holds, or 1 if there is none. Where no sweep
+        makes the draws, those two are renewed at every 50th, and past 1,000 at every 500th.
+        `move_acceptance` is the share of Metropolis steps that moved. `diverging`,
+        `acceptance_rate`, `step_size` and `n_steps` are of NUTS or, with no sweep, of those steps.
+        `mode` counts from 1, and is there if the `plan` has several.
         """
         return self._posterior.sample_stats
+
+    @property
+    def plan(self) -> Plan:
+        """Which kernels made the draws and why, and the modes that were found."""
+        return self._posterior.run.plan
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """A row for each element that was sampled.

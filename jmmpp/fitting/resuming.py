@@ -1,16 +1,21 @@
 """Checkpoints, and which earlier run a job carries on."""
 
+import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 
+from ..chains.engine import Engine
 from ..chains.run import Run
 from ..chains.settings import Settings
 from ..data.table import column_key
 from ..errors import InputError, ModelWarning, warn
 from ..formula import columns_of
+from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..outcomes.edits import edited
 from ..posterior.posterior import Posterior, Specification
 from ..storage.atomic import check_writable, clear_stale
 from ..storage.files import load, save
+from ..storage.runs import RETIRED_WALK
 
 
 def check_resumable(spec: Specification, settings: Settings, saved: Posterior, what: str) -> None:
@@ -50,6 +55,35 @@ def warn_of_held_time(spec: Specification) -> None:
                     "rates, and its answers still do. Fit again for rates that follow the clock.",
                     ModelWarning,
                 )
+
+
+def brought_up_to_date(run: Run | None, engine: Engine, planned: Callable[[], Run]) -> Run | None:
+    """A run that was saved before format 6, as today's kernels can carry it on.
+
+    Parameters
+    ----------
+    planned
+        Gives a fresh run on the Metropolis kernel.
+
+    Returns
+    -------
+    None if it must start afresh, which loses only warm-up.
+    """
+    if run is None:
+        return None
+    if RETIRED_WALK in run.plan.reasons:
+        warn(f"{RETIRED_WALK} Further draws are by Gibbs sweeps alone. A new fit may mix better.")
+    if METROPOLIS in run.plan.kernels and run.proposal is None:
+        fresh = planned()
+        plan = dataclasses.replace(fresh.plan, warmup=run.plan.warmup)
+        plan = dataclasses.replace(plan, reasons=(*run.plan.reasons, *fresh.plan.reasons[1:]))
+        return dataclasses.replace(
+            fresh, settings=run.settings, plan=plan, trace=run.trace, target=run.target
+        )
+    lacks_nuts = run.states[0].tuning is None and engine.model.multipliers
+    if GIBBS in run.plan.kernels and lacks_nuts and run.sweeps <= run.plan.warmup:
+        return None
+    return run
 
 
 def write_checkpoint(spec: Specification, path: Path, run: Run) -> None:

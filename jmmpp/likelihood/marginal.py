@@ -1,5 +1,6 @@
 """`log_likelihood`: the marginal likelihood, with the hidden paths summed out."""
 
+import dataclasses
 import functools
 
 import jax
@@ -8,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..arguments import checked
+from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.tiers import Tiers
 from ..cache.programs import kept
 from ..model.model import Model
 from ..model.params import Params
-from ..quadrature.arithmetic import IN_LOGS
+from ..quadrature.arithmetic import IN_LOGS, PLAIN
 from ..quadrature.gradient import gradient
 from ..quadrature.integral import integrate
 from ..quadrature.nodes import Nodes, QuadratureGrid, place
@@ -28,6 +30,19 @@ from ..xla.logspace import exact_infinity
 
 _MOST_LEVELS = 2048
 """Nodes of a level. Any more, and one wild proposal would stall a user's sampler."""
+_MOST_LEVELS_IN_FITS = 2**16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Quadrature:
+    """How a fit integrates the frailties out. Unlike a user's sampler, it can check its choices."""
+
+    grid: QuadratureGrid = dataclasses.field(default_factory=QuadratureGrid)
+    in_logs: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Ordinary numbers are several times as quick, but can underflow."""
+    slack: Float[Leaf, ""] | float = 0.0
+    """See `recursion.forward`."""
 
 
 @checked
@@ -68,6 +83,16 @@ def compiled_log_likelihood(
         return exact_infinity(conditional(model, params, batch, frailty))
     nodes = place(model, params, batch.tiers, QuadratureGrid(), _MOST_LEVELS)
     return exact_infinity(_integrated(model, (params, manual.like(nodes, params)), batch.tiers))
+
+
+def integrated(
+    model: Model, params: Params, tiers: Tiers, quadrature: Quadrature
+) -> Float[Array, " subjects"]:
+    """The integral of `log_likelihood` by a given `quadrature`, with no gradient."""
+    nodes = place(model, params, tiers, quadrature.grid, _MOST_LEVELS_IN_FITS)
+    how = IN_LOGS if quadrature.in_logs else PLAIN
+    source = jnp.zeros(2, jnp.uint32)
+    return integrate(how, model, params, tiers, nodes, Reader(), quadrature.slack, source)[0]
 
 
 def _integral(model: Model, point: tuple[Params, Nodes], tiers: Tiers) -> Array:

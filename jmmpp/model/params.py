@@ -10,7 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from ..arrays import Leaf
 from ..errors import InputError, suggest
+
+Values = dict[str, Leaf]
+"""Parameters by name, perhaps with leading axes of draws."""
 
 
 class Parameter(NamedTuple):

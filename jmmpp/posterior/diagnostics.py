@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import listing
+from ..mcmc.cycle import FEW_VISITS
 from ..model.model import Model
 from ..model.rates import frailty_parameter
-from ..sampler.trace import FEW_VISITS
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""
@@ -35,7 +35,8 @@ def draws_needed(summary: pd.DataFrame, draws: int) -> int:
 def _share_with_an_empty_state(stats: xr.Dataset) -> float:
     """A state that lasts but gives no visits is not empty. Format 1 kept only the visits."""
     if "idle_share" in stats:
-        return float((stats["idle_share"] < _LITTLE_TIME).sum() / stats["idle_share"].count())
+        idle = stats["idle_share"]
+        return float((idle < _LITTLE_TIME).sum() / max(int(idle.count()), 1))
     return float((stats["fewest_visits"] < FEW_VISITS).mean()) if "fewest_visits" in stats else 0.0
 
 
@@ -135,15 +136,21 @@ def _of_mixing(
     return [f"{problem} {slowest(model, summary)} Try {more}. If that is too slow, {simpler}."]
 
 
-def _of_divergences(model: Model, diverging: xr.DataArray, collapsed: bool) -> list[str]:
-    """Collapsed chains only propose by HMC, and lose a proposal to one. Many would leave a gap."""
+def _of_divergences(diverging: xr.DataArray, by_nuts: bool) -> list[str]:
+    """A Metropolis step loses only its proposal to one. Many would leave a gap."""
     count = int(diverging.sum())
-    if count <= (_MANY_DIVERGENCES * diverging.size if collapsed else 0):
-        return []
-    return [
-        f"{'HMC' if collapsed else 'NUTS'} diverged in {count:,} of {diverging.size:,} draws, "
-        "which can bias its parameters. Try a longer `warmup=`, or firmer priors."
-    ]
+    share = f"{count:,} of {diverging.size:,} draws"
+    if by_nuts and count:
+        return [
+            f"NUTS diverged in {share}, which can bias its parameters. Try a longer `warmup=`, or "
+            "firmer priors."
+        ]
+    if count > _MANY_DIVERGENCES * diverging.size:
+        return [
+            f"The likelihood could not be computed at a proposal in {share}, so part of the "
+            'posterior may be missing. Try firmer priors, or `sampler="gibbs"`.'
+        ]
+    return []
 
 
 def problems(
@@ -155,7 +162,8 @@ def problems(
     *,
     states_known: bool = False,
     gave_up: bool = False,
-    collapsed: bool = False,
+    by_nuts: bool = True,
+    separation: str | None = None,
     external: bool = False,
 ) -> list[str]:
     """One sentence or two for each reason to doubt the draws.
@@ -166,14 +174,17 @@ def problems(
         Whether the records name the states, so that there can be no fewer.
     gave_up
         Whether the run chose its own length, so that missing the aim means it hit its limit.
-    collapsed
-        Whether the chains ran with the frailties summed out.
+    by_nuts
+        Whether any divergences are those of NUTS.
+    separation
+        The warning of separate modes, if there is one. It takes the place of advice on draws.
     external
         Whether the draws are another sampler's, which this package cannot extend.
     """
     found = _of_mixing(model, summary, posterior.sizes["draw"], states_known, gave_up, external)
+    found = found if separation is None else [separation]
     if "diverging" in stats:
-        found += _of_divergences(model, stats["diverging"], collapsed)
+        found += _of_divergences(stats["diverging"], by_nuts)
     if len(model.states.names) > 1 and (empty := _share_with_an_empty_state(stats)) > 0.25:
         remedy = "The data may hold fewer states than the model: try one fewer, and jm.compare."
         found.append(

@@ -10,14 +10,15 @@ import xarray as xr
 from ..advice import influence
 from ..batch.encoding import Encoding
 from ..chains.labels import Symmetry
-from ..chains.run import Run, relabelled
+from ..chains.run import Run
 from ..chains.settings import EXTERNAL
 from ..data.cohort import Cohort
 from ..errors import ArgumentError, Finding, InputError
+from ..mcmc.cycle import GIBBS
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.default_priors import PriorTables
-from . import diagnostics, tables
+from . import diagnostics, separation, tables
 from .review import Review
 
 
@@ -74,7 +75,7 @@ class Posterior:
         """After warm-up, and relabelled."""
         if self.known_draws is not None:
             return self.known_draws
-        draws = relabelled(self.spec.symmetry, self.run.kept.draws)
+        draws = self.spec.symmetry.relabel_chains(self.run.kept.draws)
         return tables.to_dataset(self.model, self.spec.encoding, draws)
 
     @functools.cached_property
@@ -110,6 +111,12 @@ class Posterior:
         prior = influence.finding(self.model, self.elements, self.prior_influence, ties_kept)
         return [*filter(None, [prior]), *(self.review.findings if self.review else [])]
 
+    @functools.cached_property
+    def separation(self) -> str | None:
+        """A warning, if the chains are in modes that they do not cross between."""
+        draws = tables.free_columns(self.draws, self.spec.prior_tables)[1]
+        return separation.problem(self.run.plan, self.sample_stats, self.summary, draws)
+
     @property
     def problems(self) -> list[str]:
         """Reasons to doubt the chains."""
@@ -121,7 +128,8 @@ class Posterior:
             self.run.settings.precision,
             states_known=self.spec.states_known,
             gave_up=self.run.settings.draws is None,
-            collapsed=self.run.collapsed is not None,
+            by_nuts=GIBBS in self.run.plan.kernels,
+            separation=self.separation,
             external=self.run.settings.sampler == EXTERNAL,
         )
         return found + diagnostics.of_quadrature(self.quadrature_error, self.summary)
@@ -144,13 +152,8 @@ class Posterior:
     def facts(self) -> dict[str, str]:
         """A few lines on the run, by label."""
         sizes, settings = self.draws.sizes, self.run.settings
-        moves = (
-            "Gibbs"
-            + " with NUTS" * (self.run.states[0].tuning is not None)
-            + " and a marginal move" * ("move_acceptance" in self.run.trace.stats)
-        )
-        moves = moves if self.run.collapsed is None else "paths and frailties summed out"
-        origin = f"after {settings.warmup:,} of warm-up ({moves}, seed {settings.seed})"
+        plan = self.run.plan
+        origin = f"after {plan.warmup:,} of warm-up (seed {settings.seed}), each {plan.each_draw}"
         origin = "from another sampler" if settings.sampler == EXTERNAL else origin
         facts = {
             "States": ", ".join(self.model.states.all_names),
@@ -158,6 +161,8 @@ class Posterior:
             "Draws": f"{sizes['chain']} x {sizes['draw']:,} {origin}",
             "Rates are per": (self.spec.unit or "unit of the time column").removesuffix("s"),
         }
+        if len(plan.modes) > 1:
+            facts["Modes"] = f"{len(plan.modes)}, which fit.plan describes"
         if sizes["draw"] and len(self.summary):
             facts["Convergence"] = (
                 f"R-hat at most {self.summary['r_hat'].max():.3f}, ESS at least "

@@ -1,6 +1,5 @@
 """The checks of a finished run that need its records, made while its sweep is still compiled."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,16 +8,17 @@ import xarray as xr
 
 from ..advice import curve_gap, influence, regular, unequal
 from ..advice.unseen import unseen_subjects
+from ..arrays import stack
 from ..batch import coarse_times
 from ..batch.encoding import Encoding
+from ..chains.density import Density
 from ..chains.engine import Engine
-from ..chains.grid import error_of
 from ..chains.run import Run
 from ..data.histories import Histories
 from ..errors import Finding
 from ..model.model import Model
+from ..model.params import Values
 from ..quadrature.nodes import QuadratureGrid
-from ..sampler.trace import Values
 from .tables import central, flattened
 
 UNCHECKED = "no checks"
@@ -79,14 +79,17 @@ def review(
 ) -> Review:
     """Add to the findings that were `known` before the run."""
     model, peers = engine.model, engine.placement.peers
-    each_subject = functools.partial(engine.by_subject, run.states)
+    density = Density.of(engine, run.route, len(run.states)) if model.frailty else None
+
+    def each_subject(values: Mapping[str, np.ndarray]) -> np.ndarray:
+        if density is None:
+            return engine.by_subject(run.states, dict(values))
+        return density.by_subject(dict(values))
 
     def total(values: Mapping[str, np.ndarray]) -> float:
-        return float(np.nan_to_num(peers.total(each_subject(values).sum()), nan=-np.inf))
-
-    def marginal(values: Mapping[str, np.ndarray]) -> float:
-        point, log_prior = engine.coordinates({name: x[None] for name, x in values.items()})
-        return float(peers.agree(engine.log_posterior(point, dict(values)) - log_prior)[0])
+        if density is None:
+            return float(np.nan_to_num(peers.total(each_subject(values).sum()), nan=-np.inf))
+        return float(density.on(QuadratureGrid()).log_likelihood(stack([dict(values)]))[0])
 
     # Where states are weakly told apart, the mean can lie between modes.
     candidates: list[Values] = [central(model, posterior)]
@@ -94,6 +97,7 @@ def review(
         {str(name): x.to_numpy()[chain, -1] for name, x in posterior.data_vars.items()}
         for chain in range(min(posterior.sizes["chain"], 4))
     ]
+    density = density and density.safe_at(stack(candidates[:1]))
     values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
 
     exposure = 1.0 if engine.scales.pace.exposure is None else float(engine.scales.pace.exposure[0])
@@ -107,12 +111,8 @@ def review(
     found.append(curve_gap.finding(gap, model, histories.clock.unit))
     found.append(_of_rounding(model, histories, flattened(posterior, 400), centres, exposure))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
-    held_back = influence.held_back(
-        model, elements, values, marginal if model.frailty else total, best_drawn
-    )
+    held_back = influence.held_back(model, elements, values, total, best_drawn)
     error = None
-    if run.collapsed is not None:
-        error = error_of(
-            engine, QuadratureGrid(*run.collapsed.grid), flattened(posterior, _CHECKED)
-        )
+    if run.quadrature is not None:
+        error = Density.of(engine, run.route, len(run.states)).error(flattened(posterior, _CHECKED))
     return Review([*known, *filter(None, found)], list(held_back), error)

@@ -13,8 +13,8 @@ from jaxtyping import Float
 from ..batch.encoding import Encoding
 from ..errors import InputError, check_interval
 from ..model.model import Model
+from ..model.params import Values
 from ..sampler.default_priors import PriorTables
-from ..sampler.trace import Values
 from .convergence import convergence
 
 
@@ -38,11 +38,14 @@ def to_dataset(model: Model, encoding: Encoding, draws: Values) -> xr.Dataset:
 
 def stats_dataset(stats: Values) -> xr.Dataset:
     """Per-sweep statistics, in ArviZ's names where it has them."""
-    kinds: dict[str, type] = {"diverging": bool, "n_steps": int, "fewest_visits": int}
+    kinds: dict[str, type] = {"diverging": bool, "n_steps": int, "fewest_visits": int, "mode": int}
     chains, count = stats["log_likelihood"].shape
     # A sweep's likelihood is that of the draw before, and ArviZ would take it for a pointwise one.
     kept: dict[str, Any] = {
-        name: (("chain", "draw"), x.astype(kinds.get(name, float)))
+        name: (
+            ("chain", "draw"),
+            np.nan_to_num(x).astype(kinds[name]) if name in kinds else x.astype(float),
+        )
         for name, x in stats.items()
         if name != "log_likelihood"
     }

@@ -1,4 +1,4 @@
-"""The integral as the fit and the answers call it: from the host, compiled and kept on disk.
+"""The integral as the answers call it: from the host, compiled and kept on disk.
 
 They work in ordinary numbers, which are up to five times as quick as logarithms on the benchmarks,
 until a check shows that something underflows.
@@ -15,8 +15,7 @@ from ..batch.batch import Batch
 from ..batch.tiers import Tiers, tiers_of
 from ..cache.programs import kept
 from ..model.model import Model
-from ..model.params import Params
-from ..sampler.trace import Values
+from ..model.params import Params, Values
 from ..xla import logspace, widths
 from ..xla.fusing import fusing, may_fuse
 from ..xla.options import for_sweeps

@@ -249,6 +249,7 @@ def render(
                 posterior.model._facts(),
                 ("Priors used", priors),
                 ("Fit", posterior.facts()),
+                posterior.run.plan._facts(),
             ],
             version=__version__,
         )

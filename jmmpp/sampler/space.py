@@ -75,9 +75,10 @@ class Space:
         if design is None:
             return zeros
         if self._is_coef(name):
-            return (
-                zeros.at[..., 0].set(design.at_means(params[name])) if design.intercept else zeros
-            )
+            if not design.intercept:
+                return zeros
+            is_intercept = np.broadcast_to(np.arange(zeros.shape[-1]) == 0, zeros.shape)
+            return jnp.where(is_intercept, design.at_means(params[name])[..., None], 0)
         if name in self._baselines:
             return zeros + design.at_means(params[f"{parameter.owner}_coef"])
         return zeros
@@ -117,12 +118,11 @@ class Space:
         values = dict(fixed.items())
         for name, where in self.slices.items():
             prior_table = self._prior_tables[name]
-            x = (
-                jnp.zeros(prior_table.value.size, vector.dtype)
-                .at[np.flatnonzero(free_elements(prior_table))]
-                .set(vector[where])
-            )
-            x = x.reshape(prior_table.value.shape) / self._scale(name)
+            free = free_elements(prior_table)
+            place = (np.cumsum(free) - 1).clip(0).reshape(free.shape)
+            own = vector[where]
+            x = own.reshape(free.shape) if free.all() else jnp.where(free, own[place], 0)
+            x = x / self._scale(name)
             x = x - self.shift(name, values | {name: prior_table.hold(x)})
             if prior_table.kind.support == "simplex":
                 x = jax.nn.softmax(

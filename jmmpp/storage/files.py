@@ -21,10 +21,10 @@ from ..outcomes.family import Family
 from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import Review
 from ..posterior.tables import to_dataset
-from . import descriptions, groups
+from . import descriptions, groups, runs
 from .atomic import replacing
 
-FORMAT = 5
+FORMAT = 6
 """Raise it for any change that an older `load` would misread, and keep reading the older ones."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -83,7 +83,7 @@ def save(
             {name: _storable(str(name)) for name in posterior.draws.variables if "/" in str(name)}
         ),
         "sample_stats": posterior.sample_stats,
-        "sampler": groups.write_run(posterior.run, model, frailties=records or resumable),
+        "sampler": runs.write_run(posterior.run, model, frailties=records or resumable),
     }
     if records:
         datasets["records"] = groups.write_records(
@@ -189,7 +189,7 @@ def _assemble(
     cohort = Cohort(groups.read_records(datasets["records"])) if "records" in datasets else None
     return Posterior(
         spec,
-        groups.read_run(datasets["sampler"], model),
+        runs.read_run(datasets["sampler"], model),
         cohort,
         Review.read(description.get("review")),
         to_dataset(model, encoding, draws),

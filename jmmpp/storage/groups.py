@@ -1,36 +1,24 @@
-"""A run and a cohort, each as a flat dataset of arrays and a JSON description."""
+"""A cohort, as a flat dataset of arrays and a JSON description."""
 
 import json
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..arrays import stack, unstack
-from ..chains.collapsed import Collapsed
-from ..chains.run import Run
-from ..chains.settings import Settings
 from ..data import cells
 from ..data.clock import Clock
 from ..data.dates import time_zone, zone_name
 from ..data.histories import ROW_FLAGS, SUBJECT_ARRAYS, Calendar, Events, Histories
 from ..data.table import Table
 from ..frozen import nested_tuples
-from ..model.model import Model
-from ..model.params import Params
-from ..sampler.hamiltonian import Tuning
-from ..sampler.marginal import Proposal
-from ..sampler.surrogate import Frame, Surrogate
-from ..sampler.sweep import GibbsState
-from ..sampler.trace import Trace
 
 _COHORT_ARRAYS = (*SUBJECT_ARRAYS, *ROW_FLAGS)
 _EVENTS = ("visits", "changes", "earlier")
 
 
-def _dataset(arrays: dict[str, Any], description: dict[str, Any]) -> xr.Dataset:
+def as_dataset(arrays: dict[str, Any], description: dict[str, Any]) -> xr.Dataset:
     variables = {
         name: ([f"{name}_axis_{axis}" for axis in range(np.ndim(x))], x)
         for name, x in arrays.items()
@@ -38,71 +26,9 @@ def _dataset(arrays: dict[str, Any], description: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"description": json.dumps(description)})
 
 
-def _arrays(dataset: xr.Dataset) -> tuple[dict[Any, Any], dict[str, Any]]:
+def arrays_of(dataset: xr.Dataset) -> tuple[dict[Any, Any], dict[str, Any]]:
     return {name: x.to_numpy() for name, x in dataset.data_vars.items()}, json.loads(
         dataset.attrs["description"]
-    )
-
-
-def _frailty_names(model: Model) -> dict[str, str]:
-    levels = {column: f"level_{place}" for place, column in enumerate(model.levels)}
-    return {kind: f"frailty_{kind}" for kind in model.multipliers} | levels
-
-
-def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
-    """Parameters go by their place in the model, since a column's name can be anything."""
-    state = stack(run.states)
-    arrays = {f"stat_{name}": x for name, x in run.trace.stats.items()}
-    for place, name in enumerate(model.parameters):
-        arrays |= {
-            f"trace_{place}": run.trace.draws[name],
-            f"position_{place}": state.position[name],
-        }
-    if frailties:
-        names = _frailty_names(model)
-        arrays |= {names[kind]: x for kind, x in state.frailty.items()}
-    if state.tuning is not None:
-        tuning = state.tuning._replace(averaging=np.stack(state.tuning.averaging))
-        arrays |= {f"tuning_{name}": x for name, x in tuning._asdict().items() if x is not None}
-    if run.proposal is not None:
-        arrays |= {f"proposal_{name}": x for name, x in run.proposal._asdict().items()}
-    if run.collapsed is not None:
-        arrays |= {f"collapsed_{n}": x for n, x in enumerate(jax.tree.leaves(run.collapsed))}
-    return _dataset(arrays, {"settings": run.settings._asdict(), "target": run.target})
-
-
-def _collapsed(arrays: dict[str, Any]) -> Collapsed | None:
-    if not arrays:
-        return None
-    leaves = [arrays[str(place)] for place in range(len(arrays))]
-    return Collapsed(Surrogate(Frame(*leaves[:4]), *leaves[4:-2]), *leaves[-2:])
-
-
-def read_run(dataset: xr.Dataset, model: Model) -> Run:
-    """The inverse of `write_run`."""
-    arrays, description = _arrays(dataset)
-
-    def part(prefix: str) -> dict[str, Any]:
-        return {
-            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
-        }
-
-    draws, position = (
-        {name: arrays[f"{prefix}_{place}"] for place, name in enumerate(model.parameters)}
-        for prefix in ("trace", "position")
-    )
-    tuning = Tuning(**part("tuning_")) if part("tuning_") else None
-    tuning = tuning and tuning._replace(averaging=tuple(tuning.averaging))
-    frailty = {kind: arrays[name] for kind, name in _frailty_names(model).items() if name in arrays}
-    states = unstack(GibbsState(Params(position), frailty, tuning))
-    proposal = Proposal(**part("proposal_")) if part("proposal_") else None
-    return Run(
-        Settings(**description["settings"]),
-        states,
-        Trace(draws, part("stat_")),
-        description["target"],
-        proposal,
-        _collapsed(part("collapsed_")),
     )
 
 
@@ -164,12 +90,12 @@ def write_records(histories: Histories) -> xr.Dataset:
             )
         },
     }
-    return _dataset(arrays, description)
+    return as_dataset(arrays, description)
 
 
 def read_records(dataset: xr.Dataset) -> Histories:
     """The inverse of `write_records`."""
-    arrays, description = _arrays(dataset)
+    arrays, description = arrays_of(dataset)
     tables = {}
     for part, table in description["tables"].items():
         columns = {

@@ -26,7 +26,7 @@ from .target import accepted
 T = TypeVar("T")
 
 _WANTED = contextvars.ContextVar("fusing", default=False)
-_TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
+TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 """The attribute is XLA's own, so other versions do without."""
 _NEEDED = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -40,7 +40,7 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
     XLA may hand a library only matrix products, which no fused loop has. It must not fold
     a constant input into the kernel, which would leave that input unread: see `fused`.
     """
-    if not _TESTED:
+    if not TESTED:
         return options
     passes = {*str(options.get("xla_disable_hlo_passes", "")).split(","), "constant_folding"}
     return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(sorted(passes - {""}))}
@@ -48,7 +48,7 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
 
 def allowed_by(options: dict[str, object]) -> bool:
     """Whether these are `with_options`, and nothing forbids fusing."""
-    return _TESTED and may_fuse() and with_options(options) == options
+    return TESTED and may_fuse() and with_options(options) == options
 
 
 def may_fuse() -> bool:
@@ -58,7 +58,7 @@ def may_fuse() -> bool:
 
 def can_fuse() -> bool:
     """Whether XLA also takes the options for it. Finding out compiles a little."""
-    return _TESTED and may_fuse() and accepted(_NEEDED) == _NEEDED
+    return TESTED and may_fuse() and accepted(_NEEDED) == _NEEDED
 
 
 @contextlib.contextmanager

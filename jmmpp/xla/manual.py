@@ -5,6 +5,7 @@ constants. Ours declare their starts to vary `like` their inputs. BlackJAX's can
 runs `unchecked`.
 """
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -14,8 +15,12 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ..arrays import Leaf
+from ..errors import warn
 
 T = TypeVar("T")
+
+_SWITCH = "_check_vma"
+"""It is private. JAX has no public one inside a mapped function."""
 
 
 def _varies_over(x: Leaf) -> frozenset[str]:
@@ -52,12 +57,17 @@ def unchecked(function: Callable[..., T], *arguments: PyTree) -> T:
     """``function(*arguments)``, for plain arrays, with no collective and no gradient."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*arguments)
-    from jax._src.config import _check_vma  # JAX has no public switch inside a mapped function.
+    checking = getattr(sys.modules.get("jax._src.config"), _SWITCH, None)
+    if checking is None:
+        warn(
+            "Under this JAX, give `check_vma=False` to a shard_map around a sweep.", RuntimeWarning
+        )
+        return function(*arguments)
 
     def retyped(*arguments: PyTree) -> T:
         # With the check off, what is computed has no axes in its type, but an input keeps its own.
         return function(*jax.tree.map(lambda x: jnp.asarray(x)[None][0], arguments))
 
-    with _check_vma(False):
+    with checking(False):
         result = jax.jit(retyped)(*arguments)
     return varying(result)

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .fusing import fused, is_fusing
 from .memory import store
 
 
@@ -15,29 +13,11 @@ def enqueue(
 ) -> tuple[Int[Array, " cells"], Int[Array, ""]]:
     """The flagged cells' indices, padded with zeros, and how many there are.
 
-    Cells are numbered on from one table to the next. Each table's stay together, in no set order.
+    Cells are numbered on from one table to the next.
     """
-    listed, count, first = jnp.zeros(sum(t.size for t in tables), jnp.int32), jnp.int32(0), 0
-    for table in tables:
-        flags = table.astype(jnp.int32)
-        on_cpu = _by_column if is_fusing() or table.size > 2**13 else _in_order
-        place, found = lax.platform_dependent(flags, cpu=on_cpu, default=_in_order)
-        place = store((count + place) | (flags - 1))  # -1 for a cell with no flag.
-        cells = jnp.arange(first, first + table.size, dtype=jnp.int32)
-        listed = listed.at[place.ravel()].set(cells, mode="drop", wrap_negative_indices=False)
-        count, first = count + found, first + table.size
-    return listed, count
-
-
-def _in_order(flags: Array) -> tuple[Array, Array]:
-    counts = jnp.cumsum(flags.ravel(), dtype=jnp.int32)
-    return counts.reshape(flags.shape) - 1, counts[-1]
-
-
-def _by_column(flags: Array) -> tuple[Array, Array]:
-    """A CPU's running sum is slow, so count down all columns at once."""
-    totals, above = fused(
-        lambda: lax.scan(lambda count, row: (count + row, count), 0 * flags[0], flags)
-    )
-    ends = jnp.cumsum(totals, dtype=jnp.int32)
-    return above + (ends - totals)[None], ends[-1]
+    flags = jnp.concatenate([table.ravel() for table in tables]).astype(jnp.int32)
+    counts = jnp.cumsum(flags, dtype=jnp.int32)
+    place = store((counts - 1) | (flags - 1))  # -1 for a cell with no flag.
+    cells = jnp.arange(len(flags), dtype=jnp.int32)
+    listed = jnp.zeros_like(cells).at[place].set(cells, mode="drop", wrap_negative_indices=False)
+    return listed, counts[-1]

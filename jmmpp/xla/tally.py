@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .fusing import fused, is_fusing
+from .fusing import is_fusing
 
 # Running sums are kept about this short, so that float32 adds up millions of rows accurately.
 _RUN = 4096
-_MANY = 2**14
-"""Rows below which a scatter loses less than a fused loop takes to compile."""
 
 
 def tally(
@@ -21,8 +19,6 @@ def tally(
     """Add up each value by category. Categories outside ``range(size)`` are dropped."""
     if size > 64:
         return _scatter(category, values, size)
-    if is_fusing() and size <= 12 and (shape := _in_runs(len(category))):
-        return _by_column(category, values, size, *shape)
     # A GPU's scatter queues up on few addresses, and adds in no fixed order.
     return lax.platform_dependent(
         category,
@@ -63,30 +59,6 @@ def add_at(
 def _mask(category: Array, values: Sequence[Array], size: int) -> Array:
     matches = category[None] == jnp.arange(size, dtype=category.dtype)[:, None]
     return jnp.stack([jnp.where(matches, value[None], 0).sum(axis=1) for value in values])
-
-
-def _in_runs(rows: int) -> tuple[int, int] | None:
-    """A few runs and a width into which so many rows divide, if they are many."""
-    width = next((n for n in range(256, 32, -8) if rows % n == 0), None)
-    if width is None or rows < _MANY:
-        return None
-    fewest = -(-rows // width // _RUN)
-    runs = next((n for n in range(fewest, 4 * fewest) if rows // width % n == 0), None)
-    return None if runs is None else (runs, width)
-
-
-def _by_column(category: Array, values: Sequence[Array], size: int, runs: int, width: int) -> Array:
-    """Masked sums vectorise where a scatter does not, if their loop is one kernel."""
-    kinds = jnp.arange(size, dtype=jnp.int32)[:, None]
-
-    def add(totals: list[Array], row: list[Array]) -> tuple[list[Array], None]:
-        own = row[0][None] == kinds
-        return [t + jnp.where(own, x[None], 0) for t, x in zip(totals, row[1:], strict=True)], None
-
-    rows = [x.reshape(runs, -1, width) for x in (category.astype(jnp.int32), *values)]
-    empty = [jnp.zeros((size, width), values[0].dtype)] * len(values)
-    totals = fused(lambda: lax.map(lambda run: lax.scan(add, empty, run, unroll=4)[0], rows))
-    return jnp.stack(totals).sum(axis=(1, 3))
 
 
 def _scatter(category: Array, values: Sequence[Array], size: int) -> Array:

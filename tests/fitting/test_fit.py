@@ -112,7 +112,7 @@ def test_ctrl_c_loses_at_most_a_chunk_and_other_inputs_are_refused(
 
     def interrupted(spec, checkpoint, run):
         keep(spec, checkpoint, run)
-        if run.sweeps == 50:
+        if run.sweeps > 0:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -128,13 +128,3 @@ def test_two_states_find_the_lull_after_a_first_purchase_of_groceries(shared, se
 def test_two_states_converge_on_so_few_customers_that_their_labels_blur(shared, every):
     summary = groceries(shared, every).summary()
     assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
-
-
-def test_chains_begin_in_every_mode_that_is_kept_and_then_disagree(shared, monkeypatch):
-    """The lesser mode has e^-20 of the probability, so given time its walkers would leave."""
-    monkeypatch.setattr("jmmpp.chains.summits._LEAST_SHARE", np.exp(-21))
-    monkeypatch.setattr("jmmpp.chains.scouting._MOST_ROUNDS", 1)
-    with pytest.warns(jm.ConvergenceWarning):
-        fit = groceries(shared, draws=8, warmup=200, sampler="marginal")
-    lull = fit.posterior.transition_rate.isel(transition=0, draw=0) > 1
-    assert lull.any() and not lull.all()

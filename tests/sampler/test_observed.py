@@ -8,7 +8,7 @@ import jmmpp as jm
 from benchmarks.calibration import CASES, case_of
 from jmmpp.priors import Beta, Dirichlet, Gamma, InverseGammaVariance, LogNormal, Normal
 
-from . import geweke
+from ..mcmc import geweke
 
 pytestmark = pytest.mark.slow
 LIMIT = 4.5

@@ -11,7 +11,7 @@ from jmmpp.priors import Gamma, LogNormal, Normal
 from jmmpp.quadrature.integrator import Integrator
 
 from ..helpers import cohort_of
-from . import geweke
+from ..mcmc import geweke
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 LIMIT = 4.5

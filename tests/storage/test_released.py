@@ -15,10 +15,15 @@ import jmmpp as jm
 from jmmpp.storage.files import FORMAT
 
 RELEASED = Path(__file__).parent / "released"
+ONE_OF_EACH = {
+    *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-collapsed"),
+    *("format-5-clock", "format-6-modes"),
+}
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.ConvergenceWarning", "ignore:This fit held")
 
 
 def test_every_format_has_a_file():
+    assert len(ONE_OF_EACH) == FORMAT
     assert {int(path.stem.split("-")[1]) for path in RELEASED.glob("*.nc")} == set(
         range(1, FORMAT + 1)
     )
@@ -61,9 +66,26 @@ def test_an_older_checkpoint_is_resumed_under_its_own_reading_of_time(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.nc")), ids=lambda path: path.stem)
-def test_it_gives_the_same_answers_and_carries_on(path):
+def test_it_gives_the_same_answers(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.subjects().p_alive.rename(str).to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
-    longer = fit.extend(5, progress=False)
-    assert longer.priors == fit.priors
-    np.testing.assert_array_equal(longer.posterior.visit_rate[:, :-5], fit.posterior.visit_rate)
+
+
+@pytest.mark.filterwarnings("ignore:This fit took random-walk steps")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=() if path.stem in ONE_OF_EACH else pytest.mark.slow)
+        for path in sorted(RELEASED.glob("*.nc"))
+    ],
+)
+def test_it_carries_on(name, tmp_path):
+    fit = jm.load(RELEASED / f"{name}.nc")
+    longer = fit.extend(20, progress=False)
+    assert longer.priors == fit.priors and longer.plan.kernels == fit.plan.kernels
+    before, after = np.split(longer.posterior.visit_rate.to_numpy(), [-20], axis=1)
+    np.testing.assert_array_equal(before, fit.posterior.visit_rate)
+    apart = np.abs(np.log(after).mean((0, 1)) - np.log(before).mean((0, 1)))
+    assert (np.ptp(after, axis=1) > 0).all() and (apart < 4 * np.log(after).std((0, 1))).all()
+    longer.save(tmp_path / "longer.nc")
+    assert jm.load(tmp_path / "longer.nc").plan == longer.plan

@@ -6,22 +6,15 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.cache.programs import Kept
+from jmmpp.mcmc.gibbs import start, sweep
+from jmmpp.mcmc.target import Target
 from jmmpp.sampler.default_priors import resolve_priors
-from jmmpp.sampler.sweep import start, sweep
-from jmmpp.xla.fusing import fused, fusing, is_fusing
+from jmmpp.xla.fusing import fused, fusing
 from jmmpp.xla.options import compiled, for_sweeps
-from jmmpp.xla.tally import tally
 
 from ..helpers import cohort_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
-
-
-@pytest.fixture(autouse=True)
-def _on_a_version_that_fuses():
-    with fusing():
-        if not is_fusing() or jax.default_backend() != "cpu":
-            pytest.skip("loops are fused only on CPUs, under some versions of JAX")
 
 
 def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant():
@@ -42,19 +35,6 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
     with jax.debug_nans(True):  # A kept program is then left to `jit`, and still needs its options.
         np.testing.assert_array_equal(Kept(halve, (), for_sweeps())(table, table), 3.25 * table)
-
-
-@pytest.mark.parametrize("rows", [240 * 70, 248 * 4101])
-def test_fused_sums_by_category_are_numpys(rows):
-    random = np.random.default_rng(0)
-    category, values = random.integers(-1, 6, rows), random.random((2, rows))
-
-    def sums(category, values):
-        with fusing():
-            return tally(category, list(values), 5)
-
-    wanted = [np.bincount(category + 1, x)[1:6] for x in values]
-    np.testing.assert_allclose(compiled(sums, True)(category, values), wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +61,9 @@ def test_a_fused_sweep_draws_what_a_plain_one_does(states):
     def once(wanted):
         def run(*arguments):
             with fusing(wanted):
-                return sweep(np.array([1, 2], np.uint32), model, *arguments)
+                return sweep(
+                    Target(model, *arguments[1:]), np.array([1, 2], np.uint32), arguments[0]
+                )[:2]
 
         return compiled(run, True)(
             start(model, params, batch, prior_tables, 0), batch, prior_tables

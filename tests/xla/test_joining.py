@@ -7,17 +7,13 @@ import pytest
 from jax import lax
 
 import jmmpp as jm
-from jmmpp.sampler.sweep import start
-from jmmpp.xla.fusing import can_fuse
+from jmmpp.mcmc.gibbs import start
 from jmmpp.xla.joining import joined
 from jmmpp.xla.options import compiled
 
 from ..helpers import cohort_of
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::jmmpp.DataWarning"),
-    pytest.mark.skipif(not can_fuse(), reason="kernels are joined under some versions of JAX"),
-]
+pytestmark = [pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 
 
 def test_runs_are_joined_around_and_inside_what_cannot_be():

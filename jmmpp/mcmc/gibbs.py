@@ -1,4 +1,4 @@
-"""One sweep of the exact Gibbs sampler (paper §4.2), and `gibbs`, which offers it."""
+"""The exact Gibbs sweep of Luo and Sherlock (2025), and `gibbs`, which offers it."""
 
 import functools
 from collections.abc import Callable
@@ -17,15 +17,17 @@ from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
+from ..sampler import complete, levels
+from ..sampler.augment import Tallies, buffer_width, draw_skeleton, fold_moves
+from ..sampler.default_priors import PriorTables, resolve_priors
+from ..sampler.dynamics import Dynamics
+from ..sampler.filtering import by_subject, in_total, run_filter
+from ..sampler.inputs import check_batch, conform
 from ..xla.logspace import exact_infinity
 from ..xla.manual import unchecked, varying
-from . import complete, hamiltonian, levels
-from .augment import Tallies, buffer_width, draw_skeleton, fold_moves
-from .default_priors import PriorTables, resolve_priors
-from .dynamics import Dynamics
-from .filtering import by_subject, in_total, run_filter
-from .inputs import check_batch, conform
-from .shards import ALONE, Shards
+from . import nuts
+from .nuts import Report, Tuning
+from .target import Target
 
 
 class GibbsState(NamedTuple):
@@ -34,7 +36,7 @@ class GibbsState(NamedTuple):
     position: Params
     frailty: dict[str, Float[Leaf, " subjects"]]
     """Each subject's multipliers and levels, for a model that has them."""
-    tuning: hamiltonian.Tuning | None
+    tuning: Tuning | None
 
 
 class GibbsInfo(NamedTuple):
@@ -46,7 +48,7 @@ class GibbsInfo(NamedTuple):
     """This and the next two are the paths' statistics, summed over subjects."""
     dwell: Float[Array, " state"]
     jumps: Float[Array, " transition"]
-    nuts: hamiltonian.Report | None
+    nuts: Report | None
 
 
 class Sampler(NamedTuple):
@@ -91,7 +93,8 @@ def _step(
     source: random.Stream, model: Model, state: GibbsState, batch: Batch, prior_tables: PriorTables
 ) -> tuple[GibbsState, GibbsInfo]:
     # Under a caller's jit the batch is a constant, which XLA would spend minutes folding.
-    return sweep(source, model, state, *lax.optimization_barrier((batch, prior_tables)))
+    target = Target(model, *lax.optimization_barrier((batch, prior_tables)))
+    return sweep(target, source, state)[:2]
 
 
 def start(
@@ -115,74 +118,87 @@ def start(
     }
     if warmup is None:
         return GibbsState(Params(values), frailty, None)
-    size = hamiltonian.Block(model, batch, prior_tables).size
-    return GibbsState(
-        Params(values), frailty, hamiltonian.start_tuning(size, warmup, position.dtype)
-    )
+    size = nuts.Block(model, batch, prior_tables).size
+    return GibbsState(Params(values), frailty, nuts.start_tuning(size, warmup, position.dtype))
 
 
 def sweep(
-    source: random.Stream,
-    model: Model,
-    state: GibbsState,
-    batch: Batch,
-    prior_tables: PriorTables,
-    shards: Shards = ALONE,
-) -> tuple[GibbsState, GibbsInfo]:
-    """Draw the paths given the parameters, and then the parameters given the paths."""
-    return sweep_and_filter(source, model, state, batch, prior_tables, shards)[:2]
-
-
-def sweep_and_filter(
-    source: random.Stream,
-    model: Model,
-    state: GibbsState,
-    batch: Batch,
-    prior_tables: PriorTables,
-    shards: Shards,
+    target: Target, key: random.Stream, state: GibbsState
 ) -> tuple[GibbsState, GibbsInfo, Callable[[], Float[Array, " subjects"]]]:
-    """`sweep`, and a way to each subject's log-likelihood at the parameters that it began from."""
+    """Draw the paths given the parameters, and then the parameters given the paths.
+
+    The steps are numbered as in Luo and Sherlock (2025), §4.2. Those with letters are ours.
+
+    Parameters
+    ----------
+    target
+        The posterior.
+    key
+        The same on every device.
+    state
+        From `start`, or from the last sweep.
+
+    Returns
+    -------
+    The next state, what the sweep saw, and a way to each subject's log-likelihood at the
+    parameters that it began from.
+    """
+    model, batch, prior_tables, shards, _ = target
+    params = state.position
+    frailty = state.frailty
     # Every device updates the parameters with the same numbers, and its subjects with its own.
     salt = jnp.asarray([0, 0, 1, 1, 1, 1], jnp.int32) * shards.place()
     for_nuts, for_conjugate, for_rows, for_ends, for_bridges, for_frailty = random.split(
-        source, 6, salt
+        key, 6, salt
     )
-    params, chain, pool = state.position, model.chain, shards.pool
-    frailty = state.frailty
+
+    # a. Let each subject's levels jump, with its path summed out.
     if model.levels:
         for_frailty, for_jumps, for_levels = random.split(for_frailty, 3)
         frailty = levels.jump(for_jumps, model, params, batch, frailty)
+
+    # 1. Draw the states at the visits and at the window's end: filter forwards, sample backwards.
     dynamics = Dynamics(model, params, batch, frailty)
     forward = run_filter(dynamics, for_rows)
     skeleton = draw_skeleton(for_ends, dynamics, forward)
+
+    # 2. Fill in the path between them by uniformization, and keep its sufficient statistics.
     tallies = Tallies(dynamics, skeleton, by_subject=False)
     width = buffer_width(batch)
     statistics = tallies.finish(
         fold_moves(for_bridges, dynamics, skeleton, tallies.add, tallies.empty(width), width)
     )
-    states = chain.state_of(skeleton.row)
+    states = model.chain.state_of(skeleton.row)
     paths = complete.Augmented(statistics, states, states[batch.subjects.first_row])
+
+    # b. Draw the levels given the states.
     if model.levels:
         own = levels.draw(for_levels, model, params, batch, states, frailty)
         paths = paths._replace(levels=levels.Anchored(model, params, batch, states, own))
 
-    tuning, report = state.tuning, None
+    # c. Move what has no conjugate update by NUTS, with the frailties on rates integrated out.
+    tuning = state.tuning
+    report = None
     if tuning is not None:
-        block = hamiltonian.Block(model, batch, prior_tables)
+        block = nuts.Block(model, batch, prior_tables)
         if block.size != len(tuning.precision):
-            block = hamiltonian.Block(model, batch, prior_tables, apart=True)
-        params, tuning, report = hamiltonian.transition(
-            for_nuts, model, params, batch, block, paths, tuning, pool
+            block = nuts.Block(model, batch, prior_tables, apart=True)
+        params, tuning, report = nuts.transition(
+            for_nuts, model, params, batch, block, paths, tuning, shards.pool
         )
+
+    # d. Draw those frailties.
     frailty = complete.draw_frailty(for_frailty, model, params, batch, statistics)
     if paths.levels is not None:
         frailty |= paths.levels.at(params)[0]
+
+    # 3 to 6. Draw the initial law, the moves' rates, the visit rates and the outcomes' parameters.
     params = complete.draw_conjugate(
-        for_conjugate, model, params, batch, prior_tables, frailty, paths, pool
+        for_conjugate, model, params, batch, prior_tables, frailty, paths, shards.pool
     )
-    log_likelihood, *sums = pool(
+
+    log_likelihood, visits, dwell, jumps = shards.pool(
         (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics[:3]))
     )
-    visits, dwell, jumps = sums
     info = GibbsInfo(exact_infinity(log_likelihood), visits, dwell, jumps, report)
     return GibbsState(params, frailty, tuning), info, lambda: by_subject(dynamics, forward)

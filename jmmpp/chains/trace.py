@@ -5,16 +5,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from ..arrays import Leaf, unstack
-from ..model.params import Params
-from .sweep import GibbsState
-
-FEW_VISITS = 3
-"""A state with fewer counts towards the statistic `idle_share`."""
-
-Values = dict[str, Leaf]
+from ..model.params import Values
 
 
 class Trace(NamedTuple):
@@ -25,23 +17,6 @@ class Trace(NamedTuple):
 
     draws: Values
     stats: Values
-
-
-class Chunk(NamedTuple):
-    """What a compiled call returns."""
-
-    state: GibbsState
-    trace: Trace
-    log_likelihood: Float[Leaf, " subjects"]
-    """Before the last sweep, if it was asked for."""
-
-
-def placed(states: Sequence[GibbsState], values: Values) -> list[GibbsState]:
-    """Each chain's state, moved to its own of these values."""
-    return [
-        state._replace(position=Params(own))
-        for state, own in zip(states, unstack(values), strict=True)
-    ]
 
 
 def join(traces: Sequence[Trace]) -> Trace:

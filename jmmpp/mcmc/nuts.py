@@ -1,4 +1,4 @@
-"""One NUTS transition, given the paths, for everything with no conjugate update.
+"""NUTS (Hoffman and Gelman 2014), given the paths, for everything with no conjugate update.
 
 BlackJAX's adapters learn marginal variances, but a step inside a Gibbs sweep
 needs conditional ones. So the mass matrix is the conditional density's curvature,
@@ -15,17 +15,16 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..kernels import random
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES
-from .complete import Augmented, by_gibbs, log_density
-from .default_priors import PriorTables
-from .shards import Pool
-from .space import Space, free_elements
+from ..sampler.complete import Augmented, by_gibbs, log_density
+from ..sampler.default_priors import PriorTables
+from ..sampler.shards import Pool
+from ..sampler.space import Space, free_elements
 
 _ACCEPTANCE = 0.9
 _MOST_DOUBLINGS = 6
@@ -39,8 +38,6 @@ class Tuning(NamedTuple):
     precision: Float[Array, "size size"]
     sweeps: Int[Array, ""]
     warmup: Int[Array, ""]
-    walk: Float[Leaf, "all all"] | None = None
-    """A square root of the proposal's covariance, where `walk` is in use."""
 
 
 class Report(NamedTuple):
@@ -130,7 +127,21 @@ def transition(
     tuning: Tuning,
     pool: Pool,
 ) -> tuple[Params, Tuning, Report]:
-    """Move the block's parameters, and adapt if warm-up is not over."""
+    """Move the block's parameters, and adapt if warm-up is not over.
+
+    Parameters
+    ----------
+    source
+        Random numbers, the same on every device.
+    params, paths
+        Where the chain is, and the paths that the sweep has just drawn.
+    block
+        The directions to move in.
+    tuning
+        The step size and the mass matrix so far.
+    pool
+        Adds up over the devices.
+    """
     import blackjax
 
     space, dtype = block.space, params.dtype

@@ -20,10 +20,6 @@ from jmmpp.priors import (
     StudentT,
 )
 from jmmpp.sampler import augment
-from jmmpp.sampler.default_priors import resolve_priors
-from jmmpp.sampler.shards import ALONE
-from jmmpp.sampler.space import Space
-from jmmpp.sampler.walk import walk
 
 from ..oracles import half_t, lomax
 from . import geweke
@@ -187,32 +183,6 @@ def test_a_shared_rate_erlang_waits_and_recorded_deaths_keep_the_joint_law():
         assert (
             np.abs(geweke.scores(model, draw, record_deaths=record_deaths, **SMALL)).max() < LIMIT
         )
-
-
-@pytest.mark.slow
-def test_the_random_walk_over_frailties_keeps_the_joint_law():
-    shapes = {"visit_frailty_shape": Gamma(10, 2), "death_frailty_shape": LogNormal(0, 0.7)}
-    model = jm.Model(
-        jm.reversible(2, death=True), priors=RATES | shapes, frailty=("visits", "death")
-    )
-
-    def draw(random):
-        return rates(random, 2, 4) | {
-            "visit_frailty_shape": random.gamma(10, 1 / 2),
-            "death_frailty_shape": random.lognormal(0, 0.7),
-        }
-
-    def steps(key, state, batch):
-        space = Space(model, batch, resolve_priors(model, batch))
-        state = state._replace(tuning=state.tuning._replace(walk=0.3 * jnp.eye(space.size)))
-        return walk(jax.random.key_data(key), model, state, batch, space, ALONE)[0]
-
-    assert (
-        np.abs(
-            geweke.scores(model, draw, sweeps=30, before=steps, subjects=4, end=1.5, max_visits=96)
-        ).max()
-        < LIMIT
-    )
 
 
 @pytest.mark.slow

@@ -1,0 +1,129 @@
+"""From the modes that the search found to a `Proposal` for the Metropolis kernel."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..chains.density import Density
+from ..mcmc.mixture import Mixture
+from ..mcmc.proposal import COMPONENTS, Proposal
+from ..mcmc.surrogate import LINEAR
+from . import mixtures
+from .grid import coarsest
+from .modes import Candidate, Modes
+from .polynomial import kinds_of
+from .training import train
+from .weighing import Cover, heaviest, weigh, weights_of
+
+_ROUGH_ERROR, _FINE_ERROR = 0.1, 0.005
+"""Of the quadrature, in posterior sds: while learning, and in the chains."""
+_MOST_MODES = 8
+
+
+class Learnt(NamedTuple):
+    """The modes that matter, heaviest first, and a proposal that covers them."""
+
+    covers: list[Cover]
+    density: Density
+    """On the grid that the chains need."""
+    proposal: Proposal
+
+    @classmethod
+    def of(cls, covers: list[Cover], density: Density) -> "Learnt":
+        """With a proposal that is the covers' mixtures alone."""
+        is_logarithm = kinds_of(density.engine) != LINEAR
+        parts = [mixtures.defended(cover.mixture, is_logarithm) for cover in covers]
+        mixture = Mixture.joined(parts, weights_of(covers)).padded(COMPONENTS)
+        mode = np.repeat(np.arange(len(parts), dtype=np.int32), [len(x.weight) for x in parts])
+        mode = np.pad(mode, (0, COMPONENTS - len(mode)))
+        return cls(covers, density, density.proposal._replace(mixture=mixture, mode=mode))
+
+    @property
+    def acceptance(self) -> float:
+        """As far as warm-up can tell."""
+        return float(weights_of(self.covers) @ [cover.acceptance for cover in self.covers])
+
+    def holding_time(
+        self, points: Float[np.ndarray, "draw size"], random: np.random.Generator
+    ) -> float:
+        """The mean steps for which a chain would stay at these draws from the posterior.
+
+        Unlike the `acceptance`, it shows a region that the proposal never visits.
+        """
+        mixture = self.proposal.mixture
+        points = points[:: -(-len(points) // 300)]
+        both = self.density.at(np.concatenate([points, mixture.sample(random, len(points))]))
+        log_total = self.proposal.permutations.log_total(mixture, both.points)
+        ours, theirs = np.split(both.log_density - log_total, 2)
+        return float(np.mean(1 / np.maximum(mixtures.chances_of_leaving(ours, theirs), 1e-9)))
+
+
+def roughly(density: Density, candidates: list[Candidate]) -> Learnt:
+    """With no pass over the records."""
+    return Learnt.of(heaviest([Cover.rough(x) for x in candidates[:_MOST_MODES]]), density)
+
+
+def learn(
+    modes: Modes,
+    density: Density,
+    candidates: list[Candidate],
+    random: np.random.Generator,
+    tick: Callable[[], None],
+    only_weights: bool,
+) -> Learnt:
+    """Weigh the modes and, unless `only_weights`, make the proposal as good as it can be.
+
+    It has a surrogate if the `density`'s blank proposal has one.
+    """
+    engine = modes.engine
+    permutations = density.proposal.permutations
+    with_surrogate = density.proposal.surrogate is not None and not only_weights
+    if engine.model.frailty:
+        # Trimming that suits these draws could hide the tails that are still to be found.
+        some = {name: x[-6:] for name, x in candidates[0].draws.items()}
+        density = coarsest(density, some, _ROUGH_ERROR, trimmed=False)
+    covers = [Cover.rough(candidates[0])]
+    if len(candidates) > 1 or not with_surrogate:
+        stops_early = only_weights or with_surrogate
+        covers = weigh(density, candidates[:_MOST_MODES], permutations, random, tick, stops_early)
+        covers = _joined_up(modes, covers)
+    if only_weights or not engine.model.frailty:
+        return Learnt.of(covers, density)
+
+    others = [cover.mixture for cover in covers[1:]]
+    trained = (
+        train(density, covers[0], others, permutations, random, tick) if with_surrogate else None
+    )
+    covers = [trained.cover if trained else covers[0], *covers[1:]]
+    points = [trained.outermost if trained else covers[0].sample[:24]]
+    points += [cover.sample[:8] for cover in covers[1:]]
+    density = coarsest(density, engine.unpacked(np.concatenate(points))[0], _FINE_ERROR)
+    learnt = Learnt.of(covers, density)
+    if trained is None:
+        return learnt
+    log_evidence = np.float64(trained.log_mass - np.log(weights_of(covers)[0]))
+    proposal = learnt.proposal._replace(surrogate=trained.surrogate, log_evidence=log_evidence)
+    return learnt._replace(proposal=proposal)
+
+
+def _joined_up(modes: Modes, covers: list[Cover]) -> list[Cover]:
+    """Short chains understate a mode's width, so what looked like two may now prove to be one."""
+    found: list[tuple[Cover, Candidate]] = []
+    for cover in covers:
+        seen = modes.candidate(modes.engine.unpacked(cover.sample)[0], 0, None)
+        place = next((k for k, old in enumerate(found) if modes.overlap(seen, old[1])), None)
+        if place is None:
+            found.append((cover, seen))
+            continue
+        pair = [found[place][0], cover]
+        weights = weights_of(pair)
+        parts = zip(pair, weights, strict=True)
+        joined = pair[0]._replace(
+            mixture=Mixture.joined([x.mixture for x in pair], weights),
+            log_mass=np.logaddexp(pair[0].log_mass, cover.log_mass),
+            sample=np.concatenate([x.sample[: round(w * len(cover.sample))] for x, w in parts]),
+        )
+        found[place] = (joined, found[place][1])
+    return heaviest([cover for cover, _ in found])

@@ -1,0 +1,113 @@
+"""Fit a `Surrogate` to log-likelihoods, by weighted ridge regression.
+
+A posterior with curved ridges is far from any low polynomial. But a log-likelihood is nearly
+quadratic in the leading principal components of its subjects' parts, the *summaries*, and each
+of those bends only gently with the parameters. So the polynomials are fitted to the summaries.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..chains.density import Evaluated
+from ..chains.engine import Engine
+from ..mcmc import surrogate
+from ..mcmc.surrogate import Frame, Surrogate, monomials
+
+_PAIRED = 24
+"""The most summaries whose products get coefficients of their own."""
+
+
+def kinds_of(engine: Engine) -> Int[np.ndarray, " size"]:
+    """`Frame.kind`, for each coordinate."""
+    by_support = {"real": surrogate.LINEAR, "positive": surrogate.TO_ZERO}
+    found = []
+    for name, where in engine.space.slices.items():
+        kind = by_support.get(engine.model.parameters[name].support, surrogate.TO_EITHER)
+        if kind == surrogate.TO_ZERO and name.endswith(("_shape", "_df")):
+            kind = surrogate.TO_INFINITY
+        found += [surrogate.SHARE if name == "initial" else kind] * (where.stop - where.start)
+    return np.array(found, np.int32)
+
+
+def _frame(kind: Int[np.ndarray, " size"], bulk: Float[np.ndarray, "point size"]) -> Frame:
+    """The widest logarithms come first, as those are the furthest from Normal."""
+    size = len(kind)
+    plain = Frame(kind, np.median(bulk, axis=0), np.zeros(size), np.eye(size))
+    features = plain.features(bulk).T
+    order = np.argsort(-bulk.std(axis=0) * (kind != surrogate.LINEAR), kind="stable")
+    covariance = np.atleast_2d(np.cov(features[:, order].T))
+    root = np.linalg.cholesky(covariance + np.diag(1e-4 * np.diagonal(covariance) + 1e-200))
+    whitening = np.linalg.solve(root, np.eye(size)[order])
+    return plain._replace(centre=features.mean(axis=0), whitening=whitening)
+
+
+def _ridge(
+    design: Float[np.ndarray, "point term"],
+    penalty: Float[np.ndarray, " term"],
+    targets: Float[np.ndarray, "point *target"],
+) -> Float[np.ndarray, "term *target"]:
+    from scipy.linalg import cho_factor, cho_solve
+
+    normal = design.T @ design + np.diag(penalty)
+    # A touch more keeps it positive definite in spite of rounding.
+    normal[np.diag_indices_from(normal)] *= 1 + 1e-10
+    return cho_solve(cho_factor(normal, check_finite=False), design.T @ targets, check_finite=False)
+
+
+def fitted(
+    kind: Int[np.ndarray, " size"],
+    seen: Evaluated,
+    weight: Float[np.ndarray, " point"],
+    bulk: Float[np.ndarray, "bulk size"],
+    noise: float,
+) -> Surrogate:
+    """A stand-in for the log-likelihood less the greatest that was `seen`.
+
+    Parameters
+    ----------
+    kind
+        From `kinds_of`.
+    weight
+        Of each point that was seen.
+    bulk
+        Points that span the region where it must serve.
+    noise
+        The variance that the last such polynomial left unexplained.
+    """
+    size = len(kind)
+    top = seen.log_likelihood.max()
+    frame = _frame(kind, bulk)
+    radius = 1.4 * np.linalg.norm(frame.features(bulk), axis=0).max()
+    features = frame.features(seen.points).T
+    kept = np.flatnonzero((weight > 1e-3) & (np.linalg.norm(features, axis=1) < radius))
+    seen = seen.at(kept)
+    weight = weight[kept, None]
+    parts = monomials(features[kept].T)
+    terms = np.concatenate(parts).T
+    sizes = [len(part) for part in parts]
+
+    # 1. Fit a polynomial to each summary.
+    count = len(Surrogate.flat(size).form)
+    centred = (seen.sketch - np.average(seen.sketch, 0, weight[:, 0] ** 2)) * weight
+    directions = np.linalg.eigh(centred.T @ centred)[1][:, -count:]
+    penalty = np.repeat([1e-8, 1e-4, 0.01 * size, 0.1 * size, 0.1 * size], sizes)
+    inner = _ridge(terms * weight, penalty * min(noise, 1), centred @ directions)
+    summaries = terms @ inner
+
+    # 2. The likelihood falls with half the squared summaries, unless the data say otherwise.
+    a, b = np.triu_indices(count)
+    a, b = (x[(a == b) | (a >= count - _PAIRED)] for x in (a, b))
+    target = seen.log_likelihood - top + (summaries**2).sum(axis=1) / 2
+    design = np.hstack([terms, summaries, summaries[:, a] * summaries[:, b]])
+    scales = [1e-8, 0.01, 10 * size, 100 * size, 100 * size, 1, 20]
+    penalty = noise * np.repeat(scales, [*sizes, count, len(a)])
+    solved = _ridge(design * weight, penalty, weight[:, 0] * target)
+
+    # 3. Chains stick where the polynomial is too low, which costs more than where it is too high.
+    weight = weight * (1 + np.clip(target - design @ solved, 0, 2)[:, None])
+    solved = _ridge(design * weight, penalty, weight[:, 0] * target)
+    own, linear, square = np.split(solved, [len(inner), len(inner) + count])
+    form = -np.eye(count) / 2
+    form[a, b] += square
+    coefficients = np.vstack([own + inner @ linear, inner.T])
+    return Surrogate(frame, coefficients, form, np.sqrt(size), radius)

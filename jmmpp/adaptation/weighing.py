@@ -1,0 +1,160 @@
+"""Weigh the modes, and learn a mixture for each, by adaptive importance sampling.
+
+Every round's draws are kept, and weighted against all the rounds' mixtures together (Cornuet,
+Marin, Mira and Robert 2012).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..chains.density import Density, Evaluated
+from ..chains.engine import Engine
+from ..chains.labels import Symmetry, permuted
+from ..mcmc.mixture import Mixture, log_sum
+from ..mcmc.proposal import COMPONENTS, Permutations
+from . import mixtures
+from .modes import Candidate
+
+NEGLIGIBLE = 1e-3
+"""The share of the posterior under which a mode is left out."""
+_MOST_PERMUTATIONS = 24
+_MOST_ROUNDS, _ENOUGH = 10, 0.65
+"""The second is the acceptance rate at which a mode needs no more."""
+_SAMPLE = 400
+
+
+class Cover(NamedTuple):
+    """A mode, and a mixture that covers it."""
+
+    candidate: Candidate
+    mixture: Mixture
+    log_mass: float
+    acceptance: float
+    """Of independence steps within the mode."""
+    sample: Float[np.ndarray, "draw size"]
+    """Points that are roughly draws from the mode."""
+
+    @classmethod
+    def rough(cls, candidate: Candidate) -> "Cover":
+        """From the candidate's own draws."""
+        return cls(candidate, candidate.mixture, candidate.log_mass, 0.0, candidate.points)
+
+
+def weights_of(covers: list[Cover]) -> Float[np.ndarray, " mode"]:
+    """Each one's share of their mass."""
+    return mixtures.normalised(np.array([cover.log_mass for cover in covers]))
+
+
+def permutations_of(engine: Engine, symmetry: Symmetry) -> Permutations:
+    """The symmetry in coordinates, where it is affine. If it is large, only the identity."""
+    orders = symmetry.orders
+    if orders is None or not 1 < len(orders) <= _MOST_PERMUTATIONS:
+        return Permutations.identity(engine.size)
+    nudge = 2.0**-7
+    probes = engine.unpacked(nudge * np.eye(engine.size + 1, engine.size, -1))[0]
+    images = np.array([engine.coordinates(permuted(engine.model, probes, x))[0] for x in orders])
+    matrix = (images[:, 1:] - images[:, :1]).swapaxes(1, 2) / nudge
+    return Permutations(matrix.round(10), images[:, 0].round(10))
+
+
+def log_share(
+    own: Mixture,
+    others: list[Mixture],
+    permutations: Permutations,
+    points: Float[np.ndarray, "point size"],
+) -> Float[np.ndarray, " point"]:
+    """The part of the posterior at each point that is a mode's own, under its own labels."""
+    every = [permutations.log_total(x, points) for x in (own, *others)]
+    return own.log_density(points) - log_sum(np.array(every))
+
+
+class _Sampler:
+    """The rounds of one mode."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self.cover = Cover.rough(candidate)
+        self.acceptances: list[float] = []
+        self.error = np.inf
+        """A bound on that of the log mass."""
+        self._sources: list[Mixture] = []
+        self._seen: Evaluated | None = None
+
+    @property
+    def is_done(self) -> bool:
+        found = self.acceptances
+        has_stalled = (
+            len(found) > 3 and max(found[-2:]) < 1.15 * max(found[:-2]) and found[-1] > 0.1
+        )
+        return len(found) > 1 and (found[-1] > _ENOUGH or has_stalled)
+
+    def round(
+        self,
+        density: Density,
+        others: list[Mixture],
+        permutations: Permutations,
+        random: np.random.Generator,
+    ) -> None:
+        mixture = self.cover.mixture
+        count = max(200, 25 * density.engine.size)
+        new = density.at(mixture.sample(random, count))
+        seen = self._seen = new if self._seen is None else self._seen.followed_by(new)
+        self._sources.append(mixture)
+        sources = np.array([source.log_density(seen.points) for source in self._sources])
+        log_source = log_sum(sources) - np.log(len(sources))
+        log_target = seen.log_density + log_share(mixture, others, permutations, seen.points)
+        self.acceptances.append(mixtures.acceptance((log_target - sources[-1])[-count:]))
+
+        log_weight = log_target - log_source
+        worth = mixtures.effective_size(log_weight)
+        self.error = 1 + 10 / worth
+        components = len(mixture.weight)
+        has_room = components < min(6, COMPONENTS // (1 + len(others)) - 1)
+        if has_room and len(sources) > 1 and worth > 4 * components * seen.points.shape[1]:
+            mixture = mixtures.grown(mixture, seen.points, log_weight + log_target - sources[-1])
+        chosen = random.choice(len(log_weight), _SAMPLE, p=mixtures.normalised(log_weight))
+        self.cover = Cover(
+            self.cover.candidate,
+            mixtures.fitted_to_density(mixture, seen.points, log_target, log_source),
+            float(log_sum(log_weight) - np.log(len(log_weight))),
+            float(np.mean(self.acceptances[-2:])),
+            seen.points[chosen],
+        )
+
+
+def weigh(
+    density: Density,
+    candidates: list[Candidate],
+    permutations: Permutations,
+    random: np.random.Generator,
+    tick: Callable[[], None],
+    only_weights: bool = False,
+) -> list[Cover]:
+    """The modes that are not `NEGLIGIBLE`, heaviest first.
+
+    Parameters
+    ----------
+    candidates
+        At most `COMPONENTS`.
+    only_weights
+        Whether to stop as soon as one mode is left.
+    """
+    samplers = [_Sampler(candidate) for candidate in candidates]
+    for _ in range(_MOST_ROUNDS):
+        for sampler in (sampler for sampler in samplers if not sampler.is_done):
+            others = [other.cover.mixture for other in samplers if other is not sampler]
+            sampler.round(density, others, permutations, random)
+            tick()
+        least = max(sampler.cover.log_mass for sampler in samplers) + np.log(NEGLIGIBLE)
+        samplers = [x for x in samplers if x.cover.log_mass + x.error >= least]
+        if only_weights and len(samplers) == 1:
+            break
+    return heaviest([sampler.cover for sampler in samplers])
+
+
+def heaviest(covers: list[Cover]) -> list[Cover]:
+    """Those that are not `NEGLIGIBLE`, in order."""
+    weights = weights_of(covers)
+    return [covers[k] for k in np.argsort(-weights, kind="stable") if weights[k] >= NEGLIGIBLE]

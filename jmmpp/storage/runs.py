@@ -1,0 +1,113 @@
+"""A run, as a flat dataset of arrays and a JSON description."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..arrays import stack, unstack
+from ..chains.plan import Plan
+from ..chains.run import Run
+from ..chains.settings import EXTERNAL, Settings
+from ..chains.trace import Trace
+from ..likelihood.marginal import Quadrature
+from ..mcmc.cycle import GIBBS, METROPOLIS
+from ..mcmc.gibbs import GibbsState
+from ..mcmc.mixture import Mixture
+from ..mcmc.nuts import Tuning
+from ..mcmc.proposal import COMPONENTS, Permutations, Proposal
+from ..model.model import Model
+from ..model.params import Params
+from ..quadrature.nodes import QuadratureGrid
+from .groups import arrays_of, as_dataset
+
+RETIRED_WALK = "This fit took random-walk steps, which are no longer part of jmmpp."
+
+
+def _frailty_names(model: Model) -> dict[str, str]:
+    levels = {column: f"level_{place}" for place, column in enumerate(model.levels)}
+    return {kind: f"frailty_{kind}" for kind in model.multipliers} | levels
+
+
+def _name(path: Any) -> str:
+    return "_".join(["learnt", *(key.name for key in path)])
+
+
+def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
+    """Parameters go by their place in the model, since a column's name can be anything."""
+    state = stack(run.states)
+    arrays = {f"stat_{name}": x for name, x in run.trace.stats.items()}
+    for place, name in enumerate(model.parameters):
+        arrays[f"trace_{place}"] = run.trace.draws[name]
+        arrays[f"position_{place}"] = state.position[name]
+    if frailties:
+        names = _frailty_names(model)
+        arrays |= {names[kind]: x for kind, x in state.frailty.items()}
+    if state.tuning is not None:
+        tuning = state.tuning._replace(averaging=np.stack(state.tuning.averaging))
+        arrays |= {f"tuning_{name}": x for name, x in tuning._asdict().items()}
+    arrays |= {_name(path): x for path, x in jax.tree.leaves_with_path(run.proposal)}
+    description = {
+        "settings": run.settings._asdict(),
+        "target": run.target,
+        "plan": dataclasses.asdict(run.plan),
+        "quadrature": run.quadrature and [run.quadrature.grid, run.quadrature.in_logs],
+    }
+    return as_dataset(arrays, description)
+
+
+def read_run(dataset: xr.Dataset, model: Model) -> Run:
+    """The inverse of `write_run`, for any format."""
+    arrays, description = arrays_of(dataset)
+
+    def part(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
+
+    draws, position = (
+        {name: arrays[f"{prefix}_{place}"] for place, name in enumerate(model.parameters)}
+        for prefix in ("trace", "position")
+    )
+    tuning = None
+    if "tuning_averaging" in arrays:
+        averaging, *others = (arrays[f"tuning_{name}"] for name in Tuning._fields)
+        tuning = Tuning(tuple(averaging), *others)
+    frailty = {kind: arrays[name] for kind, name in _frailty_names(model).items() if name in arrays}
+    states = unstack(GibbsState(Params(position), frailty, tuning))
+    settings = Settings(**description["settings"])
+    trace = Trace(draws, part("stat_"))
+    if "plan" not in description:
+        plan, proposal = _before_plans(arrays, settings)
+        return Run(settings, plan, states, trace, description["target"], proposal)
+
+    proposal = quadrature = None
+    if "learnt_steps" in arrays:
+        blank = Proposal.blank(Permutations.identity(1), "learnt_surrogate_form" in arrays)
+        proposal = jax.tree.map_with_path(lambda path, _: arrays[_name(path)], blank)
+    if saved := description["quadrature"]:
+        quadrature = Quadrature(QuadratureGrid(*saved[0]), saved[1])
+    plan = Plan.read(description["plan"])
+    return Run(settings, plan, states, trace, description["target"], proposal, quadrature)
+
+
+def _before_plans(arrays: dict[str, Any], settings: Settings) -> tuple[Plan, Proposal | None]:
+    """Formats 1 to 5. A run that summed its frailties out must learn its proposal again."""
+    reasons: tuple[str, ...] = (
+        "This run was begun by an earlier version of jmmpp, which kept no reasons.",
+    )
+    warmup = settings.warmup
+    if settings.sampler == EXTERNAL:
+        return Plan((), ("The draws are another sampler's.",), warmup), None
+    if "collapsed_0" in arrays:
+        return Plan((METROPOLIS,), reasons, warmup, 1), None
+    if "proposal_centre" in arrays:
+        mixture = Mixture.single(
+            *(arrays[f"proposal_{x}"].astype(float) for x in ("centre", "root"))
+        )
+        blank = Proposal.blank(Permutations.identity(mixture.centre.shape[1]), False)
+        proposal = blank._replace(mixture=mixture.padded(COMPONENTS), steps=np.int32(2))
+        return Plan((METROPOLIS, GIBBS), reasons, warmup, 2), proposal
+    reasons += (RETIRED_WALK,) * ("tuning_walk" in arrays)
+    is_final = arrays["stat_log_likelihood"].shape[1] > warmup
+    return Plan((GIBBS,), reasons, warmup, is_final=is_final), None

@@ -50,8 +50,19 @@ class Guesses:
         return units
 
     def _changed(self, values: Values, change: Float[np.ndarray, " size"]) -> Values:
-        point = self.engine.coordinates(stack([values]))[0]
-        return unstack(self.engine.unpacked(point + change)[0])[0]
+        """For a change that leaves the slopes alone."""
+        engine = self.engine
+        values = dict(values)
+        for name, where in engine.space.slices.items():
+            free = free_elements(engine.prior_tables[name])
+            step = np.zeros(free.shape)
+            step[free] = change[where]
+            support = engine.model.parameters[name].support
+            x = values[name]
+            values[name] = x + step if support == "real" else x * np.exp(step)
+            if support == "unit":
+                values[name] = values[name] / (values[name] + 1 - x)
+        return dict(engine.start(values, None).position.items())
 
     def told_apart(self) -> Values:
         """`neutral`, with the visit rate and each outcome rising or falling through the states."""

@@ -104,7 +104,7 @@ def fitted_to_density(
             break
     # Steps longer than this would overshoot along the directions that the points span most.
     inertia = points.shape[1] * (points.shape[1] + 3) / 2 / worth
-    for _ in range(2 * _ITERATIONS):
+    for _ in range(_ITERATIONS):
         excess = normalised(log_weight) - normalised(mixture.log_density(points) - log_source)
         mixture = _step(mixture, points, excess, mixture.weight, inertia)
     return mixture

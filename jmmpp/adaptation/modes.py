@@ -31,6 +31,11 @@ class Candidate(NamedTuple):
     """Where the sweeps that made them ended, if sweeps did."""
 
     @property
+    def last(self) -> Values:
+        """The last draw."""
+        return {name: x[-1] for name, x in self.draws.items()}
+
+    @property
     def root(self) -> Float[np.ndarray, "size size"]:
         """Of their covariance, whose correlations are shrunk if the draws are few."""
         count, size = self.points.shape

@@ -15,8 +15,8 @@ MOST_PARAMETERS = 80
 """Past so many, a proposal takes too long to learn, and the surrogate too long to fit."""
 FEW_ROWS = 10
 """For each subject. With fewer, frailties and paths are known to hold sweeps back."""
-LEAST_ACCEPTANCE = 0.02
-"""Under it, Metropolis steps are no use."""
+LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
+"""The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
 LONGEST_HOLD = 6.0
 """The `holding_time` under which Metropolis steps need no sweep beside them."""
 _MOST_STEPS = 6

@@ -42,7 +42,7 @@ def search(explorer: Explorer, guesses: Guesses) -> list[Candidate]:
         if best.height < height + TIE:
             break
         height = best.height
-        values = {name: x[-1] for name, x in best.draws.items()}
+        values = best.last
         paces = guesses.other_paces(values, explorer.rounds if number == 0 else 0)
         found += explorer.explore([*guesses.split(values), *paces], False)
         found += explorer.explore(guesses.swapped(values), True)

@@ -13,6 +13,7 @@ from ..chains.plan import Mode, Plan
 from ..chains.programs import Route
 from ..chains.run import Run
 from ..chains.settings import Settings
+from ..errors import warn
 from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..mcmc.gibbs import GibbsState
 from ..mcmc.proposal import Proposal
@@ -78,12 +79,12 @@ class Warmup:
         self._stage("Finding modes")
 
     def _trials(self) -> Trials:
-        density = self._density() if self._engine.model.frailty else None
         chains = self._settings.chains
+        density = Density.of(self._engine, chains=chains) if self._engine.model.frailty else None
         return Trials(self._modes, self._guesses, self._hints, chains, density, self._searching)
 
     def _by_climbs(self, known: list[Candidate]) -> tuple[list[Candidate], Density]:
-        starts = [{name: x[-1] for name, x in candidate.draws.items()} for candidate in known]
+        starts = [candidate.last for candidate in known]
         climbs = Climbs(self._modes, self._guesses, self._density(), self._searching, starts)
         return search(climbs, self._guesses), climbs.density
 
@@ -114,7 +115,11 @@ class Warmup:
                 plan = Plan((), (reason,), min(settings.warmup, _SETTLING))
                 run = Run.starting(settings, plan, [engine.start(engine.typical, None)])
                 return self._with_metropolis(run, learnt, alone=True)
-            reasons.append("No proposal could be learnt, so slower Gibbs sweeps take its place.")
+            if found:
+                reasons.append(
+                    "No proposal could be learnt, so slower Gibbs sweeps take its place."
+                )
+                warn(reasons[-1], RuntimeWarning)
 
         found = search(self._trials(), self._guesses)
         if not found:
@@ -181,7 +186,10 @@ class Warmup:
             self._by_climbs([best]) if rules.can_climb(engine) else ([], self._density())
         )
         learnt = self._learn(density, found or [best], False)
-        if not self._is_forced and learnt.acceptance < (0.02 if engine.model.frailty else 0.15):
+        if len(learnt.covers) > 1:
+            return self._among_modes(run, learnt)
+        least = rules.LEAST_ACCEPTANCE if engine.model.frailty else rules.LEAST_BESIDE_SWEEPS
+        if not self._is_forced and learnt.acceptance < least:
             return _noting(run, f"Only {learnt.acceptance:.0%} of Metropolis steps would move.")
         alone = bool(engine.model.frailty) or (
             not self._is_forced
@@ -194,13 +202,15 @@ class Warmup:
         """The plan where several modes matter."""
         run = _noting(run, f"The posterior has {len(learnt.covers)} modes.", is_final=True)
         reason = self._why_not()
-        if reason is None and (self._is_forced or learnt.acceptance >= rules.LEAST_ACCEPTANCE / 4):
+        if reason is None and (self._is_forced or learnt.acceptance >= rules.LEAST_TO_CROSS):
             return self._with_metropolis(run, learnt, alone=bool(self._engine.model.frailty))
         weights = weights_of(learnt.covers)
         seen = [x.candidate for x, w in zip(learnt.covers, weights, strict=True) if w >= _SEEN]
-        states = [x.state for x in seen if x.state] if run.sweeps else self._spread_over(seen)
+        states = [x.state or self._engine.moved(run.states[0], x.last) for x in seen]
+        states = states if run.sweeps else self._spread_over(seen)
         states = [states[chain % len(states)] for chain in range(self._settings.chains)]
         reason = reason or "No proposal could be learnt that crosses between them."
+        reason += " Their weights are rough." * (learnt.acceptance < rules.LEAST_TO_CROSS)
         run = _noting(run, reason, modes=described(self._engine, self._spec, learnt.covers))
         return dataclasses.replace(run, states=states, proposal=self._agreed(learnt.proposal))
 
@@ -214,6 +224,8 @@ class Warmup:
         steps = rules.steps_for(learnt.acceptance)
         quadrature = learnt.density.route.quadrature
         reason = f"Warm-up expects {learnt.acceptance:.0%} of Metropolis steps to move."
+        if engine.model.frailty and learnt.proposal.surrogate is None:
+            reason += " No surrogate could be fitted to guide them."
         if quadrature is not None:
             reason += " They integrate the frailties out"
             reason += " in logarithms, which is slower." if quadrature.in_logs else "."

@@ -15,14 +15,15 @@ from ..chains.engine import Engine
 from ..chains.labels import Symmetry, permuted
 from ..mcmc.mixture import Mixture, log_sum
 from ..mcmc.proposal import COMPONENTS, Permutations
+from ..mcmc.surrogate import LINEAR
 from . import mixtures
 from .modes import Candidate
+from .polynomial import kinds_of
 
 NEGLIGIBLE = 1e-3
 """The share of the posterior under which a mode is left out."""
 _MOST_PERMUTATIONS = 24
-_MOST_ROUNDS, _ENOUGH = 10, 0.65
-"""The second is the acceptance rate at which a mode needs no more."""
+_ROUNDS = 7
 _SAMPLE = 400
 
 
@@ -82,14 +83,6 @@ class _Sampler:
         self._sources: list[Mixture] = []
         self._seen: Evaluated | None = None
 
-    @property
-    def is_done(self) -> bool:
-        found = self.acceptances
-        has_stalled = (
-            len(found) > 3 and max(found[-2:]) < 1.15 * max(found[:-2]) and found[-1] > 0.1
-        )
-        return len(found) > 1 and (found[-1] > _ENOUGH or has_stalled)
-
     def round(
         self,
         density: Density,
@@ -98,26 +91,31 @@ class _Sampler:
         random: np.random.Generator,
     ) -> None:
         mixture = self.cover.mixture
-        count = max(200, 25 * density.engine.size)
-        new = density.at(mixture.sample(random, count))
+        size = density.engine.size
+        count = max(200, 25 * size)
+        self._sources.append(mixtures.defended(mixture, kinds_of(density.engine) != LINEAR))
+        new = density.at(self._sources[-1].sample(random, count))
         seen = self._seen = new if self._seen is None else self._seen.followed_by(new)
-        self._sources.append(mixture)
         sources = np.array([source.log_density(seen.points) for source in self._sources])
         log_source = log_sum(sources) - np.log(len(sources))
         log_target = seen.log_density + log_share(mixture, others, permutations, seen.points)
-        self.acceptances.append(mixtures.acceptance((log_target - sources[-1])[-count:]))
-
         log_weight = log_target - log_source
         worth = mixtures.effective_size(log_weight)
         self.error = 1 + 10 / worth
-        components = len(mixture.weight)
-        has_room = components < min(6, COMPONENTS // (1 + len(others)) - 1)
-        if has_room and len(sources) > 1 and worth > 4 * components * seen.points.shape[1]:
-            mixture = mixtures.grown(mixture, seen.points, log_weight + log_target - sources[-1])
+        self.acceptances.append(mixtures.acceptance((log_target - sources[-1])[-count:]))
+
+        # A flatter target draws the mixture out into the tails, where a chain would stick.
+        flattened = log_target / (1 + 0.75 / np.sqrt(size + 2))
+        room = min(COMPONENTS // (1 + len(others)) - 1, 12, worth / size**2 * 2)
+        for _ in range(2):
+            if len(sources) > 1 and len(mixture.weight) + 1 <= room:
+                need = 2 * flattened - log_source - mixture.log_density(seen.points)
+                mixture = mixtures.grown(mixture, seen.points, need)
+            mixture = mixtures.fitted_to_density(mixture, seen.points, flattened, log_source)
         chosen = random.choice(len(log_weight), _SAMPLE, p=mixtures.normalised(log_weight))
         self.cover = Cover(
             self.cover.candidate,
-            mixtures.fitted_to_density(mixture, seen.points, log_target, log_source),
+            mixture,
             float(log_sum(log_weight) - np.log(len(log_weight))),
             float(np.mean(self.acceptances[-2:])),
             seen.points[chosen],
@@ -142,8 +140,8 @@ def weigh(
         Whether to stop as soon as one mode is left.
     """
     samplers = [_Sampler(candidate) for candidate in candidates]
-    for _ in range(_MOST_ROUNDS):
-        for sampler in (sampler for sampler in samplers if not sampler.is_done):
+    for _ in range(_ROUNDS):
+        for sampler in samplers:
             others = [other.cover.mixture for other in samplers if other is not sampler]
             sampler.round(density, others, permutations, random)
             tick()

@@ -11,10 +11,10 @@ from ..arrays import stack
 from ..likelihood.marginal import Quadrature
 from ..mcmc.cycle import METROPOLIS
 from ..mcmc.gibbs import GibbsState
-from ..mcmc.proposal import Permutations, Proposal
+from ..mcmc.proposal import Proposal
 from ..model.params import Params, Values
 from ..quadrature.nodes import QuadratureGrid
-from .engine import Engine
+from .engine import SWEEPS, Engine
 from .programs import Route
 
 FINEST = QuadratureGrid(19, 19, 19)
@@ -64,13 +64,11 @@ class Density:
     chains: int
 
     @classmethod
-    def of(cls, engine: Engine, route: Route | None = None, chains: int = 1) -> Self:
+    def of(cls, engine: Engine, route: Route = SWEEPS, chains: int = 1) -> Self:
         """It shares its compiled program with so many `chains` on this `route`, if it can."""
-        if route is None or route.proposal is None:
-            route = Route(proposal=Proposal.blank(Permutations.identity(engine.size), False))
-        assert route.proposal is not None
-        quadrature = route.quadrature or (Quadrature() if engine.model.frailty else None)
-        still = route.proposal._replace(steps=np.int32(0))
+        _, proposal, quadrature = route
+        quadrature = quadrature or (Quadrature() if engine.model.frailty else None)
+        still = proposal and proposal._replace(steps=np.int32(0))
         return cls(engine, Route((METROPOLIS,), still, quadrature), chains)
 
     @property

@@ -80,23 +80,28 @@ class Engine:
         placement = self.placement
         fused = placement.threads and not placement.vectorised and may_fuse()
         only_watching = bool(self.model.frailty) and state.tuning is None
-        few = _FEW_ROWS * (1 if GIBBS in route.kernels else 4)  # A pass is shorter than a sweep.
-        brief = route.quadrature is None and (placement.rows < few or only_watching)
+        brief = route.quadrature is None and (placement.rows < _FEW_ROWS or only_watching)
         return Program(self.model, placement.shards, placement.vectorised, fused, brief)
 
     def _chunk(
-        self, state: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
-    ) -> tuple[GibbsState, Trace, Float[Array, "*chain term"]]:
-        """Its results are still on the devices."""
+        self, like: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
+    ) -> Callable[[GibbsState], tuple[GibbsState, Trace, Float[Array, "*chain term"]]]:
+        """For any state `like` this one. Its results are still on the devices."""
         route = request.route
-        state = state if GIBBS in route.kernels else GibbsState(state.position, {}, None)
+
+        def needed(state: GibbsState) -> GibbsState:
+            return state if GIBBS in route.kernels else GibbsState(state.position, {}, None)
+
         batch = self.placement.batch(route.quadrature is not None, hints)
-        return self.placement.run(programs.chunk, self.program(route, state), batch, state, request)
+        program = self.program(route, needed(like))
+        run = self.placement.prepared(programs.chunk, program, batch, needed(like), request)
+        return lambda state: run(needed(state))
 
     def _advanced(
         self, state: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
     ) -> tuple[GibbsState, Trace]:
-        reached, trace = jax.tree.map(self.placement.fetch, self._chunk(state, request, hints)[:2])
+        made = self._chunk(state, request, hints)(state)
+        reached, trace = jax.tree.map(self.placement.fetch, made[:2])
         if GIBBS not in request.route.kernels:
             return state._replace(position=reached.position), trace
         frailty = jax.tree.map(self.placement.own_subjects, reached.frailty)
@@ -169,13 +174,17 @@ class Engine:
         request = self.request(route, np.zeros(shape, np.uint32), 0, 1)._replace(
             by_subject=np.True_
         )
-        request = self.placement.resident(request)
 
-        def group(number: int) -> list[T]:
+        def state(number: int) -> GibbsState:
             chosen = np.arange(number * width, (number + 1) * width) % count
             own = [self.moved(like[0], {k: x[i] for k, x in draws.items()}) for i in chosen]
-            terms = self._chunk(stack(own) if self.placement.vectorised else own[0], request)[2]
-            return [*map(reader, np.atleast_2d(self.placement.fetch(terms)).astype(float))]
+            return stack(own) if self.placement.vectorised else own[0]
+
+        chunk = self._chunk(state(0), request)
+
+        def group(number: int) -> list[T]:
+            terms = self.placement.fetch(chunk(state(number))[2])
+            return [*map(reader, np.atleast_2d(terms).astype(float))]
 
         return [x for part in self._each(group, -(-count // width)) for x in part][:count]
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ from ..sampler.shards import ALONE, Shards
 from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
+
+T = TypeVar("T")
 
 
 @functools.cache
@@ -127,17 +129,19 @@ class Placement:
         own = np.minimum(np.arange(self._batch.n_subjects), self.local_subjects - 1)
         return state._replace(frailty={kind: z[..., own] for kind, z in state.frailty.items()})
 
-    def resident(self, tree: PyTree) -> PyTree:
-        """Inputs that many calls will share."""
+    def prepared(
+        self, chunk: Callable[..., T], program: Any, batch: Batch, like: GibbsState, request: PyTree
+    ) -> Callable[[GibbsState], T]:
+        """``chunk(program, batch, state, request)``, compiled, for any state `like` this one."""
+        given = {"batch": batch, "state": self.widened(like), "request": request}
         with self._placing():
-            return cast(tree, self.dtype)
+            call = _compiled(chunk, program.brief).prepared(program=program, **given)
 
-    def run(
-        self, chunk: Callable[..., Any], program: Any, batch: Batch, state: GibbsState, rest: PyTree
-    ) -> tuple[GibbsState, PyTree, Float[Array, "*chain term"]]:
-        """``chunk(program, batch, state, rest)``, compiled."""
-        with self._placing():
-            return _compiled(chunk, program.brief)(program, batch, self.widened(state), rest)
+        def run(state: GibbsState) -> T:
+            with self._placing():
+                return call(**given | {"state": self.widened(state)})
+
+        return run
 
     def fetch(self, x: Array) -> np.ndarray:
         """This process's part of a result."""

@@ -232,11 +232,16 @@ class Spread(Placement):
         frailty = {kind: scattered(ones, self._present, z) for kind, z in state.frailty.items()}
         return state._replace(frailty=jax.tree.map(self._put, frailty))
 
-    def resident(self, tree: PyTree) -> PyTree:
-        return tree
+    def prepared(
+        self,
+        chunk: Callable[..., Any],
+        program: Any,
+        batch: Batch,
+        like: GibbsState,
+        request: PyTree,
+    ) -> Callable[[GibbsState], Any]:
+        def run(state: GibbsState) -> Any:
+            with self._placing():
+                return _over_mesh(chunk, self._mesh, program)(batch, self.widened(state), request)
 
-    def run(
-        self, chunk: Callable[..., Any], program: Any, batch: Batch, state: GibbsState, rest: PyTree
-    ) -> tuple[GibbsState, PyTree, Float[jax.Array, " term"]]:
-        with self._placing():
-            return _over_mesh(chunk, self._mesh, program)(batch, self.widened(state), rest)
+        return run

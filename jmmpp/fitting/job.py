@@ -46,9 +46,11 @@ from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import UNCHECKED, Review, review
 from ..sampler import feasibility
 from ..sampler.default_priors import centres_of, resolve_priors
+from ..xla import fusing
 from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
 
+_UNFUSED = "Loops are not fused under this version of JAX, so each draw takes longer."
 _MOST_DRAWS = 20_000
 _MOST_WORK = 4e9
 """Rows x sweeps x chains past which a run is not lengthened unasked: a few minutes."""
@@ -220,6 +222,9 @@ class Job:
 
     def concluded(self, run: Run, engine: Engine) -> Posterior:
         """Check a finished run, and warn of what is found."""
+        if self.placement.threads and not fusing.TESTED and _UNFUSED not in run.plan.reasons:
+            plan = dataclasses.replace(run.plan, reasons=(*run.plan.reasons, _UNFUSED))
+            run = dataclasses.replace(run, plan=plan)
         posterior = Posterior(self.spec, watched(run, engine), self.cohort)
         try:
             found = review(

@@ -39,6 +39,7 @@ class Cycle(NamedTuple):
     kernels: tuple[str, ...]
     target: Target
     proposal: Proposal | None = None
+    """Without one, the Metropolis kernel only finds the likelihood where the chain is."""
     by_subject: Bool[Array, ""] | bool = False
     """Whether sweeps alone should leave, as `log_terms`, each subject's log-likelihood at the
     parameters that they began from."""
@@ -63,7 +64,8 @@ class Cycle(NamedTuple):
 
     def _metropolis(self, key: random.Stream, state: CycleState) -> tuple[CycleState, Statistics]:
         proposal = self.proposal
-        assert proposal is not None
+        if proposal is None:
+            return state._replace(log_terms=self.target.log_terms(state.chain.position)), {}
         if GIBBS in self.kernels:  # A sweep favours no labels, so neither may this.
             identity = Permutations(*(x[:1] for x in proposal.permutations))
             proposal = proposal._replace(permutations=identity)

@@ -46,7 +46,7 @@ def problem(
     draws: Float[np.ndarray, "chain draw element"],
 ) -> str | None:
     """A warning, if the chains are in modes that they do not cross between."""
-    return _of_known_modes(plan, stats) or _of_other_modes(summary, draws)
+    return _of_known_modes(plan, stats) or _of_other_modes(summary, draws, bool(plan.kernels))
 
 
 def _of_known_modes(plan: Plan, stats: xr.Dataset) -> str | None:
@@ -72,7 +72,7 @@ def _of_known_modes(plan: Plan, stats: xr.Dataset) -> str | None:
 
 
 def _of_other_modes(
-    summary: pd.DataFrame, draws: Float[np.ndarray, "chain draw element"]
+    summary: pd.DataFrame, draws: Float[np.ndarray, "chain draw element"], is_ours: bool
 ) -> str | None:
     """Modes that the search missed, in which whole chains have settled."""
     if len(draws) < 2 or draws.shape[1] < 100 or not summary["r_hat"].max() > 1.2:
@@ -97,6 +97,11 @@ def _of_other_modes(
         + "."
         for group, values in zip(groups, medians, strict=True)
     )
+    if not is_ours:
+        return (
+            f"The chains disagree (R-hat {summary['r_hat'].max():.2f}) because they are in "
+            f"separate modes. {listed} {_REMEDY} `jm.fit` searches for modes and weighs them."
+        )
     return (
         f"The chains disagree (R-hat {summary['r_hat'].max():.2f}) because they are in separate "
         f"modes, which warm-up did not find and so could not weigh. {listed} {_REMEDY} A longer "

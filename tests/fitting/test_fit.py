@@ -284,7 +284,7 @@ def test_more_states_than_the_data_hold_an_unused_move_and_an_outlier():
     rows["y"][7] = 1e8
     with pytest.warns(jm.DataWarning, match="row 7"):
         fit = quiet_fit(model, cohort_of(rows, start=0, end=5), **SHORT)
-    rest, outlier = np.sort(fit.summary()["mean"].filter(like="y_mean"))
+    rest, outlier = np.sort(fit.posterior.y_mean).mean(axis=(0, 1))  # Either state can take it.
     assert np.isfinite(fit.summary()["mean"]).all() and abs(rest) < 0.2 and outlier > 9e7
 
 

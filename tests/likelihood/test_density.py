@@ -125,6 +125,8 @@ def test_draws_become_a_fit_that_answers_reports_saves_and_loads(tmp_path):
         loaded.extend(10)
 
     with pytest.warns(jm.ConvergenceWarning, match="chains disagree.*from your sampler"):
+        jm.from_draws(model, cohort, np.log(rates) + np.array([0, 0.3])[:, None, None])
+    with pytest.warns(jm.ConvergenceWarning, match="separate modes.*`jm.fit` searches"):
         jm.from_draws(model, cohort, np.log(rates) + np.array([0, 1])[:, None, None])
     for wrong, message in (
         (rates[0], r"positions\[None\]"),

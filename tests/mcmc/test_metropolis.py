@@ -151,13 +151,14 @@ def labelled_errors(monkeypatch):
     keys = jax.random.key_data(jax.random.split(jax.random.key(0), 60_000))
     draws = jax.lax.scan(draw, metropolis.init(target, model.params(**engine.typical)), keys)[1]
     apart = np.diff(np.log(draws["visit_rate"]))[:, 0]
-    assert (apart > 0).mean() > 0.7
     busier = np.where(apart > 0, *np.asarray(draws["initial"]).T[::-1])
-    return max(errors_from(busier[None], 0.5), errors_from(np.abs(apart)[None], 2 * np.log(2)))
+    errors = (errors_from(busier[None], 0.5), errors_from(np.abs(apart)[None], 2 * np.log(2)))
+    return max(errors), (apart > 0).mean()
 
 
 def test_chains_keep_to_the_proposals_labels_and_change_nothing_that_has_no_label(monkeypatch):
-    assert labelled_errors(monkeypatch) < 4.5
+    error, in_order = labelled_errors(monkeypatch)
+    assert error < 4.5 and in_order > 0.7
 
 
 def test_the_test_catches_shares_that_do_not_add_up(monkeypatch):
@@ -167,7 +168,7 @@ def test_the_test_catches_shares_that_do_not_add_up(monkeypatch):
 
     right = Permutations.log_total
     monkeypatch.setattr(Permutations, "log_total", whole)
-    assert labelled_errors(monkeypatch) > 9
+    assert labelled_errors(monkeypatch)[0] > 9
 
 
 @pytest.mark.parametrize("frailty", [(), "visits"])

@@ -17,6 +17,7 @@ MEASURES = {
     "commands": ("waits", 1),
     "resamples": ("waits", 1),
     "launches": ("launches", 1),
+    "frailty_launches": ("launches", 1),
     "gradient": ("sweeps", 1),
     "core": ("likelihood", 1),
     "frailties": ("likelihood", 1),

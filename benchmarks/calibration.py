@@ -3,7 +3,7 @@
 Parameters are drawn from the prior, a cohort from them, and a chain is started
 from an independent prior draw. If the sampler is right, the truth's rank among
 the chain's thinned draws is uniform. The priors here keep states apart and cohorts
-small, so that chains mix without the search for starts that `jm.fit` makes.
+small, so that chains mix without the search for modes that `jm.fit` makes.
 """
 
 import sys

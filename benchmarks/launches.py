@@ -21,7 +21,7 @@ import jmmpp as jm
 from jmmpp.chains.engine import SWEEPS
 from jmmpp.chains.programs import Route
 
-from . import cohorts, gpu
+from . import cohorts, gpu, likelihood
 from .timing import Row, Sweeper
 
 _SWEEPS = 3
@@ -115,6 +115,15 @@ def _with_a_long_subject(case: cohorts.Case, visits: int) -> cohorts.Case:
     rows, end = case.frame.iloc[:visits], case.frame.end.max()
     long = rows.assign(id=-1, end=end, time=np.linspace(0, end, visits, endpoint=False))
     return cohorts.Case(pd.concat([case.frame, long], ignore_index=True))
+
+
+def frailty_launches() -> Iterator[Row]:
+    """Four chains in float64, as a default fit of nafld with a visit frailty runs them."""
+    fit = jm.fit(*likelihood.nafld(), draws=8, progress=False)
+    run = fit._posterior.run
+    cost = measured(fit, dict(run.states[0].position.items()), run.route)
+    yield Row("GPU launches per draw: nafld with a visit frailty", [cost.launches], "")
+    yield Row("GPU host syncs per draw: nafld with a visit frailty", [cost.syncs], "")
 
 
 def launches() -> Iterator[Row]:

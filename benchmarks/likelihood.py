@@ -63,7 +63,7 @@ def core() -> Iterator[Row]:
             yield Row(f"{title} `jm.log_likelihood`'s", list(lanes / ours))
 
 
-def _nafld() -> tuple[jm.Model, jm.Cohort]:
+def nafld() -> tuple[jm.Model, jm.Cohort]:
     people = pd.read_csv(_DATA / "nafld-subjects.csv")[["id", "blind_end"]]
     cohort = jm.read_cohort(
         _DATA / "nafld.csv", subject="id", time="years", start=0, end="blind_end", subjects=people
@@ -106,5 +106,5 @@ def _integral(title: str, model: jm.Model, cohort: jm.Cohort, target: str) -> It
 def frailties() -> Iterator[Row]:
     """The density with frailties, and what its layout gains."""
     with jax.enable_x64(True):
-        yield from _integral("The density on nafld with a visit frailty", *_nafld(), "<= 5")
+        yield from _integral("The density on nafld with a visit frailty", *nafld(), "<= 5")
         yield from _integral("The density on cdnow with both frailties", *_cdnow(), "")

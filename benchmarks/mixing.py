@@ -58,7 +58,7 @@ def agreement() -> Iterator[Row]:
 
 
 class _Ours:
-    """Least ESS per second of whole calls of `jm.fit`, with the search for starts and warm-up."""
+    """Least ESS per second of whole calls of `jm.fit`, with the search for modes and warm-up."""
 
     def __init__(self, case: cohorts.Case, draws: int) -> None:
         self._fit = functools.partial(
@@ -79,9 +79,9 @@ class _Ours:
 
 
 def hard_example() -> Iterator[Row]:
-    """Where states overlap: the marginal move against the yardstick's plain sweeps."""
+    """Where states overlap: a run of 100,000 draws against the yardstick's plain sweeps."""
     case = cohorts.named("ex1-hard")
-    yardstick, ours = Yardstick(case), _Ours(case, 10_000)
+    yardstick, ours = Yardstick(case), _Ours(case, 100_000)
     theirs = _summary(yardstick.draws(100_500), swap=True)
     per_second, seconds = interleaved(ours, functools.partial(yardstick.seconds, 5000), rounds=5)
     detail = f"the yardstick needs {theirs.iact.max():.0f} sweeps per independent draw"

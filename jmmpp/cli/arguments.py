@@ -204,7 +204,7 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None
     add(
         "--sampler",
         choices=("auto", "gibbs", "marginal"),
-        help="gibbs is the paper's; auto adds a marginal move where it pays",
+        help="gibbs is the paper's; auto takes Metropolis steps where they pay",
     )
     add("--precision", choices=("float64", "float32"))
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")

@@ -82,7 +82,7 @@ class LogDensity:
     def init(self, key: PRNGKeyArray) -> Float[Array, " size"]:
         """A position for a chain to start from, in the precision that JAX is set to.
 
-        It lies near one of the starts that `fit` would use. The first call searches for those,
+        It lies near the highest mode that `fit`'s search finds. The first call makes that search,
         which takes some seconds.
         """
         starts = self._starts()

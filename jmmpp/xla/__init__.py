@@ -2,5 +2,5 @@
 
 Code above this seam uses its arithmetic, marks a function `stored` or a loop `fused`, and is
 otherwise plain mathematics. None of it changes a result by more than rounding. A trick stays
-only while it earns 3% in the benchmark.
+only while some fit is clearly slower without it.
 """

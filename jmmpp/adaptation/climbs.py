@@ -100,9 +100,10 @@ class Climbs:
         free: Bool[np.ndarray, " size"],
         known: list[Evaluated],
     ) -> _Peak | None:
-        """None if it is lost, or comes to a peak that is `known`."""
+        """None if it is lost, comes to a peak that is `known`, or is too slow to catch the best."""
         axes = np.diag(self._units)[free]
         here = self.density.at(point[None])
+        last_gain = np.inf
         for _ in range(_MOST_STEPS):
             if not np.isfinite(here.log_density[0]) or any(_is_in(here, old) for old in known):
                 return None
@@ -117,8 +118,13 @@ class Climbs:
             step *= _LONGEST / max(np.abs(step).max(), _LONGEST)
             before = here.log_density[0]
             here = self._along(here, step @ axes)
-            if here.log_density[0] < before + _LEAST_GAIN:
+            gain = here.log_density[0] - before
+            if gain < _LEAST_GAIN:
                 break
+            best = max((peak.log_density[0] for peak in self._peaks), default=-np.inf)
+            if here.log_density[0] + _MOST_STEPS * max(gain, last_gain) < best - 3 * MARGIN:
+                return None
+            last_gain = gain
         return _Peak(here, axes.T @ root)
 
     def _along(self, here: Evaluated, step: Float[np.ndarray, " size"]) -> Evaluated:

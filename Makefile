@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/jmmpp demo
 
+# Most tests compile more than they compute. A fit's own programs are still optimised as usual.
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow

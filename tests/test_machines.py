@@ -24,7 +24,7 @@ def test_options_that_xla_refuses_are_dropped_and_fusing_with_them(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("JMMPP_FUSE", "0")
         assert not fusing.can_fuse()
-    assert fusing.can_fuse() == fusing._TESTED
+    assert fusing.can_fuse() == fusing.TESTED
     monkeypatch.setitem(fusing._NEEDED, "xla_cpu_no_such_option", True)
     assert not fusing.can_fuse()
 

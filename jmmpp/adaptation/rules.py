@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..chains.engine import Engine
+from ..posterior.convergence import convergence
 
 SLOW = 20.0
 """Sweeps per independent draw past which the Metropolis kernel is worth compiling."""
@@ -23,9 +24,13 @@ _MOST_STEPS = 6
 
 
 def cost_of_frailties(engine: Engine) -> int:
-    """Each frailty past two, or level past one, makes a pass about ten times as long."""
+    """Each frailty past two, or level past one, makes a pass about ten times as long.
+
+    With one living state a pass is so short that a third frailty is free.
+    """
     model = engine.model
-    return 10 ** max(len(model.frailty) - 2, len(model.levels) - 1, 0)
+    free = 3 if model.chain.living == 1 else 2
+    return 10 ** max(len(model.frailty) - free, len(model.levels) - 1, 0)
 
 
 def obstacle(engine: Engine) -> str | None:
@@ -61,7 +66,10 @@ def steps_for(acceptance: float) -> int:
 
 
 def autocorrelation_time(points: Float[np.ndarray, "chain draw size"]) -> float:
-    """Of the slowest direction, from its lag-1 autocorrelation, which a short run can tell."""
+    """Of the slowest direction, from its lag-1 autocorrelation, which a short run can tell.
+
+    That is blind to a slow drift under quick noise, so a very low ESS counts too.
+    """
     size = points.shape[-1]
     centred = points - points.mean(axis=1, keepdims=True)
     centred = centred / (centred.std(axis=(0, 1)) + 1e-300)
@@ -69,7 +77,9 @@ def autocorrelation_time(points: Float[np.ndarray, "chain draw size"]) -> float:
     root = np.linalg.cholesky(steps.T @ steps / len(steps) + 1e-9 * np.eye(size))
     whitened = np.linalg.solve(root, centred.reshape(-1, size).T)
     # For an autoregression, 4 var / mean squared step = 2 / (1 - rho), which is the time plus 1.
-    return float(max(4 * np.linalg.eigvalsh(whitened @ whitened.T / whitened.shape[1])[-1] - 1, 1))
+    time = 4 * np.linalg.eigvalsh(whitened @ whitened.T / whitened.shape[1])[-1] - 1
+    by_ess = whitened.shape[1] / np.nan_to_num(convergence(points)["ess"], nan=np.inf).min()
+    return float(max(time, by_ess if by_ess > 3 * SLOW else 1))
 
 
 def _subjects(engine: Engine) -> int:

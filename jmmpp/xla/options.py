@@ -9,6 +9,7 @@ from . import fusing
 from .target import accepted
 
 _ON_CPU = {
+    "xla_backend_optimization_level": 3,
     # XLA's default of 256 bits is a fifth slower where the processor has more.
     "xla_cpu_prefer_vector_width": 512,
     # A sweep's kernels are too short to gain from threads, and chains already fill the cores.

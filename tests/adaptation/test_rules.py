@@ -8,7 +8,7 @@ from jmmpp.adaptation import rules
 
 
 def autoregression(time, seed):
-    """Four chains of 250 draws at equilibrium, with a variance of 1 and this autocorrelation time."""
+    """Four chains of 250 draws at equilibrium, of variance 1 and this autocorrelation time."""
     rho = (time - 1) / (time + 1)
     noise = np.random.default_rng(seed).normal(size=(4, 5000, 3)) * np.sqrt(1 - rho**2)
     return lfilter([1], [1, -rho], noise, axis=1)[:, -250:]

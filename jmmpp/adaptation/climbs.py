@@ -4,6 +4,7 @@ Its curvature is the outer product of the subjects' scores, which the difference
 gradient also give. So nothing is compiled but the density itself.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from .modes import Candidate, Modes
 from .trials import MARGIN
 
 ROUGH = QuadratureGrid(7, 7, 7)
-_MOST_STEPS = 30
+_MOST_STEPS, _MEMORY = 40, 5
 _LONGEST, _LEAST_GAIN = 1.5, 0.1
 """Of a step, in `Guesses.units` and in log density."""
 _PRIOR_CURVATURE = 0.5
@@ -104,6 +105,7 @@ class Climbs:
         axes = np.diag(self._units)[free]
         here = self.density.at(point[None])
         last_gain = np.inf
+        visited = []
         for _ in range(_MOST_STEPS):
             if not np.isfinite(here.log_density[0]) or any(_is_in(here, old) for old in known):
                 return None
@@ -112,10 +114,17 @@ class Climbs:
                 return None
             gradient = (nudged.log_density - here.log_density) / self._nudge
             scores = (nudged.sketch - here.sketch) / self._nudge
-            curvature, directions = np.linalg.eigh(scores @ scores.T)
-            root = directions / np.sqrt(np.maximum(curvature, 0) + _PRIOR_CURVATURE)
-            step = root @ root.T @ gradient
-            step *= _LONGEST / max(np.abs(step).max(), _LONGEST)
+            visited.append((here.points[0, free] / self._units[free], gradient))
+            curvature, directions = np.linalg.eigh(
+                _corrected(scores @ scores.T, visited[-_MEMORY:])
+            )
+            curvature = np.maximum(curvature, _PRIOR_CURVATURE / 10)
+            root = directions / np.sqrt(curvature)
+            # Levenberg's damping shortens the step most where least is known.
+            for damping in (0, *2.0 ** np.arange(-3, 40)):
+                step = directions @ (gradient @ directions / (curvature + damping))
+                if np.abs(step).max() <= _LONGEST:
+                    break
             before = here.log_density[0]
             here = self._along(here, step @ axes)
             gain = here.log_density[0] - before
@@ -135,6 +144,24 @@ class Climbs:
             if best.log_density[0] > here.log_density[0]:
                 return best
         return here
+
+
+def _corrected(
+    information: Float[np.ndarray, "free free"], visited: list[tuple[np.ndarray, np.ndarray]]
+) -> Float[np.ndarray, "free free"]:
+    """The curvature, made by BFGS updates to agree with the last points and their gradients.
+
+    The scores alone overstate it under a wrong model, and miss it for very rare events.
+    """
+    curvature = information + _PRIOR_CURVATURE * np.eye(len(information))
+    for (start, before), (end, after) in itertools.pairwise(visited):
+        step = end - start
+        fall = before - after
+        expected = curvature @ step
+        if fall @ step > 0.02 * expected @ step:
+            curvature = curvature - np.outer(expected, expected) / (expected @ step)
+            curvature = curvature + np.outer(fall, fall) / (fall @ step)
+    return curvature
 
 
 def _is_in(here: Evaluated, peak: Evaluated) -> bool:

@@ -13,6 +13,8 @@ from ..chains.engine import Engine
 from ..mcmc import surrogate
 from ..mcmc.surrogate import Frame, Surrogate, monomials
 
+_FALSE_PEAK = 0.2
+"""The weight of a point at which the polynomial is over the floor, and the likelihood under."""
 _PAIRED = 24
 """The most summaries whose products get coefficients of their own."""
 
@@ -58,6 +60,7 @@ def fitted(
     kind: Int[np.ndarray, " size"],
     seen: Evaluated,
     weight: Float[np.ndarray, " point"],
+    floor: Float[np.ndarray, " point"],
     bulk: Float[np.ndarray, "bulk size"],
     noise: float,
 ) -> Surrogate:
@@ -69,6 +72,8 @@ def fitted(
         From `kinds_of`.
     weight
         Of each point that was seen.
+    floor
+        Under this log-likelihood, the polynomial need only be under it too.
     bulk
         Points that span the region where it must serve.
     noise
@@ -78,34 +83,40 @@ def fitted(
     top = seen.log_likelihood.max()
     frame = _frame(kind, bulk)
     radius = 1.4 * np.linalg.norm(frame.features(bulk), axis=0).max()
-    features = frame.features(seen.points).T
-    kept = np.flatnonzero((weight > 1e-3) & (np.linalg.norm(features, axis=1) < radius))
-    seen = seen.at(kept)
-    weight = weight[kept, None]
-    parts = monomials(features[kept].T)
+    features, beyond = frame.within(seen.points, radius)
+    parts = monomials(features)
     terms = np.concatenate(parts).T
     sizes = [len(part) for part in parts]
+    is_low = ~(seen.log_likelihood > floor)
+    weight = np.where(is_low, 0, weight)[:, None]
 
     # 1. Fit a polynomial to each summary.
     count = len(Surrogate.flat(size).form)
-    centred = (seen.sketch - np.average(seen.sketch, 0, weight[:, 0] ** 2)) * weight
+    sketch = np.where(is_low[:, None], 0, seen.sketch)
+    inside = weight * (beyond == 0)[:, None]
+    centred = (sketch - np.average(sketch, 0, inside[:, 0] ** 2)) * inside
     directions = np.linalg.eigh(centred.T @ centred)[1][:, -count:]
     penalty = np.repeat([1e-8, 1e-4, 0.01 * size, 0.1 * size, 0.1 * size], sizes)
-    inner = _ridge(terms * weight, penalty * min(noise, 1), centred @ directions)
+    inner = _ridge(terms * inside, penalty * min(noise, 1), centred @ directions)
     summaries = terms @ inner
 
     # 2. The likelihood falls with half the squared summaries, unless the data say otherwise.
     a, b = np.triu_indices(count)
     a, b = (x[(a == b) | (a >= count - _PAIRED)] for x in (a, b))
-    target = seen.log_likelihood - top + (summaries**2).sum(axis=1) / 2
+    target = np.fmax(seen.log_likelihood, floor) - top + beyond + (summaries**2).sum(axis=1) / 2
     design = np.hstack([terms, summaries, summaries[:, a] * summaries[:, b]])
     scales = [1e-8, 0.01, 10 * size, 100 * size, 100 * size, 1, 20]
     penalty = noise * np.repeat(scales, [*sizes, count, len(a)])
     solved = _ridge(design * weight, penalty, weight[:, 0] * target)
 
     # 3. Chains stick where the polynomial is too low, which costs more than where it is too high.
+    # But it must not make a peak where the likelihood is known to be under its floor.
     weight = weight * (1 + np.clip(target - design @ solved, 0, 2)[:, None])
-    solved = _ridge(design * weight, penalty, weight[:, 0] * target)
+    for number in range(3):
+        is_false = (design @ solved > target) & is_low & (weight[:, 0] == 0)
+        if number == 0 or is_false.any():
+            weight[is_false] = _FALSE_PEAK
+            solved = _ridge(design * weight, penalty, weight[:, 0] * target)
     own, linear, square = np.split(solved, [len(inner), len(inner) + count])
     form = -np.eye(count) / 2
     form[a, b] += square

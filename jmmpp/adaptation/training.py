@@ -70,6 +70,7 @@ def train(
         return None
     noise = 1.0
     quiet = 0
+    tried = []
 
     def log_guess(points: Points) -> Heights:
         found = surrogate.at(points) + engine.unpacked(points)[1]
@@ -83,7 +84,11 @@ def train(
         height = power * (seen.log_density + log_share(mixture, others, permutations, seen.points))
         drop = np.maximum(height.max() - size / 2 - height, 0) / (np.sqrt(size) + 2)
         bulk = seen.points[drop <= max(1, np.sort(drop)[3 * size])][-4 * count :]
-        surrogate = polynomial.fitted(kind, seen, 1 / (1 + drop**2), bulk, noise)
+        floor = (height.max() - size / 2 - 2.5 * (np.sqrt(size) + 2)) / power
+        floor = np.clip(floor - seen.log_prior, None, seen.log_likelihood.max() - size)
+        surrogate = polynomial.fitted(kind, seen, 1 / (1 + drop**2), floor, bulk, noise)
+        if noise > 1:  # The last one led the particles astray.
+            particles = random.choice(bulk, len(particles))
 
         # 2. Move the particles on it, and fit the mixture to them.
         for _ in range(2):
@@ -105,8 +110,14 @@ def train(
             bulk, axis=0
         )
         quiet = quiet + 1 if noise < 0.03 and missed.max() < 2.5 and reach.max() < 1.15 else 0
+        tried.append((noise, surrogate, mixture, new, missed))
         seen = seen.followed_by(new)
         tick()
+
+    # The last polynomial is untried, so after a bad round an earlier one is safer.
+    best = min(tried[-4:], key=lambda round: round[0])
+    if noise > 2 * best[0] + 0.1:
+        _, surrogate, mixture, new, missed = best
 
     log_weight = flattened(drawn := mixture.sample(random, len(particles))) / power
     log_weight -= mixture.log_density(drawn)

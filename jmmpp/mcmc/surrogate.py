@@ -40,6 +40,15 @@ class Frame(NamedTuple):
         found = module.where(kind == LINEAR, x, found)
         return self.whitening @ (found - self.centre[:, None])
 
+    def within(
+        self, points: Float[Leaf, "point size"], radius: Leaf
+    ) -> tuple[Float[Leaf, "size point"], Float[Leaf, " point"]]:
+        """The features, drawn in to a `radius`, and the log density that is lost beyond it."""
+        features = self.features(points)
+        distance = module_of(features).maximum((features**2).sum(axis=0) ** 0.5, radius)
+        slope = 0.5 * points.shape[1] ** 0.5
+        return features * (radius / distance)[None], slope * (distance - radius)
+
 
 def monomials(features: Float[Leaf, "size point"]) -> list[Float[Leaf, "_terms point"]]:
     """By degree: all up to the quadratics, the leading features' cubics, and their fourth powers.
@@ -82,10 +91,7 @@ class Surrogate(NamedTuple):
     def at(self, points: Float[Leaf, "point size"]) -> Float[Leaf, " point"]:
         """The log-likelihood, less a constant."""
         module = module_of(points, self.form)
-        features = self.frame.features(points)
-        distance = module.maximum((features**2).sum(axis=0) ** 0.5, self.radius)
-        terms = monomials(features * (self.radius / distance)[None])
-        made = self.coefficients @ module.concatenate(terms)
+        features, beyond = self.frame.within(points, self.radius)
+        made = self.coefficients @ module.concatenate(monomials(features))
         found = made[0] + ((self.form @ made[1:]) * made[1:]).sum(axis=0)
-        slope = 0.5 * points.shape[1] ** 0.5
-        return module.minimum(found, self.ceiling) - slope * (distance - self.radius)
+        return module.minimum(found, self.ceiling) - beyond

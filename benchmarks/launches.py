@@ -122,8 +122,9 @@ def frailty_launches() -> Iterator[Row]:
     fit = jm.fit(*likelihood.nafld(), draws=8, progress=False)
     run = fit._posterior.run
     cost = measured(fit, dict(run.states[0].position.items()), run.route)
-    yield Row("GPU launches per draw: nafld with a visit frailty", [cost.launches], "")
-    yield Row("GPU host syncs per draw: nafld with a visit frailty", [cost.syncs], "")
+    share = _SWEEPS / (1 + _SWEEPS * run.plan.steps)  # A call begins with one more pass.
+    yield Row("GPU launches per step: nafld with a visit frailty", [share * cost.launches], "")
+    yield Row("GPU host syncs per step: nafld with a visit frailty", [share * cost.syncs], "")
 
 
 def launches() -> Iterator[Row]:

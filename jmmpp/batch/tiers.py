@@ -223,7 +223,7 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Sequence[int] = ())
 
     dearer = 8 if chain.living <= 2 else 30
     recipes = [_recipe(own, body, tail, dearer) for own in blocks]
-    width = int(np.clip(max(len(x.direct.gap) for x in recipes), 1, max(2**13 // size, 4)))
+    width = int(np.clip(max(len(x.direct.gap) for x in recipes), 1, widths.table_run(size)))
     width = like[1] if like else width
     recipes = [recipe.padded(width) for recipe in recipes]
     places = zip(

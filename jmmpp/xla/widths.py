@@ -28,6 +28,11 @@ def lane_capacity(states: int) -> tuple[int, int]:
     return 2**15, max(2**26 // states**3, 2**10)
 
 
+def table_run(size: int) -> int:
+    """The most interval matrices, of so many numbers each, to make at once."""
+    return max((2**13 if on_cpu() else 2**20) // size, 4)
+
+
 def fused_block(block: int, lanes: int) -> int:
     """With little to dispatch for each block, smaller ones stay in a nearer cache.
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.arrays import stack
+from jmmpp.arrays import cast, stack
 from jmmpp.likelihood.marginal import Quadrature
 from jmmpp.mcmc import metropolis
 from jmmpp.mcmc.mixture import Mixture
@@ -23,7 +23,7 @@ from jmmpp.sampler.default_priors import resolve_priors
 from .calibration import CASES, DRAWS, REPLICATES, p_values
 
 NAMES = ("Example 2", "Frailty")
-_SUBJECTS, _STEPS = 5, 6
+_SUBJECTS, _STEPS = 3, 6
 
 
 def _proposal(target: Target, draws: jm.Params, random: np.random.Generator) -> Proposal:
@@ -53,6 +53,7 @@ def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
 
     def target_of(key: jax.Array, truth: jm.Params) -> Target:
         batch = jm.pack(model, jm.simulate(key, model, truth, **design | {"subjects": _SUBJECTS}))
+        batch = cast(batch, float)
         quadrature = Quadrature(in_logs=True) if model.frailty else None
         return Target(model, batch, resolve_priors(model, batch), quadrature=quadrature)
 

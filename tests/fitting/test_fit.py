@@ -237,11 +237,12 @@ def test_the_marginal_move_is_taken_where_it_pays_and_keeps_the_posterior():
 
 
 @pytest.mark.slow
-def test_the_move_between_sweeps_is_weighed_against_compiling_and_can_be_resumed(tmp_path):
-    """Its chains agree with those that make the move in every sweep."""
+def test_metropolis_steps_alone_keep_the_posterior_and_can_be_resumed(tmp_path):
+    """Their chains agree with those that also sweep."""
     model, _, cohort = jm.examples.example1("III")
     model = model.replace(priors={**model.priors, "y_mean": jm.priors.Normal(0, 2)})
     whole = quiet_fit(model, cohort, draws=5000)
+    assert whole.plan.kernels == ("metropolis",)
     assert_same_posterior(
         whole.summary(), quiet_fit(model, cohort, draws=5000, sampler="marginal").summary()
     )

@@ -53,7 +53,7 @@ def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
 
     def target_of(key: jax.Array, truth: jm.Params) -> Target:
         batch = jm.pack(model, jm.simulate(key, model, truth, **design | {"subjects": _SUBJECTS}))
-        batch = cast(batch, float)
+        batch = jax.tree.map(jnp.asarray, cast(batch, float))
         quadrature = Quadrature(in_logs=True) if model.frailty else None
         return Target(model, batch, resolve_priors(model, batch), quadrature=quadrature)
 

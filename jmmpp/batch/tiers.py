@@ -144,12 +144,12 @@ def _tiers(
     return found
 
 
-def _lanes(tiers: list[np.ndarray], steps: np.ndarray, size: int) -> int:
+def _lanes(tiers: list[np.ndarray], steps: np.ndarray, size: int, fused: bool) -> int:
     """More lanes need fewer steps, but pad more."""
 
     def cost(lanes: int) -> float:
         total = sum(int((3 + steps[own[::lanes]]).sum()) for own in tiers)
-        return total * (lanes * size + widths.step_overhead())
+        return total * (lanes * size + widths.step_overhead(fused))
 
     return min((2**power for power in range(13)), key=cost)
 
@@ -193,7 +193,9 @@ def with_tiers(model: Model, batch: Batch, merged: bool = False) -> Batch:
     return dataclasses.replace(batch, tiers=tiers_of(model, batch, merged))
 
 
-def tiers_of(model: Model, batch: Batch, merged: bool, like: Sequence[int] = ()) -> Tiers:
+def tiers_of(
+    model: Model, batch: Batch, merged: bool, like: Sequence[int] = (), fused: bool = False
+) -> Tiers:
     """Lay out a batch that is on the host.
 
     Parameters
@@ -202,6 +204,8 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Sequence[int] = ())
         Whether subjects with the same records share a lane.
     like
         The lanes, and the length of a run of direct matrices, if they must match other tiers'.
+    fused
+        Whether the passes will be fused loops, whose steps cost little to set off.
     """
     batch = _merged_groups(dataclasses.replace(batch, tiers=None))
     chain = model.chain
@@ -215,13 +219,13 @@ def tiers_of(model: Model, batch: Batch, merged: bool, like: Sequence[int] = ())
     band = (np.log2(visits.clip(1)) // 2).astype(int) * ("visits" in model.frailty)
     size = chain.living * chain.size * widths.NODES
     tiers = _tiers(band, np.unique(twin), body, tail, _TABLE // size)
-    lanes = like[0] if like else _lanes(tiers, body.count + tail.count, size)
+    lanes = like[0] if like else _lanes(tiers, body.count + tail.count, size, fused)
     blocks = [np.pad(x, (0, -len(x) % lanes), constant_values=-1).reshape(-1, lanes) for x in tiers]
     subject, blocks_from = np.concatenate(blocks), _from(map(len, blocks))
     (cell, steps), (_, tail_steps) = (runs.side_by_side(subject) for runs in (body, tail))
     in_body, row = lanes * np.diff(_from(steps)[blocks_from]), np.append(row, -1)[cell.ravel()]
 
-    dearer = 8 if chain.living <= 2 else 30
+    dearer = 2 if chain.living <= 2 else 30
     recipes = [_recipe(own, body, tail, dearer) for own in blocks]
     width = int(np.clip(max(len(x.direct.gap) for x in recipes), 1, widths.table_run(size)))
     width = like[1] if like else width

@@ -21,6 +21,7 @@ from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
 from ..outcomes.observations import Design
 from ..sampler.shards import ALONE, Shards
+from ..xla.fusing import TESTED, may_fuse
 from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
@@ -101,7 +102,8 @@ class Placement:
         return cast(x, self.dtype)
 
     def _tiered(self) -> Batch:
-        return for_integrals(self.scales, tiers_of(self._model, self.local, merged=True))
+        fused = self.threads and TESTED and may_fuse()
+        return for_integrals(self.scales, tiers_of(self._model, self.local, True, fused=fused))
 
     @functools.cached_property
     def _for_integrals(self) -> Batch:

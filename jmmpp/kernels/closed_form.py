@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..xla import logspace
-from ..xla.memory import stored
+from ..xla.memory import store, stored
 from .generator import Generator, identity
 
 
@@ -22,9 +22,8 @@ def log_matrix(
     """As `transition.log_matrix`."""
     living, floor = generator.graph.living, logspace.floor(load.dtype)
     staying = -generator.leaving[:living] * load[None]
-    dying = generator.step[:living, living:]
     if living == 1:
-        matrix, dead = staying[None], dying * _decayed(generator.leaving[0], load)[None, None]
+        matrix = staying[None]
     else:
         slow, split, coupling, coupled = _spectrum(generator)
         eye, spread = identity(2, load.dtype), _decayed(split, load)
@@ -39,18 +38,46 @@ def log_matrix(
         matrix = jnp.where(
             alone, staying[:, None], logspace.clamp(inner - (slow * load)[None, None])
         )
-        # The chance of an exit is the matrix's integral, times the exit's rates.
-        fast = jnp.maximum(slow + split, math.sqrt(jnp.finfo(load.dtype).tiny))
-        mixed = jnp.maximum(_decayed(slow, load) - jnp.exp(-slow * load) * spread, 0) / fast
-        onward = coupling[:, :1] * dying[:1] + coupling[:, 1:] * dying[1:]
-        dead = dying * _decayed(fast, load)[None, None] + onward * mixed[None, None]
     if len(generator.step) == living:
         return matrix
-    matrix = jnp.concatenate([matrix, logspace.log(dead)], axis=1)
+    matrix = jnp.concatenate([matrix, logspace.log(_exits(generator, load))], axis=1)
     last = jnp.where(
         identity(len(generator.step), load.dtype)[living:] > 0, 0, jnp.asarray(floor, load.dtype)
     )
     return jnp.concatenate([matrix, jnp.broadcast_to(last, (len(last), *matrix.shape[1:]))])
+
+
+def _exits(generator: Generator, load: Float[Array, " rows"]) -> Float[Array, "living exit rows"]:
+    """The chance of each exit is the matrix's integral, times the exit's rates."""
+    living = generator.graph.living
+    dying = generator.step[:living, living:]
+    if living == 1:
+        return dying * _decayed(generator.leaving[0], load)[None, None]
+    slow, split, coupling, _ = _spectrum(generator)
+    fast = jnp.maximum(slow + split, math.sqrt(jnp.finfo(load.dtype).tiny))
+    spread = _decayed(split, load)
+    mixed = jnp.maximum(_decayed(slow, load) - jnp.exp(-slow * load) * spread, 0) / fast
+    onward = coupling[:, :1] * dying[:1] + coupling[:, 1:] * dying[1:]
+    return dying * _decayed(fast, load)[None, None] + onward * mixed[None, None]
+
+
+def living_rows(
+    generator: Generator, load: Float[Array, " rows"]
+) -> Float[Array, "living state rows"]:
+    """The living states' rows in ordinary numbers, which can underflow but need no logarithm."""
+    living = generator.graph.living
+    if living == 1:
+        matrix = jnp.exp(-generator.leaving[0] * load)[None, None]
+    else:
+        slow, split, coupling, _ = _spectrum(generator)
+        slowly, apart, spread = map(
+            store, (jnp.exp(-slow * load), jnp.exp(-split * load), _decayed(split, load))
+        )
+        matrix = identity(2, load.dtype) * apart[None, None] + coupling * spread[None, None]
+        matrix *= slowly[None, None]
+    if len(generator.step) == living:
+        return matrix
+    return jnp.concatenate([store(matrix), store(_exits(generator, load))], axis=1)
 
 
 @stored

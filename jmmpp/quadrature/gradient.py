@@ -83,7 +83,7 @@ def gradient(
     def smoothed(
         job: Job,
         level: Array,
-        evidence: Evidence,
+        evidence: Float[Array, "level step lane phase"],
         log_factor: Float[Array, " subjects"],
         block: Array,
         carry: tuple[_Counts, _Kept],
@@ -91,7 +91,7 @@ def gradient(
         """Add one block's counts."""
         counts, kept = carry
         subject = tiers.subject[block]
-        rows = recursion.row_steps(tiers, block, evidence)
+        rows = recursion.row_steps(tiers, block, evidence, level)
         tail = recursion.tail_steps(tiers, block)
         forward = functools.partial(recursion.forward, how, chain, job.table)
         backward = functools.partial(recursion.backward, how, chain, job.table)
@@ -133,13 +133,13 @@ def gradient(
             sums, cells, kept = carry
 
             def of_level(level: Array, carry: tuple[_Counts, _Kept]) -> tuple[_Counts, _Kept]:
-                step = functools.partial(smoothed, job, level, evidence[level], log_factor[level])
+                step = functools.partial(smoothed, job, level, evidence, log_factor[level])
                 return integral.over_blocks(tiers, job, step, carry)
 
             counts = _Counts(
                 cells, sums.fates, *jax.tree.map(jnp.zeros_like, (job.table, job.nodes))
             )
-            counts, kept = loops.between(0, count, of_level, (counts, kept))
+            counts, kept = loops.between(0, count.max(), of_level, (counts, kept))
             rates, of_nodes = tables.pull_back(how, dynamics, tiers, job, counts.table, sums.rates)
             to_rules = manual.vjp(lambda nodes: rate_nodes(nodes, job.tier, job.part), nodes)[1]
             of_rules = _plus(sums.nodes, to_rules(_plus(counts.nodes, of_nodes))[0])
@@ -157,7 +157,7 @@ def gradient(
             expected = functools.partial(_expected_evidence, model, tiers, own, cells[level])
             return _plus(total, jax.grad(expected)(params))
 
-        return sums._replace(params=loops.between(0, count, add_level, sums.params))
+        return sums._replace(params=loops.between(0, count.max(), add_level, sums.params))
 
     def shared_terms(params: Params) -> tuple[Rates, Array]:
         dynamics = Dynamics(model, params, tiers.batch)
@@ -177,6 +177,6 @@ def _expected_evidence(
     is_real = cells.subject < tiers.batch.n_subjects
     law = law.reshape(len(is_real), -1).T
     evidence = logspace.clamp(integral.log_evidence(model, params, tiers, level.values))
-    log_prior = jnp.take(level.log_weight(params), cells.subject, mode="clip")
+    log_prior = jnp.take(logspace.clamp(level.log_weight(params)), cells.subject, mode="clip")
     terms = evidence + jnp.where(cells.first, log_prior, 0)[None]
     return (law * jnp.where(is_real[None], terms, 0)).sum()

@@ -20,12 +20,15 @@ from ..xla.fusing import fused, fusing
 from ..xla.memory import store
 from . import recursion
 from .arithmetic import Arithmetic
-from .nodes import LevelNodes, Nodes, RateNodes, over_levels
+from .nodes import LEVELS, LevelNodes, Nodes, RateNodes, over_levels
 from .readers import Found, Reached, Reader, Values, merged, summed
 from .recursion import Evidence, Weights
 from .tables import Job, over_tables
 
 T = TypeVar("T")
+
+_ALL_LEVELS = 24
+_FEW_CELLS = 2**16
 
 
 def log_evidence(
@@ -47,7 +50,7 @@ def evidence_at(
         constant = per_subject(tiers.cells, common) + tiers.batch.subjects.log_constant
         return evidence, logspace.clamp(constant + own.log_weight(params))
 
-    return lax.map(at_level, levels)
+    return jax.vmap(at_level)(levels)
 
 
 def scaled_fates(
@@ -113,10 +116,11 @@ def integrate(
     batch, chain, dtype = tiers.batch, model.chain, params.dtype
     dynamics = Dynamics(model, params, batch)
     fates, log_fate_scale = scaled_fates(how, dynamics, tiers)
+    is_plain = type(reader) is Reader
 
-    def filtered(job: Job, evidence: Evidence, block: Array) -> tuple[Weights, Array]:
+    def filtered(job: Job, evidence: Array, level: Array, block: Array) -> tuple[Weights, Array]:
         """The weight of each phase when the window ends, and its log scale."""
-        rows = recursion.row_steps(tiers, block, evidence)
+        rows = recursion.row_steps(tiers, block, evidence, level)
         now = recursion.opening(how, job.table, rows, slack)
         now, log_scale, _ = recursion.forward(how, chain, job.table, rows, now, slack)
         now = recursion.with_exits(how, job.table, now)
@@ -137,35 +141,41 @@ def integrate(
     def of_levels(first: Array, levels: LevelNodes, count: Array, sofar: Found) -> Found:
         evidence, log_factor = evidence_at(how, model, params, tiers, levels)
         by_level = lax.map(lambda own: read_levels(own.values), levels)
+        if is_plain and len(model.states.names) == 1:
+            # Levels touch the rates only through the states. With one, their integral is a factor.
+            is_real = jnp.arange(len(log_factor), dtype=jnp.int32)[:, None] < count[None]
+            log_factor = jnp.where(is_real, log_factor, logspace.floor(dtype))
+            log_factor = logspace.log_total(log_factor)[None]
+            count = jnp.ones_like(count)
 
         def of_job(job: Job, sofar: Found) -> Found:
             with fusing(False):
                 by_node = reader.by_node(dynamics, job.nodes.visits, job.nodes.death)
+            draws = 2 * job.part + jnp.arange(2, dtype=jnp.int32)[:, None]
 
-            def of_level(level: Array, sofar: Found) -> Found:
-                own = jax.tree.map(lambda x: x[level], (evidence, log_factor, levels, by_level))
-                stream = random.split(source, 1, first + level)[0]
-                draws = 2 * job.part + jnp.arange(2, dtype=jnp.int32)[:, None]
+            def of_block(block: Array, sofar: Found) -> Found:
+                subject = tiers.subject[block]
+                log_prior = store(log_node_weight(model, tiers, subject, job.nodes))
 
-                def of_block(block: Array, sofar: Found) -> Found:
-                    subject = tiers.subject[block]
-                    now, log_weight = filtered(job, own[0], block)
-                    log_weight += how.log(store(recursion.total(how, now)))
-                    log_weight += log_node_weight(model, tiers, subject, job.nodes)
-                    ends = reached(now, job.nodes, own[2].values, subject)
-                    values = reader.read(dynamics, own[3], by_node, ends)
+                def of_level(level: Array, sofar: Found) -> Found:
+                    now, log_scale = filtered(job, evidence, level, block)
+                    own = jax.tree.map(lambda x: x[level], (levels.values, by_level))
+                    ends = reached(now, job.nodes, own[0], subject)
+                    values = reader.read(dynamics, own[1], by_node, ends)
+                    stream = random.split(source, 1, first + level)[0]
                     uniform = random.uniform(stream, subject[None], draws, dtype)
-                    new = summed(logspace.bounded(log_weight), *values, uniform[0])
-                    log_likelihood = new.log_likelihood + own[1][subject] + log_fate_scale[subject]
-                    new = new._replace(log_likelihood=logspace.clamp(log_likelihood))
+                    size = store(recursion.total(how, now))
+                    new = summed(log_scale + log_prior, *values, uniform[0], how, size)
+                    rest = log_factor[level, subject] + log_fate_scale[subject]
+                    new = new._replace(log_likelihood=logspace.clamp(new.log_likelihood + rest))
                     return merged_at(sofar, block, new, uniform[1])
 
-                loop = functools.partial(over_blocks, tiers, job, of_block, sofar)
-                return fused(loop) if type(reader) is Reader else loop()
+                return loops.between(0, count[subject].max(), of_level, sofar)
 
-            return loops.between(0, count, of_level, sofar)
+            return over_blocks(tiers, job, of_block, sofar)
 
-        return over_tables(how, dynamics, tiers, nodes, of_job, sofar)
+        loop = functools.partial(over_tables, how, dynamics, tiers, nodes, of_job, sofar)
+        return fused(loop) if is_plain else loop()
 
     def example() -> tuple[Values, Values]:
         subject, ones = tiers.subject[0], jnp.ones(widths.NODES, dtype)
@@ -181,9 +191,10 @@ def integrate(
         lambda x: jnp.zeros((blocks, *x.shape[:-2], lanes), x.dtype), jax.eval_shape(example)
     )
     start = Found(jnp.full((blocks, lanes), 4 * logspace.floor(dtype), dtype), means, drawn)
-    found = jax.tree.map(
-        lambda x: in_lane_order(x)[..., tiers.place], over_levels(nodes, of_levels, start)
-    )
+    # Where there is room, all the nodes that a level usually needs share one table.
+    width = _ALL_LEVELS if is_plain and tiers.entry.size < _FEW_CELLS else LEVELS
+    found = over_levels(nodes, of_levels, start, width)
+    found = jax.tree.map(lambda x: in_lane_order(x)[..., tiers.place], found)
     return found._replace(log_likelihood=found.log_likelihood + nodes.unserved)
 
 

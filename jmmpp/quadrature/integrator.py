@@ -101,7 +101,7 @@ class Integrator:
     def work(self, nodes: Nodes) -> float:
         """Nanoseconds for a pass, roughly."""
         counts = np.ceil(nodes.per_tier() / widths.NODES) * widths.NODES
-        return float((self.tiers.work * counts).sum() * nodes.levels())
+        return float((self.tiers.work * counts).sum() * np.mean(nodes.levels()))
 
     def run(
         self, function: Callable[..., Found], params: Values, nodes: Nodes, *rest: PyTree

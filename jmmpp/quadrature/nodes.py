@@ -24,7 +24,7 @@ from .rules import Bounds, Rule, gamma_rule
 
 T = TypeVar("T")
 
-_LEVELS = 8
+LEVELS = 8
 """Nodes of the levels that share a table of interval matrices."""
 
 
@@ -47,7 +47,7 @@ class Nodes(NamedTuple):
     """By tier."""
     death: Rule | None
     spans: dict[str, Span]
-    level_counts: dict[str, Float[Leaf, ""]]
+    level_counts: dict[str, Float[Leaf, " subjects"]]
     level_offset: Float[Leaf, ""]
     unserved: Float[Leaf, " subjects"]
     """NaN for a subject that would need too many nodes, and otherwise 0."""
@@ -56,8 +56,8 @@ class Nodes(NamedTuple):
         """How many nodes the frailties on rates have together."""
         return math.prod(rule.size for rule in (self.visits, self.death) if rule is not None)
 
-    def levels(self) -> Float[Leaf, ""]:
-        """How many nodes the levels have together."""
+    def levels(self) -> Float[Leaf, " #subjects"]:
+        """How many nodes a subject's levels have together."""
         return math.prod(self.level_counts.values())
 
 
@@ -79,7 +79,7 @@ class RateNodes(NamedTuple):
 
 
 class LevelNodes(NamedTuple):
-    """Some nodes of the outcomes' levels."""
+    """Some nodes of the outcomes' levels. Those past a subject's own last have no width."""
 
     values: dict[str, Float[Array, "level subjects"]]
     log_width: Float[Array, "level subjects"]
@@ -138,7 +138,7 @@ def place(
     for column, span in spans.items():
         needed = jnp.ceil(span.nodes_needed(jnp.asarray(grid.levels, dtype)))
         is_few = needed <= jnp.asarray(most_levels, dtype)
-        counts[column] = jnp.where(is_few, needed, 1).max(initial=1)
+        counts[column] = jnp.where(is_few, needed, 1).clip(1)
         served &= is_few
     unserved = jnp.where(served, jnp.zeros((), dtype), jnp.nan)
     return Nodes(visits, death, spans, counts, (offset * 89 + 0.5) % 1 - 0.5, unserved)
@@ -202,24 +202,33 @@ def parts_of(nodes: Nodes, tier: Int[Array, ""]) -> Int[Array, ""]:
     return (jnp.take(sizes, tier, mode="clip").astype(jnp.int32) + widths.NODES - 1) // widths.NODES
 
 
-def over_levels(nodes: Nodes, step: Callable[[Array, LevelNodes, Array, T], T], start: T) -> T:
-    """Fold ``step(number of the first, some nodes, how many are real, carry)`` over the levels."""
+def over_levels(
+    nodes: Nodes, step: Callable[[Array, LevelNodes, Array, T], T], start: T, width: int = LEVELS
+) -> T:
+    """Fold ``step(number of the first, some nodes, how many are real, carry)`` over the levels.
+
+    They come `width` at a time, and each subject has its own number of real ones.
+    """
+    zeros = jnp.zeros_like(nodes.unserved)
     if not nodes.spans:
-        zeros = jnp.zeros_like(nodes.unserved)[None]
-        return step(jnp.int32(0), LevelNodes({}, zeros), 1 + zeros[0, 0].astype(jnp.int32), start)
+        return step(jnp.int32(0), LevelNodes({}, zeros[None]), 1 + zeros.astype(jnp.int32), start)
     total = nodes.levels().astype(jnp.int32)
 
     def some(part: Array, carry: T) -> T:
-        first = part * _LEVELS
-        rest = first + jnp.arange(_LEVELS, dtype=jnp.int32)
-        values, log_width = {}, jnp.zeros_like(nodes.unserved)
+        first = part * width
+        rest = first + jnp.arange(width, dtype=jnp.int32)[:, None]
+        is_real = rest < total[None]
+        values = {}
+        log_width = zeros
         for column, span in nodes.spans.items():
             count = nodes.level_counts[column]
-            rest, index = jnp.divmod(rest, count.astype(jnp.int32))
+            rest, index = jnp.divmod(rest, count.astype(jnp.int32)[None])
             places = index.astype(count.dtype) + nodes.level_offset
             values[column], own = jax.vmap(span.node, (0, None), (0, None))(places, count)
             log_width += own
-        levels = LevelNodes(values, jnp.broadcast_to(log_width, (_LEVELS, len(log_width))))
-        return step(first, levels, jnp.minimum(total - first, _LEVELS), carry)
+        levels = LevelNodes(
+            values, jnp.where(is_real, log_width[None], logspace.floor(zeros.dtype))
+        )
+        return step(first, levels, jnp.minimum(total - first, width), carry)
 
-    return loops.between(0, (total + _LEVELS - 1) // _LEVELS, some, start)
+    return loops.between(0, (total.max() + width - 1) // width, some, start)

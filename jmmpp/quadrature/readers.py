@@ -11,6 +11,7 @@ from ..arrays import Leaf, module_of
 from ..batch.rounding import Rounded
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace
+from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 
 Values = dict[str, Array]
 
@@ -53,17 +54,34 @@ class Found(NamedTuple):
     drawn: dict[str, Leaf]
 
 
-def summed(log_weight: Array, means: Values, drawn: Values, uniform: Array) -> Found:
-    """Over one part of the nodes. `uniform` picks the node whose values are `drawn`."""
+def summed(
+    log_weight: Float[Array, "lane node"],
+    means: Values,
+    drawn: Values,
+    uniform: Float[Array, " lane"],
+    how: Arithmetic = IN_LOGS,
+    factor: Float[Array, "lane node"] | float = 0.0,
+) -> Found:
+    """Over one part of the nodes.
+
+    Parameters
+    ----------
+    uniform
+        Picks the node whose values are `drawn`.
+    how, factor
+        A further factor of each weight, and how it is held.
+    """
     lanes = len(log_weight)
+    log_weight = logspace.bounded(log_weight if how is PLAIN else log_weight + factor)
     # In two stages, of which the first vectorises.
     top = logspace.largest(jnp.swapaxes(log_weight.reshape(lanes, -1, 8), 0, 1)).max(axis=1)
-    weight = jnp.exp(log_weight - top[:, None])
+    weight = jnp.exp(log_weight - top[:, None]) * (factor if how is PLAIN else 1)
     total = logspace.total(jnp.swapaxes(weight.reshape(lanes, -1, 8), 0, 1)).sum(axis=1)
-    share, running = weight / total[:, None], jnp.cumsum(weight, axis=1)
-    chosen = jnp.argmax((running >= (uniform * running[:, -1])[:, None]) & (weight > 0), axis=1)
+    share = PLAIN.share(weight, total[:, None])
 
     def at_chosen(x: Array) -> Array:
+        running = jnp.cumsum(weight, axis=1)
+        chosen = jnp.argmax((running >= (uniform * running[:, -1])[:, None]) & (weight > 0), axis=1)
         x = jnp.broadcast_to(x, (*x.shape[:-2], *share.shape))
         return x[..., jnp.arange(len(chosen)), chosen]
 
@@ -72,7 +90,7 @@ def summed(log_weight: Array, means: Values, drawn: Values, uniform: Array) -> F
         return jnp.where(share_of > 0, x * share_of, 0).sum(axis=-1)
 
     return Found(
-        top + jnp.log(total), jax.tree.map(averaged, means), jax.tree.map(at_chosen, drawn)
+        top + logspace.log(total), jax.tree.map(averaged, means), jax.tree.map(at_chosen, drawn)
     )
 
 

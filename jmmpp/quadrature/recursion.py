@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..batch.tiers import Tiers
 from ..model.chain import Chain
 from ..xla import logspace, loops
+from ..xla.memory import store, store_apart
 from .arithmetic import PLAIN, Arithmetic
 from .tables import Table
 
@@ -34,15 +36,21 @@ class Steps(NamedTuple):
     first: Int[Array, ""]
     stop: Int[Array, ""]
     entry: Int[Array, "step lane"]
-    evidence: Evidence | None = None
+    evidence: Callable[[Array], Float[Array, "lane phase"]] | None = None
+    """Of a step."""
     counted: Bool[Array, "step lane"] | None = None
 
 
-def row_steps(tiers: Tiers, block: Int[Array, ""], evidence: Evidence) -> Steps:
+def row_steps(
+    tiers: Tiers,
+    block: Int[Array, ""],
+    evidence: Float[Array, "level step lane phase"],
+    level: Int[Array, ""],
+) -> Steps:
     """A block's rows after its first, whose evidence is where the filter starts."""
     counted = tiers.cells.rows.counted.reshape(tiers.entry.shape)
     first, stop = tiers.steps_from[block] + 1, tiers.steps_from[block + 1]
-    return Steps(first, stop, tiers.entry, evidence, counted)
+    return Steps(first, stop, tiers.entry, lambda step: evidence[level, step], counted)
 
 
 def tail_steps(tiers: Tiers, block: Int[Array, ""]) -> Steps:
@@ -55,15 +63,16 @@ def scaled_evidence(
 ) -> tuple[Evidence, Float[Array, " cells"]]:
     """Each cell's evidence with a largest entry of 1, and the logarithm of its scale."""
     is_real = tiers.cells.rows.subject < tiers.batch.n_subjects
-    log_weight = jnp.where(is_real[None], logspace.clamp(log_weight), 0)
-    common = logspace.largest(log_weight)
-    return how.of_log(log_weight - common[None]).T.reshape(*tiers.entry.shape, -1), common
+    log_weight = store(jnp.where(is_real[None], logspace.clamp(log_weight), 0))
+    common = store(logspace.largest(log_weight))
+    scaled = store_apart(how.of_log(log_weight - common[None]))
+    return scaled.T.reshape(*tiers.entry.shape, -1), common
 
 
 def opening(how: Arithmetic, table: Table, rows: Steps, slack: Array | float) -> Weights:
     """The filter at a block's first rows."""
     assert rows.evidence is not None
-    now = _padded(how, rows.evidence[rows.first - 1][..., None], slack)
+    now = _padded(how, rows.evidence(rows.first - 1)[..., None], slack)
     return jnp.broadcast_to(now, (*now.shape[:2], table.shape[-1]))
 
 
@@ -78,12 +87,23 @@ def total(how: Arithmetic, now: Weights) -> Float[Array, "lane node"]:
     return how.total([now[:, phase] for phase in range(now.shape[1])])
 
 
-def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weights:
-    """A visit puts the count of stages back to 0. This is its own inverse."""
+def _landing(chain: Chain, steps: Steps, step: Int[Array, ""]) -> Int[Array, "lane living"] | None:
+    """A visit puts the count of stages back to 0. This gives the phase that each comes from."""
     if not chain.staged or steps.counted is None:
+        return None
+    stays = np.arange(chain.living, dtype=np.int32)
+    return store(jnp.where(steps.counted[step][:, None], chain.swap[None, stays], stays[None]))
+
+
+def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weights:
+    """After the step's `_landing`. This is its own inverse."""
+    if (landing := _landing(chain, steps, step)) is None:
         return x
-    swapped = jnp.stack([x[:, phase] for phase in chain.swap[: x.shape[1]]], axis=1)
-    return jnp.where(steps.counted[step][:, None, None], swapped, x)
+    return store(_taken(x, jnp.arange(len(x), dtype=jnp.int32)[:, None], landing))
+
+
+def _taken(x: Array, *index: Array | int | slice) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
@@ -91,14 +111,16 @@ def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
 
 
 def _predicted(
-    how: Arithmetic, now: Weights, table: Table, entry: Int[Array, " lane"]
+    how: Arithmetic,
+    now: Weights,
+    table: Table,
+    entry: Int[Array, " lane"],
+    landing: Int[Array, "lane living"] | None = None,
 ) -> tuple[Weights, list[Weights]]:
     """The filter after each lane's interval, and what each living phase hands to it."""
     living, width = table.shape[1], now.shape[1]
-    rows = [
-        table.at[entry, phase, :width].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for phase in range(living)
-    ]
+    entry, columns = (entry, slice(width)) if landing is None else (entry[:, None], landing)
+    rows = [_taken(table, entry, phase, columns) for phase in range(living)]
     handed = [how.times(now[:, phase, None], row) for phase, row in enumerate(rows)]
     later = how.total(handed)
     if width > living:
@@ -135,10 +157,10 @@ def forward(
     """
 
     def advance(step: Array, now: Weights) -> Weights:
-        now = _predicted(how, now, table, steps.entry[step])[0]
+        now = _predicted(how, now, table, steps.entry[step], _landing(chain, steps, step))[0]
         if steps.evidence is not None:
-            now = how.times(now, steps.evidence[step][..., None])
-        return landed(chain, steps, step, _padded(how, now, slack))
+            now = how.times(now, landed(chain, steps, step, steps.evidence(step)[..., None]))
+        return _padded(how, now, slack)
 
     def rescaled(now: Weights, log_scale: Array) -> tuple[Weights, Array]:
         size = total(how, now)

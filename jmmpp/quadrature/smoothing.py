@@ -64,7 +64,7 @@ def smoothed(
     def of_block(job: Job, level: LevelNodes, own: PyTree, block: Array, carry: PyTree) -> PyTree:
         (sofar, kept), (evidence, common), at = carry, own, job.nodes
         subject = tiers.subject[block]
-        rows = recursion.row_steps(tiers, block, evidence)
+        rows = recursion.row_steps(tiers, block, evidence[None], jnp.int32(0))
         frailties = frailties_at(model, at, level.values, subject)
         frailties = {f"{kind}_frailty": z for kind, z in frailties.items()}
 
@@ -116,7 +116,7 @@ def smoothed(
                 level, own = jax.tree.map(lambda x: x[index], (levels, by_level))
                 return over_blocks(tiers, job, functools.partial(of_block, job, level, own), carry)
 
-            return loops.between(0, count, of_level, carry)
+            return loops.between(0, count.max(), of_level, carry)
 
         return over_tables(how, dynamics, tiers, nodes, of_job, carry)
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from ..batch.recipes import PRODUCTS
 from ..batch.tiers import Tiers
-from ..kernels import transition
+from ..kernels import closed_form, transition
 from ..kernels.generator import identity
 from ..model.chain import Chain
 from ..sampler.dynamics import Dynamics, generator_of, log_jump
 from ..xla import logspace, loops, manual, widths
-from .arithmetic import IN_LOGS, Arithmetic
+from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 from .nodes import Nodes, RateNodes, parts_of, rate_nodes
 
 T = TypeVar("T")
@@ -78,17 +78,23 @@ def _rates_of_run(dynamics: Dynamics, tiers: Tiers, run: Int[Array, ""]) -> Rate
     return rates[0][:, tiers.direct.group[run]], rates[1][:, tiers.direct.group[run]]
 
 
-def _direct(chain: Chain, tiers: Tiers, run: Int[Array, ""], rates: Rates, at: RateNodes) -> Table:
-    """The log matrices of a run of intervals, each from its generator."""
+def _direct(
+    how: Arithmetic, chain: Chain, tiers: Tiers, run: Int[Array, ""], rates: Rates, at: RateNodes
+) -> Table:
+    """The matrices of a run of intervals, each from its generator."""
     held = tiers.batch.groups.held
 
     def of_interval(gap: Array, group: Array, jumps: Array, own: Rates) -> Array:
         moves, visits = at_nodes(chain, (own[0][:, None], own[1][:, None]), at.visits, at.death)
         generator = generator_of(chain, moves, visits, None if held is None else held[group][None])
-        matrix = transition.log_matrix(generator, gap * generator.rate)
-        if tiers.batch.rows.jumps is not None:
-            matrix = jnp.where(jumps, log_jump(chain, moves), matrix)
-        return matrix[: chain.living]
+        load = gap * generator.rate
+        if how is PLAIN and chain.living <= 2:
+            matrix = closed_form.living_rows(generator, load)
+        else:
+            matrix = how.of_log(transition.log_matrix(generator, load)[: chain.living])
+        if tiers.batch.rows.jumps is None:
+            return matrix
+        return jnp.where(jumps, how.of_log(log_jump(chain, moves)[: chain.living]), matrix)
 
     gap, group, jumps = (jnp.asarray(x)[run] for x in tiers.direct)
     if tiers.batch.groups.size == 1:
@@ -120,9 +126,11 @@ def _filled(how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job) -> Tabl
     tier = job.tier
 
     def add_direct(run: Array, table: Table) -> Table:
-        made = _direct(dynamics.chain, tiers, run, _rates_of_run(dynamics, tiers, run), job.nodes)
+        made = _direct(
+            how, dynamics.chain, tiers, run, _rates_of_run(dynamics, tiers, run), job.nodes
+        )
         place = _direct_place(tiers, tier, run)
-        return lax.dynamic_update_slice_in_dim(table, how.of_log(made), place, 0)
+        return lax.dynamic_update_slice_in_dim(table, made, place, 0)
 
     def add_products(run: Array, table: Table) -> Table:
         left, right = (logspace.lookup(table, tiers.factors[run, :, side]) for side in range(2))
@@ -157,7 +165,7 @@ def pull_back(
 
     def to_rates(run: Array, carry: tuple[Rates, RateNodes]) -> tuple[Rates, RateNodes]:
         own = lax.dynamic_slice_in_dim(counts, _direct_place(tiers, tier, run), width)
-        made = functools.partial(_direct, dynamics.chain, tiers, run)
+        made = functools.partial(_direct, IN_LOGS, dynamics.chain, tiers, run)
         of_rates, of_nodes = manual.vjp(made, _rates_of_run(dynamics, tiers, run), job.nodes)[1](
             own
         )

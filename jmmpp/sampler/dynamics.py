@@ -22,6 +22,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import Rate
 from ..xla import logspace
+from ..xla.memory import store
 
 _HINT = 2.0
 """Log odds in favour of a hinted state."""
@@ -86,7 +87,7 @@ def with_levels(model: Model, batch: Batch, frailty: Frailty | None) -> Batch:
         return batch
     shifted = {
         column: batch.outcomes[column].shifted(
-            jnp.take(frailty[column], batch.rows.subject, axis=-1, mode="clip")
+            store(jnp.take(frailty[column], batch.rows.subject, axis=-1, mode="clip"))
         )
         for column in columns
     }

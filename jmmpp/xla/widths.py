@@ -11,9 +11,11 @@ STRIDE = 4
 """The steps that a GPU takes in each trip of a loop, and the rows in each of its lanes."""
 
 
-def step_overhead() -> int:
+def step_overhead(fused: bool) -> int:
     """The multiplications that take as long as setting off one step of a loop."""
-    return 4000 if on_cpu() else 10**7
+    if not on_cpu():
+        return 10**7
+    return 100 if fused else 4000
 
 
 def lane_capacity(states: int) -> tuple[int, int]:

@@ -15,11 +15,10 @@ from .grid import coarsest
 from .modes import Candidate, Modes
 from .polynomial import kinds_of
 from .training import train
-from .weighing import Cover, heaviest, weigh, weights_of
+from .weighing import MOST_MODES, Cover, heaviest, weigh, weights_of
 
 _ROUGH_ERROR, _FINE_ERROR = 0.1, 0.005
 """Of the quadrature, in posterior sds: while learning, and in the chains."""
-_MOST_MODES = 8
 
 
 class Learnt(NamedTuple):
@@ -62,7 +61,7 @@ class Learnt(NamedTuple):
 
 def roughly(density: Density, candidates: list[Candidate]) -> Learnt:
     """With no pass over the records."""
-    return Learnt.of(heaviest([Cover.rough(x) for x in candidates[:_MOST_MODES]]), density)
+    return Learnt.of(heaviest([Cover.rough(x) for x in candidates[:MOST_MODES]]), density)
 
 
 def learn(
@@ -87,7 +86,7 @@ def learn(
     covers = [Cover.rough(candidates[0])]
     if len(candidates) > 1 or not with_surrogate:
         stops_early = only_weights or with_surrogate
-        covers = weigh(density, candidates[:_MOST_MODES], permutations, random, tick, stops_early)
+        covers = weigh(density, candidates[:MOST_MODES], permutations, random, tick, stops_early)
         covers = _joined_up(modes, covers)
     if only_weights or not engine.model.frailty:
         return Learnt.of(covers, density)

@@ -20,6 +20,8 @@ LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
 """The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
 LONGEST_HOLD = 6.0
 """The `holding_time` under which Metropolis steps need no sweep beside them."""
+SETTLED = 20
+"""Autocorrelation times that a warm-up must have lasted."""
 _MOST_STEPS = 6
 
 
@@ -80,6 +82,13 @@ def autocorrelation_time(points: Float[np.ndarray, "chain draw size"]) -> float:
     time = 4 * np.linalg.eigvalsh(whitened @ whitened.T / whitened.shape[1])[-1] - 1
     by_ess = whitened.shape[1] / np.nan_to_num(convergence(points)["ess"], nan=np.inf).min()
     return float(max(time, by_ess if by_ess > 3 * SLOW else 1))
+
+
+def has_settled(points: Float[np.ndarray, "chain draw size"]) -> bool:
+    """Whether warm-up can end, from its second half."""
+    sweeps = 2 * points.shape[1]
+    agree = np.nan_to_num(convergence(points)["r_hat"], nan=1).max() < 1.2
+    return bool(agree and sweeps >= SETTLED * autocorrelation_time(points))
 
 
 def _subjects(engine: Engine) -> int:

@@ -1,8 +1,11 @@
 """Warm-up: from a model and its records to chains with a final `Plan`."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
 from ..arrays import unstack
@@ -12,14 +15,15 @@ from ..chains.labels import Symmetry
 from ..chains.plan import Mode, Plan
 from ..chains.programs import Route
 from ..chains.run import Run
-from ..chains.settings import Settings
+from ..chains.settings import LAPLACE, WARMUP_STAGE, Settings
+from ..chains.trace import Trace
 from ..errors import warn
 from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..mcmc.gibbs import GibbsState
 from ..mcmc.proposal import Proposal
 from ..model.params import Values
 from ..posterior.posterior import Specification
-from . import learning, rules
+from . import laplace, learning, rules
 from .climbs import Climbs
 from .descriptions import described
 from .guesses import Guesses
@@ -70,6 +74,8 @@ class Warmup:
     def _density(self) -> Density:
         """It shares its program with the Metropolis kernel that the chains may come to use."""
         engine = self._engine
+        if self._settings.sampler == LAPLACE:
+            return Density.of(engine, chains=self._settings.chains)
         is_dear = bool(engine.model.frailty) and self._settings.sampler != "gibbs"
         with_surrogate = is_dear and engine.size <= rules.MOST_PARAMETERS
         blank = Proposal.blank(permutations_of(engine, self._spec.symmetry), with_surrogate)
@@ -96,9 +102,47 @@ class Warmup:
 
     def starts(self, count: int) -> list[Values]:
         """Values near the highest mode, for another sampler. There are none if none is possible."""
-        found = self._by_climbs([])[0] if rules.why_sweeps_would_crawl(self._engine) else []
-        found = found or search(self._trials(), self._guesses)
+        found = self._found()[0]
         return [self._guesses.spread_out(found[0].draws) for _ in range(count if found else 0)]
+
+    def _found(self) -> tuple[list[Candidate], Density]:
+        if rules.why_sweeps_would_crawl(self._engine) and (climbed := self._by_climbs([]))[0]:
+            return climbed
+        return search(self._trials(), self._guesses), self._density()
+
+    def approximated(self, show: Callable[[str, float, int], None]) -> Run | None:
+        """A finished run from `laplace.resample`, or None as for `begin`.
+
+        ``show(stage, done, total)`` is told how far it has come.
+        """
+        engine = self._engine
+        settings = self._settings
+        found, density = self._found()
+        if not found:
+            return None
+        shape = (settings.chains, settings.first_draws)
+        count = math.prod(shape)
+        aim = 2 * settings.ess if settings.ess else max(count // 4, 100)
+        made = laplace.resample(
+            density,
+            found,
+            permutations_of(engine, self._spec.symmetry),
+            count,
+            aim,
+            self._random,
+            lambda worth: show("Weighing", worth, aim),
+        )
+        reason = f'`sampler="laplace"` was asked for. It weighed {made.points:,} points.'
+        modes = described(engine, self._spec, made.covers)
+        plan = Plan((), (reason,), 0, modes=modes, pareto_k=made.pareto_k)
+        stats = {"log_likelihood": made.drawn.log_likelihood}
+        stats |= {"mode": 1.0 + made.mode} if len(modes) > 1 else {}
+        trace = Trace(engine.unpacked(made.drawn.points)[0], stats)
+        trace = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]).astype(engine.dtype), trace)
+        like = found[0].state or engine.start(engine.typical, None)
+        ends = unstack({name: x[:, -1] for name, x in trace.draws.items()})
+        states = [engine.moved(like, end) for end in ends]
+        return Run(settings, plan, states, trace, shape[1], None, made.density.route.quadrature)
 
     def begin(self) -> Run | None:
         """A run with no draws yet, or None if the records are impossible from every guess."""
@@ -112,7 +156,7 @@ class Warmup:
             found, density = self._by_climbs([])
             learnt = self._learn(density, found, False) if found else None
             if learnt and (self._is_forced or learnt.acceptance >= rules.LEAST_ACCEPTANCE):
-                plan = Plan((), (reason,), min(settings.warmup, _SETTLING))
+                plan = Plan((), (reason,), min(settings.most_warmup, _SETTLING))
                 run = Run.starting(settings, plan, [engine.start(engine.typical, None)])
                 return self._with_metropolis(run, learnt, alone=True)
             if found:
@@ -124,7 +168,7 @@ class Warmup:
         found = search(self._trials(), self._guesses)
         if not found:
             return None
-        plan = Plan((GIBBS,), tuple(reasons), settings.warmup, is_final=False)
+        plan = Plan((GIBBS,), tuple(reasons), settings.first_warmup, is_final=False)
         run = Run.starting(settings, plan, self._spread_over(found[:1]))
         if len(found) == 1:
             return run
@@ -134,9 +178,11 @@ class Warmup:
         return self._among_modes(run, learnt)
 
     def conclude(self, run: Run) -> Run:
-        """Make the plan final, from what warm-up's sweeps have shown."""
+        """Make the plan final, from what warm-up's sweeps have shown, or ask for more of them."""
         self._reseed(2)
         engine = self._engine
+        if run.sweeps < run.settings.most_warmup and not self._has_settled(run):
+            return _with_warmup(run, run.sweeps + WARMUP_STAGE)
         run = _noting(run, modes=(Mode(1.0, {}),), is_final=True)
         if run.sweeps >= _MEASURED:
             ends = self._trials().ends(run.states, run.trace, run.sweeps // 2)
@@ -167,6 +213,11 @@ class Warmup:
         if reason := self._why_not():
             return _noting(run, reason)
         return self._after_sweeps(run, best)
+
+    def _has_settled(self, run: Run) -> bool:
+        half = {name: x[:, run.sweeps // 2 :] for name, x in run.trace.draws.items()}
+        ends = [self._modes.candidate(draws, 0, None) for draws in unstack(half)]
+        return rules.has_settled(np.array([self._modes.matched(x, ends[0]).points for x in ends]))
 
     def _why_not(self) -> str | None:
         """Why the Metropolis kernel is not to be tried."""
@@ -252,9 +303,16 @@ class Warmup:
         for chain in range(self._settings.chains):
             candidate = candidates[chain % len(candidates)]
             values = self._guesses.spread_out(candidate.draws)
-            fresh = self._engine.start(values, self._settings.warmup)
+            fresh = self._engine.start(values, self._settings.first_warmup)
             states.append(fresh._replace(frailty=(candidate.state or fresh).frailty))
         return states
+
+
+def _with_warmup(run: Run, sweeps: int) -> Run:
+    """With a longer warm-up, through which NUTS goes on adapting."""
+    length: Any = np.int32(sweeps)
+    states = [x._replace(tuning=x.tuning and x.tuning._replace(warmup=length)) for x in run.states]
+    return _noting(dataclasses.replace(run, states=states), warmup=sweeps)
 
 
 def _noting(run: Run, *reasons: str, **changes: object) -> Run:

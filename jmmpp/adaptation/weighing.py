@@ -22,6 +22,7 @@ from .polynomial import kinds_of
 
 NEGLIGIBLE = 1e-3
 """The share of the posterior under which a mode is left out."""
+MOST_MODES = 8
 _MOST_PERMUTATIONS = 24
 _ROUNDS = 7
 _SAMPLE = 400
@@ -72,16 +73,20 @@ def log_share(
     return own.log_density(points) - log_sum(np.array(every))
 
 
-class _Sampler:
-    """The rounds of one mode."""
+class Rounds:
+    """The importance samples of one mode."""
 
-    def __init__(self, candidate: Candidate) -> None:
-        self.cover = Cover.rough(candidate)
+    seen: Evaluated
+    log_weight: Float[np.ndarray, " point"]
+    """Of all that were `seen`. The weights add up to the mode's mass."""
+
+    def __init__(self, candidate: Candidate, first: Mixture | None = None) -> None:
+        """The `first` mixture is otherwise fitted to the candidate's draws."""
+        self.cover = Cover.rough(candidate)._replace(mixture=first or candidate.mixture)
         self.acceptances: list[float] = []
         self.error = np.inf
         """A bound on that of the log mass."""
         self._sources: list[Mixture] = []
-        self._seen: Evaluated | None = None
 
     def round(
         self,
@@ -95,11 +100,11 @@ class _Sampler:
         count = max(200, 25 * size)
         self._sources.append(mixtures.defended(mixture, kinds_of(density.engine) != LINEAR))
         new = density.at(self._sources[-1].sample(random, count))
-        seen = self._seen = new if self._seen is None else self._seen.followed_by(new)
+        seen = self.seen = self.seen.followed_by(new) if len(self._sources) > 1 else new
         sources = np.array([source.log_density(seen.points) for source in self._sources])
         log_source = log_sum(sources) - np.log(len(sources))
         log_target = seen.log_density + log_share(mixture, others, permutations, seen.points)
-        log_weight = log_target - log_source
+        log_weight = self.log_weight = log_target - log_source - np.log(len(log_source))
         worth = mixtures.effective_size(log_weight)
         self.error = 1 + 10 / worth
         self.acceptances.append(mixtures.acceptance((log_target - sources[-1])[-count:]))
@@ -116,10 +121,26 @@ class _Sampler:
         self.cover = Cover(
             self.cover.candidate,
             mixture,
-            float(log_sum(log_weight) - np.log(len(log_weight))),
+            float(log_sum(log_weight)),
             float(np.mean(self.acceptances[-2:])),
             seen.points[chosen],
         )
+
+
+def still_matter(
+    samplers: list[Rounds],
+    density: Density,
+    permutations: Permutations,
+    random: np.random.Generator,
+    tick: Callable[[], None],
+) -> list[Rounds]:
+    """Take a round of each, and keep those that may not be `NEGLIGIBLE`."""
+    for sampler in samplers:
+        others = [other.cover.mixture for other in samplers if other is not sampler]
+        sampler.round(density, others, permutations, random)
+        tick()
+    least = max(sampler.cover.log_mass for sampler in samplers) + np.log(NEGLIGIBLE)
+    return [x for x in samplers if x.cover.log_mass + x.error >= least]
 
 
 def weigh(
@@ -139,14 +160,9 @@ def weigh(
     only_weights
         Whether to stop as soon as one mode is left.
     """
-    samplers = [_Sampler(candidate) for candidate in candidates]
+    samplers = [Rounds(candidate) for candidate in candidates]
     for _ in range(_ROUNDS):
-        for sampler in samplers:
-            others = [other.cover.mixture for other in samplers if other is not sampler]
-            sampler.round(density, others, permutations, random)
-            tick()
-        least = max(sampler.cover.log_mass for sampler in samplers) + np.log(NEGLIGIBLE)
-        samplers = [x for x in samplers if x.cover.log_mass + x.error >= least]
+        samplers = still_matter(samplers, density, permutations, random, tick)
         if only_weights and len(samplers) == 1:
             break
     return heaviest([sampler.cover for sampler in samplers])

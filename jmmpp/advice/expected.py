@@ -50,12 +50,13 @@ def _exponential(loads: Float[np.ndarray, "... size size"]) -> Float[np.ndarray,
     return np.maximum(found, 0).reshape(shape)
 
 
-def _death_frailties(values: Values) -> Float[np.ndarray, " node"]:
+def death_frailties(values: Values) -> Float[np.ndarray, "*draw node"]:
     """The means of a Gamma's equally likely parts."""
-    from scipy.special import gammainc, gammaincinv
-
     if (shape := values.get("death_frailty_shape")) is None:
         return np.ones(1)
+    from scipy.special import gammainc, gammaincinv
+
+    shape = np.asarray(shape)[..., None]
     return NODES * np.diff(gammainc(shape + 1, gammaincinv(shape, np.linspace(0, 1, NODES + 1))))
 
 
@@ -72,7 +73,7 @@ class _Generators(NamedTuple):
 
 def _generators(model: Model, records: Records, found: Intervals, values: Values) -> _Generators:
     chain, known = model.move_chain, records.allowed is not None
-    frailty = np.where(chain.fatal, _death_frailties(values)[:, None], 1)
+    frailty = np.where(chain.fatal, death_frailties(values)[:, None], 1)
     rates = np.pad(found.moves[:, None] * frailty, ((0, 0), (0, 0), (0, 1)))[..., chain.move]
     seen = np.pad(records.recorded, (chain.living, 0))
     seen = seen | (chain.between & (found.held & known)[:, None, None, None])

@@ -39,6 +39,16 @@ def _scaled(base: np.ndarray, coef: np.ndarray | None, design: Design | None) ->
     return np.exp(np.minimum(linear, 300))
 
 
+def at_means(
+    base: Float[np.ndarray, "draw element"], coef: np.ndarray | None, centre: list[float] | None
+) -> Float[np.ndarray, "draw element"]:
+    """Draws of a baseline, at the covariates' means."""
+    if coef is None or centre is None:
+        return base
+    linear = np.log(np.maximum(base, 1e-300)) + (coef @ np.array(centre)).reshape(len(base), -1)
+    return np.exp(np.minimum(linear, 300))
+
+
 def intervals_of(
     model: Model,
     histories: Histories,

@@ -38,6 +38,8 @@ class Plan(Displayed):
         Those that were found and hold over a thousandth of the posterior, heaviest first.
     is_final
         False only in a checkpoint from warm-up.
+    pareto_k
+        Of the importance weights, under ``sampler="laplace"``. Over 0.7 they cannot be trusted.
     """
 
     kernels: tuple[str, ...]
@@ -46,6 +48,7 @@ class Plan(Displayed):
     steps: int = 0
     modes: tuple[Mode, ...] = ()
     is_final: bool = True
+    pareto_k: float | None = None
 
     @classmethod
     def read(cls, saved: dict[str, Any]) -> Self:
@@ -60,6 +63,8 @@ class Plan(Displayed):
     @property
     def each_draw(self) -> str:
         """The kernels, in words."""
+        if self.pareto_k is not None:
+            return "resampled from Laplace's approximation"
         words = {
             METROPOLIS: f"{self.steps} Metropolis step{'s' * (self.steps != 1)} on the marginal "
             "posterior",
@@ -69,6 +74,8 @@ class Plan(Displayed):
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         facts = {"Each draw": self.each_draw, "Why": " ".join(self.reasons)}
+        if self.pareto_k is not None:
+            facts["Pareto k"] = f"{self.pareto_k:.2f}"
         if len(self.modes) == 1:
             facts["Modes"] = "The search found one that matters."
         else:

@@ -3,14 +3,16 @@
 import warnings
 from typing import Any, Self
 
+_COUNTING = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed} gone, {remaining} left]"
+_WAITING = "{desc} [{elapsed}]"
+
 
 class Progress:
-    """One bar for a whole fit. Time spent compiling is left out of the time remaining."""
+    """One bar for a whole fit. Each stage has a total of its own, which never grows."""
 
     def __init__(self, shown: bool) -> None:
         self._bar: Any = None
-        self._timing = False
-        self._sampling = "Sampling"
+        self._counted: str | None = None
         if shown:
             with warnings.catch_warnings():
                 warnings.simplefilter(
@@ -18,37 +20,27 @@ class Progress:
                 )  # tqdm warns when a notebook has no widgets, and falls back.
                 from tqdm.auto import tqdm
 
-            self._bar = tqdm(
-                desc="Compiling", total=1, unit=" sweeps", bar_format="{desc} [{elapsed}]"
-            )
+            self._bar = tqdm(desc="Compiling", total=1, bar_format=_WAITING)
 
     def stage(self, name: str) -> None:
         """Show a stage of unknown length."""
         if self._bar is not None:
+            self._counted = None
+            self._bar.bar_format = _WAITING
             self._bar.set_description_str(name)
 
-    def waiting_for(self, parameter: str) -> None:
-        """Name the parameter for whose sake the run goes on."""
-        self._sampling = f"Sampling on for {parameter}"
-
-    def sweeps(self, done: int, warmup: int, total: int) -> None:
-        """Show how far every chain has come."""
+    def count(self, stage: str, done: float, total: int, note: str = "") -> None:
+        """Show how far a stage has come. The bar never moves back."""
         if self._bar is None:
             return
-        if not self._timing:
-            self._timing = True
-            self._bar.bar_format = (
-                "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed} gone, {remaining} left]"
-            )
+        done = int(min(done, total))
+        self._bar.set_description_str(stage + note, refresh=False)
+        if stage != self._counted:
+            self._counted = stage
+            self._bar.bar_format = _COUNTING
             self._bar.reset(total)
             self._bar.n = self._bar.last_print_n = self._bar.initial = done
-        self._bar.total = total
-        if hasattr(self._bar, "container"):
-            self._bar.container.children[1].max = total
-        self._bar.set_description_str(
-            "Warming up" if done < warmup else self._sampling, refresh=False
-        )
-        self._bar.update(done - self._bar.n)
+        self._bar.update(max(done - self._bar.n, 0))
 
     def __enter__(self) -> Self:
         return self

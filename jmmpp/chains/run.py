@@ -19,11 +19,8 @@ from ..mcmc.proposal import Proposal
 from .engine import Engine
 from .plan import Plan
 from .programs import CHUNK, Route
-from .progress import Progress
 from .settings import Settings
 from .trace import Trace, join
-
-USUAL_DRAWS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +44,7 @@ class Run:
         shape = (settings.chains, 0)
         draws = {name: np.zeros((*shape, *x.shape), x.dtype) for name, x in position.items()}
         trace = Trace(draws, {"log_likelihood": np.zeros(shape, position.dtype)})
-        return cls(settings, plan, states, trace, settings.draws or USUAL_DRAWS)
+        return cls(settings, plan, states, trace, settings.first_draws)
 
     @classmethod
     def standing_still(cls, settings: Settings, state: GibbsState) -> Self:
@@ -77,7 +74,7 @@ class Run:
 def carry_on(
     run: Run,
     engine: Engine,
-    progress: Progress,
+    show: Callable[[Run], None],
     conclude: Callable[[Run], Run],
     wanted: Callable[[Run], int],
     save: Callable[[Run], None] | None,
@@ -86,8 +83,10 @@ def carry_on(
 
     Parameters
     ----------
+    show
+        Called before each step.
     conclude
-        Makes a plan final, when warm-up ends.
+        Makes a plan final or its warm-up longer, when warm-up ends.
     wanted
         The draws per chain that are wanted, asked each time that the target is reached.
     save
@@ -97,7 +96,7 @@ def carry_on(
     while True:
         warmup = run.plan.warmup
         last = warmup + run.target
-        progress.sweeps(min(run.sweeps, last), warmup, last)
+        show(run)
         if run.sweeps >= warmup and not run.plan.is_final:
             run = conclude(run)
         elif run.sweeps < last:

@@ -7,17 +7,39 @@ from jaxtyping import UInt32
 
 EXTERNAL = "external"
 """The `sampler` of draws that `from_draws` was given."""
+LAPLACE = "laplace"
+USUAL_DRAWS = 1000
+_FEWEST_DRAWS = 100
+WARMUP_STAGE, USUAL_WARMUP = 100, 500
+"""A warm-up of no set length goes on by so many sweeps at a time, up to so many."""
 
 
 class Settings(NamedTuple):
-    """All but `draws` must match for a run to be resumed."""
+    """All but `draws` and `ess` must match for a run to be resumed."""
 
     draws: int | None
-    warmup: int
+    warmup: int | None
     chains: int
     seed: int
     precision: str
     sampler: str
+    ess: int | None = None
+
+    @property
+    def first_draws(self) -> int:
+        """Per chain, before the run first asks whether it has enough."""
+        if self.ess is None or self.sampler == LAPLACE:
+            return self.draws or USUAL_DRAWS
+        fewest = max(_FEWEST_DRAWS, -(-self.ess // self.chains))
+        return min(fewest, self.draws or fewest)
+
+    @property
+    def first_warmup(self) -> int:
+        return WARMUP_STAGE if self.warmup is None else self.warmup
+
+    @property
+    def most_warmup(self) -> int:
+        return USUAL_WARMUP if self.warmup is None else self.warmup
 
     def seed_for(self, purpose: int) -> np.random.SeedSequence:
         """0 is the chains, 1 the search for modes, and 2 what follows warm-up's sweeps."""

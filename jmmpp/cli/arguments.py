@@ -42,7 +42,7 @@ SPELLINGS = (
     "missing",
     "placeholders",
 )
-SAMPLING = ("draws", "warmup", "chains", "seed", "sampler", "precision", "checkpoint")
+SAMPLING = ("draws", "ess", "warmup", "chains", "seed", "sampler", "precision", "checkpoint")
 FLAGS = {
     name: f"--{name}"
     for name in (
@@ -198,13 +198,14 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None
         metavar="N",
         help="per chain (default: 1000, and more until the chains converge)",
     )
-    add("--warmup", type=int, metavar="N", help="default: 500")
+    add("--ess", type=int, metavar="N", help="stop as soon as every parameter has this ESS")
+    add("--warmup", type=int, metavar="N", help="default: until the chains settle, up to 500")
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--seed", type=int, metavar="N", help="default: 0")
     add(
         "--sampler",
-        choices=("auto", "gibbs", "marginal"),
-        help="gibbs is the paper's; auto takes Metropolis steps where they pay",
+        choices=("auto", "gibbs", "marginal", "laplace"),
+        help="gibbs is the paper's, auto adds Metropolis steps that pay, laplace is approximate",
     )
     add("--precision", choices=("float64", "float32"))
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")

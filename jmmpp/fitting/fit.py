@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..aliases import Devices
 from ..arguments import checked
-from ..chains.settings import Settings
+from ..chains.settings import LAPLACE, Settings
 from ..choice.compare import compare as compare_posteriors
 from ..data.cohort import Cohort
 from ..errors import InputError, choose, whole_number
@@ -27,7 +27,8 @@ def fit(
     cohort: Cohort,
     *,
     draws: int | None = None,
-    warmup: int = 500,
+    ess: int | None = None,
+    warmup: int | None = None,
     chains: int = 4,
     seed: int = 0,
     progress: bool = True,
@@ -43,8 +44,12 @@ def fit(
     draws
         Per chain, after warm-up. None takes 1,000, and then more while R-hat is
         over 1.01 or ESS under 400, up to 20,000.
+    ess
+        Stop as soon as R-hat is at most 1.01 and every parameter's bulk and tail ESS reach this.
+        With it, `draws` is the most to take.
     warmup
-        Sweeps per chain that are discarded. Chains that never sweep discard at most 20 draws.
+        Sweeps per chain that are discarded. None takes 100 at a time until the chains have
+        settled, up to 500. Chains that never sweep discard at most 20 draws.
     seed
         The same seed gives the same draws.
     progress
@@ -52,7 +57,8 @@ def fit(
     sampler
         ``"gibbs"`` is the paper's sampler. ``"marginal"`` adds Metropolis steps with the paths
         summed out, and with frailties takes those steps alone. ``"auto"`` chooses in warm-up,
-        and `Fit.plan` says what it chose and why.
+        and `Fit.plan` says what it chose and why. ``"laplace"`` runs no chain: it resamples
+        Laplace's approximation, and warns when that cannot be trusted.
     precision
         ``"float64"`` or ``"float32"``. No global JAX setting is touched.
     checkpoint
@@ -61,15 +67,16 @@ def fit(
     devices
         A list of JAX devices, or ``"all"``, over which to spread the subjects.
     """
-    choose("sampler", sampler, ("auto", "gibbs", "marginal"))
+    choose("sampler", sampler, ("auto", "gibbs", "marginal", LAPLACE))
     choose("precision", precision, ("float64", "float32"))
     settings = Settings(
         None if draws is None else whole_number("draws", draws, 1),
-        whole_number("warmup", warmup, 0),
+        None if warmup is None else whole_number("warmup", warmup, 0),
         whole_number("chains", chains, 1),
         whole_number("seed", seed, 0),
         precision,
         sampler,
+        None if ess is None else whole_number("ess", ess, 1),
     )
     return Fit(prepare(model, cohort, settings, devices).finish(progress, checkpoint))
 

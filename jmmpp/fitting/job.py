@@ -26,10 +26,9 @@ from ..batch.redundancy import redundant_terms
 from ..batch.tiers import with_tiers
 from ..chains.checkpoint import Keeper
 from ..chains.engine import Engine
-from ..chains.occupancy import watched
 from ..chains.progress import Progress
-from ..chains.run import USUAL_DRAWS, Run, carry_on
-from ..chains.settings import Settings
+from ..chains.run import Run, carry_on
+from ..chains.settings import LAPLACE, Settings
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
 from ..devices.peers import Peers
@@ -41,7 +40,7 @@ from ..model.model import Model, check_model
 from ..model.params import Params
 from ..model.states import misnamed_death
 from ..outcomes import edits
-from ..posterior import diagnostics
+from ..posterior.occupancy import with_occupancy
 from ..posterior.posterior import Posterior, Specification
 from ..posterior.review import UNCHECKED, Review, review
 from ..sampler import feasibility
@@ -49,16 +48,9 @@ from ..sampler.default_priors import centres_of, resolve_priors
 from ..xla import fusing
 from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
+from .length import Length
 
 _UNFUSED = "Loops are not fused under this version of JAX, so each draw takes longer."
-_MOST_DRAWS = 20_000
-_MOST_WORK = 4e9
-"""Rows x sweeps x chains past which a run is not lengthened unasked: a few minutes."""
-_FRAILTY_WEIGHT = 5
-"""The plain sweeps that a draw with frailties counts as.
-
-Where subjects have few visits it costs several times more, but such models need the draws.
-"""
 
 
 def _place(
@@ -101,9 +93,11 @@ def _specify(
 
 def _require_room(spec: Specification, settings: Settings) -> None:
     elements = sum(prior_table.value.size for prior_table in spec.prior_tables.values())
-    sweeps = settings.chains * (settings.warmup + (settings.draws or USUAL_DRAWS))
+    sweeps = settings.chains * (settings.most_warmup + settings.first_draws)
     limits.require_memory(
-        48.0 * elements * sweeps, "Keeping these draws", "Ask for fewer `draws=` or `chains=`."
+        48.0 * elements * sweeps,
+        "Keeping these draws",
+        "Ask for fewer `draws=` or `chains=`, or less `ess=`.",
     )
 
 
@@ -170,8 +164,10 @@ class Job:
         if earlier is None:
             return self._sample(shown, path, None)
         # A run keeps the priors that it began with, whatever the defaults have become.
-        target = self.settings.draws or earlier.run.target
-        run = dataclasses.replace(earlier.run, settings=self.settings, target=target)
+        settings = self.settings._replace(warmup=earlier.run.settings.warmup)
+        target = max(settings.first_draws, earlier.run.target)
+        target = min(target, settings.draws or target)
+        run = dataclasses.replace(earlier.run, settings=settings, target=target)
         job = self
         if earlier.spec.encoding.before_format_5 and not self.spec.encoding.before_format_5:
             resuming.warn_of_held_time(earlier.spec)  # It keeps its reading of time too.
@@ -192,20 +188,27 @@ class Job:
         keep = None if checkpoint is None else Keeper(checkpoint, write)
         with Progress(shown) as progress:
             warmup = self.warmup(engine, progress)
-            run = resuming.brought_up_to_date(run, engine, self._planner(engine, progress))
-            run = run or warmup.begin() or self.refuse(engine)
-            wanted = functools.partial(self._wanted, progress)
-            run = carry_on(run, engine, progress, warmup.conclude, wanted, keep)
+            if self.settings.sampler == LAPLACE:
+                run = warmup.approximated(progress.count) or self.refuse(engine)
+                if keep is not None:
+                    keep(run)
+            else:
+                run = resuming.brought_up_to_date(run, engine, self._planner(engine, progress))
+                run = run or warmup.begin() or self.refuse(engine)
+                length = Length(spec, self.placement, progress)
+                run = carry_on(run, engine, length.show, warmup.conclude, length.wanted, keep)
         if keep is not None:
             keep.finish(run)
         return self.concluded(run, engine)
 
     def warmup(self, engine: Engine, progress: Progress) -> Warmup:
         """What plans this job's run."""
-        histories = histories_of(self.cohort)
-        mean_window = self.placement.peers.average(histories.length.mean(), len(histories.ids))
-        given = (self.spec, self.settings, self.hints, float(mean_window) or 1.0)
+        given = (self.spec, self.settings, self.hints, self._mean_window())
         return Warmup(engine, *given, progress.stage)
+
+    def _mean_window(self) -> float:
+        lengths = histories_of(self.cohort).length
+        return float(self.placement.peers.average(lengths.mean(), len(lengths))) or 1.0
 
     def _planner(self, engine: Engine, progress: Progress) -> Callable[[], Run]:
         """For an older run that integrated its frailties out by a route that is gone."""
@@ -225,7 +228,9 @@ class Job:
         if self.placement.threads and not fusing.TESTED and _UNFUSED not in run.plan.reasons:
             plan = dataclasses.replace(run.plan, reasons=(*run.plan.reasons, _UNFUSED))
             run = dataclasses.replace(run, plan=plan)
-        posterior = Posterior(self.spec, watched(run, engine), self.cohort)
+        visits = int(self.placement.peers.total(self.placement.local.rows.counted.sum()))
+        run = with_occupancy(run, self.spec.model, self.spec.centres, self._mean_window(), visits)
+        posterior = Posterior(self.spec, run, self.cohort)
         try:
             found = review(
                 engine,
@@ -262,21 +267,3 @@ class Job:
             "The likelihood is not finite from any start. Rescale outcomes and covariates, or "
             "narrow the priors."
         )
-
-    def _wanted(self, progress: Progress, run: Run) -> int:
-        """Draws per chain, where none were set: more, while the chains fall short and the
-        cost is modest.
-        """
-        work = self.placement.rows * self.settings.chains * (self.spec.model.chain.living / 2) ** 2
-        if self.spec.model.frailty:
-            work *= _FRAILTY_WEIGHT
-        most = min(_MOST_DRAWS, int(_MOST_WORK / work))
-        if self.settings.draws is not None or run.target >= most:
-            return run.target
-        posterior = Posterior(self.spec, run, None)
-        summary = posterior.summary
-        is_done = diagnostics.is_good(summary) or posterior.separation is not None
-        more = run.target if is_done else diagnostics.draws_needed(summary, run.target)
-        if more > run.target:
-            progress.waiting_for(str(summary["ess"].fillna(0).idxmin()))
-        return int(self.placement.peers.agree(np.asarray(min(more, most))))

@@ -58,7 +58,7 @@ class Fit(Questions, Displayed):
 
         `fewest_visits` are those of the state with fewest. `idle_share` is the least share
         of the time that a state with under 3 visits holds, or 1 if there is none. Where no sweep
-        makes the draws, those two are renewed at every 50th, and past 1,000 at every 500th.
+        makes the draws, those two are what each draw expects at the covariates' means.
         `move_acceptance` is the share of Metropolis steps that moved. `diverging`,
         `acceptance_rate`, `step_size` and `n_steps` are of NUTS or, with no sweep, of those steps.
         `mode` counts from 1, and is there if the `plan` has several.
@@ -141,7 +141,7 @@ class Fit(Questions, Displayed):
                 "them all to jm.from_draws."
             )
         total = earlier.draws.sizes["draw"] + whole_number("draws", draws, 1)
-        settings = earlier.run.settings._replace(draws=total)
+        settings = earlier.run.settings._replace(draws=total, ess=None)
         cohort = earlier.cohort if cohort is None else cohort
         job = prepare(self.model, cohort, settings, devices, earlier.spec.encoding)
         return Fit(job.finish(progress, checkpoint, earlier))

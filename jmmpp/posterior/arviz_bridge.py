@@ -60,3 +60,11 @@ def loo(
         result = load().loo(to_arviz(groups), pointwise=True, reff=1.0)
     pointwise = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
     return np.asarray(pointwise), np.asarray(result.pareto_k)
+
+
+def pareto_k(log_weight: Float[np.ndarray, " draw"]) -> float:
+    """The shape of the tail of some importance weights. Infinite if it cannot be told."""
+    if not np.isfinite(log_weight).any():
+        return np.inf
+    shape = loo(np.minimum(log_weight.max() - log_weight, 500)[:, None])[1][0]
+    return float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))

@@ -13,6 +13,7 @@ GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""
 POOR_R_HAT, POOR_ESS = 1.05, 100
 """What earns a warning."""
+POOR_PARETO_K = 0.7
 _LITTLE_TIME = 0.01
 _SLOW, _MANY = 10, 10_000
 """Sweeps per independent draw, and draws a chain after which missing the aim earns a warning."""
@@ -21,15 +22,48 @@ _OPEN = 10
 _MANY_DIVERGENCES = 0.1
 
 
-def is_good(summary: pd.DataFrame) -> bool:
-    """Whether every parameter has reached the aim."""
-    return bool(((summary["r_hat"] <= GOOD_R_HAT) & (summary["ess"] >= GOOD_ESS)).all())
+def least_ess(summary: pd.DataFrame, ess: int | None) -> pd.Series:
+    """Each element's. The tails' count only towards an `ess` that was asked for."""
+    return summary[["ess"] if ess is None else ["ess", "ess_tail"]].fillna(0).min(axis=1)
 
 
-def draws_needed(summary: pd.DataFrame, draws: int) -> int:
-    """A guess at the draws per chain that would reach the aim, at most four times those so far."""
+def is_good(summary: pd.DataFrame, ess: int | None = None) -> bool:
+    """Whether every parameter has reached the aim: this `ess`, or else the usual one."""
+    is_enough = least_ess(summary, ess) >= (ess or GOOD_ESS)
+    return bool(((summary["r_hat"] <= GOOD_R_HAT) & is_enough).all())
+
+
+def share_of_aim(summary: pd.DataFrame, ess: int | None) -> float:
+    """The draws so far over those that would reach it. R-hat's excess falls as ESS grows."""
+    excess = np.nan_to_num(summary["r_hat"].max() - 1, nan=np.inf)
+    by_r_hat = (GOOD_R_HAT - 1) / max(excess, 1e-9)
+    return float(min(least_ess(summary, ess).min() / (ess or GOOD_ESS), by_r_hat))
+
+
+def draws_needed(summary: pd.DataFrame, draws: int, ess: int | None = None) -> int:
+    """A guess at the draws per chain that would reach the aim, at most four times those so far.
+
+    Towards an `ess` that was asked for it guesses low, so that the run stops promptly.
+    """
+    if ess is not None:
+        factor = np.clip(0.8 / max(share_of_aim(summary, ess), 0.1), 1.15, 2)
+        return int(np.ceil(draws * factor / 10) * 10)
     factor = np.nan_to_num(1.25 * GOOD_ESS / summary["ess"].min(), nan=4)
     return int(np.ceil(draws * np.clip(factor, 1.5, 4) / 500) * 500)
+
+
+def _of_resampling(summary: pd.DataFrame, pareto_k: float, ess: int | None) -> list[str]:
+    least = least_ess(summary, ess or GOOD_ESS)
+    if not pareto_k <= POOR_PARETO_K:
+        problem = f"its importance weights have a Pareto k of {pareto_k:.2f}, over {POOR_PARETO_K}"
+    elif least.min() < min(ess or GOOD_ESS, GOOD_ESS):
+        problem = f"its draws of {least.idxmin()} are worth only {least.min():.0f} independent ones"
+    else:
+        return []
+    return [
+        f"Laplace's approximation cannot be trusted here: {problem}, so medians and intervals may "
+        'be wrong. Fit without `sampler="laplace"`, and with `ess=400` to save time.'
+    ]
 
 
 def _share_with_an_empty_state(stats: xr.Dataset) -> float:
@@ -105,10 +139,11 @@ def _of_mixing(
     states_known: bool,
     gave_up: bool,
     external: bool,
+    ess: int | None,
 ) -> list[str]:
     unsettled = summary.index[summary["r_hat"] > POOR_R_HAT]
     thin = summary.index[~(summary["ess"] >= POOR_ESS)]
-    fell_short = (gave_up or draws >= _MANY) and not is_good(summary)
+    fell_short = (gave_up or draws >= _MANY) and not is_good(summary, ess)
     if not (len(unsettled) or len(thin) or fell_short):
         return []
     more = f"`draws={draws_needed(summary, draws)}` (fit.extend continues a run)"
@@ -130,7 +165,8 @@ def _of_mixing(
     else:
         problem = (
             f"After {draws:,} draws a chain, R-hat is {summary['r_hat'].max():.3f} and ESS "
-            f"{summary['ess'].min():.0f}, short of the aim of {GOOD_R_HAT} and {GOOD_ESS}."
+            f"{least_ess(summary, ess).min():.0f}, short of the aim of {GOOD_R_HAT} and "
+            f"{ess or GOOD_ESS}."
         )
     simpler = _simpler(model, _slowest(model, summary)[1], states_known)
     return [f"{problem} {slowest(model, summary)} Try {more}. If that is too slow, {simpler}."]
@@ -165,6 +201,8 @@ def problems(
     by_nuts: bool = True,
     separation: str | None = None,
     external: bool = False,
+    ess: int | None = None,
+    pareto_k: float | None = None,
 ) -> list[str]:
     """One sentence or two for each reason to doubt the draws.
 
@@ -180,9 +218,18 @@ def problems(
         The warning of separate modes, if there is one. It takes the place of advice on draws.
     external
         Whether the draws are another sampler's, which this package cannot extend.
+    ess
+        The aim, if one was asked for.
+    pareto_k
+        Of the weights, if the draws were resampled.
     """
-    found = _of_mixing(model, summary, posterior.sizes["draw"], states_known, gave_up, external)
-    found = found if separation is None else [separation]
+    draws = posterior.sizes["draw"]
+    if pareto_k is not None:
+        found = _of_resampling(summary, pareto_k, ess)
+    elif separation is not None:
+        found = [separation]
+    else:
+        found = _of_mixing(model, summary, draws, states_known, gave_up, external, ess)
     if "diverging" in stats:
         found += _of_divergences(stats["diverging"], by_nuts)
     if len(model.states.names) > 1 and (empty := _share_with_an_empty_state(stats)) > 0.25:

@@ -127,10 +127,12 @@ class Posterior:
             self.sample_stats,
             self.run.settings.precision,
             states_known=self.spec.states_known,
-            gave_up=self.run.settings.draws is None,
+            gave_up=self.run.settings.draws is None or self.run.settings.ess is not None,
             by_nuts=GIBBS in self.run.plan.kernels,
             separation=self.separation,
             external=self.run.settings.sampler == EXTERNAL,
+            ess=self.run.settings.ess,
+            pareto_k=self.run.plan.pareto_k,
         )
         return found + diagnostics.of_quadrature(self.quadrature_error, self.summary)
 
@@ -154,6 +156,8 @@ class Posterior:
         sizes, settings = self.draws.sizes, self.run.settings
         plan = self.run.plan
         origin = f"after {plan.warmup:,} of warm-up (seed {settings.seed}), each {plan.each_draw}"
+        if plan.pareto_k is not None:
+            origin = f"{plan.each_draw} (seed {settings.seed}), Pareto k {plan.pareto_k:.2f}"
         origin = "from another sampler" if settings.sampler == EXTERNAL else origin
         facts = {
             "States": ", ".join(self.model.states.all_names),

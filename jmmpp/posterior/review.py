@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..advice import curve_gap, influence, regular, unequal
+from ..advice.intervals import at_means
 from ..advice.unseen import unseen_subjects
 from ..arrays import stack
 from ..batch import coarse_times
@@ -55,12 +56,8 @@ def _of_rounding(
     states, estimates = np.arange(len(model.states.names)), []
     for rate in model.rates:
         x = draws.get(rate.baseline, np.zeros((len(draws["initial"]), 0)))
-        log_rate = np.log(np.maximum(x, 1e-300))
-        if rate.owner in centres:
-            log_rate = log_rate + (draws[rate.coef] @ np.array(centres[rate.owner])).reshape(
-                len(x), -1
-            )
-        by_state = np.exp(log_rate) @ (rate.state[:, None] == states) + 1e-300
+        x = at_means(x, draws.get(rate.coef), centres.get(rate.owner))
+        by_state = x @ (rate.state[:, None] == states) + 1e-300
         median = np.median(by_state, axis=0) * (exposure if rate.exposed else 1)
         estimates.append(coarse_times.Estimate(median, np.log(by_state).std(axis=0)))
     shape = float(np.median(draws.get("visit_frailty_shape", np.inf)))

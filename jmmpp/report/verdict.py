@@ -34,6 +34,12 @@ def on_convergence(posterior: Posterior) -> Verdict:
         return Verdict(False, "Do not rely on these estimates yet.", posterior.problems)
     if summary.empty:
         return Verdict(True, "Every parameter is fixed, so nothing had to converge.", [])
+    if (pareto_k := posterior.run.plan.pareto_k) is not None:
+        figures = (
+            f"Its importance weights have a Pareto k of {pareto_k:.2f}, and every parameter has at "
+            f"least {summary['ess'].min():,.0f} effective draws. No chain was run."
+        )
+        return Verdict(True, "Laplace's approximation passed its checks.", [figures])
     figures = (
         f"R-hat is at most {summary['r_hat'].max():.3f}, and every parameter has at least "
         f"{summary['ess'].min():,.0f} effective draws."

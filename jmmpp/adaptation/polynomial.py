@@ -34,7 +34,9 @@ def kinds_of(engine: Engine) -> Int[np.ndarray, " size"]:
 def _frame(kind: Int[np.ndarray, " size"], bulk: Float[np.ndarray, "point size"]) -> Frame:
     """The widest logarithms come first, as those are the furthest from Normal."""
     size = len(kind)
-    plain = Frame(kind, np.median(bulk, axis=0), np.zeros(size), np.eye(size))
+    # A chance's feature is the chance itself, which does not level out just above a rare one.
+    knee = np.where(kind == surrogate.TO_EITHER, 0, np.median(bulk, axis=0))
+    plain = Frame(kind, knee, np.zeros(size), np.eye(size))
     features = plain.features(bulk).T
     order = np.argsort(-bulk.std(axis=0) * (kind != surrogate.LINEAR), kind="stable")
     covariance = np.atleast_2d(np.cov(features[:, order].T))

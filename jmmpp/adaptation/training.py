@@ -106,10 +106,7 @@ def train(
         new = density.at(particles[chosen[:count]])
         missed = (new.log_density - seen.log_likelihood.max() - log_guess(new.points)).clip(-50, 50)
         noise = float(np.clip(np.median(missed**2), 0.001, 10))
-        reach = np.ptp(np.concatenate([bulk, new.points[missed > -1]]), axis=0) / np.ptp(
-            bulk, axis=0
-        )
-        quiet = quiet + 1 if noise < 0.03 and missed.max() < 2.5 and reach.max() < 1.15 else 0
+        quiet = quiet + 1 if noise < 0.03 and missed.max() < 2.5 else 0
         tried.append((noise, surrogate, mixture, new, missed))
         seen = seen.followed_by(new)
         tick()

@@ -12,6 +12,7 @@ from ..chains.density import Evaluated
 from ..chains.engine import Engine
 from ..mcmc import surrogate
 from ..mcmc.surrogate import Frame, Surrogate, monomials
+from ..sampler.space import free_elements
 
 _FALSE_PEAK = 0.2
 """The weight of a point at which the polynomial is over the floor, and the likelihood under."""
@@ -31,12 +32,29 @@ def kinds_of(engine: Engine) -> Int[np.ndarray, " size"]:
     return np.array(found, np.int32)
 
 
-def _frame(kind: Int[np.ndarray, " size"], bulk: Float[np.ndarray, "point size"]) -> Frame:
+def plain_frame(engine: Engine) -> Frame:
+    """What the model and the windows alone say of the frame."""
+    frame = Frame.plain(kinds_of(engine))
+    slices = engine.space.slices
+    if not {"death_frailty_shape", "transition_rate"} <= set(slices):
+        return frame
+    free = free_elements(engine.prior_tables["transition_rate"])
+    is_frail = np.zeros(engine.size, bool)
+    is_frail[slices["transition_rate"]] = engine.model.chain.fatal[free]
+    local = engine.placement.local
+    own = np.array([local.rows.gap.sum() + local.subjects.tail_gap.sum(), local.n_subjects])
+    time, subjects = engine.placement.peers.total(own)
+    shape = np.int32(slices["death_frailty_shape"].start)
+    return frame._replace(is_frail=is_frail, shape=shape, log_window=np.log(time / subjects or 1))
+
+
+def _frame(plain: Frame, bulk: Float[np.ndarray, "point size"]) -> Frame:
     """The widest logarithms come first, as those are the furthest from Normal."""
+    kind = plain.kind
     size = len(kind)
     # A chance's feature is the chance itself, which does not level out just above a rare one.
-    knee = np.where(kind == surrogate.TO_EITHER, 0, np.median(bulk, axis=0))
-    plain = Frame(kind, knee, np.zeros(size), np.eye(size))
+    knee = np.where(kind == surrogate.TO_EITHER, 0, np.median(plain.marginal(bulk), axis=1))
+    plain = plain._replace(knee=knee)
     features = plain.features(bulk).T
     order = np.argsort(-bulk.std(axis=0) * (kind != surrogate.LINEAR), kind="stable")
     covariance = np.atleast_2d(np.cov(features[:, order].T))
@@ -59,7 +77,7 @@ def _ridge(
 
 
 def fitted(
-    kind: Int[np.ndarray, " size"],
+    plain: Frame,
     seen: Evaluated,
     weight: Float[np.ndarray, " point"],
     floor: Float[np.ndarray, " point"],
@@ -70,8 +88,8 @@ def fitted(
 
     Parameters
     ----------
-    kind
-        From `kinds_of`.
+    plain
+        From `plain_frame`.
     weight
         Of each point that was seen.
     floor
@@ -81,9 +99,9 @@ def fitted(
     noise
         The variance that the last such polynomial left unexplained.
     """
-    size = len(kind)
+    size = len(plain.kind)
     top = seen.log_likelihood.max()
-    frame = _frame(kind, bulk)
+    frame = _frame(plain, bulk)
     radius = 1.4 * np.linalg.norm(frame.features(bulk), axis=0).max()
     features, beyond = frame.within(seen.points, radius)
     parts = monomials(features)

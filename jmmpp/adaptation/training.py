@@ -60,7 +60,7 @@ def train(
     size = engine.size
     count = max(120, 12 * size)
     rounds = int(np.clip(_MOST_PASSES // count, _FEWEST_ROUNDS, _MOST_ROUNDS))
-    kind = polynomial.kinds_of(engine)
+    frame = polynomial.plain_frame(engine)
     power = 1 / (1 + 2.5 / np.sqrt(size + 2))  # It lowers a typical point by about two sds.
     room = COMPONENTS - 1 - sum(1 + len(other.weight) for other in others)
     mixture = cover.mixture
@@ -86,11 +86,12 @@ def train(
         bulk = seen.points[drop <= max(1, np.sort(drop)[3 * size])][-4 * count :]
         floor = (height.max() - size / 2 - 2.5 * (np.sqrt(size) + 2)) / power
         floor = np.clip(floor - seen.log_prior, None, seen.log_likelihood.max() - size)
-        surrogate = polynomial.fitted(kind, seen, 1 / (1 + drop**2), floor, bulk, noise)
+        surrogate = polynomial.fitted(frame, seen, 1 / (1 + drop**2), floor, bulk, noise)
         if noise > 1:  # The last one led the particles astray.
             particles = random.choice(bulk, len(particles))
 
         # 2. Move the particles on it, and fit the mixture to them.
+        before = particles
         for _ in range(2):
             particles, log_weight = _moved(particles, flattened, mixture, random)
             # Each component needs several particles for each entry of its matrix.
@@ -106,7 +107,11 @@ def train(
         new = density.at(particles[chosen[:count]])
         missed = (new.log_density - seen.log_likelihood.max() - log_guess(new.points)).clip(-50, 50)
         noise = float(np.clip(np.median(missed**2), 0.001, 10))
-        quiet = quiet + 1 if noise < 0.03 and missed.max() < 2.5 else 0
+        # It is done when the polynomial serves, and the particles have stopped spreading.
+        shift = np.abs(particles.mean(axis=0) - before.mean(axis=0)) / before.std(axis=0)
+        growth = particles.std(axis=0) / before.std(axis=0)
+        is_still = shift.max() < 0.2 and growth.max() < 1.15
+        quiet = quiet + 1 if noise < 0.03 and missed.max() < 2.5 and is_still else 0
         tried.append((noise, surrogate, mixture, new, missed))
         seen = seen.followed_by(new)
         tick()
@@ -122,7 +127,7 @@ def train(
     followed = likely @ np.exp(-np.abs(missed - np.median(missed)))
     renewed = 1 / (1 + len(drawn) / mixtures.effective_size(log_weight) / CANDIDATES)
     sample = new.points[random.choice(count, count, p=likely)]
-    widest = np.argsort(kind == LINEAR, kind="stable")[:15]
+    widest = np.argsort(frame.kind == LINEAR, kind="stable")[:15]
     ends = [*bulk.argmin(axis=0)[widest], *bulk.argmax(axis=0)[widest]]
     outermost = np.unique([*ends, *range(len(bulk))[-6:]])
     return Trained(

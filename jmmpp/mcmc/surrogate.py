@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..arrays import Leaf, module_of
 
@@ -19,18 +19,38 @@ _MORE_SUMMARIES = 8
 class Frame(NamedTuple):
     """Whitened features of the coordinates, in which the likelihood is nearly quadratic.
 
-    A likelihood is smooth in a rate as that goes to 0, and in the inverse of a shape.
+    A likelihood is smooth in a rate as that goes to 0, and in the inverse of a shape. Under a
+    frailty, what the records tell of a rate of death is the cohort's hazard over a window.
     """
 
     kind: Int[Leaf, " size"]
     knee: Float[Leaf, " size"]
     centre: Float[Leaf, " size"]
     whitening: Float[Leaf, "size size"]
+    is_frail: Bool[Leaf, " size"]
+    """True for the rates that a frailty on death multiplies."""
+    shape: Int[Leaf, ""]
+    """The coordinate of that frailty's shape."""
+    log_window: Float[Leaf, ""]
+
+    @classmethod
+    def plain(cls, kind: Int[np.ndarray, " size"]) -> Self:
+        """With no frail rate, and nothing moved or scaled."""
+        zeros = np.zeros(len(kind))
+        return cls(kind, zeros, zeros, np.eye(len(kind)), zeros > 0, np.int32(0), np.float64(0))
+
+    def marginal(self, points: Float[Leaf, "point size"]) -> Float[Leaf, "size point"]:
+        """With shape x log(1 + rate x window / shape) / window in place of each frail rate."""
+        module = module_of(points, self.knee)
+        x = points.T
+        load = module.maximum(x + self.log_window - x[self.shape][None], -15)
+        spared = module.log(module.logaddexp(0, load)) - load
+        return x + module.where(self.is_frail[:, None], spared, 0)
 
     def features(self, points: Float[Leaf, "point size"]) -> Float[Leaf, "size point"]:
         module = module_of(points, self.knee)
         kind = self.kind[:, None]
-        x = points.T - self.knee[:, None]
+        x = self.marginal(points) - self.knee[:, None]
         power = module.exp(module.where(kind == TO_INFINITY, -x, x).clip(-60, 60))
         odds = module.where(kind == SHARE, power * module.exp(self.knee.clip(-20, 20))[:, None], 0)
         found = module.where(
@@ -82,7 +102,7 @@ class Surrogate(NamedTuple):
     @classmethod
     def flat(cls, size: int) -> Self:
         """One that is 0 near the origin, with the shapes of any other of this size."""
-        frame = Frame(np.zeros(size, np.int32), np.zeros(size), np.zeros(size), np.eye(size))
+        frame = Frame.plain(np.zeros(size, np.int32))
         terms = sum(len(part) for part in monomials(np.zeros((size, 1))))
         summaries = size + _MORE_SUMMARIES
         coefficients = np.zeros((1 + summaries, terms))

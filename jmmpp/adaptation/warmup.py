@@ -156,7 +156,7 @@ class Warmup:
             found, density = self._by_climbs([])
             learnt = self._learn(density, found, False) if found else None
             if learnt and (self._is_forced or learnt.acceptance >= rules.LEAST_ACCEPTANCE):
-                plan = Plan((), (reason,), min(settings.most_warmup, _SETTLING))
+                plan = Plan((), (reason,), min(settings.warmup, _SETTLING))
                 run = Run.starting(settings, plan, [engine.start(engine.typical, None)])
                 return self._with_metropolis(run, learnt, alone=True)
             if found:
@@ -181,7 +181,7 @@ class Warmup:
         """Make the plan final, from what warm-up's sweeps have shown, or ask for more of them."""
         self._reseed(2)
         engine = self._engine
-        if run.sweeps < run.settings.most_warmup and not self._has_settled(run):
+        if run.sweeps < run.settings.warmup and not self._has_settled(run):
             return _with_warmup(run, run.sweeps + WARMUP_STAGE)
         run = _noting(run, modes=(Mode(1.0, {}),), is_final=True)
         if run.sweeps >= _MEASURED:

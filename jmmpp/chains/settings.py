@@ -11,14 +11,14 @@ LAPLACE = "laplace"
 USUAL_DRAWS = 1000
 _FEWEST_DRAWS = 100
 WARMUP_STAGE, USUAL_WARMUP = 100, 500
-"""A warm-up of no set length goes on by so many sweeps at a time, up to so many."""
+"""The usual warm-up goes on by so many sweeps at a time, up to so many."""
 
 
 class Settings(NamedTuple):
     """All but `draws` and `ess` must match for a run to be resumed."""
 
     draws: int | None
-    warmup: int | None
+    warmup: int
     chains: int
     seed: int
     precision: str
@@ -35,11 +35,8 @@ class Settings(NamedTuple):
 
     @property
     def first_warmup(self) -> int:
-        return WARMUP_STAGE if self.warmup is None else self.warmup
-
-    @property
-    def most_warmup(self) -> int:
-        return USUAL_WARMUP if self.warmup is None else self.warmup
+        """Sweeps before the run first asks whether its warm-up is done."""
+        return WARMUP_STAGE if self.warmup == USUAL_WARMUP else self.warmup
 
     def seed_for(self, purpose: int) -> np.random.SeedSequence:
         """0 is the chains, 1 the search for modes, and 2 what follows warm-up's sweeps."""

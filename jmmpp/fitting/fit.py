@@ -28,7 +28,7 @@ def fit(
     *,
     draws: int | None = None,
     ess: int | None = None,
-    warmup: int | None = None,
+    warmup: int = 500,
     chains: int = 4,
     seed: int = 0,
     progress: bool = True,
@@ -48,8 +48,8 @@ def fit(
         Stop as soon as R-hat is at most 1.01 and every parameter's bulk and tail ESS reach this.
         With it, `draws` is the most to take.
     warmup
-        Sweeps per chain that are discarded. None takes 100 at a time until the chains have
-        settled, up to 500. Chains that never sweep discard at most 20 draws.
+        Sweeps per chain that are discarded. The usual 500 is a limit, and ends sooner if the
+        chains have settled. Chains that never sweep discard at most 20 draws.
     seed
         The same seed gives the same draws.
     progress
@@ -71,7 +71,7 @@ def fit(
     choose("precision", precision, ("float64", "float32"))
     settings = Settings(
         None if draws is None else whole_number("draws", draws, 1),
-        None if warmup is None else whole_number("warmup", warmup, 0),
+        whole_number("warmup", warmup, 0),
         whole_number("chains", chains, 1),
         whole_number("seed", seed, 0),
         precision,

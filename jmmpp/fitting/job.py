@@ -93,7 +93,7 @@ def _specify(
 
 def _require_room(spec: Specification, settings: Settings) -> None:
     elements = sum(prior_table.value.size for prior_table in spec.prior_tables.values())
-    sweeps = settings.chains * (settings.most_warmup + settings.first_draws)
+    sweeps = settings.chains * (settings.warmup + settings.first_draws)
     limits.require_memory(
         48.0 * elements * sweeps,
         "Keeping these draws",
@@ -164,7 +164,7 @@ class Job:
         if earlier is None:
             return self._sample(shown, path, None)
         # A run keeps the priors that it began with, whatever the defaults have become.
-        settings = self.settings._replace(warmup=earlier.run.settings.warmup)
+        settings = self.settings
         target = max(settings.first_draws, earlier.run.target)
         target = min(target, settings.draws or target)
         run = dataclasses.replace(earlier.run, settings=settings, target=target)

@@ -60,7 +60,7 @@ class Length:
         settings = run.settings
         drawn = run.sweeps - run.plan.warmup
         if drawn < 0 or not run.plan.is_final:
-            self._progress.count("Warming up", run.sweeps, settings.most_warmup)
+            self._progress.count("Warming up", run.sweeps, settings.warmup)
         elif settings.ess is None and (self._worth is None or not self._slowest):
             self._progress.count("Sampling", drawn, run.target)
         else:

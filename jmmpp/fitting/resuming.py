@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..chains.engine import Engine
 from ..chains.run import Run
-from ..chains.settings import USUAL_WARMUP, Settings
+from ..chains.settings import Settings
 from ..data.table import column_key
 from ..errors import InputError, ModelWarning, warn
 from ..formula import columns_of
@@ -34,9 +34,7 @@ def check_resumable(spec: Specification, settings: Settings, saved: Posterior, w
             f"{what} is of other data: they differ in {', '.join(differing)}. {advice}"
         )
     for name, now, then in zip(Settings._fields, settings, saved.run.settings, strict=True):
-        # 500 was once the default.
-        is_usual = name == "warmup" and {now, then} == {None, USUAL_WARMUP}
-        if name not in ("draws", "ess") and now != then and not is_usual:
+        if name not in ("draws", "ess") and now != then:
             raise InputError(f"{what} was run with `{name}={then!r}`, not {now!r}. {advice}")
     if spec.model.frailty and not saved.run.states[0].frailty:
         raise InputError(

@@ -96,7 +96,7 @@ def _before_plans(arrays: dict[str, Any], settings: Settings) -> tuple[Plan, Pro
     reasons: tuple[str, ...] = (
         "This run was begun by an earlier version of jmmpp, which kept no reasons.",
     )
-    warmup = settings.most_warmup
+    warmup = settings.warmup
     if settings.sampler == EXTERNAL:
         return Plan((), ("The draws are another sampler's.",), warmup), None
     if "collapsed_0" in arrays:

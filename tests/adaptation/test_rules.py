@@ -22,3 +22,10 @@ def test_it_finds_a_slow_direction_that_no_coordinate_shows():
 
 def test_a_slow_drift_under_quick_noise_is_slow():
     assert rules.autocorrelation_time(autoregression(1, 0) + autoregression(500, 1)) > rules.SLOW
+
+
+def test_warm_up_ends_only_if_it_has_lasted_many_autocorrelation_times():
+    assert rules.has_settled(autoregression(1.5, 0)[:, :50])
+    assert not rules.has_settled(autoregression(15, 0)[:, :50])
+    assert rules.has_settled(autoregression(15, 0))
+    assert not rules.has_settled(autoregression(1, 0)[:, :50] + np.arange(4)[:, None, None])

@@ -168,7 +168,7 @@ def test_the_bar_shows_time_left_and_progress_false_is_silent(model, example, ca
     jm.fit(model, example.cohort, progress=False, **SHORT)
     assert capfd.readouterr() == ("", "")
     jm.fit(model, example.cohort, **SHORT)
-    assert "300/300" in (shown := capfd.readouterr().err) and "left]" in shown
+    assert "200/200" in (shown := capfd.readouterr().err) and "left]" in shown
 
 
 def test_a_second_fit_of_the_same_shape_compiles_nothing(fit, model, example, compilations):

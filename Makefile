@@ -39,8 +39,8 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/refresh.py
 
-benchmark: $(VENV)/.notebooks $(VENV)/.cuda
-	$(CUDA) $(BIN)/python -m benchmarks $(MEASURES)
+benchmark: $(VENV)/.notebooks $(VENV)/.cuda $(VENV)/.pymc
+	PYMC_PYTHON=$(VENV)/pymc/bin/python $(CUDA) $(BIN)/python -m benchmarks $(MEASURES)
 
 paper: $(VENV)/.base
 	$(BIN)/python -m benchmarks.paper
@@ -60,6 +60,12 @@ $(VENV)/.cuda: $(VENV)/.test
 	$(BIN)/python -m pip install --quiet --upgrade --target $(VENV)/cuda \
 		"jax-cuda12-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')" \
 		nvidia-cuda-nvcc-cu12 nvidia-nvjitlink-cu12
+	touch $@
+
+# A peer with requirements of its own.
+$(VENV)/.pymc: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/pymc
+	$(VENV)/pymc/bin/python -m pip install --quiet pymc-marketing
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python

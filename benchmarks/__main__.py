@@ -13,6 +13,8 @@ from pathlib import Path
 
 # The module of each measure, and the cores that it may use.
 MEASURES = {
+    "pymc": ("peers", 1),
+    "numpyro": ("peers", 1),
     "fits": ("waits", 1),
     "commands": ("waits", 1),
     "resamples": ("waits", 1),

@@ -88,7 +88,7 @@ def hard_example() -> Iterator[Row]:
     yield Row(
         "Least ESS per second over the yardstick's: ex1-hard",
         list(per_second * seconds * theirs.iact.max()),
-        ">= 3",
+        ">= 10",
         detail,
     )
     yield Row("Longest autocorrelation time: ex1-hard", ours.iacts[1:], "<= 10")

@@ -23,6 +23,7 @@ from ..sampler.default_priors import PriorTables, resolve_priors
 from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import by_subject, in_total, run_filter
 from ..sampler.inputs import check_batch, conform
+from ..sampler.linear_mixed import LinearMixed, is_linear
 from ..xla.logspace import exact_infinity
 from ..xla.manual import unchecked, varying
 from . import nuts
@@ -154,7 +155,7 @@ def sweep(
 
     # a. Let each subject's levels jump, with its path summed out.
     if model.levels:
-        for_frailty, for_jumps, for_levels = random.split(for_frailty, 3)
+        for_frailty, for_jumps, for_levels, for_linear = random.split(for_frailty, 4)
         frailty = levels.jump(for_jumps, model, params, batch, frailty)
 
     # 1. Draw the states at the visits and at the window's end: filter forwards, sample backwards.
@@ -171,9 +172,11 @@ def sweep(
     states = model.chain.state_of(skeleton.row)
     paths = complete.Augmented(statistics, states, states[batch.subjects.first_row])
 
-    # b. Draw the levels given the states.
-    if model.levels:
-        own = levels.draw(for_levels, model, params, batch, states, frailty)
+    # b. Given the states, integrate out the levels that have a closed form, and draw the others.
+    linear = [column for column in model.levels if is_linear(model, batch, column)]
+    paths = paths._replace(linear={x: LinearMixed(model, params, batch, states, x) for x in linear})
+    if others := {column: frailty[column] for column in model.levels if column not in linear}:
+        own = levels.draw(for_levels, model, params, batch, states, others)
         paths = paths._replace(levels=levels.Anchored(model, params, batch, states, own))
 
     # c. Move what has no conjugate update by NUTS, with the frailties on rates integrated out.
@@ -187,10 +190,12 @@ def sweep(
             for_nuts, model, params, batch, block, paths, tuning, shards.pool
         )
 
-    # d. Draw those frailties.
+    # d. Draw those frailties and levels.
     frailty = complete.draw_frailty(for_frailty, model, params, batch, statistics)
     if paths.levels is not None:
         frailty |= paths.levels.at(params)[0]
+    for place, (column, outcome) in enumerate(paths.linear.items()):
+        frailty[column] = outcome.draw(random.split(for_linear, 1, place)[0], params)
 
     # 3 to 6. Draw the initial law, the moves' rates, the visit rates and the outcomes' parameters.
     params = complete.draw_conjugate(

@@ -1,9 +1,8 @@
 """The filter and the smoother of `core`, for a block of subjects at many nodes side by side.
 
 This layout has code of its own because it looks its matrices up in a table, can work in ordinary
-numbers, and runs loops whose lengths are data. On CDNOW with both frailties it is 3.7 times as
-quick as the lanes' filter at each node, and 18 times in ordinary numbers. Where no gaps are alike
-those figures are 0.9 and 1.3 (`benchmarks/likelihood.py`).
+numbers, and runs loops whose lengths are data. `benchmarks/likelihood.py` times it beside the
+lanes' filter at each node.
 """
 
 from collections.abc import Callable

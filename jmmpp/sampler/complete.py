@@ -1,7 +1,7 @@
 """The complete-data likelihood (paper eq. 1), and the conjugate updates that it allows."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from .dynamics import (
     with_levels,
 )
 from .levels import Anchored
+from .linear_mixed import LinearMixed
 from .shards import Pool
 from .space import Space
 
@@ -43,6 +44,8 @@ class Augmented(NamedTuple):
     state: Int[Array, " rows"]
     initial: Int[Array, " subjects"]
     levels: Anchored | None = None
+    linear: Mapping[str, LinearMixed] = {}
+    """The outcomes whose levels have a closed form. The others' are in `levels`."""
 
 
 def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str) -> bool:
@@ -80,7 +83,9 @@ def log_density(
         levels, total = paths.levels.at(params)
         batch = with_levels(model, batch, levels)
     for column, family in model.outcomes.items():
-        if column in owners:
+        if column in paths.linear:
+            total += paths.linear[column].log_density(params)
+        elif column in owners:
             values = outcome_values(model, params, column)
             total += family.row_log_density(values, batch.outcomes[column], paths.state).sum()
     if "initial" in owners:

@@ -88,16 +88,16 @@ def draw(
     params: Params,
     batch: Batch,
     state: Int[Array, " rows"],
-    frailty: Frailty,
+    levels: Frailty,
 ) -> dict[str, Array]:
-    """Update the levels given the states, by elliptical slice sampling (Murray et al. 2010).
+    """Update these levels given the states, by elliptical slice sampling (Murray et al. 2010).
 
     It needs no tuning and no derivative, so it serves every family.
     """
-    streams = random.split(source, len(model.levels))
+    streams = random.split(source, len(levels))
     return {
-        column: _slice(stream, model, params, batch, state, column, frailty[column])
-        for column, stream in zip(model.levels, streams, strict=True)
+        column: _slice(stream, model, params, batch, state, column, level)
+        for (column, level), stream in zip(levels.items(), streams, strict=True)
     }
 
 

@@ -166,3 +166,15 @@ def test_a_level_with_a_formula_keeps_the_joint_law():
     )
     design = {"subjects": 4, "end": 1.0, "max_visits": 32, "covariates": {"x": [0.0, 1.0]}}
     assert np.abs(geweke.scores(model, prior, sweeps=60, **design)).max() < LIMIT
+
+
+@slow
+def test_a_normal_level_keeps_the_joint_law():
+    priors = {
+        "y_mean": Normal([0, 1.5], 0.3),
+        "y_sd": LogNormal([-0.5, -0.2], 0.2),
+        "y_frailty_sd": LogNormal(-0.3, 0.4),
+    }
+    model, prior, *_ = case_of(jm.reversible(2), jm.outcomes.Normal(), priors, {}, frailty="y")
+    design = {"subjects": 4, "end": 1.0, "max_visits": 32}
+    assert np.abs(geweke.scores(model, prior, sweeps=60, **design)).max() < LIMIT

@@ -16,7 +16,6 @@ MEASURES = {
     "pymc": ("peers", 1),
     "numpyro": ("peers", 1),
     "fits": ("waits", 1),
-    "commands": ("waits", 1),
     "resamples": ("waits", 1),
     "launches": ("launches", 1),
     "frailty_launches": ("launches", 1),

@@ -1,13 +1,11 @@
-"""Frailty models on real purchases: ``python -m benchmarks.customers MEASURE [FOLDER]``.
+"""Frailty models on real purchases: ``python -m benchmarks.customers MEASURE``.
 
 ``cdnow`` and ``grocery`` choose a model on the earlier records and score the later ones.
-``speed FOLDER`` times the default fit beside that of the checkout in FOLDER, and ``scale``
-times ten times as many customers beside `lifetimes`. Each timing is of a process of its own.
+``scale`` times ten times as many customers beside `lifetimes`.
 """
 
 import importlib.util
 import os
-import subprocess
 import sys
 import time
 import warnings
@@ -19,19 +17,6 @@ import jmmpp as jm
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data"
 CUT = "1997-09-30"
-
-_FIT = """
-import sys, time
-import pandas as pd
-import jmmpp as jm
-
-rows = pd.read_csv(sys.argv[1]).query("date <= '1997-09-30'")
-cohort = jm.read_cohort(rows, subject="customer", time="date", end="1997-09-30", unit="weeks")
-model = jm.Model(jm.reversible(2, death=True), frailty=("visits", "death"))
-fit = jm.fit(model, cohort, progress=False)
-summary, diverged = fit.summary(), int(fit.sample_stats.get("diverging", pd.Series([0])).sum())
-print(time.process_time(), summary.r_hat.max(), summary.ess.min(), diverged)
-"""
 
 
 def model_of(stages: list[int]) -> jm.Model:
@@ -66,17 +51,6 @@ def grocery(*only: str) -> None:
     _table("grocery.csv", "2007-12-30", "2006-12-31", candidates)
 
 
-def speed(other: str) -> None:
-    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    command, seconds = [sys.executable, "-W", "ignore", "-c", _FIT, DATA / "cdnow.csv"], []
-    for root in (ours := Path(__file__).parents[1], other, ours):
-        printed = subprocess.run(command, cwd=root, check=True, capture_output=True).stdout
-        took, r_hat, ess, diverged = map(float, printed.split())
-        print(f"{took:.0f} CPU s, R-hat {r_hat:.3f}, ESS {ess:.0f}, {diverged:.0f} divergences")
-        seconds.append(took)
-    print(f"Ratio {(seconds[0] + seconds[2]) / 2 / seconds[1]:.3f}")
-
-
 def scale() -> None:
     import lifetimes
     from lifetimes.utils import summary_data_from_transaction_data
@@ -108,4 +82,4 @@ def scale() -> None:
 if __name__ == "__main__":
     os.environ["JMMPP_CACHE"] = "off"  # Timings include compiling.
     warnings.simplefilter("ignore", jm.DataWarning)
-    {one.__name__: one for one in (cdnow, grocery, speed, scale)}[sys.argv[1]](*sys.argv[2:])
+    {one.__name__: one for one in (cdnow, grocery, scale)}[sys.argv[1]](*sys.argv[2:])

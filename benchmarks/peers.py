@@ -64,7 +64,7 @@ def _beside(label: str, ours: str, python: str, script: str, data: Path, draws: 
 def pymc() -> Iterator[Row]:
     python = os.environ.get("PYMC_PYTHON", sys.executable)
     label = "Time over pymc-marketing's: Pareto/NBD on cdnow"
-    yield _beside(label, _CDNOW, python, "pymc_cdnow.py", DATA / "cdnow.csv", 400)
+    yield _beside(label, _CDNOW, python, "pymc_cdnow.py", DATA / "cdnow.csv", 3000)
 
 
 def numpyro() -> Iterator[Row]:

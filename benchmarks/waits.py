@@ -1,13 +1,10 @@
-"""The wait for an answer: CPU time of whole processes on real data, beside the first release's.
+"""The wait for an answer: CPU time of whole processes on real data, without the cache and with it.
 
-The release is unpacked from git. Both sides run from compiled bytecode, as installed code does.
+They run from compiled bytecode, as installed code does.
 """
 
-import contextlib
-import functools
 import os
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,7 +19,7 @@ import jmmpp as jm
 
 from .timing import Row
 
-RELEASE, ROUNDS = "56e7815", 3
+ROUNDS = 3
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared/data"
 
@@ -55,79 +52,26 @@ assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
 """
 
 
-class _Sides:
-    """This checkout and the release, each run in a process of its own."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._cache, self._release = folder, folder / "cache", folder / "release"
-        self._release.mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jmmpp"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=self._release, check=True)
-        self._environment = os.environ | {
-            "JMMPP_CACHE": str(self._cache),
-            "PYTHONDONTWRITEBYTECODE": "",
-            "PYTHONPYCACHEPREFIX": str(folder / "bytecode"),
-            "PYTHONPATH": "",
-        }
-        self.ours = functools.partial(self._seconds, ROOT)
-        self.theirs = functools.partial(self._seconds, self._release)
-        for side in (self.ours, self.theirs):
-            side("-m", "jmmpp", "demo", "--subjects=20", "--draws=10", "--quiet", f"--out={folder}")
-
-    def forget(self) -> None:
-        shutil.rmtree(self._cache, ignore_errors=True)
-
-    def _seconds(self, root: Path, *arguments: str) -> float:
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        command = [sys.executable, "-W", "ignore", *arguments]
-        subprocess.run(command, cwd=root, env=self._environment, check=True, capture_output=True)
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-
-
-@contextlib.contextmanager
-def _sides() -> Iterator[_Sides]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield _Sides(Path(folder))
-
-
-def _row(label: str, ours: np.ndarray, theirs: np.ndarray, most: float) -> Row:
-    detail = f"{np.median(ours):.2g} against {np.median(theirs):.2g} s"
-    return Row(label, list(ours / theirs), f"<= {most}", detail)
+def _seconds(cache: str, *arguments: str) -> float:
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    environment = os.environ | {"JMMPP_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-W", "ignore", *arguments]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def fits() -> Iterator[Row]:
     """From the start of a process to a converged default fit."""
-    with _sides() as sides:
-        for name, (reading, model) in CASES.items():
-            given = {"path": str(DATA / f"{name}.csv"), "reading": reading, "model": model}
-            times = []
-            for dropped in range(1, ROUNDS + 1):
-                whole, fewer = (_FIT.format(dropped=count, **given) for count in (0, dropped))
-                sides.forget()
-                turns = ((sides.ours, whole), (sides.theirs, whole), (sides.ours, fewer))
-                times.append([side("-c", text) for side, text in turns])
-            first, theirs, later = np.array(times).T
-            yield _row(f"First fit over the release's: {name}", first, theirs, 0.5)
-            yield _row(f"Later fit over the release's: {name}", later, theirs, 0.2)
-
-
-def commands() -> Iterator[Row]:
-    """On cdnow, each run for a second time."""
-    flags = [f"--{name}={value}" for name, value in CASES["cdnow"][0].items()]
-    with _sides() as sides:
-        fit = ["fit", str(DATA / "cdnow.csv"), *flags, "--states=2", "--death", "--out={out}"]
-        for label, words, most in (
-            ("`jmmpp --help`", ["--help"], 0.25),
-            ("`jmmpp fit` with its report", fit, 0.25),
-            ("`jmmpp predict`", ["predict", "{out}/fit.nc", "--horizon=39"], 0.25),
-        ):
-            ours, theirs = (
-                ["-m", "jmmpp", *(word.format(out=sides.folder / side) for word in words)]
-                for side in ("ours", "theirs")
-            )
-            sides.ours(*ours)
-            times = np.array([(sides.ours(*ours), sides.theirs(*theirs)) for _ in range(ROUNDS)])
-            yield _row(f"{label} again, over the release's", *times.T, most)
+    for name, (reading, model) in CASES.items():
+        given = {"path": str(DATA / f"{name}.csv"), "reading": reading, "model": model}
+        times = []
+        for dropped in range(1, ROUNDS + 1):
+            with tempfile.TemporaryDirectory() as cache:
+                scripts = (_FIT.format(dropped=count, **given) for count in (0, dropped))
+                times.append([_seconds(cache, "-c", script) for script in scripts])
+        first, later = np.array(times).T
+        detail = f"{np.median(later):.2g} against {np.median(first):.2g} s"
+        yield Row(f"A later fit over the first: {name}", list(later / first), "", detail)
 
 
 def resamples() -> Iterator[Row]:

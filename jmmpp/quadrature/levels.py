@@ -20,6 +20,8 @@ from ..model.rates import frailty_parameter
 from ..outcomes.normal import Normal
 from ..sampler.dynamics import outcome_values, with_levels
 from ..sampler.levels import on_link_scale, per_subject
+from ..sampler.linear_mixed import is_linear
+from ..xla import manual
 
 _DROP = 14.0
 """Log density below a peak's at which its range ends."""
@@ -71,23 +73,29 @@ def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
         kept = (level, top, precision, step / 4)
         return tuple(jnp.where(better, a, b) for a, b in zip(taken, kept, strict=True)), None
 
-    target, usable = on_link_scale(family, data)
-    excess = jnp.where(usable[None], target[None] - family.per_row(values, data).linear, 0)
-    guess = per_subject(batch, excess) / (0.1 + per_subject(batch, usable.astype(sd.dtype)))[None]
-    zeros = jnp.zeros_like(guess)
-    start: tuple[Array, ...] = (zeros, zeros - jnp.inf, zeros + sd**-2, zeros)
-    start = (*climb(start, None)[0][:3], guess.clip(-8 * sd, 8 * sd))
-    level, top, precision, _ = lax.scan(climb, start, length=_NEWTON_STEPS)[0]
-
     def end(side: Array) -> Array:
         def widen(distance: Array, _: None) -> tuple[Array, None]:
             drop = jnp.nan_to_num(top - height(level + side * distance), nan=4 * _DROP)
             return distance * ((_DROP / drop.clip(1e-3)) ** 0.5).clip(0.6, 3), None
 
-        usual = jnp.sqrt(2 * _DROP / precision)
         return level + side * lax.scan(widen, usual, length=_WIDENINGS)[0]
 
-    low, high = lax.map(end, jnp.asarray([-1, 1], sd.dtype))
+    zeros = jnp.zeros((len(model.states.names), batch.n_subjects), sd.dtype)
+    zeros = manual.like(zeros, (data.value, sd))
+    start = climb((zeros, zeros - jnp.inf, zeros + sd**-2, zeros), None)[0]
+    if is_linear(model, batch, column):  # Each peak is Normal, so Newton's first step lands on it.
+        precision, level = start[2:]
+        usual = jnp.sqrt(2 * _DROP / precision)
+        low, high = level - usual, level + usual
+    else:
+        target, usable = on_link_scale(family, data)
+        excess = jnp.where(usable[None], target[None] - family.per_row(values, data).linear, 0)
+        count = per_subject(batch, usable.astype(sd.dtype))
+        guess = per_subject(batch, excess) / (0.1 + count[None])
+        start = (*start[:3], guess.clip(-8 * sd, 8 * sd))
+        level, top, precision, _ = lax.scan(climb, start, length=_NEWTON_STEPS)[0]
+        usual = jnp.sqrt(2 * _DROP / precision)
+        low, high = lax.map(end, jnp.asarray([-1, 1], sd.dtype))
     # A peak that is far out under the prior cannot compete with the nearest one.
     reach = (jnp.abs(level).min(axis=0) + 8 * sd)[None]
     linear = family.parameters[family.location] == "real"

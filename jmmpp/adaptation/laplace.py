@@ -23,7 +23,7 @@ from .weighing import MOST_MODES, Cover, Rounds, heaviest, still_matter
 _NEWTON_STEPS = 3
 _FLATTEST = 0.1
 """The least curvature, as a share of the last step's."""
-_QUADRATURE_ERROR = 0.01
+_QUADRATURE_ERROR = 0.005
 """In posterior sds."""
 _POINTS = 5
 """The most that are weighed for each independent draw that is wanted."""

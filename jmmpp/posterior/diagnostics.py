@@ -14,6 +14,8 @@ GOOD_R_HAT, GOOD_ESS = 1.01, 400
 POOR_R_HAT, POOR_ESS = 1.05, 100
 """What earns a warning."""
 POOR_PARETO_K = 0.7
+_LOPSIDED = 1.25
+"""An interval's upper arm over its lower, in logarithms, from which its tail counts as long."""
 _LITTLE_TIME = 0.01
 _SLOW, _MANY = 10, 10_000
 """Sweeps per independent draw, and draws a chain after which missing the aim earns a warning."""
@@ -54,10 +56,17 @@ def draws_needed(summary: pd.DataFrame, draws: int, ess: int | None = None) -> i
 
 def _of_resampling(summary: pd.DataFrame, pareto_k: float, ess: int | None) -> list[str]:
     least = least_ess(summary, ess or GOOD_ESS)
+    # Such a tail lies along a bent ridge, of which a t sees too little for its weights to tell.
+    positive = summary[summary["lower"] > 0]
+    below = positive["median"] / positive["lower"]
+    above = positive["upper"] / positive["median"]
+    drawn_out = positive.index[(above > 2) & (above > below**_LOPSIDED)]
     if not pareto_k <= POOR_PARETO_K:
         problem = f"its importance weights have a Pareto k of {pareto_k:.2f}, over {POOR_PARETO_K}"
     elif least.min() < min(ess or GOOD_ESS, GOOD_ESS):
         problem = f"its draws of {least.idxmin()} are worth only {least.min():.0f} independent ones"
+    elif len(drawn_out):
+        problem = f"{drawn_out[0]} has a long upper tail, of which it may have seen only a part"
     else:
         return []
     return [

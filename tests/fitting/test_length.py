@@ -128,6 +128,13 @@ def test_a_high_pareto_k_alone_is_warned_of(resampled):
     assert "Pareto k of 0.71" in dataclasses.replace(resampled._posterior, run=run).problems[0]
 
 
+def test_so_is_a_tail_that_is_longer_than_a_log_normals(resampled):
+    """The figures are those of a frailty's shape on CDNOW, whose true upper end is over 3."""
+    posterior = dataclasses.replace(resampled._posterior)
+    posterior.summary.loc["y_mean[1]", ["lower", "median", "upper"]] = [0.14, 0.34, 1.36]
+    assert "y_mean[1] has a long upper tail" in posterior.problems[0]
+
+
 def test_a_resampled_fit_is_saved_and_extends_to_the_longer_one(resampled, tmp_path):
     short = fitted(sampler="laplace", draws=500)
     short.save(tmp_path / "fit.nc")

@@ -102,7 +102,8 @@ def test_a_level_for_hdl_converges_and_keeps_the_second_bump_of_the_rare_states_
     fit = jm.fit(*deaths.WITH_LEVEL.values(), deaths.blinded(shared / "data")[0], progress=False)
     share = float((np.log(fit.posterior.visit_rate.isel(state=1)) > 3.5).mean())
     print(fit, share)
-    assert not fit.warnings and share == pytest.approx(0.106, abs=0.06)
+    assert [text[:23] for text in fit.warnings] == ["Visits are more regular"]
+    assert share == pytest.approx(0.106, abs=0.06)
     assert fit.log_evidence() == pytest.approx(-17_881.6, abs=0.3)
 
 

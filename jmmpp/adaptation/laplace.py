@@ -25,6 +25,10 @@ _FLATTEST = 0.1
 """The least curvature, as a share of the last step's."""
 _QUADRATURE_ERROR = 0.005
 """In posterior sds."""
+_PROBES = (-8, -6, -4, 4, 6, 8)
+"""The sds from a mode at which each coordinate is tried."""
+_DEEPEST, _UNREACHED = 10.0, 5.0
+"""A bump lies less than so far under the mode, and over so far above the t, in log density."""
 _POINTS = 5
 """The most that are weighed for each independent draw that is wanted."""
 
@@ -66,7 +70,9 @@ def resample(
     if density.engine.model.frailty:
         some = {name: x[-12:] for name, x in candidates[0].draws.items()}
         density = coarsest(density, some, _QUADRATURE_ERROR, trimmed=False)
-    samplers = [Rounds(x, _at_mode(density, x)) for x in candidates[:MOST_MODES]]
+    samplers = [
+        Rounds(x, _with_bumps(density, _at_mode(density, x))) for x in candidates[:MOST_MODES]
+    ]
     while True:
         samplers = still_matter(samplers, density, permutations, random, lambda: None)
         log_weight = np.concatenate([sampler.log_weight for sampler in samplers])
@@ -121,3 +127,21 @@ def _at_mode(density: Density, candidate: Candidate) -> Mixture:
         if np.abs(step).max() < 1 and values.min() > 1 / 3 and values.max() < 3:
             break
     return Mixture.single(centre, root)
+
+
+def _with_bumps(density: Density, mixture: Mixture) -> Mixture:
+    """With a component wherever a far value of one coordinate proves much likelier than the t says.
+
+    No weight would ever tell of such a place, since no point would be drawn there.
+    """
+    centre = mixture.centre[0]
+    root = mixture.root[0]
+    lines = root @ root.T / np.linalg.norm(root, axis=1)[:, None]
+    seen = density.at(np.concatenate([centre[None], *(centre + sds * lines for sds in _PROBES)]))
+    heights = seen.log_density - seen.log_density[0]
+    for _ in range(2):
+        guessed = mixture.log_density(seen.points)
+        is_bump = (heights > -_DEEPEST) & (heights - guessed + guessed[0] > _UNREACHED)
+        if is_bump.any():
+            mixture = mixtures.grown(mixture, seen.points, np.where(is_bump, heights, -np.inf))
+    return mixture

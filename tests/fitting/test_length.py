@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from scipy import stats
 import jmmpp as jm
 from jmmpp.adaptation import laplace
 from jmmpp.adaptation.weighing import Rounds
+from jmmpp.chains.density import Evaluated
 from jmmpp.cli import main
+from jmmpp.mcmc.mixture import Mixture
 
 from ..helpers import cohort_of, errors_from, quiet_fit
 
@@ -120,6 +123,15 @@ def test_laplace_warns_if_it_misses_the_posterior(monkeypatch):
     monkeypatch.setattr(laplace, "_at_mode", narrow)
     with pytest.warns(jm.ConvergenceWarning, match="cannot be trusted here"):
         jm.fit(MODEL, cohort_of(ROWS, end=5), sampler="laplace", ess=50, progress=False)
+
+
+def test_a_bump_far_along_one_coordinate_gets_a_component():
+    def at(points):
+        near, far = (-((points - centre) ** 2).sum(axis=1) / 2 for centre in ([0, 0], [0, 8]))
+        return Evaluated(points, np.logaddexp(near, far - 2), 0 * near, points)
+
+    first = Mixture.single(np.zeros(2), np.eye(2))
+    assert laplace._with_bumps(SimpleNamespace(at=at), first).centre.tolist() == [[0, 0], [0, 8]]
 
 
 def test_a_high_pareto_k_alone_is_warned_of(resampled):

@@ -21,7 +21,7 @@ import jmmpp as jm
 from jmmpp.chains.engine import SWEEPS
 from jmmpp.chains.programs import Route
 
-from . import cohorts, gpu, likelihood
+from . import cohorts, gpu
 from .timing import Row, Sweeper
 
 _SWEEPS = 3
@@ -119,6 +119,8 @@ def _with_a_long_subject(case: cohorts.Case, visits: int) -> cohorts.Case:
 
 def frailty_launches() -> Iterator[Row]:
     """Four chains in float64, as a default fit of nafld with a visit frailty runs them."""
+    from . import likelihood  # It needs NumPyro, which the tests of launches do without.
+
     fit = jm.fit(*likelihood.nafld(), draws=8, progress=False)
     run = fit._posterior.run
     cost = measured(fit, dict(run.states[0].position.items()), run.route)

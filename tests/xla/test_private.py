@@ -22,16 +22,18 @@ def halving(x):
 
 def test_this_jax_fuses_a_loop_into_one_kernel():
     assert fusing.can_fuse(), "try `fused` on this JAX, and widen `fusing.TESTED` if it works"
-    text = compiled(halving, True).lower(np.ones(2_000_000)).compile().as_text()
+    program = compiled(halving, True).lower(np.ones(2_000_000))
+    assert "xla_cpu_small_call" in program.as_text()
+    text = program.compile().as_text()
     (entry,) = (part for part in text.split("\n\n") if part.startswith("ENTRY"))
     assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
 
 
 def test_an_untested_jax_runs_the_plain_loop(monkeypatch):
     monkeypatch.setattr(fusing, "TESTED", False)
-    program = jax.jit(lambda x: halving(x)).lower(np.ones(2_000_000)).compile()
-    assert "xla_cpu_small_call" not in program.as_text()
-    np.testing.assert_allclose(program(np.ones(2_000_000)), 2)
+    program = jax.jit(lambda x: halving(x)).lower(np.ones(2_000_000))
+    assert "xla_cpu_small_call" not in program.as_text()  # As it is before XLA adds its own.
+    np.testing.assert_allclose(program.compile()(np.ones(2_000_000)), 2)
 
 
 def mapped(check):

@@ -16,7 +16,7 @@ from jmmpp.storage.files import FORMAT
 
 RELEASED = Path(__file__).parent / "released"
 ONE_OF_EACH = {
-    *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-collapsed"),
+    *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-dated"),
     *("format-5-clock", "format-6-modes"),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.ConvergenceWarning", "ignore:This fit held")

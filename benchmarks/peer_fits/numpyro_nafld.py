@@ -48,7 +48,7 @@ def buckets(folder: Path) -> list[tuple[np.ndarray, ...]]:
     for _, own in counts.groupby(np.ceil(np.log2(counts.clip(lower=2)))):
         wide = rows[rows.id.isin(own.index)].pivot(index="place", columns="id")
         gap, value = (wide[name].reindex(columns=own.index).to_numpy() for name in ("gap", "hdl"))
-        padded = np.nan_to_num(gap), np.log(np.nan_to_num(value, nan=1))
+        padded = np.nan_to_num(gap), np.log(value)
         found.append((*padded, ~np.isnan(gap), tails[own.index].to_numpy()))
     return found
 
@@ -72,7 +72,8 @@ def log_likelihood(
         total = law[0] + law[1] + 1e-150
         return (law[0] / total, law[1] / total), jnp.log(total)
 
-    density = jax.scipy.stats.norm.pdf(y[..., None], values["mean"], values["sd"])
+    density = jax.scipy.stats.norm.pdf(np.nan_to_num(y)[..., None], values["mean"], values["sd"])
+    density = jnp.where(np.isnan(y)[..., None], 1, density)
     weight = jnp.where(real[..., None], density * values["visits"], 1)
     start = tuple(jnp.full((len(tail), len(frailty)), x) for x in values["initial"])
     law, log_totals = jax.lax.scan(step, start, (gap, weight))

@@ -55,7 +55,7 @@ def sweeps(
     state = state if GIBBS in route.kernels else state._replace(frailty={}, tuning=None)
     request = engine.request(route, np.arange(8, dtype=np.uint32).reshape(4, 2), 0, count)
     data = placement.batch(route.quadrature is not None)
-    program = functools.partial(programs.chunk, engine.program(route, state))
+    program = functools.partial(programs.chunk, engine.program(route))
     return program, (data, placement.widened(stack([state] * 4)), request)
 
 

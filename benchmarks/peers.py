@@ -5,16 +5,14 @@ process counts. pymc-marketing runs in the interpreter that `PYMC_PYTHON` names.
 """
 
 import os
-import resource
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from .timing import Row
+from .timing import Row, run_python
+from .waits import DATA
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
 _SCRIPTS = Path(__file__).with_name("peer_fits")
 _OURS = """
 import sys
@@ -42,11 +40,8 @@ def _timed(python: str, *arguments: object) -> tuple[float, float]:
     """CPU seconds, compilers' included, and the ESS that the process printed."""
     with tempfile.TemporaryDirectory() as cache:
         caches = dict.fromkeys(("JMMPP_CACHE", "NUMBA_CACHE_DIR"), cache)
-        environment = os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        command = [python, "-W", "ignore", *map(str, arguments)]
-        printed = subprocess.check_output(command, env=environment)
-    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        caches["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
+        seconds, printed = run_python(python, *arguments, **caches)
     return seconds, float(printed.split()[-1])
 
 

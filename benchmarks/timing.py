@@ -1,5 +1,8 @@
 """Interleaved timing, and the rows that measures report."""
 
+import os
+import resource
+import subprocess
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,6 +40,14 @@ def seconds_of(task: Callable[[], object]) -> float:
     began = time.perf_counter()
     task()
     return time.perf_counter() - began
+
+
+def run_python(python: str, *arguments: object, **environment: str) -> tuple[float, str]:
+    """The CPU seconds of a process and of those that it starts, and what it printed."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command = [python, "-W", "ignore", *map(str, arguments)]
+    printed = subprocess.check_output(command, env=os.environ | environment, text=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, printed
 
 
 def sweeps_for(rows: int, states: int = 2) -> int:

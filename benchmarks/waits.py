@@ -3,9 +3,6 @@
 They run from compiled bytecode, as installed code does.
 """
 
-import os
-import resource
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,11 +14,10 @@ import pandas as pd
 
 import jmmpp as jm
 
-from .timing import Row
+from .timing import Row, run_python
 
 ROUNDS = 3
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
+DATA = Path(__file__).resolve().parents[2] / "shared/data"
 
 # How each file is read, and its model.
 CASES = {
@@ -52,12 +48,9 @@ assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
 """
 
 
-def _seconds(cache: str, *arguments: str) -> float:
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    environment = os.environ | {"JMMPP_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-W", "ignore", *arguments]
-    subprocess.run(command, cwd=ROOT, env=environment, check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+def _seconds(cache: str, script: str) -> float:
+    environment = {"JMMPP_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    return run_python(sys.executable, "-c", script, **environment)[0]
 
 
 def fits() -> Iterator[Row]:
@@ -68,7 +61,7 @@ def fits() -> Iterator[Row]:
         for dropped in range(1, ROUNDS + 1):
             with tempfile.TemporaryDirectory() as cache:
                 scripts = (_FIT.format(dropped=count, **given) for count in (0, dropped))
-                times.append([_seconds(cache, "-c", script) for script in scripts])
+                times.append([_seconds(cache, script) for script in scripts])
         first, later = np.array(times).T
         detail = f"{np.median(later):.2g} against {np.median(first):.2g} s"
         yield Row(f"A later fit over the first: {name}", list(later / first), "", detail)

@@ -4,6 +4,8 @@ from ..chains.density import FINEST, Density, spread_of
 from ..model.params import Values
 from ..quadrature.nodes import QuadratureGrid
 
+FINE_ERROR = 0.005
+"""The tolerance for draws that are kept, in posterior sds."""
 _DIGITS, _TRIMS = (16, 14, 12, 10.5, 9, 8, 7), (0.15, 0.3, 0.45)
 
 

@@ -4,6 +4,7 @@ A t at each mode, with the curvature there, gives the first sample (Tierney and 
 weights' Pareto k says whether the correction can be trusted (Vehtari et al. 2024).
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,15 +17,13 @@ from ..mcmc.mixture import Mixture
 from ..mcmc.proposal import Permutations
 from ..posterior import arviz_bridge
 from . import mixtures
-from .grid import coarsest
+from .grid import FINE_ERROR, coarsest
 from .modes import Candidate
 from .weighing import MOST_MODES, Cover, Rounds, heaviest, still_matter
 
 _NEWTON_STEPS = 3
 _FLATTEST = 0.1
 """The least curvature, as a share of the last step's."""
-_QUADRATURE_ERROR = 0.005
-"""In posterior sds."""
 _PROBES = (-8, -6, -4, 4, 6, 8)
 """The sds from a mode at which each coordinate is tried."""
 _DEEPEST, _UNREACHED = 10.0, 5.0
@@ -69,7 +68,7 @@ def resample(
     """
     if density.engine.model.frailty:
         some = {name: x[-12:] for name, x in candidates[0].draws.items()}
-        density = coarsest(density, some, _QUADRATURE_ERROR, trimmed=False)
+        density = coarsest(density, some, FINE_ERROR, trimmed=False)
     samplers = [
         Rounds(x, _with_bumps(density, _at_mode(density, x))) for x in candidates[:MOST_MODES]
     ]
@@ -84,7 +83,7 @@ def resample(
     covers = heaviest([sampler.cover for sampler in samplers])
     samplers = [next(x for x in samplers if x.cover is cover) for cover in covers]
     log_weight = np.concatenate([sampler.log_weight for sampler in samplers])
-    seen = Evaluated(*map(np.concatenate, zip(*(x.seen for x in samplers), strict=True)))
+    seen = functools.reduce(Evaluated.followed_by, (x.seen for x in samplers))
     mode = np.repeat(np.arange(len(samplers)), [len(x.log_weight) for x in samplers])
 
     # Truncation bounds the noise that the largest weights add (Ionides 2008).

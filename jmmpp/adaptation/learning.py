@@ -11,14 +11,14 @@ from ..mcmc.mixture import Mixture
 from ..mcmc.proposal import COMPONENTS, Proposal
 from ..mcmc.surrogate import LINEAR
 from . import mixtures
-from .grid import coarsest
+from .grid import FINE_ERROR, coarsest
 from .modes import Candidate, Modes
 from .polynomial import kinds_of
 from .training import train
 from .weighing import MOST_MODES, Cover, heaviest, weigh, weights_of
 
-_ROUGH_ERROR, _FINE_ERROR = 0.1, 0.005
-"""Of the quadrature, in posterior sds: while learning, and in the chains."""
+_ROUGH_ERROR = 0.1
+"""Of the quadrature while learning, in posterior sds."""
 
 
 class Learnt(NamedTuple):
@@ -68,6 +68,7 @@ def learn(
     modes: Modes,
     density: Density,
     candidates: list[Candidate],
+    mean_window: float,
     random: np.random.Generator,
     tick: Callable[[], None],
     only_weights: bool,
@@ -92,13 +93,13 @@ def learn(
         return Learnt.of(covers, density)
 
     others = [cover.mixture for cover in covers[1:]]
-    trained = (
-        train(density, covers[0], others, permutations, random, tick) if with_surrogate else None
-    )
+    trained = None
+    if with_surrogate:
+        trained = train(density, covers[0], others, permutations, mean_window, random, tick)
     covers = [trained.cover if trained else covers[0], *covers[1:]]
     points = [trained.outermost if trained else covers[0].sample[:24]]
     points += [cover.sample[:8] for cover in covers[1:]]
-    density = coarsest(density, engine.unpacked(np.concatenate(points))[0], _FINE_ERROR)
+    density = coarsest(density, engine.unpacked(np.concatenate(points))[0], FINE_ERROR)
     learnt = Learnt.of(covers, density)
     if trained is None:
         return learnt

@@ -32,7 +32,7 @@ def kinds_of(engine: Engine) -> Int[np.ndarray, " size"]:
     return np.array(found, np.int32)
 
 
-def plain_frame(engine: Engine) -> Frame:
+def plain_frame(engine: Engine, mean_window: float) -> Frame:
     """What the model and the windows alone say of the frame."""
     frame = Frame.plain(kinds_of(engine))
     slices = engine.space.slices
@@ -41,11 +41,8 @@ def plain_frame(engine: Engine) -> Frame:
     free = free_elements(engine.prior_tables["transition_rate"])
     is_frail = np.zeros(engine.size, bool)
     is_frail[slices["transition_rate"]] = engine.model.chain.fatal[free]
-    local = engine.placement.local
-    own = np.array([local.rows.gap.sum() + local.subjects.tail_gap.sum(), local.n_subjects])
-    time, subjects = engine.placement.peers.total(own)
     shape = np.int32(slices["death_frailty_shape"].start)
-    return frame._replace(is_frail=is_frail, shape=shape, log_window=np.log(time / subjects or 1))
+    return frame._replace(is_frail=is_frail, shape=shape, log_window=np.log(mean_window))
 
 
 def _frame(plain: Frame, bulk: Float[np.ndarray, "point size"]) -> Frame:

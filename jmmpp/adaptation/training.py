@@ -44,6 +44,7 @@ def train(
     cover: Cover,
     others: list[Mixture],
     permutations: Permutations,
+    mean_window: float,
     random: np.random.Generator,
     tick: Callable[[], None],
 ) -> Trained | None:
@@ -55,12 +56,14 @@ def train(
         The mode, and a first guess at its law.
     others
         The mixtures of the other modes.
+    mean_window
+        The cohort's mean length of follow-up.
     """
     engine = density.engine
     size = engine.size
     count = max(120, 12 * size)
     rounds = int(np.clip(_MOST_PASSES // count, _FEWEST_ROUNDS, _MOST_ROUNDS))
-    frame = polynomial.plain_frame(engine)
+    frame = polynomial.plain_frame(engine, mean_window)
     power = 1 / (1 + 2.5 / np.sqrt(size + 2))  # It lowers a typical point by about two sds.
     room = COMPONENTS - 1 - sum(1 + len(other.weight) for other in others)
     mixture = cover.mixture

@@ -98,7 +98,9 @@ class Warmup:
         def tick() -> None:
             self._stage("Tuning")
 
-        return learning.learn(self._modes, density, candidates, self._random, tick, only_weights)
+        return learning.learn(
+            self._modes, density, candidates, self._mean_window, self._random, tick, only_weights
+        )
 
     def starts(self, count: int) -> list[Values]:
         """Values near the highest mode, for another sampler. There are none if none is possible."""

@@ -75,12 +75,11 @@ class Engine:
         """The same state at other values."""
         return state._replace(position=Params(on_host(values, self.dtype)))
 
-    def program(self, route: Route, state: GibbsState) -> Program:
+    def program(self, route: Route) -> Program:
         """What the chunks of this route are compiled for."""
         placement = self.placement
         fused = placement.threads and not placement.vectorised and may_fuse()
-        only_watching = bool(self.model.frailty) and state.tuning is None
-        brief = route.quadrature is None and (placement.rows < _FEW_ROWS or only_watching)
+        brief = route.quadrature is None and placement.rows < _FEW_ROWS
         return Program(self.model, placement.shards, placement.vectorised, fused, brief)
 
     def _chunk(
@@ -93,7 +92,7 @@ class Engine:
             return state if GIBBS in route.kernels else GibbsState(state.position, {}, None)
 
         batch = self.placement.batch(route.quadrature is not None, hints)
-        program = self.program(route, needed(like))
+        program = self.program(route)
         run = self.placement.prepared(programs.chunk, program, batch, needed(like), request)
         return lambda state: run(needed(state))
 

@@ -164,10 +164,9 @@ class Job:
         if earlier is None:
             return self._sample(shown, path, None)
         # A run keeps the priors that it began with, whatever the defaults have become.
-        settings = self.settings
-        target = max(settings.first_draws, earlier.run.target)
-        target = min(target, settings.draws or target)
-        run = dataclasses.replace(earlier.run, settings=settings, target=target)
+        target = max(self.settings.first_draws, earlier.run.target)
+        target = min(target, self.settings.draws or target)
+        run = dataclasses.replace(earlier.run, settings=self.settings, target=target)
         job = self
         if earlier.spec.encoding.before_format_5 and not self.spec.encoding.before_format_5:
             resuming.warn_of_held_time(earlier.spec)  # It keeps its reading of time too.

@@ -27,7 +27,7 @@ class Length:
         self._placement = placement
         self._progress = progress
         self._worth: float | None = None
-        """The ESS that each draw of a chain has been seen to add, towards the aim."""
+        """The share of the aim that each draw of a chain has been seen to add."""
         self._slowest = ""
 
     def _most(self, run: Run) -> int:
@@ -61,7 +61,7 @@ class Length:
         drawn = run.sweeps - run.plan.warmup
         if drawn < 0 or not run.plan.is_final:
             self._progress.count("Warming up", run.sweeps, settings.warmup)
-        elif settings.ess is None and (self._worth is None or not self._slowest):
+        elif settings.ess is None and not self._slowest:
             self._progress.count("Sampling", drawn, run.target)
         else:
             aim = settings.ess or diagnostics.GOOD_ESS

@@ -143,8 +143,6 @@ def integrate(
         by_level = lax.map(lambda own: read_levels(own.values), levels)
         if is_plain and len(model.states.names) == 1:
             # Levels touch the rates only through the states. With one, their integral is a factor.
-            is_real = jnp.arange(len(log_factor), dtype=jnp.int32)[:, None] < count[None]
-            log_factor = jnp.where(is_real, log_factor, logspace.floor(dtype))
             log_factor = logspace.log_total(log_factor)[None]
             count = jnp.ones_like(count)
 

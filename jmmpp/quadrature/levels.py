@@ -73,13 +73,6 @@ def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
         kept = (level, top, precision, step / 4)
         return tuple(jnp.where(better, a, b) for a, b in zip(taken, kept, strict=True)), None
 
-    def end(side: Array) -> Array:
-        def widen(distance: Array, _: None) -> tuple[Array, None]:
-            drop = jnp.nan_to_num(top - height(level + side * distance), nan=4 * _DROP)
-            return distance * ((_DROP / drop.clip(1e-3)) ** 0.5).clip(0.6, 3), None
-
-        return level + side * lax.scan(widen, usual, length=_WIDENINGS)[0]
-
     zeros = jnp.zeros((len(model.states.names), batch.n_subjects), sd.dtype)
     zeros = manual.like(zeros, (data.value, sd))
     start = climb((zeros, zeros - jnp.inf, zeros + sd**-2, zeros), None)[0]
@@ -95,6 +88,14 @@ def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
         start = (*start[:3], guess.clip(-8 * sd, 8 * sd))
         level, top, precision, _ = lax.scan(climb, start, length=_NEWTON_STEPS)[0]
         usual = jnp.sqrt(2 * _DROP / precision)
+
+        def end(side: Array) -> Array:
+            def widen(distance: Array, _: None) -> tuple[Array, None]:
+                drop = jnp.nan_to_num(top - height(level + side * distance), nan=4 * _DROP)
+                return distance * ((_DROP / drop.clip(1e-3)) ** 0.5).clip(0.6, 3), None
+
+            return level + side * lax.scan(widen, usual, length=_WIDENINGS)[0]
+
         low, high = lax.map(end, jnp.asarray([-1, 1], sd.dtype))
     # A peak that is far out under the prior cannot compete with the nearest one.
     reach = (jnp.abs(level).min(axis=0) + 8 * sd)[None]

@@ -80,6 +80,7 @@ def summed(
     share = PLAIN.share(weight, total[:, None])
 
     def at_chosen(x: Array) -> Array:
+        # Here, since a pass that draws nothing is one kernel only if no argmax is traced in it.
         running = jnp.cumsum(weight, axis=1)
         chosen = jnp.argmax((running >= (uniform * running[:, -1])[:, None]) & (weight > 0), axis=1)
         x = jnp.broadcast_to(x, (*x.shape[:-2], *share.shape))

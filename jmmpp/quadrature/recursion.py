@@ -98,11 +98,7 @@ def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weig
     """After the step's `_landing`. This is its own inverse."""
     if (landing := _landing(chain, steps, step)) is None:
         return x
-    return store(_taken(x, jnp.arange(len(x), dtype=jnp.int32)[:, None], landing))
-
-
-def _taken(x: Array, *index: Array | int | slice) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return store(logspace.lookup(x, (jnp.arange(len(x), dtype=jnp.int32)[:, None], landing)))
 
 
 def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
@@ -119,7 +115,7 @@ def _predicted(
     """The filter after each lane's interval, and what each living phase hands to it."""
     living, width = table.shape[1], now.shape[1]
     entry, columns = (entry, slice(width)) if landing is None else (entry[:, None], landing)
-    rows = [_taken(table, entry, phase, columns) for phase in range(living)]
+    rows = [logspace.lookup(table, (entry, phase, columns)) for phase in range(living)]
     handed = [how.times(now[:, phase, None], row) for phase, row in enumerate(rows)]
     later = how.total(handed)
     if width > living:

@@ -26,7 +26,7 @@ def floor(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).min) / 1024
 
 
-def lookup(table: Array, index: Int[Array, "*rows"]) -> Array:
+def lookup(table: Array, index: Int[Array, "*rows"] | tuple[Array | int | slice, ...]) -> Array:
     """``table[index]``, for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -15,7 +15,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..sampler.dynamics import Dynamics, with_levels
 from ..sampler.levels import per_subject
-from ..xla import logspace, loops, widths
+from ..xla import logspace, loops, manual, widths
 from ..xla.fusing import fused, fusing
 from ..xla.memory import store
 from . import recursion
@@ -50,7 +50,15 @@ def evidence_at(
         constant = per_subject(tiers.cells, common) + tiers.batch.subjects.log_constant
         return evidence, logspace.clamp(constant + own.log_weight(params))
 
-    return jax.vmap(at_level)(levels)
+    def if_needed(own: LevelNodes) -> tuple[Evidence, Array]:
+        evidence, log_factor = jax.eval_shape(at_level, own)
+        nothing = logspace.floor(params.dtype)
+        blank = (jnp.zeros_like(evidence), jnp.full_like(log_factor, nothing))
+        typed = functools.partial(manual.like, others=(own, params, tiers))
+        is_needed = (own.log_width > nothing).any()
+        return lax.cond(is_needed, lambda: typed(at_level(own)), lambda: typed(blank))
+
+    return lax.map(if_needed, levels) if model.levels else jax.vmap(at_level)(levels)
 
 
 def scaled_fates(

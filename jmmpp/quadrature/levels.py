@@ -23,8 +23,6 @@ from ..sampler.levels import on_link_scale, per_subject
 from ..sampler.linear_mixed import is_linear
 from ..xla import manual
 
-_DROP = 14.0
-"""Log density below a peak's at which its range ends."""
 _NEWTON_STEPS, _WIDENINGS = 8, 3
 
 
@@ -49,8 +47,10 @@ class Span(NamedTuple):
         return self.low + (index + 0.5) * width, jnp.log(width)
 
 
-def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
-    """It has no gradient."""
+def span_of(
+    model: Model, params: Params, batch: Batch, column: str, digits: Float[Array, ""]
+) -> Span:
+    """It ends where the log density is `digits` below its peak's, and has no gradient."""
     params, batch = lax.stop_gradient((params, batch))
     family, values = model.outcomes[column], outcome_values(model, params, column)
     data, sd = batch.outcomes[column], params[frailty_parameter(column)]
@@ -78,7 +78,7 @@ def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
     start = climb((zeros, zeros - jnp.inf, zeros + sd**-2, zeros), None)[0]
     if is_linear(model, batch, column):  # Each peak is Normal, so Newton's first step lands on it.
         precision, level = start[2:]
-        usual = jnp.sqrt(2 * _DROP / precision)
+        usual = jnp.sqrt(2 * digits / precision)
         low, high = level - usual, level + usual
     else:
         target, usable = on_link_scale(family, data)
@@ -87,12 +87,12 @@ def span_of(model: Model, params: Params, batch: Batch, column: str) -> Span:
         guess = per_subject(batch, excess) / (0.1 + count[None])
         start = (*start[:3], guess.clip(-8 * sd, 8 * sd))
         level, top, precision, _ = lax.scan(climb, start, length=_NEWTON_STEPS)[0]
-        usual = jnp.sqrt(2 * _DROP / precision)
+        usual = jnp.sqrt(2 * digits / precision)
 
         def end(side: Array) -> Array:
             def widen(distance: Array, _: None) -> tuple[Array, None]:
-                drop = jnp.nan_to_num(top - height(level + side * distance), nan=4 * _DROP)
-                return distance * ((_DROP / drop.clip(1e-3)) ** 0.5).clip(0.6, 3), None
+                drop = jnp.nan_to_num(top - height(level + side * distance), nan=4 * digits)
+                return distance * ((digits / drop.clip(1e-3)) ** 0.5).clip(0.6, 3), None
 
             return level + side * lax.scan(widen, usual, length=_WIDENINGS)[0]
 

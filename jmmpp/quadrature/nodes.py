@@ -133,10 +133,11 @@ def place(
         death = jax.tree.map(operator.itemgetter(0), death)
         served &= death.size > 0
 
-    spans = {column: span_of(model, params, batch, column) for column in model.levels}
+    digits = jnp.asarray(grid.levels, dtype)
+    spans = {column: span_of(model, params, batch, column, digits) for column in model.levels}
     counts = {}
     for column, span in spans.items():
-        needed = jnp.ceil(span.nodes_needed(jnp.asarray(grid.levels, dtype)))
+        needed = jnp.ceil(span.nodes_needed(digits))
         is_few = needed <= jnp.asarray(most_levels, dtype)
         counts[column] = jnp.where(is_few, needed, 1).clip(1)
         served &= is_few

@@ -1,6 +1,7 @@
 """Parameter values from which the search for modes sets out."""
 
 import dataclasses
+import functools
 import itertools
 import math
 
@@ -28,6 +29,14 @@ class Guesses:
     @property
     def states(self) -> int:
         return len(self.engine.model.states.names)
+
+    @functools.cached_property
+    def has_labels(self) -> bool:
+        """Whether the state behind some visit is in doubt, so that labels could go astray."""
+        placement = self.engine.placement
+        allowed = placement.local.rows.allowed
+        is_known = allowed is not None and allowed[:, placement.local.record_row].sum(axis=0) == 1
+        return self.states > 1 and not all(placement.peers.gather(bool(np.all(is_known))))
 
     def neutral(self) -> Values:
         """All states look alike, and last about a window."""
@@ -142,7 +151,7 @@ class Guesses:
         return self._some(values, orders)
 
     def _some(self, values: Values, orders: list[Order]) -> list[Values]:
-        chosen = self.random.permutation(len(orders))[: 2 * self.states]
+        chosen = self.random.permutation(len(orders))[: 2 * self.states * self.has_labels]
         return [self._reordered(values, orders[index]) for index in chosen]
 
     def _reordered(self, values: Values, order: Order) -> Values:

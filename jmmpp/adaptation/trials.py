@@ -42,7 +42,7 @@ class Trials:
     def set_out(self) -> list[Candidate]:
         """From guesses at the state behind each visit."""
         count = self.chains
-        count = count if self.guesses.states == 1 else max(count, 4 * self.guesses.states)
+        count = max(count, 4 * self.guesses.states) if self.guesses.has_labels else count
         seeds = self.guesses.random.integers(2**63, size=count)
 
         def hint(number: int) -> Int[np.ndarray, " records"]:

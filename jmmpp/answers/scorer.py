@@ -25,7 +25,7 @@ from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
 from ..xla import logspace
 from ..xla.options import for_answers
-from .scoring import thinned
+from .scoring import thinned, with_alive
 
 AnyReader = TypeVar("AnyReader", bound=Reader)
 
@@ -56,13 +56,17 @@ def _without_frailty(model: Model, params: Params, batch: Batch, reader: Reader)
     return Found(by_subject(dynamics, forward), *values)
 
 
-class Frailties(Reader):
-    """Draws each subject's."""
+class AtEnd(Reader):
+    """Each subject's last state and its frailties, and a draw of those.
+
+    Every answer that needs any of them reads them all, and so shares one program.
+    """
 
     def read(
         self, dynamics: Dynamics, by_level: None, by_node: None, reached: Reached
     ) -> tuple[Values, Values]:
-        return {}, reached.frailty
+        frailties = {f"{kind}_frailty": z for kind, z in reached.frailty.items()}
+        return {"states": with_alive(dynamics.model, reached.phases)} | frailties, reached.frailty
 
 
 class Scorer:
@@ -139,4 +143,4 @@ class Scorer:
 
     def frailties(self, params: Params, source: np.ndarray) -> dict[str, Leaf]:
         """One draw from each subject's posterior, if the model has any."""
-        return self.read(params, Frailties(), source).drawn if self.model.frailty else {}
+        return self.read(params, AtEnd(), source).drawn if self.model.frailty else {}

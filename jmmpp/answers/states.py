@@ -107,10 +107,12 @@ def states_at(
     given: str,
     draws: int | None,
     records: np.ndarray | None = None,
+    likeliest: bool = True,
 ) -> pd.DataFrame:
     """At times since each subject's start.
 
-    If they are those of some visit `records`, no rows need adding.
+    If they are those of some visit `records`, no rows need adding. The `likeliest` sequence of
+    states takes a program of its own.
     """
     model = posterior.model
     queries = (subject, np.clip(time, 0, histories.length[subject])) if records is None else None
@@ -150,7 +152,7 @@ def states_at(
         columns = {
             name: np.where(time < 0, np.nan, x) for name, x in state_columns(model, moments).items()
         }
-        if given == "all":
+        if given == "all" and likeliest:
             frailty = {
                 kind: np.full(len(histories.ids), neutral_frailty(kind)) for kind in model.frailty
             }

@@ -17,11 +17,11 @@ from ..errors import check_interval
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
-from ..quadrature.readers import Found, Reached, Reader, Values
+from ..quadrature.readers import Found
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
 from ..xla.options import for_answers
-from .scorer import Scorer, at_end
+from .scorer import AtEnd, Scorer, at_end
 from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, with_alive
 
 _POINTS = 20
@@ -42,14 +42,6 @@ def _gone_by(
         return jnp.exp(gone - forward.log_closing[None])
 
     return lax.map(until, times)
-
-
-class _AtEnd(Reader):
-    def read(
-        self, dynamics: Dynamics, by_level: None, by_node: None, reached: Reached
-    ) -> tuple[Values, Values]:
-        frailties = {f"{kind}_frailty": z for kind, z in reached.frailty.items()}
-        return {"states": with_alive(dynamics.model, reached.phases)} | frailties, reached.frailty
 
 
 @kept(options=for_answers)
@@ -90,7 +82,7 @@ def subjects(
             if not model.frailty:
                 found = given(params, {})
             else:
-                found = scorer.read(params, _AtEnd(), source)
+                found = scorer.read(params, AtEnd(), source)
                 if model.chain.exits:  # Too costly at every node, so at one drawn from them.
                     found.means["gone_by"] = given(params, found.drawn).means["gone_by"]
             refuse_impossible(histories, found.log_likelihood)

@@ -60,17 +60,40 @@ def lay_out(
         grid = _grid(-(-(total + rounded) // lanes), lanes, block, rounded)
         return Layout(grid._replace(linked=True), np.cumsum(lengths) - lengths)
     lanes = widths.usual(lanes, total) if rounded else widths.vectorised(lanes)
+    lane, offset, depth = _filled(lengths, lanes, spare=rounded)
+    grid = _grid(depth, lanes, block, rounded)
+    return Layout(grid, lane * grid.blocks * grid.steps + offset)
+
+
+def lay_out_in_parts(lengths: Int[np.ndarray, " subjects"], states: int, parts: int) -> Layout:
+    """A rounded layout in so many `Grid.parts`, or in one if long subjects would leave gaps."""
+    lanes, block = widths.lane_capacity(states)
+    steps = max(widths.fused_block(block, lanes) // lanes, 1)
+    filled = [_filled(lengths[part::parts], lanes, spare=True) for part in range(parts)]
+    blocks = -(-max(depth for *_, depth in filled) // steps)
+    grid = Grid(blocks * parts, steps, lanes, parts=parts)
+    if grid.size > 1.12 * lengths.sum():
+        return lay_out(lengths, states, True, rounded=True)
+    begins = np.zeros(len(lengths), np.int64)
+    for part, (lane, offset, _) in enumerate(filled):
+        begins[part::parts] = (lane * parts + part) * blocks * steps + offset
+    return Layout(grid, begins)
+
+
+def _filled(
+    lengths: Int[np.ndarray, " subjects"], lanes: int, spare: bool
+) -> tuple[Int[np.ndarray, " subjects"], Int[np.ndarray, " subjects"], int]:
+    """Each subject's lane and first step, and the depth. The last lane may end in a `spare` row."""
     lane, offset = np.zeros((2, len(lengths)), np.int64)
     heap = [(0, index) for index in range(lanes)]
     order = np.argsort(-lengths, kind="stable")
     for subject, length in zip(order.tolist(), lengths[order].tolist(), strict=True):
         offset[subject], lane[subject] = filled, index = heap[0]
         heapq.heapreplace(heap, (filled + length, index))
-    shortest, depth = heap[0][1], max(max(heap)[0], heap[0][0] + rounded)
-    if rounded:
+    least, shortest = heap[0]
+    if spare:
         lane = (lane - shortest - 1) % lanes
-    grid = _grid(depth, lanes, block, rounded)
-    return Layout(grid, lane * grid.blocks * grid.steps + offset)
+    return lane, offset, max(max(heap)[0], least + spare)
 
 
 def _shallow(total: int, longest: int, block: int, rounded: bool) -> Grid:

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from ..lanes.filter import Grid
 from ..outcomes.observations import Design
 from .batch import Batch, Groups
-from .lanes import lay_out, rung
+from .lanes import lay_out, lay_out_in_parts, rung
 
 
 class Shape(NamedTuple):
@@ -75,20 +75,26 @@ def padded(batch: Batch, shape: Shape) -> Batch:
     return _widened(_moved(batch, grid, step * grid.lanes + lane), shape)
 
 
-def rounded(batch: Batch, states: int, may_link: bool = True) -> Batch:
-    """The same again, laid out afresh in one of a few shapes. `record_row` keeps its length."""
+def rounded(batch: Batch, states: int, may_link: bool = True, parts: int = 1) -> Batch:
+    """The same again, laid out afresh in one of a few shapes. `record_row` keeps its length.
+
+    It has so many `Grid.parts`, if its subjects allow.
+    """
     old, subject = batch.grid, batch.rows.subject
     along = np.arange(old.size, dtype=np.int32).reshape(-1, old.lanes).T.ravel()
     along = along[subject[along] < batch.n_subjects]
     whose = subject[along]
     begins = np.zeros(batch.n_subjects, np.int32)
     begins[whose[batch.rows.first[along]]] = np.flatnonzero(batch.rows.first[along])
-    layout = lay_out(np.bincount(whose), states, may_link, rounded=True)
+    if parts > 1:
+        layout = lay_out_in_parts(np.bincount(whose), states, parts)
+    else:
+        layout = lay_out(np.bincount(whose), states, may_link, rounded=True)
     row = np.full(old.size, -1, np.int32)
     row[along] = layout.rows(whose, np.arange(len(along)) - begins[whose])
     shape = shape_of(batch)
     shape = shape._replace(
-        subjects=rung(shape.subjects),
+        subjects=rung(shape.subjects) + -rung(shape.subjects) % layout.grid.parts,
         segments=rung(shape.segments),
         groups=rung(shape.groups),
         cases=rung(shape.cases),

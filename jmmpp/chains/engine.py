@@ -22,6 +22,7 @@ from ..model.model import Model
 from ..model.params import Params, Values
 from ..model.rates import neutral_frailty
 from ..sampler.default_priors import PriorTables, resolve_priors
+from ..sampler.imputation import are_recorded
 from ..sampler.space import Space
 from ..xla.fusing import may_fuse
 from ..xla.target import cores
@@ -48,6 +49,7 @@ class Engine:
         self.scales = on_host(anonymous(placement.scales), self.dtype)
         self.space = Space(self.model, self.scales, self.prior_tables)
         self.size = self.space.size
+        self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
 
     @functools.cached_property
     def typical(self) -> Values:
@@ -80,7 +82,9 @@ class Engine:
         placement = self.placement
         fused = placement.threads and not placement.vectorised and may_fuse()
         brief = route.quadrature is None and placement.rows < _FEW_ROWS
-        return Program(self.model, placement.shards, placement.vectorised, fused, brief)
+        return Program(
+            self.model, placement.shards, placement.vectorised, fused, brief, self._recorded
+        )
 
     def _chunk(
         self, like: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None

@@ -20,6 +20,7 @@ from ..mcmc.target import Target
 from ..model.model import Model
 from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
+from ..sampler.imputation import impute
 from ..sampler.shards import Shards
 from ..sampler.space import Space
 from ..xla.fusing import fusing
@@ -55,6 +56,8 @@ class Program(NamedTuple):
     vectorised: bool
     fused: bool
     brief: bool
+    recorded: bool
+    """Whether the paths `are_recorded`."""
 
 
 class Request(NamedTuple):
@@ -80,9 +83,13 @@ def chunk(
     """
     kernels, proposal, quadrature = request.route
     target = Target(program.model, batch, request.prior_tables, program.shards, quadrature)
-    cycle = Cycle(kernels, target, proposal, request.by_subject)
 
     def of_chain(chain: GibbsState, source: Array) -> tuple[GibbsState, Trace, Array]:
+        recorded = None
+        if program.recorded and GIBBS in kernels:
+            keys = random.split(source, 3)
+            recorded = impute(keys, program.model, chain.position, batch, {}, request.by_subject)
+        cycle = Cycle(kernels, target, proposal, request.by_subject, recorded)
         dtype = chain.position.dtype
         blank = Trace(dict(chain.position.items()), dict.fromkeys(STATISTICS, jnp.zeros((), dtype)))
         flat, unravel = ravel_pytree(blank)

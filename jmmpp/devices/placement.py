@@ -14,6 +14,7 @@ from ..arrays import Leaf, cast
 from ..batch import padding
 from ..batch.batch import Batch, Groups
 from ..batch.encoding import Encoding
+from ..batch.parts import parts_for
 from ..batch.tiers import Tiers, tiers_of
 from ..cache.programs import Kept
 from ..lanes.filter import Grid
@@ -27,6 +28,9 @@ from ..xla.target import default_device, on_cpu
 from .peers import Peers
 
 T = TypeVar("T")
+
+_MANY_STATES = 4
+"""From so many, a fused loop runs down one long lane sooner than it can link several."""
 
 
 @functools.cache
@@ -86,7 +90,10 @@ class Placement:
             self.threads = on_cpu()
             """Whether each chain gets a thread. A GPU does better with all in one kernel."""
             self.vectorised = not self.threads
-            padded = padding.rounded(self.local, model.chain.living)
+            states = model.chain.living
+            may_link = states < _MANY_STATES or not self._fused
+            parts = parts_for(self.local) if self.threads else 1
+            padded = padding.rounded(self.local, states, may_link, parts)
             self.rows = padded.grid.size
             self._record_row = padded.record_row
             self._no_hints = np.full(self.rows, -1, np.int8)
@@ -98,12 +105,16 @@ class Placement:
         with jax.enable_x64(self.dtype == np.float64), jax.default_device(self._device):
             yield
 
+    @property
+    def _fused(self) -> bool:
+        return self.threads and TESTED and may_fuse()
+
     def _put(self, x: np.ndarray) -> jax.Array:
         return cast(x, self.dtype)
 
     def _tiered(self) -> Batch:
-        fused = self.threads and TESTED and may_fuse()
-        return for_integrals(self.scales, tiers_of(self._model, self.local, True, fused=fused))
+        tiers = tiers_of(self._model, self.local, True, fused=self._fused)
+        return for_integrals(self.scales, tiers)
 
     @functools.cached_property
     def _for_integrals(self) -> Batch:

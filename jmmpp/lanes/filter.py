@@ -39,6 +39,8 @@ class Grid(NamedTuple):
     """Whether a subject may run on from the end of one lane into the next."""
     hops: int = 0
     """On a GPU's linked grid, no subject runs over 2^hops lanes. It is 0 on any other."""
+    parts: int = 1
+    """The blocks fall into so many equal runs, and subject i lies within run i % parts."""
 
     @property
     def block_size(self) -> int:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..kernels import random
+from ..sampler.imputation import Imputed
 from . import gibbs, metropolis
 from .gibbs import GibbsState
 from .metropolis import MetropolisState
@@ -43,6 +43,8 @@ class Cycle(NamedTuple):
     by_subject: Bool[Array, ""] | bool = False
     """Whether sweeps alone should leave, as `log_terms`, each subject's log-likelihood at the
     parameters that they began from."""
+    recorded: Imputed | None = None
+    """See `gibbs.sweep`."""
 
     def init(self, chain: GibbsState) -> CycleState:
         """The state from which `step` goes on."""
@@ -78,10 +80,10 @@ class Cycle(NamedTuple):
         return state, info._asdict() | {"log_likelihood": total, "n_steps": proposal.steps}
 
     def _gibbs(self, key: random.Stream, state: CycleState) -> tuple[CycleState, Statistics]:
-        chain, info, by_subject = gibbs.sweep(self.target, key, state.chain)
-        log_terms = state.log_terms
-        if METROPOLIS not in self.kernels:
-            log_terms = lax.cond(self.by_subject, by_subject, lambda: state.log_terms)
+        is_alone = METROPOLIS not in self.kernels
+        each_subject = is_alone and self.by_subject
+        chain, info, each = gibbs.sweep(self.target, key, state.chain, each_subject, self.recorded)
+        log_terms = each if is_alone else state.log_terms
         time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(info.dwell.dtype).tiny)
         statistics = {
             "log_likelihood": info.log_likelihood,

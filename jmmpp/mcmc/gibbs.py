@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..arguments import checked
 from ..arrays import Leaf, cast, is_traced, module_of
@@ -18,10 +18,8 @@ from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
 from ..sampler import complete, levels
-from ..sampler.augment import Tallies, buffer_width, draw_skeleton, fold_moves
 from ..sampler.default_priors import PriorTables, resolve_priors
-from ..sampler.dynamics import Dynamics
-from ..sampler.filtering import by_subject, in_total, run_filter
+from ..sampler.imputation import Imputed, impute
 from ..sampler.inputs import check_batch, conform
 from ..sampler.linear_mixed import LinearMixed, is_linear
 from ..xla.logspace import exact_infinity
@@ -124,8 +122,12 @@ def start(
 
 
 def sweep(
-    target: Target, key: random.Stream, state: GibbsState
-) -> tuple[GibbsState, GibbsInfo, Callable[[], Float[Array, " subjects"]]]:
+    target: Target,
+    key: random.Stream,
+    state: GibbsState,
+    each_subject: Bool[Array, ""] | bool = False,
+    recorded: Imputed | None = None,
+) -> tuple[GibbsState, GibbsInfo, Float[Array, " subjects"]]:
     """Draw the paths given the parameters, and then the parameters given the paths.
 
     The steps are numbered as in Luo and Sherlock (2025), §4.2. Those with letters are ours.
@@ -138,39 +140,35 @@ def sweep(
         The same on every device.
     state
         From `start`, or from the last sweep.
+    each_subject
+        Whether to give each subject's log-likelihood.
+    recorded
+        The paths, where they `are_recorded` and need not be drawn again.
 
     Returns
     -------
-    The next state, what the sweep saw, and a way to each subject's log-likelihood at the
-    parameters that it began from.
+    The next state, what the sweep saw, and `Imputed.by_subject`.
     """
     model, batch, prior_tables, shards, _ = target
     params = state.position
     frailty = state.frailty
     # Every device updates the parameters with the same numbers, and its subjects with its own.
     salt = jnp.asarray([0, 0, 1, 1, 1, 1], jnp.int32) * shards.place()
-    for_nuts, for_conjugate, for_rows, for_ends, for_bridges, for_frailty = random.split(
-        key, 6, salt
-    )
+    keys = random.split(key, 6, salt)
+    for_nuts, for_conjugate, for_paths, for_frailty = keys[0], keys[1], keys[2:5], keys[5]
 
     # a. Let each subject's levels jump, with its path summed out.
     if model.levels:
         for_frailty, for_jumps, for_levels, for_linear = random.split(for_frailty, 4)
         frailty = levels.jump(for_jumps, model, params, batch, frailty)
 
-    # 1. Draw the states at the visits and at the window's end: filter forwards, sample backwards.
-    dynamics = Dynamics(model, params, batch, frailty)
-    forward = run_filter(dynamics, for_rows)
-    skeleton = draw_skeleton(for_ends, dynamics, forward)
-
-    # 2. Fill in the path between them by uniformization, and keep its sufficient statistics.
-    tallies = Tallies(dynamics, skeleton, by_subject=False)
-    width = buffer_width(batch)
-    statistics = tallies.finish(
-        fold_moves(for_bridges, dynamics, skeleton, tallies.add, tallies.empty(width), width)
-    )
-    states = model.chain.state_of(skeleton.row)
+    # 1 and 2. Draw the states at the visits and at the window's end, and the path between them.
+    imputed = recorded or impute(for_paths, model, params, batch, frailty, each_subject)
+    statistics, states = imputed[:2]
     paths = complete.Augmented(statistics, states, states[batch.subjects.first_row])
+    log_likelihood = imputed.log_likelihood
+    if recorded:
+        log_likelihood = complete.log_likelihood(model, params, batch, paths)
 
     # b. Given the states, integrate out the levels that have a closed form, and draw the others.
     linear = [column for column in model.levels if is_linear(model, batch, column)]
@@ -203,7 +201,7 @@ def sweep(
     )
 
     log_likelihood, visits, dwell, jumps = shards.pool(
-        (in_total(dynamics, forward), *(x.sum(axis=1) for x in statistics[:3]))
+        (log_likelihood, *(x.sum(axis=1) for x in statistics[:3]))
     )
     info = GibbsInfo(exact_infinity(log_likelihood), visits, dwell, jumps, report)
-    return GibbsState(params, frailty, tuning), info, lambda: by_subject(dynamics, forward)
+    return GibbsState(params, frailty, tuning), info, imputed.by_subject

@@ -57,7 +57,8 @@ def timeline(
             ]
         )
     )
-    chances = states_at(posterior, histories, np.zeros(len(grid), int), grid, "all", None)
+    only = np.zeros(len(grid), int)
+    chances = states_at(posterior, histories, only, grid, "all", None, likeliest=False)
 
     ax, colours = style.axes(ax, (7.2, 3.2)), style.state_colours(posterior)
     names, x = model.states.all_names, histories.when(0, grid)

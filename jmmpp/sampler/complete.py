@@ -103,6 +103,12 @@ def log_density(
     return total
 
 
+def log_likelihood(model: Model, params: Params, batch: Batch, paths: Augmented) -> Array:
+    """All of it, with every constant, for a model without frailties or stages."""
+    owners = {parameter.owner for parameter in model.parameters.values()}
+    return log_density(model, params, batch, paths, owners) + batch.subjects.log_constant.sum()
+
+
 def _collapsed(
     rate: Rate, shape: Array, params: Params, batch: Batch, statistics: Statistics
 ) -> Array:

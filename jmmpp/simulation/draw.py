@@ -15,6 +15,7 @@ from ..model.params import Params
 from ..model.rates import FRAILTIES, frailty_parameter
 from ..sampler.dynamics import in_groups, log_initial, outcome_values
 from ..xla import logspace
+from ..xla.options import for_answers
 from .plan import Pool
 
 
@@ -49,7 +50,7 @@ class Drawn(NamedTuple):
     frailty: dict[str, Float[Array, " subjects"]]
 
 
-@kept("starts_at_visit", "slots")
+@kept("starts_at_visit", "slots", options=for_answers)
 def draw(
     key: PRNGKeyArray,
     model: Model,

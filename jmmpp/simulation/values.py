@@ -16,6 +16,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.observations import Observations
 from ..sampler.dynamics import outcome_values
+from ..xla.options import for_answers
 
 _BLOCK = 2**13
 """Values are drawn in blocks of one size, which compile once."""
@@ -41,7 +42,7 @@ class Ragged(NamedTuple):
         return np.bincount(subject, self.items, len(self.count))
 
 
-@kept("column")
+@kept("column", options=for_answers)
 def _values(
     model: Model,
     column: str,

@@ -16,6 +16,7 @@ MEASURES = {
     "pymc": ("peers", 1),
     "numpyro": ("peers", 1),
     "fits": ("waits", 1),
+    "changing_rates": ("waits", 1),
     "resamples": ("waits", 1),
     "launches": ("launches", 1),
     "frailty_launches": ("launches", 1),

@@ -23,7 +23,8 @@ import jmmpp as jm
 from jmmpp.advice import curve_gap, regular
 from jmmpp.posterior import review
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
+from .data import DATA
+
 COHORTS = 100
 Real = tuple[jm.Model, jm.Cohort]
 

@@ -15,7 +15,8 @@ import pandas as pd
 
 import jmmpp as jm
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
+from .data import DATA
+
 CUT = "1997-09-30"
 
 

@@ -10,8 +10,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from .data import DATA
 from .timing import Row, run_python
-from .waits import DATA
 
 _SCRIPTS = Path(__file__).with_name("peer_fits")
 _OURS = """

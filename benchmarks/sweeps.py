@@ -51,8 +51,11 @@ def yardstick() -> Iterator[Row]:
 
 
 def full_cohort() -> Iterator[Row]:
-    """The same on 76,888 subjects."""
-    yield from _against_yardstick("copd, 76,888 subjects", cohorts.named("copd", FULL), "<= 0.4")
+    """The same on 76,888 subjects, and a visit's cost there over its cost among 1,000."""
+    cases = [cohorts.named("copd", FULL), cohorts.named("copd")]
+    yield from _against_yardstick("copd, 76,888 subjects", cases[0], "<= 0.4")
+    full, few = interleaved(*map(_timer, cases)) / np.array([[len(x.frame)] for x in cases])
+    yield Row("Time per visit over copd's: 76,888 subjects", list(full / few), "<= 1.1")
 
 
 def gradient() -> Iterator[Row]:

@@ -6,7 +6,6 @@ They run from compiled bytecode, as installed code does.
 import sys
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,10 +13,10 @@ import pandas as pd
 
 import jmmpp as jm
 
+from .data import DATA
 from .timing import Row, run_python
 
 ROUNDS = 3
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
 
 # How each file is read, and its model.
 CASES = {
@@ -46,6 +45,14 @@ rows = rows[~rows.iloc[:, 0].isin(rows.iloc[:, 0].unique()[:{dropped}])]
 summary = jm.fit({model}, jm.read_cohort(rows, **{reading!r}), progress=False).summary()
 assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
 """
+_MYELOID = """
+import jmmpp as jm
+from benchmarks.alarms import myeloid
+
+model, cohort = myeloid()
+summary = jm.fit(model.replace(transition_covariates={!r}), cohort, progress=False).summary()
+assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
+"""
 
 
 def _seconds(cache: str, script: str) -> float:
@@ -65,6 +72,17 @@ def fits() -> Iterator[Row]:
         first, later = np.array(times).T
         detail = f"{np.median(later):.2g} against {np.median(first):.2g} s"
         yield Row(f"A later fit over the first: {name}", list(later / first), "", detail)
+
+
+def changing_rates() -> Iterator[Row]:
+    """First fits of the myeloid records, which must converge."""
+    formulas = ("log(elapsed() + 0.1) + I(log(elapsed() + 0.1)**2)", None)
+    times = [[_seconds("off", _MYELOID.format(x)) for x in formulas] for _ in range(ROUNDS)]
+    changing, constant = np.array(times).T
+    detail = f"{np.median(changing):.2g} against {np.median(constant):.2g} s"
+    yield Row(
+        "Rates that change over constant ones: myeloid", list(changing / constant), "<= 4", detail
+    )
 
 
 def resamples() -> Iterator[Row]:

@@ -10,6 +10,7 @@ from .fitting.backtest import backtest
 from .fitting.external import from_draws, log_density
 from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
+from .fitting.validation import cross_validate
 from .likelihood.density import LogDensity
 from .likelihood.marginal import log_likelihood
 from .mcmc.gibbs import gibbs
@@ -36,6 +37,7 @@ __all__ = [
     "backtest",
     "compare",
     "core",
+    "cross_validate",
     "examples",
     "fit",
     "from_draws",

@@ -12,7 +12,7 @@ import json
 import re
 import types
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from . import limits, splines, time_terms
+from . import groupings, limits, smooths, splines, time_terms
 from .errors import ArgumentError, InputError, listing, warn
 
 INTERCEPT = "Intercept"
@@ -52,12 +52,13 @@ _CONSTANTS = ("np.pi", "np.e")
 _LEVELS = "(levels)"
 """The key, in `Terms.state`, of the levels of factors that are worked out from columns."""
 _FUNCTIONS = {
-    *("C", "I", "bs", "cc", "center", "cr", "poly", "scale"),
+    *("C", "I", "bs", "cc", "center", "cr", "poly", "s", "scale"),
     *("elapsed", "season", "weekday"),
     *_CONTRASTS,
     *_MATHS,
     *(f"np.{name}" for name in _MATHS),
 }
+_NONE: Mapping[str, smooths.Knots] = types.MappingProxyType({})
 _OF_COLUMN = r"C\((\w+|`[^`]*`)[,)]"
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
@@ -74,21 +75,34 @@ class Terms:
     """Of each column that is a factor."""
     state: str
     """Centres, knots and the like, as JSON."""
+    knots: tuple[tuple[str, smooths.Knots], ...] = ()
+    """Of each term that is a penalised spline."""
+    groups: tuple[tuple[groupings.Grouping, tuple[tuple[Hashable, ...], ...]], ...] = ()
+    """Of each grouping: what its columns hold in each of its groups."""
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        """Of its matrix: the terms, and then the code of each row's group in each grouping."""
+        return self.names + tuple(groupings.term_of(groupings.label_of(x)) for x, _ in self.groups)
 
 
 def columns_of(formula: str) -> dict[str, bool]:
     """Check a formula. Returns its columns, and whether it declares each a factor."""
     if not isinstance(formula, str):
         raise ArgumentError(f"A formula is text, such as 'age + sex', not {formula!r}.")
-    return _columns_of(formula)
+    found = columns_in_terms(formula)
+    smooths_of(formula)
+    return found | {name: False for name in groupings.columns_of(formula) if name not in found}
 
 
-@functools.cache
-def _columns_of(formula: str) -> dict[str, bool]:
+def _parsed(formula: str) -> Any:
+    """Without its groupings."""
     import formulaic
 
     try:
-        parsed = formulaic.Formula(formula)
+        parsed = formulaic.Formula(groupings.split(formula).rest)
+    except InputError:
+        raise
     except Exception as error:  # Formulaic also lets Python's own parsing errors through.
         reason = str(error).split("\n")[0]
         raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
@@ -96,7 +110,29 @@ def _columns_of(formula: str) -> dict[str, bool]:
         raise InputError(
             f"Give only the right-hand side of the formula {formula!r}, as in 'age + sex'."
         )
-    return _columns_in((factor for term in parsed for factor in term.factors), formula)
+    return parsed
+
+
+@functools.cache
+def columns_in_terms(formula: str) -> dict[str, bool]:
+    """`columns_of`, less those that only say which group a row is in."""
+    return _columns_in((factor for term in _parsed(formula) for factor in term.factors), formula)
+
+
+@functools.cache
+def smooths_of(formula: str) -> tuple[str, ...]:
+    """The terms that are penalised splines."""
+    found = []
+    for term in _parsed(formula):
+        calls = [x.expr for x in term.factors if x.eval_method.value == "python"]
+        own = list(filter(smooths.is_smooth, calls))
+        if own and len(term.factors) > 1:
+            raise InputError(
+                f"In the formula {formula!r}, {own[0]} must be a term of its own. For a curve that "
+                "differs between levels, use bs() or cr()."
+            )
+        found += own
+    return tuple(found)
 
 
 def _columns_in(factors: Iterable[Any], formula: str) -> dict[str, bool]:
@@ -112,11 +148,9 @@ def _columns_in(factors: Iterable[Any], formula: str) -> dict[str, bool]:
 @functools.cache
 def computed_with(formula: str) -> set[str]:
     """The columns that the formula does arithmetic on, and does not compare with text."""
-    import formulaic
-
     factors = [
         factor
-        for term in formulaic.Formula(formula)
+        for term in _parsed(formula)
         for factor in term.factors
         if factor.eval_method.value == "python" and not re.search("[=!]= *['\"]", factor.expr)
     ]
@@ -125,12 +159,10 @@ def computed_with(formula: str) -> set[str]:
 
 def factors_of(formula: str) -> dict[str, list[str]]:
     """Each factor of a formula's terms, as a formula of its own, with the columns that it reads."""
-    import formulaic
-
     quoting = {"lookup": "0 + `{}`", "python": "0 + {{{}}}"}
     return {
         quoting[factor.eval_method.value].format(factor.expr): list(_columns_in([factor], formula))
-        for term in formulaic.Formula(formula)
+        for term in _parsed(formula)
         for factor in term.factors
         if factor.eval_method.value in quoting
     }
@@ -145,7 +177,7 @@ def _refuse_lost_powers(formula: str) -> None:
     """In a formula a column times itself is that column, so the power would vanish."""
     from formulaic.parser.algos import tokenize
 
-    tokens = [*tokenize(formula)]
+    tokens = [*tokenize(groupings.split(formula).rest)]
     for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
         squared = operator.token in ("*", ":") and right.token == left.token
         if left.kind.value in ("name", "python") and (squared or operator.token in ("^", "**")):
@@ -195,6 +227,8 @@ def _check_expression(expression: str, formula: str, found: dict[str, bool]) -> 
             if f"{function}()" in time_terms.COLUMNS:
                 time_terms.check_call(node, formula)
                 found[f"{function}()"] = False
+            if function == "s":
+                smooths.check_call(node, formula, is_term=node is tree.body)
             if function == "C" and not node.args:
                 raise refuse(ast.unparse(node))
             if function == "C" and isinstance(node.args[0], ast.Name):
@@ -218,15 +252,21 @@ def _check_expression(expression: str, formula: str, found: dict[str, bool]) -> 
 
 
 def evaluate(
-    formula: str, frame: pd.DataFrame, known: Terms | None = None
+    formula: str,
+    frame: pd.DataFrame,
+    known: Terms | None = None,
+    knots: Mapping[str, smooths.Knots] = _NONE,
 ) -> tuple[Terms, Float[np.ndarray, "term rows"]]:
-    """The design matrix of `frame`, whose factors are categoricals with no missing value."""
-    return _evaluate(formula, frame, known)[:2]
+    """The design matrix of `frame`, whose factors are categoricals with no missing value.
+
+    A penalised spline gives its straight part. It takes any `knots` that are already placed.
+    """
+    return _evaluate(formula, frame, known, knots)[:2]
 
 
 def columns_by_term(known: Terms, frame: pd.DataFrame) -> dict[str, tuple[np.ndarray, set[str]]]:
     """Each term's values on the rows of `frame`, and the columns that it is made of."""
-    _, values, spec = _evaluate(known.formula, frame, known)
+    _, values, spec = _evaluate(known.formula, frame, known, _NONE)
     return {
         known.names[place]: (values[place], set(_columns_in(term.factors, known.formula)))
         for term, places in spec.term_indices.items()
@@ -251,7 +291,7 @@ def _where(*arguments: ArrayLike) -> np.ndarray | pd.Series:
 
 
 def _evaluate(
-    formula: str, frame: pd.DataFrame, known: Terms | None
+    formula: str, frame: pd.DataFrame, known: Terms | None, knots: Mapping[str, smooths.Knots]
 ) -> tuple[Terms, np.ndarray, Any]:
     import formulaic
 
@@ -261,7 +301,7 @@ def _evaluate(
         _refuse_lost_powers(formula)
     categorical = formulaic.parser.types.Factor.Kind.CATEGORICAL
     spec = formulaic.ModelSpec(
-        formulaic.Formula(formula),
+        _parsed(formula),
         transform_state=state,
         encoder_state={
             expression: (categorical, {"categories": found})
@@ -293,8 +333,9 @@ def _evaluate(
             context = {name: getattr(np, name) for name in _MATHS} | {"where": _where}
             context["np"] = types.SimpleNamespace(**context, pi=np.pi, e=np.e)
             context |= splines.context(spec.formula) | time_terms.context(frame)
+            context |= {"s": smooths.s} if smooths_of(formula) else {}
             matrix = spec.get_model_matrix(frame, context=context)
-        values = np.ascontiguousarray(np.asarray(matrix, float).T)
+        values = np.array(np.asarray(matrix, float).T, order="C")
     except Exception as error:  # Whatever the user's own expression raised.
         hint = " For a power, write **, not ^." * ("^" in formula)
         raise InputError(f"The formula {formula!r} cannot be evaluated: {error}{hint}") from None
@@ -315,7 +356,14 @@ def _evaluate(
     state = json.dumps(
         _to_json(matrix.model_spec.transform_state | ({_LEVELS: derived} if derived else {}))
     )
-    terms = known if known and known.names else Terms(formula, names, levels, state)
+    placed = {**knots, **dict(known.knots if known else ())}
+    for term in smooths_of(formula):
+        row = values[names.index(term)]
+        own = placed[term] = placed.get(term) or smooths.knots_for(term, row)
+        values[names.index(term)] = np.where(np.isfinite(row), row.clip(own[0], own[-1]), row)
+    used = tuple((term, placed[term]) for term in smooths_of(formula))
+    fresh = Terms(formula, names, levels, state, used, known.groups if known else ())
+    terms = known if known and known.names else fresh
     return terms, values, matrix.model_spec
 
 

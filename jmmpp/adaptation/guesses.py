@@ -158,6 +158,8 @@ class Guesses:
         """A state that `order` takes twice has its twins nudged apart."""
         model = self.engine.model
         changed = unstack(permuted(model, stack([values]), order))[0]
+        for name in (name for name, parameter in model.parameters.items() if parameter.is_scale):
+            changed[name] = np.where(changed[name] > 0, changed[name], self.engine.typical[name])
         twins = np.flatnonzero(np.bincount(order, minlength=self.states)[order] > 1)
         for name, parameter in model.parameters.items() if len(twins) else ():
             if parameter.dims[:1] != ("state",) or parameter.shared:
@@ -174,9 +176,14 @@ class Guesses:
         """One of some draws, pushed away from their mean, so that R-hat has something to detect."""
         model = self.engine.model
         index = self.random.integers(len(draws["initial"]))
+        # Blocks tie their owner's parameters closely, so those would be pushed off their ridge.
+        held = {parameter.owner for parameter in model.parameters.values() if parameter.is_score}
         spread = {}
         for name, parameter in model.parameters.items():
             x = draws[name].astype(float)
+            if parameter.owner in held:
+                spread[name] = x[index]
+                continue
             if parameter.support == "real":
                 spread[name] = x.mean(axis=0) + _SPREAD * (x[index] - x.mean(axis=0))
                 continue

@@ -37,7 +37,7 @@ def cost_of_frailties(engine: Engine) -> int:
 
 def obstacle(engine: Engine) -> str | None:
     """Why no proposal is learnt unless it is asked for."""
-    if engine.size > MOST_PARAMETERS:
+    if engine.whole_size > MOST_PARAMETERS:
         return f"With over {MOST_PARAMETERS} parameters, a proposal would take too long to learn."
     if cost_of_frailties(engine) > 10:
         return "Integrating so many frailties out would take too long."
@@ -46,7 +46,8 @@ def obstacle(engine: Engine) -> str | None:
 
 def can_climb(engine: Engine) -> bool:
     """Whether the subjects' scores can give a curvature."""
-    return bool(engine.model.frailty) and _subjects(engine) >= 3 * engine.size
+    is_whole = engine.size == engine.whole_size
+    return is_whole and bool(engine.model.frailty) and _subjects(engine) >= 3 * engine.size
 
 
 def why_sweeps_would_crawl(engine: Engine) -> str | None:

@@ -14,6 +14,7 @@ from ..batch.encoding import Encoding
 from ..batch.moments import changes_between, rate_columns
 from ..data.histories import Histories
 from ..errors import Finding, Skipped
+from ..formula import columns_of, smooths_of
 from ..model.model import Model
 from ..time_terms import ELAPSED
 from .expected import NODES, Expected, expected_moves
@@ -34,7 +35,6 @@ _QUERIES, _BINS = 10, 128
 """Times at which the model's hazards are renewed, and steps of the curves."""
 _MOST_ROWS, _MOST_ENTRIES = 60_000, 1.5e6
 """Of the subjects that stand for a large cohort: their rows, and those rows' matrices."""
-_MOST_CUTS = 6
 
 
 class Tally(NamedTuple):
@@ -99,31 +99,6 @@ def _standard_errors(start: np.ndarray, tally: Tally) -> Float[np.ndarray, "bin 
     return np.sqrt(np.maximum(found, 0))
 
 
-def _cuts(observed: Tally, expected: Tally) -> list[int]:
-    """The bins after which the rates should step, by binary segmentation of Poisson deviance."""
-    from scipy.special import xlogy
-
-    made, due = (
-        np.cumsum(np.pad(x.count, ((1, 0), (0, 0), (0, 0))), 0) for x in (observed, expected)
-    )
-    moves = made[-1] > 0
-    made, due = made[:, moves], due[:, moves]
-    cuts = [0, len(made) - 1]
-
-    def fit(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        count = made[high] - made[low]
-        return xlogy(count, (count + 0.5) / (due[high] - due[low] + 0.5)).sum(axis=-1)
-
-    while len(cuts) < 2 + _MOST_CUTS and len(free := np.setdiff1d(np.arange(len(made)), cuts)):
-        after = np.searchsorted(cuts, free)
-        low, high = np.array(cuts)[after - 1], np.array(cuts)[after]
-        gain = fit(low, free) + fit(free, high) - fit(low, high)
-        if gain.max() < 2 + moves.sum() and len(cuts) > 2:
-            break
-        cuts = sorted([*cuts, int(free[gain.argmax()])])
-    return [cut - 1 for cut in cuts[1:-1]]
-
-
 class Gap(NamedTuple):
     """The largest difference between the curves, among those that count if any do.
 
@@ -137,8 +112,6 @@ class Gap(NamedTuple):
     observed: float
     clock: str
     """What the time is read on: `elapsed()`, or the time column."""
-    cuts: list[float]
-    """Times at which a step in the rates would close it."""
 
 
 def _gap(model: Model, stays: Stays, start: np.ndarray, expected: Expected, clock: str) -> Gap:
@@ -159,8 +132,6 @@ def _gap(model: Model, stays: Stays, start: np.ndarray, expected: Expected, cloc
     counts = (lasting >= LARGE) & (size >= _SURE * errors)
     is_exit = np.arange(len(names)) >= len(model.states.names)
     at, state = np.unravel_index((size + counts * (1 + is_exit)).argmax(), size.shape)
-    digits = 2 - int(np.floor(np.log10(np.ptp(np.append(moved, stays.begin.min())))))
-    cuts = edges[_cuts(observed, fitted)] if counts.any() else edges[:0]
     return Gap(
         bool(counts.any()),
         names[state],
@@ -168,7 +139,6 @@ def _gap(model: Model, stays: Stays, start: np.ndarray, expected: Expected, cloc
         float(ours[at, state]),
         float(theirs[at, state]),
         clock,
-        sorted({round(cut, digits) or float(f"{cut:.1g}") for cut in cuts.tolist()}),
     )
 
 
@@ -239,20 +209,24 @@ def describe(gap: Gap, unit: str | None) -> str:
 
 
 def _remedy(gap: Gap, model: Model) -> str:
-    """The steps in time that the model lacks or, if it has them all, another cause."""
+    """A spline in time or, if the model has one on every move, another cause."""
     clock = gap.clock if gap.clock == ELAPSED or gap.clock.isidentifier() else f"`{gap.clock}`"
     formulas = set(model.transition_covariates.values())
     is_partial = len(model.transition_covariates) < len(model.states.pairs)
-    steps = [f"I({clock} > {cut:g})" for cut in gap.cuts]
-    terms = " + ".join(x for x in steps if is_partial or any(x not in own for own in formulas))
-    if not terms:
+    term = f"s({clock})"
+    has_spline = [any(x.startswith(term[:-1]) for x in smooths_of(own)) for own in formulas]
+    if not is_partial and all(has_spline):
         cause = "Subjects may differ in ways that the covariates miss"
         if model.visits == "ignored":
             cause += ', or a move may prompt the visit that shows it, against `visits="ignored"`'
-        return f"The rates already step where that could help, so time is not the cause. {cause}."
-    remedy = f'fit again with `transition_covariates="{" + ".join([*formulas, terms])}"`'
-    if len(formulas) > 1 or (formulas and is_partial):
-        remedy = f"add {terms} to the formula of each move"
+        return f"The rates already follow a spline in time, which `k=` can make finer. {cause}."
+    remedy = f'fit again with `transition_covariates="{" + ".join([*formulas, term])}"`'
+    if (
+        len(formulas) > 1
+        or (formulas and is_partial)
+        or any(set(columns_of(x)) & {gap.clock} for x in formulas)
+    ):
+        remedy = f"give each move's formula the term {term}, in place of any other in {clock}"
     return f"To let the rates change over time, {remedy}."
 
 

@@ -119,7 +119,8 @@ def elements_of(
             continue
         x = _shares(prior_table, _on_prior_scale(model, name, prior_table, centres, draws))
         linked, slope = _link(support, x), _slope(prior_table, x) * ~prior_table.follows
-        own = name in model.priors and prior_table.value.size <= 500
+        slope = slope * (not parameter.is_score)  # Their prior is the model, and is meant to pull.
+        own = name in model.priors and prior_table.value.size <= 500 and not parameter.is_score
         prior = (
             _link(support, _shares(prior_table, prior_table.sample(random, 20_000)))
             if own

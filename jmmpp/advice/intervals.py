@@ -13,7 +13,8 @@ from ..batch.packing import timeline_for
 from ..batch.timeline import Timeline
 from ..data.histories import Histories
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
+from ..predictor import predictor_values
 
 Values = Mapping[str, np.ndarray]
 
@@ -30,12 +31,17 @@ class Intervals(NamedTuple):
     initial: Float[np.ndarray, "#subjects state"]
 
 
-def _scaled(base: np.ndarray, coef: np.ndarray | None, design: Design | None) -> np.ndarray:
+def _scaled(base: np.ndarray, values: Values, owner: str, design: Design | None) -> np.ndarray:
     """A baseline times what the covariates make of it, with a row for each column of `design`."""
-    if design is None or coef is None:
+    if design is None:
         return base[None]
+    own = predictor_values(values, owner)
     terms = np.asarray(design.matrix).T * np.asarray(design.scale) + np.asarray(design.centre)
-    linear = np.log(np.maximum(base, 1e-300)) + terms @ np.atleast_2d(coef).T
+    linear = np.log(np.maximum(base, 1e-300))[None]
+    if "coef" in own:
+        linear = linear + terms @ np.atleast_2d(own["coef"]).T
+    if design.effects is not None:
+        linear = linear + np.atleast_2d(design.effects.predict(own)).T
     return np.exp(np.minimum(linear, 300))
 
 
@@ -63,12 +69,12 @@ def intervals_of(
 
     def rate(owner: str, design: Design | None, elements: int) -> np.ndarray:
         base = values.get(f"{owner}_rate", np.zeros(elements))
-        found = _scaled(base, values.get(f"{owner}_coef"), design)
+        found = _scaled(base, values, owner, design)
         return np.broadcast_to(found, (groups.size, elements))
 
     visits = rate("visit", groups.visit, len(model.states.names))
     design = read_initial(plain, histories, line, encoding)[0]
-    initial = _scaled(values["initial"], values.get("initial_coef"), design)
+    initial = _scaled(values["initial"], values, "initial", design)
     return Intervals(
         line,
         np.zeros(len(line.time), int) if group is None else group,

@@ -30,7 +30,7 @@ class Ahead(Reader):
     outlook: Outlook
     discount: Float[Leaf, ""]
     observed: dict[str, Bool[Leaf, " rows"]]
-    """The rows whose covariates stand for a subject's future ones."""
+    """For each outcome that is wanted: the rows whose covariates stand for future ones."""
     shared: bool = eqx.field(static=True)
     """Whether all subjects have the same rates ahead, apart from their frailties."""
 
@@ -43,7 +43,8 @@ class Ahead(Reader):
         """Each outcome's mean per visit, over a subject's own past covariates or the cohort's."""
         model, batch, outlook, means = dynamics.model, dynamics.batch, self.outlook, {}
         shape = (len(outlook.gap) + 1, batch.n_subjects, -1)
-        for column, family in model.outcomes.items():
+        for column in self.observed:
+            family = model.outcomes[column]
             data, level = outlook.outcomes.get(column), dynamics.frailty.get(column)
             if data is None:
                 data = batch.outcomes[column]

@@ -11,6 +11,12 @@ from .scoring import Moments, state_columns
 from .totals import Extremes, Sizes
 
 
+def outcome_labels(model: Model) -> dict[str, str]:
+    """What stands for each outcome in a forecast's columns."""
+    names = list(model.outcomes)
+    return dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
+
+
 class ForecastTable:
     """`of` says whether subjects have a row each, are added up, or all stand for a new one."""
 
@@ -18,8 +24,7 @@ class ForecastTable:
         self, model: Model, of: str, sizes: dict[str, Sizes], tail: float, draws: int
     ) -> None:
         self._model, self._of, self._sizes, self._tail, self._draws = model, of, sizes, tail, draws
-        names = list(model.outcomes)
-        self._labels = dict(zip(names, apart_from(["visits"], names, "{}_outcome"), strict=True))
+        self._labels = outcome_labels(model)
         self._moments = Moments()
         self._intervals: dict[str, Extremes] = {}
 

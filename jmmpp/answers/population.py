@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +20,12 @@ from ..posterior.tables import interval_columns
 from . import curves, horizons
 from .durations import as_duration
 from .names import apart_from
-from .profile import Profile, is_whole_cohort, patterns_for
+from .profile import Profile, is_whole_cohort, of_others, patterns_for
 from .rates import Rates, averaged
 from .scoring import records_for, thinned
 from .stays import exit_chances, mean_and_median
+
+StateNames = str | int | Iterable[str | int]
 
 _WORK = 6e7
 """Entries of matrix exponentials that an answer may cost before it samples the subjects."""
@@ -36,6 +38,8 @@ class Question(NamedTuple):
     profile: Profile
     cohort: Cohort | None
     draws: int | None
+    others: str | None = None
+    """What becomes of the covariates that a profile does not set, in place of the usual."""
 
     def answer(
         self,
@@ -49,6 +53,7 @@ class Question(NamedTuple):
 
         They are followed up to the time `until`.
         """
+        usual = self.others or usual
         patterns = patterns_for(self.posterior, self.profile, self.cohort, usual, until=until)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
         values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
@@ -112,6 +117,7 @@ def _over_time(
     usual: str,
     integrated: bool = False,
     discount: float = 0.0,
+    absorbing: Sequence[int] = (),
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
     name, model = "horizon" if integrated else "times", question.posterior.model
     given = listed(times)
@@ -123,7 +129,12 @@ def _over_time(
         "Ask for fewer `times=` or `draws=`.",
     )
     lengths = [as_duration(name, time, question.posterior.spec.unit) for time in given]
-    compute = functools.partial(curves.over_time, model.move_chain, lengths, integrated, discount)
+    is_open = ~np.isin(model.move_chain.source, absorbing)
+
+    def compute(rates: Rates) -> np.ndarray:
+        rates = rates._replace(moves=rates.moves * is_open) if absorbing else rates
+        return curves.over_time(model.move_chain, lengths, integrated, discount, rates)
+
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
     found = question.answer(
         compute,
@@ -195,6 +206,22 @@ def survival(question: Question, times: Durations) -> Answer:
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
+def first_passage(question: Question, state: StateNames, times: Durations) -> Answer:
+    """See `Fit.first_passage`. Whoever reaches one of the states is kept there."""
+    names = question.posterior.model.states.all_names
+    wanted = [str(name) for name in listed(state)]
+    if not wanted:
+        raise InputError("`state=` must name at least one state.")
+    for name in wanted:
+        choose("state", name, names)
+    places = sorted({names.index(name) for name in wanted})
+    times, found = _over_time(question, times, "cohort", absorbing=places)
+    reached = found[..., places].sum(axis=-1).clip(0, 1)
+    return Answer.of(
+        np.swapaxes(reached, 1, 2), {"from": starts(question.posterior), "time": times}
+    )
+
+
 def time_in_states(
     question: Question,
     horizon: Duration | None = None,
@@ -247,9 +274,12 @@ _METHODS: dict[str, Callable[..., Answer]] = {
         survival,
         prevalence,
         incidence,
+        first_passage,
         time_in_states,
     )
 }
+_AVERAGED = ("survival", "prevalence", "incidence", "first_passage")
+"""Those that average over the cohort's covariates unless told otherwise."""
 
 
 def contrast(
@@ -258,14 +288,20 @@ def contrast(
     b: Question,
     arguments: tuple[Any, ...],
     named: dict[str, Any],
-) -> Answer:
+    interval: float,
+) -> pd.DataFrame:
     """See `Fit.contrast`."""
     name = str(getattr(method, "__name__", method))
     choose("method", name, _METHODS)
+    choose("others", a.others, (None, "cohort", "means"))
     try:
         inspect.signature(_METHODS[name]).bind(a, *arguments, **named)
     except TypeError as error:
         raise InputError(f"A contrast passes its further arguments to {name}: {error}.") from None
     first, second = (_METHODS[name](question, *arguments, **named) for question in (a, b))
     with np.errstate(invalid="ignore"):  # Two endless stays have no difference.
-        return first._replace(draws=first.draws - second.draws)
+        table = first._replace(draws=first.draws - second.draws).table(interval)
+    usual = a.others or ("cohort" if name in _AVERAGED else "means")
+    said = dict.fromkeys(of_others(x.posterior, x.profile, usual) for x in (a, b))
+    table.attrs["others"] = words = ", against ".join(filter(None, said))
+    return table.rename_axis(columns=words or None)

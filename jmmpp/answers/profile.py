@@ -17,7 +17,14 @@ from ..errors import InputError, listing, suggest, warn
 from ..formula import columns_of
 from ..posterior.posterior import Posterior
 from ..time_terms import ELAPSED
-from .profile_terms import band_steps, columns_in, terms_at, with_dates, without_records
+from .profile_terms import (
+    band_steps,
+    columns_in,
+    terms_at,
+    with_dates,
+    with_groups,
+    without_records,
+)
 from .scoring import records_for
 
 Profile = Mapping[str, object] | str | None
@@ -68,17 +75,20 @@ def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str,
     return given, usual
 
 
+def of_others(posterior: Posterior, profile: Profile, usual: str) -> str:
+    """What becomes of the covariates that are not given. It is empty where there are none."""
+    given, rest = _read(posterior, profile, usual)
+    if not set(_covariates(posterior)) - {*given, ELAPSED}:
+        return ""
+    which = "other covariates" if given else "covariates"
+    return f"{which} at their means" if rest == "means" else f"averaged over the cohort's {which}"
+
+
 def describe(posterior: Posterior, profile: Profile, usual: str) -> str:
     """For a title. It is empty where the model has no covariates."""
-    given, rest = _read(posterior, profile, usual)
-    asked: Any = profile if given else {}
+    asked: Any = profile if _read(posterior, profile, usual)[0] else {}
     words = [f"{name} = {asked[name]}" for name in asked.keys()]  # noqa: SIM118
-    if set(_covariates(posterior)) - {*given, ELAPSED}:
-        which = "other covariates" if given else "covariates"
-        words.append(
-            f"{which} at their means" if rest == "means" else f"averaged over the cohort's {which}"
-        )
-    return ", ".join(words)
+    return ", ".join(filter(None, [*words, of_others(posterior, profile, usual)]))
 
 
 def is_whole_cohort(posterior: Posterior, profile: Profile) -> bool:
@@ -207,7 +217,9 @@ def _at_means(
     weight = 1 + 0 * at_risk if owner == "initial" else at_risk + 1e-300
     every = Points(*(np.tile(x, len(steps)) for x in points[:3]))
     terms = terms_at(posterior, owner, histories, every, given, np.repeat(steps, len(weight)))
-    return weight / weight.sum() @ terms.reshape(len(steps), len(weight), terms.shape[1])
+    means = weight / weight.sum() @ terms.reshape(len(steps), len(weight), terms.shape[1])
+    plain = len(encoding.term_names(posterior.model, owner))
+    return with_groups(encoding, owner, given, means[:, :plain])
 
 
 def patterns_for(

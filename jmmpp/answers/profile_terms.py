@@ -1,5 +1,6 @@
 """The terms that a profile's values give, as those that follow the clock move on."""
 
+import functools
 import numbers
 from collections.abc import Collection, Mapping
 
@@ -9,13 +10,14 @@ from jaxtyping import Float
 
 from ..batch import columns
 from ..batch.encoding import Encoding
+from ..batch.grouping import TYPICAL, coded_groups
 from ..batch.sources import Points, Source
 from ..data import levels, wall_clock
 from ..data.clock import Clock
 from ..data.histories import Histories
 from ..data.table import Table
 from ..errors import InputError
-from ..formula import columns_by_term, columns_of
+from ..formula import columns_by_term, columns_in_terms, columns_of
 from ..posterior.posterior import Posterior
 from ..time_terms import WEEKDAY
 
@@ -85,8 +87,8 @@ def terms_at(
     for (own, formula), terms in encoding.terms.items():
         if own == owner:
             matrix = columns.design(histories, formula, points, terms, encoding, instead, banded)[1]
-            found |= dict(zip(terms.names, matrix, strict=True))
-    names = encoding.term_names(posterior.model, owner)
+            found |= dict(zip(terms.rows, matrix, strict=True))
+    names = encoding.row_names(posterior.model, owner)
     return np.array([found[name] for name in names]).reshape(len(names), len(points.subject)).T
 
 
@@ -101,9 +103,9 @@ def without_records(
     names = encoding.term_names(posterior.model, owner)
     found = np.tile(np.array(posterior.spec.centres.get(owner, []), float), (len(time), 1))
     for (own, formula), terms in encoding.terms.items():
-        if own != owner or not set(columns_of(formula)) & set(given):
+        if own != owner or not set(columns_in_terms(formula)) & set(given):
             continue
-        stand_ins = dict.fromkeys(columns_of(formula), 1.0) | {
+        stand_ins = dict.fromkeys(columns_in_terms(formula), 1.0) | {
             name: known[0] for name, known in terms.levels
         }
         table = _as_table(encoding, stand_ins | dict(given), time)
@@ -117,4 +119,23 @@ def without_records(
                 if not np.isfinite(values).all():
                     raise InputError(f"`profile=` makes the term {name!r} infinite or undefined.")
                 found[:, names.index(name)] = values
-    return found
+    return with_groups(encoding, owner, given, found)
+
+
+def with_groups(
+    encoding: Encoding,
+    owner: str,
+    given: Mapping[str, object],
+    terms: Float[np.ndarray, "points term"],
+) -> Float[np.ndarray, "points row"]:
+    """Followed by the codes of the groups that a profile names. Any other group is typical."""
+    table = _as_table(encoding, given, np.zeros(1))
+    find = functools.partial(columns.source_or, table, None, Points.first(), encoding)
+    own = dict(
+        x for (key, _), known in encoding.terms.items() if key == owner for x in known.groups
+    )
+    codes = [
+        coded_groups(grouping, find, groups)[1][0] if set(grouping) <= set(given) else TYPICAL
+        for grouping, groups in own.items()
+    ]
+    return np.hstack([terms, np.tile(np.array(codes, float), (len(terms), 1))])

@@ -4,25 +4,18 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from ..errors import InputError
-from ..posterior.posterior import Posterior
-from ..posterior.tables import central, interval_columns
+from ..batch.designs import effects_of
+from ..posterior.posterior import Posterior, Specification
+from ..predictor import predictor_values
 from .future import tamed
 from .profile import Patterns
-from .scoring import thinned
 
 Values = Mapping[str, np.ndarray]
 
 _FEWEST, _MOST = 64, 20_000
 """Patterns in a sample, and in the pass that corrects it."""
-_RATIOS = {
-    "transition_coef": "hazard ratio",
-    "visit_coef": "rate ratio",
-    "initial_coef": "odds ratio",
-}
 
 
 class Rates(NamedTuple):
@@ -39,7 +32,7 @@ class Rates(NamedTuple):
         return (np.moveaxis(x, 1, -1) * self.weight).sum(axis=-1)
 
 
-def rates_of(values: Values, patterns: Patterns) -> Rates:
+def rates_of(spec: Specification, values: Values, patterns: Patterns) -> Rates:
     """From draws along a leading axis."""
     count = len(values["initial"])
 
@@ -48,9 +41,15 @@ def rates_of(values: Values, patterns: Patterns) -> Rates:
         base = base.reshape(count, *[1] * (terms.ndim - 1), base.shape[-1])
         if not terms.shape[-1]:
             return np.broadcast_to(base, (count, *terms.shape[:-1], base.shape[-1]))
-        coef = values[f"{owner}_coef"].reshape(count, -1, terms.shape[-1])
+        own = predictor_values(values, owner)
+        names = spec.encoding.term_names(spec.model, owner)
+        rows = terms.reshape(-1, terms.shape[-1]).T
+        linear = own["coef"] @ rows[: len(names)] if names else 0
+        if (effects := effects_of(spec.encoding, owner, names, rows)) is not None:
+            linear = linear + effects.predict(own)
+        linear = np.moveaxis(np.reshape(linear, (count, -1, *terms.shape[:-1])), 1, -1)
         with np.errstate(divide="ignore"):
-            linear = np.log(base) + np.einsum("dkt,...t->d...k", coef, terms)
+            linear = np.log(base) + linear
         return np.exp(np.minimum(linear, 600))
 
     initial = at("initial", "initial", patterns.initial)
@@ -64,11 +63,11 @@ def rates_of(values: Values, patterns: Patterns) -> Rates:
     )
 
 
-def _sample(patterns: Patterns, centre: Values, count: int) -> Patterns:
+def _sample(spec: Specification, patterns: Patterns, centre: Values, count: int) -> Patterns:
     """Evenly spaced quantiles of the cohort, in order of how fast its subjects move."""
     if len(patterns.weight) <= count:
         return patterns
-    rates = rates_of(centre, patterns)
+    rates = rates_of(spec, centre, patterns)
     speed = np.log(rates.moves[0, :, 0] + 1e-300).sum(axis=-1)
     order = np.lexsort((rates.initial[0, :, 0], speed))
     places = np.searchsorted(np.cumsum(patterns.weight[order]), (np.arange(count) + 0.5) / count)
@@ -88,8 +87,8 @@ def averaged(
     the same under every draw, so it is found at the posterior mean and taken off.
     """
     count = len(values["initial"])
-    centre = {name: x[None] for name, x in central(posterior.model, posterior.draws).items()}
-    sample = _sample(patterns, centre, max(_FEWEST, int(affordable / count)))
+    centre = {name: x[None] for name, x in posterior.central.items()}
+    sample = _sample(posterior.spec, patterns, centre, max(_FEWEST, int(affordable / count)))
 
     def in_blocks(values: Values, patterns: Patterns) -> np.ndarray:
         count = len(values["initial"])
@@ -100,7 +99,9 @@ def averaged(
         blocks = np.arange(count + -count % size).reshape(-1, size) % count
         found = []
         for block in blocks:
-            rates = rates_of({name: x[block] for name, x in values.items()}, patterns)
+            rates = rates_of(
+                posterior.spec, {name: x[block] for name, x in values.items()}, patterns
+            )
             moves = tamed(
                 posterior.model.move_chain, rates.moves.T, posterior.spec.encoding.instant_rate
             )
@@ -111,32 +112,7 @@ def averaged(
     if sample is patterns:
         return found
     with np.errstate(invalid="ignore"):
-        error = in_blocks(centre, sample) - in_blocks(centre, _sample(patterns, centre, _MOST))
-    return np.maximum(found - np.where(np.isfinite(error), error, 0), 0)
-
-
-def has_ratios(posterior: Posterior) -> bool:
-    """Whether any effect on transitions, visits or the initial state is estimated."""
-    tables = posterior.spec.prior_tables
-    return any(not tables[name].fixed.all() for name in _RATIOS if name in posterior.draws)
-
-
-def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
-    """See `Fit.ratios`."""
-    if not has_ratios(posterior):
-        raise InputError(
-            "This model has no covariates on its transitions, visits or initial state, "
-            "or their effects are all fixed."
+        error = in_blocks(centre, sample) - in_blocks(
+            centre, _sample(posterior.spec, patterns, centre, _MOST)
         )
-    rows, prefix = [], {"initial_coef": "start in ", "visit_coef": "visits in "}
-    for name, kind in _RATIOS.items():
-        if name in posterior.draws:
-            labels, draws = (
-                posterior.spec.encoding.labels(posterior.model)[name],
-                thinned(posterior, 10**9)[name],
-            )
-            for index in map(tuple, np.argwhere(~posterior.spec.prior_tables[name].fixed)):
-                on = prefix.get(name, "") + str(labels[0][index[0]]) if len(index) > 1 else "visits"
-                found = interval_columns(np.exp(draws[(slice(None), *index)]), interval)
-                rows.append({"on": on, "term": labels[-1][index[-1]], "kind": kind, **found})
-    return pd.DataFrame(rows).set_index(["on", "term"])
+    return np.maximum(found - np.where(np.isfinite(error), error, 0), 0)

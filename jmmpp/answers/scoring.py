@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .. import time_terms
 from ..arrays import Leaf
 from ..batch.encoding import Encoding
+from ..batch.grouping import SPARE
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..data.cohort import Cohort, histories_of
@@ -20,6 +21,7 @@ from ..model.params import Params
 from ..outcomes import edits
 from ..posterior.posterior import Posterior, Specification
 from ..posterior.tables import flattened
+from ..predictor import scale_of
 from ..sampler.feasibility import impossible
 from ..xla import logspace
 from .names import apart_from
@@ -95,14 +97,40 @@ def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Histories:
     return histories
 
 
-def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
-    """Draws spread evenly over all chains."""
-    total = posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"]
-    if not total:
+def require_draws(posterior: Posterior) -> None:
+    """Refuse a fit that has none."""
+    if not posterior.draws.sizes["draw"]:
         raise InputError(
             "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
         )
-    return flattened(posterior.draws, usual if draws is None else whole_number("draws", draws, 1))
+
+
+def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
+    """Draws spread evenly over all chains, `with_new_groups`."""
+    require_draws(posterior)
+    count = usual if draws is None else whole_number("draws", draws, 1)
+    return with_new_groups(posterior.spec, flattened(posterior.draws, count))
+
+
+def with_new_groups(spec: Specification, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Draws along one axis, with `SPARE` more scores for each grouping, from the population.
+
+    Over the draws, each takes the Normal's quantiles in an order of its own, and so has no bias.
+    """
+    parameters = spec.model.parameters
+    random = np.random.default_rng(0)
+    for name in (name for name in values if parameters[name].dims[-1:] == ("group",)):
+        from scipy.special import ndtri
+
+        sd = values[scale_of(name)]
+        ranks = random.random((*sd.shape, SPARE)).argsort(axis=0)
+        if sd.ndim > 2:  # Effects that are tied stay so.
+            first = np.unique(spec.encoding.block_of(parameters[name]), return_index=True)[1]
+            leader = spec.prior_tables[name].leader[:, first]
+            ranks = np.take_along_axis(ranks, leader[None, ..., None], axis=1)
+        spare = ndtri((np.arange(len(sd)) + 0.5) / len(sd))[ranks].reshape(*sd.shape[:-1], -1)
+        values = values | {name: np.concatenate([values[name], spare], axis=-1)}
+    return values
 
 
 def each_draw(values: dict[str, np.ndarray], seed: int) -> Iterator[tuple[Params, np.ndarray]]:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .. import groupings
 from ..data.histories import Histories
 from ..errors import InputError, warn
-from ..formula import columns_of, evaluate, factors_of, has_derived_levels
+from ..formula import columns_of, evaluate, factors_of, has_derived_levels, smooths_of
 from ..model.model import Model
 from ..time_terms import COLUMNS, SEASON, WEEKDAY
 from . import columns, refining
@@ -21,6 +22,7 @@ from .sources import Points
 
 _SAMPLE = 4096
 """Points of the fitted range from which a term provisionally learns its knots and levels."""
+_STEPS = 6
 
 
 def _formulas(model: Model) -> list[str]:
@@ -35,7 +37,8 @@ def follows_clock(model: Model, histories: Histories, name: str) -> bool:
     """The time column does, unless the model takes its rows for labels, as ``C(wave)`` does."""
     if name in COLUMNS or histories.ages(name):
         return True
-    as_labels = any(columns_of(text).get(name) for text in (*model.formulas, *_formulas(model)))
+    texts = (*model.formulas, *_formulas(model))
+    as_labels = any(columns_of(x).get(name) or name in groupings.columns_of(x) for x in texts)
     as_labels |= any(family.by == name for family in model.outcomes.values())
     return histories.is_time(name) and not as_labels
 
@@ -49,10 +52,36 @@ def learn_bands(model: Model, histories: Histories, encoding: Encoding) -> Encod
     readings = {name: Reading.of(histories, name, encoding) for name in names}
     for name, reading in readings.items():  # A term may read two of them, so all come first.
         encoding = learn(encoding, "bands", name, _plain(model, name, reading))
+    for text in (text for formula in _formulas(model) for text in factors_of(formula)):
+        if smooths_of(text) and set(columns_of(text)) & set(readings):
+            encoding = _with_knots(text, histories, encoding)
     for name, reading in readings.items():
         if not encoding.bands[name].period:
             encoding = learn(encoding, "bands", name, _refined(model, name, reading, encoding))
     return encoding
+
+
+def _with_knots(text: str, histories: Histories, encoding: Encoding) -> Encoding:
+    """A spline in time has its knots where things happen: at the visits and at the windows' ends.
+
+    Some points from all over the windows keep any stretch from going without.
+    """
+    if (term := smooths_of(text)[0]) in encoding.knots:
+        return encoding
+    everyone = np.arange(len(histories.ids))
+    count = 64 + (len(everyone) + len(histories.visits.time)) // 8
+    anyone = np.arange(count) * len(everyone) // count
+    share = np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
+    subject = np.concatenate([everyone, histories.visits.subject, everyone, anyone])
+    times = (
+        0 * everyone,
+        histories.visits.time,
+        histories.length,
+        histories.length[anyone] * share,
+    )
+    points = Points.at(histories, subject, np.concatenate(times))
+    frame = columns.frame_for(histories, text, points, None, encoding)[0]
+    return learn(encoding, "knots", term, evaluate(text, frame)[0].knots[0][1])
 
 
 def _fitted_range(reading: Reading) -> tuple[float, float]:
@@ -92,7 +121,9 @@ class _Factor:
         point = Points.at(histories, subject, histories.length[subject] / 2)
         self._row = columns.frame_for(histories, formula, point, None, encoding)[0]
         edges = np.linspace(*_fitted_range(reading), _SAMPLE + 1)
-        self._terms = evaluate(formula, self._frame((edges[:-1] + edges[1:]) / 2))[0]
+        self._terms = evaluate(
+            formula, self._frame((edges[:-1] + edges[1:]) / 2), None, encoding.knots
+        )[0]
         self.has_levels = has_derived_levels(self._terms)
 
     def _frame(self, values: Float[np.ndarray, " points"]) -> pd.DataFrame:
@@ -100,7 +131,15 @@ class _Factor:
         return frame.assign(**{self._name: values})
 
     def __call__(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, "term points"]:
-        return evaluate(self.formula, self._frame(values), self._terms)[1]
+        found = evaluate(self.formula, self._frame(values), self._terms)[1]
+        for _, knots in self._terms.knots:  # A spline steps so many times between its knots.
+            place = np.interp(found, knots, _STEPS * np.arange(len(knots)))
+            found = (
+                place
+                if self.is_mixed
+                else np.floor(place.clip(max=_STEPS * (len(knots) - 1) - 0.5))
+            )
+        return found
 
 
 def _together(factors: list[_Factor]) -> Callable[[np.ndarray], np.ndarray]:

@@ -24,7 +24,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..arrays import Leaf, module_of
 from ..lanes.filter import Grid
 from ..model.model import Model
-from ..outcomes.observations import Design, Observations
+from ..outcomes.design import Design
+from ..outcomes.observations import Observations
 from ..priors.heavy import REACH
 from .encoding import Encoding
 

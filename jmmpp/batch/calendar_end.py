@@ -42,7 +42,7 @@ def warn_past_calendar(
 
     `until` is a time since each subject's start. Without it the windows themselves are meant.
     """
-    if (calendar := histories.calendar) is None:
+    if (calendar := histories.calendar) is None or histories.blind:
         return
     reach = histories.ticks(slice(None), histories.length if until is None else until).max()
     for name in dict.fromkeys(names):

@@ -1,6 +1,7 @@
 """Fetch a model's columns from whichever of a cohort's tables holds them."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,14 +10,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .. import limits
+from .. import groupings, limits
 from ..data import cells, levels
 from ..data.histories import Histories
 from ..data.table import Table, column_key
 from ..errors import InputError, listing, warn
-from ..formula import Terms, columns_of, computed_with, evaluate
+from ..formula import Terms, columns_in_terms, computed_with, evaluate
 from . import clocks
 from .encoding import Encoding
+from .grouping import coded_groups
 from .sources import Points, Source, carried
 
 
@@ -33,6 +35,20 @@ def source(histories: Histories, name: str, points: Points, encoding: Encoding) 
     return carried(histories, name, points)
 
 
+def source_or(
+    instead: Table | None,
+    histories: Histories | None,
+    points: Points,
+    encoding: Encoding,
+    name: str,
+) -> Source:
+    """`source`, unless the table `instead` has the column."""
+    if instead is not None and name in instead.frame:
+        return Source(instead.frame[name], instead.spelling, np.arange(len(points.subject)))
+    assert histories is not None
+    return source(histories, name, points, encoding)
+
+
 def coded(
     labels: pd.Categorical, name: object, known: tuple[Hashable, ...] | None
 ) -> pd.Categorical:
@@ -42,7 +58,7 @@ def coded(
             raise InputError(
                 f"Column {name!r} has {len(labels.categories):,} levels, and the limit is "
                 f"{limits.LEVELS}. If it is an id or a measurement, it cannot be a factor; "
-                "otherwise group its rare levels."
+                f"otherwise group its rare levels, or give it a group effect, as (1|{name})."
             )
         alike = collections.defaultdict(list)
         for level in labels.categories:
@@ -94,12 +110,8 @@ def frame_for(
     """
     factors = dict(known.levels) if known else {}
     frame, sources = {}, []
-    for name, declared in columns_of(formula).items():
-        if instead is not None and name in instead.frame:
-            found = Source(instead.frame[name], instead.spelling, np.arange(len(points.subject)))
-        else:
-            assert histories is not None
-            found = source(histories, name, points, encoding)
+    for name, declared in columns_in_terms(formula).items():
+        found = source_or(instead, histories, points, encoding, name)
         if banded and name in encoding.bands:
             middle = encoding.bands[name].middle(found.column.to_numpy())
             found = found._replace(column=pd.Series(middle, found.column.index, name=name))
@@ -125,11 +137,11 @@ def design(
     instead: Table | None = None,
     banded: bool = False,
 ) -> tuple[Terms, Float[np.ndarray, "term points"]]:
-    """A formula's design matrix at the points. The options are those of `frame_for`."""
+    """A formula's `Terms.rows` at the points. The options are those of `frame_for`."""
     frame, sources = frame_for(histories, formula, points, known, encoding, instead, banded)
     if known is not None and not len(points.subject):
-        return known, np.zeros((len(known.names), 0))
-    terms, matrix = evaluate(formula, frame, known)
+        return known, np.zeros((len(known.rows), 0))
+    terms, matrix = evaluate(formula, frame, known, encoding.knots)
     broken = ~np.isfinite(matrix)
     if broken.any():
         term = terms.names[int(broken.any(axis=1).argmax())]
@@ -137,4 +149,12 @@ def design(
             (s for s, name in zip(sources, frame.columns, strict=True) if name in term), sources[0]
         )
         culprit.refuse(broken.any(axis=0), f"makes the term {term!r} infinite or undefined")
-    return terms, matrix
+    find = functools.partial(source_or, instead, histories, points, encoding)
+    groups = {
+        grouping: coded_groups(grouping, find, dict(terms.groups).get(grouping))
+        for grouping in groupings.split(formula).groupings
+    }
+    if not groups:
+        return terms, matrix
+    terms = dataclasses.replace(terms, groups=tuple((key, x[0]) for key, x in groups.items()))
+    return terms, np.vstack([matrix, *(codes for _, codes in groups.values())])

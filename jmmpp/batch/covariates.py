@@ -7,10 +7,12 @@ from jaxtyping import Bool, Float, Int
 from ..data import cells, levels
 from ..data.histories import Histories
 from ..errors import InputError
+from ..formula import columns_in_terms
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from . import columns
 from .batch import Groups
+from .designs import design_of
 from .encoding import Encoding, learn
 from .moments import exposure_of, rate_columns
 from .sources import Points
@@ -32,7 +34,7 @@ def _matrix(
     points: Points,
     encoding: Encoding,
 ) -> tuple[Float[np.ndarray, "term points"], Encoding]:
-    """The terms of all the formulas, each once, without intercepts."""
+    """The terms of all the formulas, each once and without intercepts, and their groups' codes."""
     found: dict[str, np.ndarray] = {}
     for formula in dict.fromkeys(formulas):
         known = encoding.terms.get((owner, formula))
@@ -40,9 +42,9 @@ def _matrix(
             histories, formula, points, known, encoding, banded=owner != "initial"
         )
         encoding = learn(encoding, "terms", (owner, formula), terms)
-        found |= dict(zip(terms.names, matrix, strict=True))
-    names = encoding.term_names(model, owner)
-    if formulas and not names:
+        found |= dict(zip(terms.rows, matrix, strict=True))
+    names = encoding.row_names(model, owner)
+    if any(map(columns_in_terms, formulas)) and not encoding.term_names(model, owner):
         raise InputError(
             f"The formula {formulas[0]!r} has no terms on these data: its factors have one level."
         )
@@ -77,7 +79,9 @@ def groups_at(
     example = np.unique(group, return_index=True)[1]
     weight = np.bincount(group, lengths, len(example)) + 1e-300
     transition, visit = (
-        Design.of(encoding.term_names(model, owner), matrix[:, example], weight, centred=True)
+        design_of(
+            encoding, owner, encoding.term_names(model, owner), matrix[:, example], weight, True
+        )
         if len(matrix)
         else None
         for owner, matrix in matrices.items()
@@ -167,6 +171,5 @@ def read_initial(
     matrix, encoding = _matrix(
         model, histories, "initial", [model.initial_covariates], _points(line, at_start), encoding
     )
-    return Design.of(
-        encoding.term_names(model, "initial"), matrix, np.ones(len(at_start)), centred=True
-    ), encoding
+    names = encoding.term_names(model, "initial")
+    return design_of(encoding, "initial", names, matrix, np.ones(len(at_start)), True), encoding

@@ -1,7 +1,8 @@
 """How a cohort's labels and formulas became numbers."""
 
 import dataclasses
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from jaxtyping import Int
 
 from ..formula import INTERCEPT, Terms, columns_of
 from ..frozen import Frozen, nested_tuples
+from ..groupings import label_of, term_of
 from ..model import ties
 from ..model.model import Model
+from ..model.params import Parameter
+from ..predictor import DIMS
 from ..priors import Fixed
 from ..priors.resolving import fixed_elements
 from ..priors.specs import Spec
 from ..priors.table import Labels
+from ..smooths import Knots
 from .bands import Bands
 
 
@@ -34,6 +39,8 @@ class Encoding:
     measured: tuple[str, ...] | None = None
     """The columns of `changes=` that are set at visits, and so act only after them, even on the
     same date. None until the records have been looked at."""
+    knots: Frozen[str, Knots] = dataclasses.field(default_factory=Frozen)
+    """Of the penalised splines that follow the clock, which are placed before the bands."""
     before_format_5: bool = False
     """Such a fit held the time column between visits, took any ageing value for the one at the
     window's start, and let no change act on a visit of its own date."""
@@ -64,59 +71,116 @@ class Encoding:
             ),
             Frozen({key: terms for key, terms in self.terms.items() if key in formulas}),
             Frozen({name: x for name, x in self.bands.items() if name in banded}),
+            knots=self.knots,
         )
 
     def term_names(self, model: Model, owner: str) -> tuple[str, ...]:
         """The terms of all of an owner's formulas. Rates have no intercept but their baseline."""
-        names = [
-            name for (key, _), terms in self.terms.items() if key == owner for name in terms.names
-        ]
+        names = [name for terms in self._terms_of(owner) for name in terms.names]
         return tuple(
             name for name in dict.fromkeys(names) if name != INTERCEPT or owner in model.outcomes
         )
 
+    def _terms_of(self, owner: str) -> list[Terms]:
+        return [terms for (key, _), terms in self.terms.items() if key == owner]
+
+    def groupings(self, owner: str) -> dict[str, tuple[tuple[Hashable, ...], ...]]:
+        """The groups of each of an owner's groupings, by its label."""
+        return {label_of(x): own for terms in self._terms_of(owner) for x, own in terms.groups}
+
+    def smooths(self, owner: str) -> dict[str, Knots]:
+        """The knots of each of an owner's penalised splines, by its term."""
+        return {term: own for terms in self._terms_of(owner) for term, own in terms.knots}
+
+    def row_names(self, model: Model, owner: str) -> tuple[str, ...]:
+        """`term_names`, and then a term for each grouping."""
+        return self.term_names(model, owner) + tuple(map(term_of, self.groupings(owner)))
+
+    def blocks(self, parameter: Parameter) -> dict[str, tuple[str, ...]]:
+        """For some standard scores or their sds: the labels of the scores, by their block's."""
+        if parameter.dims[-1] in ("group", "grouping"):
+            return {
+                label: tuple(f"{label}={':'.join(map(str, group))}" for group in groups)
+                for label, groups in self.groupings(parameter.owner).items()
+            }
+        return {
+            term: tuple(f"{term}:{number}" for number in range(1, len(knots) - 1))
+            for term, knots in self.smooths(parameter.owner).items()
+        }
+
+    def block_of(self, parameter: Parameter) -> Int[np.ndarray, " score"]:
+        """The place of each standard score's sd."""
+        sizes = [len(labels) for labels in self.blocks(parameter).values()]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def _terms_along(self, model: Model, parameter: Parameter) -> list[str]:
+        """The term behind each entry of the last axis of some effects."""
+        if parameter.dims[-1] == "term":
+            return list(self.term_names(model, parameter.owner))
+        is_group = parameter.dims[-1] in ("group", "grouping")
+        terms = [term_of(label) if is_group else label for label in self.blocks(parameter)]
+        return terms if parameter.is_scale else [terms[k] for k in self.block_of(parameter)]
+
     def held_at_zero(self, model: Model, name: str) -> dict[str, Spec]:
-        """The coefficients that the model holds at 0, in the form of a prior."""
-        if name == "initial_coef":
+        """The effects that the model holds at 0, in the form of a prior."""
+        parameter = model.parameters[name]
+        if not set(parameter.dims) & set(DIMS.values()):
+            return {}
+        if parameter.owner == "initial":
             return {model.states.names[0]: Fixed(0)}
-        rate = next((rate for rate in model.rates if rate.coef == name), None)
+        rate = next((rate for rate in model.rates if rate.owner == parameter.owner), None)
         if rate is None or rate.own_formulas is None:
             return {}
+        along = list(
+            zip(self._along(model, parameter)[-1], self._terms_along(model, parameter), strict=True)
+        )
         fixed: dict[str, Spec] = {}
         for label in model.labels_along(rate.dim) or ():
             formula = rate.own_formulas.get(label)
-            own = () if formula is None else self.terms[rate.owner, formula].names
-            fixed[label] = {
-                term: Fixed(0) for term in self.term_names(model, rate.owner) if term not in own
-            }
+            own = () if formula is None else self.terms[rate.owner, formula].rows
+            fixed[label] = {entry: Fixed(0) for entry, term in along if term not in own}
         return fixed
 
     def leaders(self, model: Model, name: str) -> Int[np.ndarray, "*shape"] | None:
-        """As `PriorTable.leader`, for a parameter that has ties."""
-        if name not in model.tied:
+        """As `PriorTable.leader`, for a parameter that has ties.
+
+        A block is tied as its term is among the coefficients, unless it has ties of its own.
+        """
+        parameter = model.parameters[name]
+        by_term = f"{parameter.owner}_coef"
+        inherits = (parameter.is_score or parameter.is_scale) and name not in model.tied
+        given = model.tied.get(by_term if inherits else name)
+        if given is None:
             return None
-        labels = self.labels(model)[name]
+        labels = self._along(model, parameter)
         absent = fixed_elements([self.held_at_zero(model, name)], labels)
-        return ties.leaders(name, model.tied[name], labels, absent)
+        if not inherits and name != by_term:
+            return ties.leaders(name, given, labels, absent)
+        terms = self._terms_along(model, parameter)
+        if isinstance(given, Mapping):
+            given = ties.of_terms(by_term, given, terms, self.row_names(model, parameter.owner))
+        distinct, first, which = np.unique(terms, return_index=True, return_inverse=True)
+        by_label = (labels[0], tuple(distinct.tolist()))
+        return ties.leaders(by_term, given, by_label, absent[:, first])[:, which]
 
-    def labels(self, model: Model) -> dict[str, Labels]:
-        """For each parameter, the labels along each of its axes."""
-
-        def along(dim: str, owner: str) -> tuple[Hashable, ...]:
+    def _along(self, model: Model, parameter: Parameter) -> Labels:
+        def along(dim: str) -> tuple[Hashable, ...]:
             if dim in ("state", "transition"):
                 return model.states.names if dim == "state" else model.states.transitions
             if dim == "term":
-                return self.term_names(model, owner)
-            return (
-                self.levels[str(model.outcomes[owner].by)]
-                if dim == "level"
-                else self.categories[owner]
-            )
+                return self.term_names(model, parameter.owner)
+            if dim == "level":
+                return self.levels[str(model.outcomes[parameter.owner].by)]
+            if dim == "category":
+                return self.categories[parameter.owner]
+            blocks = self.blocks(parameter)
+            return tuple(blocks if parameter.is_scale else itertools.chain(*blocks.values()))
 
-        return {
-            name: tuple(along(dim, p.owner) for dim in p.dims)
-            for name, p in model.parameters.items()
-        }
+        return tuple(map(along, parameter.dims))
+
+    def labels(self, model: Model) -> dict[str, Labels]:
+        """For each parameter, the labels along each of its axes."""
+        return {name: self._along(model, x) for name, x in model.parameters.items()}
 
 
 def describe_encoding(encoding: Encoding) -> dict[str, Any]:
@@ -132,6 +196,7 @@ def describe_encoding(encoding: Encoding) -> dict[str, Any]:
         "bands": dict(encoding.bands),
         "limited": encoding.limited,
         "measured": encoding.measured,
+        "knots": dict(encoding.knots),
         "before_format_5": encoding.before_format_5,
     }
 
@@ -143,7 +208,12 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
     )
     terms = {
         (one["owner"], one["formula"]): Terms(
-            one["formula"], tuple(one["names"]), nested_tuples(one["levels"]), one["state"]
+            one["formula"],
+            tuple(one["names"]),
+            nested_tuples(one["levels"]),
+            one["state"],
+            nested_tuples(one.get("knots", [])),
+            nested_tuples(one.get("groups", [])),
         )
         for one in found["terms"]
     }
@@ -156,6 +226,7 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
         Frozen(bands),
         tuple(found.get("limited", ())),
         nested_tuples(found.get("measured", [])),
+        Frozen({term: tuple(own) for term, own in found.get("knots", {}).items()}),
         found.get("before_format_5", True),
     )
 

@@ -77,10 +77,13 @@ def changes_between(
                 found.append(changes[1:])
         elif calendar is not None and table is calendar.table:
             ticks = calendar.ticks[calendar_changes(calendar, name)]
+            known = np.minimum(high, histories.length) if histories.blind else high
             first = np.searchsorted(ticks, histories.ticks(everyone, low))
-            after = np.searchsorted(ticks, histories.ticks(everyone, high)) + 1
+            after = np.searchsorted(ticks, histories.ticks(everyone, known)) + 1
             subject, row = ranges(first, np.maximum(np.minimum(after, len(ticks)) - first, 0))
-            found.append((subject, histories.since_start(subject, ticks[row])))
+            time = histories.since_start(subject, ticks[row])
+            is_known = time <= known[subject]
+            found.append((subject[is_known], time[is_known]))
     subject, time = (np.concatenate(parts) for parts in zip(*found, strict=True))
     inside = (time > low[subject]) & ((time <= high[subject]) if fitted else (time < high[subject]))
     return subject[inside], time[inside]

@@ -10,8 +10,9 @@ from ..data import cells, detection, levels, numerals
 from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..outcomes.family import Family
-from ..outcomes.observations import Design, Observations
+from ..outcomes.observations import Observations
 from . import columns
+from .designs import design_of
 from .encoding import Encoding, learn
 from .sources import Points
 from .summaries import summary_of
@@ -107,7 +108,7 @@ def with_cases(data: Observations, owner: Int[np.ndarray, " rows"] | None) -> Ob
         data.offset,
         data.trials,
         owner,
-        None if data.design is None else data.design.matrix,
+        None if data.design is None else data.design.traits,
     )
     keys = np.vstack([x[..., rows] for x in traits if x is not None])
     _, first, found = np.unique(keys, axis=1, return_index=True, return_inverse=True)
@@ -138,7 +139,7 @@ def with_covariates(
             histories, family.formula, points, encoding.terms.get(key), encoding
         )
         encoding = learn(encoding, "terms", key, terms)
-        design = Design.of(terms.names, matrix, np.ones(len(value)))
+        design = design_of(encoding, name, terms.names, matrix, np.ones(len(value)))
     if family.offset is not None:
         offset = _offset(histories, family, points, encoding)
     given = family.settings.get("trials")

@@ -18,6 +18,7 @@ from .batch import Batch, Pace, Rows, Subjects, signature
 from .calendar_end import warn_past_calendar
 from .checks import check_pairing
 from .covariates import read_groups, read_initial
+from .designs import check_groupings
 from .encoding import Encoding
 from .endings import check_ends, exits_taken
 from .known_states import read_known_states
@@ -44,6 +45,7 @@ def pack(model: Model, cohort: Cohort) -> Batch:
         return cohort._pack_traced(model)  # type: ignore[attr-defined]
     histories = histories_of(cohort)
     batch = pack_histories(model, histories).batch
+    check_groupings(batch.encoding)
     check_ends(model, histories)
     warn_past_calendar(histories, rate_columns(model, histories), batch.encoding)
     findings = [*doubts(model, histories), *redundant_terms(model, batch, batch)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..lanes.filter import Grid
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from .batch import Batch, Groups
 from .lanes import lay_out, lay_out_in_parts, rung
 
@@ -134,7 +134,7 @@ def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
 
 
 def _widened_design(design: Design | None, size: int) -> Design | None:
-    return design and dataclasses.replace(design, matrix=widen(design.matrix, size))
+    return design and design.map_rows(lambda x: widen(x, size))
 
 
 def widened_groups(groups: Groups, size: int) -> Groups:

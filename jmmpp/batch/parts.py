@@ -29,7 +29,9 @@ def parts_for(batch: Batch) -> int:
 
 def subjects_of(tree: PyTree, part: Int[Array, ""], parts: int) -> PyTree:
     """One part's share of arrays whose last axis is the subjects."""
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, parts)[..., part], tree)
+    return jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // parts, parts)[..., part], tree
+    )
 
 
 def part_of(batch: Batch, part: Int[Array, ""]) -> Batch:
@@ -40,7 +42,7 @@ def part_of(batch: Batch, part: Int[Array, ""]) -> Batch:
     own = batch.map_rows(lambda x: lax.dynamic_slice_in_dim(x, first, grid.size, axis=-1))
     subjects = subjects_of(batch.subjects._replace(design=None), part, parts)
     if (design := batch.subjects.design) is not None:
-        design = dataclasses.replace(design, matrix=subjects_of(design.matrix, part, parts))
+        design = design.map_rows(lambda x: subjects_of(x, part, parts))
     # Subjects that are padding point past the part, and so come to its spare last row.
     first_row, last_row = (jnp.minimum(x - first, grid.size - 1) for x in subjects[:2])
     return dataclasses.replace(

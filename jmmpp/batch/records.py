@@ -26,6 +26,12 @@ def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories
         **encoding.levels,
         **encoding.categories,
         **{name: known for terms in encoding.terms.values() for name, known in terms.levels},
+        **{
+            name: tuple(dict.fromkeys(group[place] for group in groups))
+            for terms in encoding.terms.values()
+            for grouping, groups in terms.groups
+            for place, name in enumerate(grouping)
+        },
     }
     covariates = [*model.covariates, *filter(None, [histories.exposure])]
     if histories.clock.epoch is not None:  # The clock gives those dates again.

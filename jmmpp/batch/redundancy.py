@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from ..arrays import Leaf
 from ..errors import Finding, listing
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from ..priors.resolving import fixed_elements
 from .batch import Batch
 

@@ -72,6 +72,8 @@ def carried(histories: Histories, name: str, points: Points) -> Source:
     if changes is not None and table is changes.table:
         rows = _latest(changes.subject, changes.time, points)
     elif calendar is not None and table is calendar.table:
+        if histories.blind:
+            points = points._replace(time=np.minimum(points.time, histories.length[points.subject]))
         rows = _in_calendar(histories, calendar.ticks, points)
     else:
         rows = points.record

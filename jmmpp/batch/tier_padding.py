@@ -36,9 +36,11 @@ def with_common_tiers(model: Model, batches: list[Batch]) -> list[Batch]:
     return [dataclasses.replace(batch, tiers=tiers) for batch, tiers in pairs]
 
 
-def common_tiers(model: Model, batches: list[Batch], gather: Gather = _alone) -> list[Tiers]:
+def common_tiers(
+    model: Model, batches: list[Batch], gather: Gather = _alone, fused: bool = False
+) -> list[Tiers]:
     """Tiers of one shape for batches of one shape, in every process."""
-    first = tiers_of(model, batches[0], True)
+    first = tiers_of(model, batches[0], True, fused=fused)
     widths = gather([first.entry.shape[1], first.direct.gap.shape[1]])[0]
     return to_one_shape([tiers_of(model, batch, True, widths) for batch in batches], gather)
 

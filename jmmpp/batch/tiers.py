@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from ..arrays import Leaf, module_of
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from ..xla import widths
 from . import tails
 from .batch import Batch, Groups
@@ -78,7 +78,7 @@ class _Runs(NamedTuple):
 def _merged_groups(batch: Batch) -> Batch:
     """Groups that differ only in whose frailty applies become one."""
     groups = batch.groups._replace(subject=None)
-    keys = [x.matrix for x in groups[:2] if x is not None]
+    keys = [x.traits for x in groups[:2] if x is not None]
     keys += [x[None] for x in groups[2:] if x is not None]
     rows, subjects = batch.rows._replace(group=None), batch.subjects._replace(tail_group=None)
     if keys and batch.rows.group is not None:
@@ -87,7 +87,7 @@ def _merged_groups(batch: Batch) -> Batch:
         example = np.unique(kind, return_index=True)[1]
 
         def design(old: Design | None) -> Design | None:
-            return old and dataclasses.replace(old, matrix=old.matrix[:, example])
+            return old and old.map_rows(lambda x: x[:, example])
 
         others = (None if x is None else x[example] for x in groups[2:])
         groups = Groups(design(groups.transition), design(groups.visit), *others)

@@ -40,14 +40,23 @@ _FEW_ROWS = 1500
 class Engine:
     """A model and its data, placed on devices. It takes and returns NumPy arrays."""
 
-    def __init__(self, model: Model, placement: Placement, prior_tables: PriorTables) -> None:
+    def __init__(
+        self, model: Model, placement: Placement, prior_tables: PriorTables, most: float = np.inf
+    ) -> None:
+        """Past the `most` coordinates, its `space` leaves out the scores of groups and splines."""
         # Priors arrive as arrays, so that other priors need no new compilation.
         self.model = model.replace(priors={})
         self.placement = placement
         self.dtype = placement.dtype
         self.prior_tables = on_host(prior_tables, self.dtype)
         self.scales = on_host(anonymous(placement.scales), self.dtype)
-        self.space = Space(self.model, self.scales, self.prior_tables)
+        self.whole_size = Space(self.model, self.scales, self.prior_tables).size
+        self._names = tuple(
+            name
+            for name, parameter in model.parameters.items()
+            if self.whole_size <= most or not parameter.is_score
+        )
+        self.space = Space(self.model, self.scales, self.prior_tables, self._names)
         self.size = self.space.size
         self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
 
@@ -225,5 +234,5 @@ class Engine:
         with jax.enable_x64(True):
             for rows in np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count:
                 block = jax.tree.map(lambda x, rows=rows: x[rows], each)
-                parts.append(jax.device_get(program(self.model, *shared, block)))
+                parts.append(jax.device_get(program(self.model, self._names, *shared, block)))
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)

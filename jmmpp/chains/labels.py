@@ -218,6 +218,8 @@ def _features(
     for name, parameter in model.parameters.items():
         if parameter.dims[:1] != ("state",) or parameter.shared or parameter.owner == "initial":
             continue
+        if parameter.is_score or parameter.is_scale:  # Their noise would drown what tells.
+            continue
         x = draws[name].astype(float)
         linked = (np.log(np.maximum(x, 1e-300)) if parameter.support == "positive" else x).reshape(
             *x.shape[:2], -1

@@ -113,22 +113,23 @@ def chunk(
         return (jax.vmap(of_chain) if program.vectorised else of_chain)(state, request.source)
 
 
-@kept("model", options=UNOPTIMISED)
+@kept("model", "names", options=UNOPTIMISED)
 def coordinates(
-    model: Model, batch: Batch, prior_tables: PriorTables, draws: Values
+    model: Model, names: tuple[str, ...], batch: Batch, prior_tables: PriorTables, draws: Values
 ) -> tuple[Float[Array, "draw size"], Float[Array, " draw"]]:
-    space = Space(model, batch, prior_tables)
+    space = Space(model, batch, prior_tables, names)
     return jax.vmap(space.pack)(Params(draws)), jax.vmap(space.log_prior)(Params(draws))
 
 
-@kept("model", options=UNOPTIMISED)
+@kept("model", "names", options=UNOPTIMISED)
 def unpacked(
     model: Model,
+    names: tuple[str, ...],
     batch: Batch,
     prior_tables: PriorTables,
     fixed: Params,
     points: Float[Array, "point size"],
 ) -> tuple[Values, Float[Array, " point"]]:
-    space = Space(model, batch, prior_tables)
+    space = Space(model, batch, prior_tables, names)
     moved = jax.vmap(space.unpack, (0, None))(points, fixed)
     return dict(moved.items()), jax.vmap(space.log_prior)(moved)

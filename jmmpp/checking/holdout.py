@@ -12,8 +12,10 @@ from jaxtyping import Float
 from ..aliases import Duration, Time
 from ..answers import horizons
 from ..answers.forecast import Forecaster, Request
+from ..answers.forecast_table import outcome_labels
 from ..answers.scorer import Scorer
 from ..answers.scoring import each_draw, thinned
+from ..batch.outcomes import read_outcome
 from ..batch.packing import pack_histories
 from ..data import cutting
 from ..data.histories import Histories
@@ -139,6 +141,7 @@ def scores(posterior: Posterior, holdout: Holdout, name: Hashable) -> Scores:
     curve = pd.DataFrame(
         {"observed": observed, "expected": np.nan}, pd.Index(holdout.times, name="time")
     )
+    totals = {}
     with jax.enable_x64(True):
         try:
             if posterior.model.visits != "ignored":
@@ -146,6 +149,7 @@ def scores(posterior: Posterior, holdout: Holdout, name: Hashable) -> Scores:
                 each[["expected", "lower", "upper"]] = table[
                     ["expected_visits", "visits_lower", "visits_upper"]
                 ]
+                totals = _totals(posterior, holdout, table)
             each["log_score"] = _log_scores(posterior, holdout)
         except InputError as error:
             warn(f"The later records cannot all be scored under {name!r}. {error}")
@@ -154,18 +158,51 @@ def scores(posterior: Posterior, holdout: Holdout, name: Hashable) -> Scores:
             f"The later records of {holdout.before.subjects_named(ruled_out)} are "
             f"impossible under {name!r}."
         )
-    miss, summary = each["expected"] - each["observed"], posterior.summary
+    summary = posterior.summary
+    row = {"log_score": each["log_score"].sum(skipna=False), **_errors(each)}
+    row["r_hat"] = summary["r_hat"].max() if len(summary) else np.nan
+    for column, own in totals.items():
+        row |= {f"{column}_{kind}": x for kind, x in _errors(own).items()}
+        each[[f"{column}_{kind}" for kind in own]] = own
+    return Scores(row, each, curve)
+
+
+def _errors(each: pd.DataFrame) -> dict[str, float]:
+    """Of each subject's `expected` total, and its interval, against the `observed` one."""
+    miss = each["expected"] - each["observed"]
     covered = each["observed"].between(each["lower"], each["upper"]).where(miss.notna())
-    row = {
-        "log_score": each["log_score"].sum(skipna=False),
+    return {
         "rmse": np.sqrt((miss**2).mean()),
         "mae": miss.abs().mean(),
         "expected": each["expected"].sum(skipna=False),
         "observed": each["observed"].sum(),
-        "coverage": covered.astype(float).mean(),
-        "r_hat": summary["r_hat"].max() if len(summary) else np.nan,
+        "coverage": covered.astype(float).where(each["lower"].notna()).mean(),
     }
-    return Scores(row, each, curve)
+
+
+def _totals(
+    posterior: Posterior, holdout: Holdout, forecast: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """For each outcome that can be added up: each subject's later total, and its forecast.
+
+    As there, scheduled visits are left out. A value past a limit counts at its limit.
+    """
+    after = holdout.after
+    _, subject, time = after.visits
+    visit = np.cumsum(after.new_visit) - 1
+    is_later = after.counts[after.new_visit][visit] & (time > holdout.before.length[subject])
+    found = {}
+    for column, label in outcome_labels(posterior.model).items():
+        if f"expected_{label}" in forecast:
+            family = posterior.model.outcomes[column]
+            data = read_outcome(after, column, family, posterior.spec.encoding)[0]
+            values = (data.value * data.observed)[:-1] * is_later
+            own = forecast.reindex(
+                columns=[f"expected_{label}", f"{label}_lower", f"{label}_upper"]
+            )
+            found[column] = own.set_axis(["expected", "lower", "upper"], axis=1)
+            found[column].insert(0, "observed", np.bincount(subject, values, len(after.ids)))
+    return found
 
 
 def gathered(

@@ -6,7 +6,7 @@ import pandas as pd
 from ..advice.influence import intercept_shift
 from ..model.model import Model
 from ..posterior.posterior import Posterior
-from ..posterior.tables import free_columns, interval_columns, to_dataset
+from ..posterior.tables import free_columns, interval_columns, to_dataset, without_scores
 from ..sampler.default_priors import PriorTables
 
 _OVERLAP = 0.35
@@ -19,12 +19,14 @@ def draw_prior(
     centres: dict[str, list[float]],
     count: int,
     random: np.random.Generator,
+    scores: bool = True,
 ) -> dict[str, np.ndarray]:
     """Draws along a leading axis.
 
-    `centres` moves priors that are at the covariates' means back to 0.
+    `centres` moves priors that are at the covariates' means back to 0. Without `scores`, the
+    standard scores of groups and splines are left out.
     """
-    parameters = model.parameters
+    parameters = {name: x for name, x in model.parameters.items() if scores or not x.is_score}
     draws: dict[str, np.ndarray] = {}
     for name in sorted(parameters, key=lambda name: "term" not in parameters[name].dims):
         prior_table, parameter = prior_tables[name], parameters[name]
@@ -51,13 +53,13 @@ def draw_prior(
 
 
 def side_by_side(posterior: Posterior) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Each sampled element's name, its prior draws and its posterior draws."""
+    """Each sampled element's name, its prior draws and its posterior draws. Scores are left out."""
     spec = posterior.spec
     drawn = draw_prior(
-        posterior.model, spec.prior_tables, spec.centres, 20_000, np.random.default_rng(0)
+        posterior.model, spec.prior_tables, spec.centres, 20_000, np.random.default_rng(0), False
     )
     prior = to_dataset(posterior.model, spec.encoding, {name: x[None] for name, x in drawn.items()})
-    names, draws = free_columns(posterior.draws, spec.prior_tables)
+    names, draws = free_columns(without_scores(posterior.model, posterior.draws), spec.prior_tables)
     return names, free_columns(prior, spec.prior_tables)[1][0], np.concatenate(draws)
 
 
@@ -71,7 +73,9 @@ def prior_posterior(posterior: Posterior, interval: float) -> pd.DataFrame:
     columns = {
         f"prior_{name}": x for name, x in interval_columns(prior, interval).items()
     } | interval_columns(draws, interval)
-    pull, conflict = (posterior.prior_influence[name].to_numpy() for name in ("pull", "conflict"))
+    pull, conflict = (
+        posterior.prior_influence.loc[names, name].to_numpy() for name in ("pull", "conflict")
+    )
     informed = (overlap <= _OVERLAP) & (pull <= 1) & ~conflict
     return pd.DataFrame(
         columns | {"overlap": overlap, "informed": informed, "pull": pull, "conflict": conflict},

@@ -11,7 +11,7 @@ from xarray.core import indexing
 
 from .. import limits
 from ..answers.scorer import Scorer
-from ..answers.scoring import fitted_records, records_for, thinned
+from ..answers.scoring import fitted_records, records_for, thinned, with_new_groups
 from ..batch.packing import pack_histories
 from ..data.cohort import Cohort
 from ..data.histories import Histories
@@ -90,6 +90,7 @@ class _OnDemand(BackendArray):
             str(name): x.to_numpy()[np.ix_(chains, draws)].reshape(-1, *x.shape[2:])
             for name, x in self._posterior.draws.data_vars.items()
         }
+        values = with_new_groups(self._posterior.spec, values)
         distinct, position = np.unique(subjects, return_inverse=True)
         return _matrix(self._posterior, self._histories.subset(distinct), values)[
             :, position

@@ -60,7 +60,8 @@ FLAGS = {
     )
 }
 FLAGS |= {"outcomes": "--outcome", "times": "--at", "visit_stages": "--visit-stages"}
-FLAGS |= {"discount": "--discount", "at": "--at", "of": "--of"}
+FLAGS |= {name: f"--{name}" for name in ("discount", "at", "of", "landmark", "folds")}
+FLAGS["risk_of"] = "--risk-of"
 """The flag for each of the library's options that a message may name."""
 
 
@@ -190,7 +191,8 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
     )
 
 
-def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None:
+def _add_sampling(command: argparse.ArgumentParser, report: bool = True, one: bool = True) -> None:
+    """`one` is whether the command makes a single fit, which it saves."""
     add = command.add_argument_group("sampling").add_argument
     add(
         "--draws",
@@ -208,8 +210,10 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None
         help="gibbs is the paper's, auto adds Metropolis steps that pay, laplace is approximate",
     )
     add("--precision", choices=("float64", "float32"))
-    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--quiet", action="store_true", help="show no progress bar")
+    if not one:
+        return command.set_defaults(checkpoint=None)
+    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     if report:
         command.add_argument(
             "--no-report", action="store_true", help="write only fit.nc and summary.csv"
@@ -219,8 +223,26 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True) -> None
     )
 
 
+def _add_landmarks(command: argparse.ArgumentParser, required: bool) -> None:
+    command.add_argument(
+        "--landmark",
+        type=float,
+        action="append",
+        required=required,
+        metavar="TIME",
+        help="predict the risk of an exit within --horizon, from the records until this long "
+        "after each window opened; repeatable",
+    )
+    command.add_argument(
+        "--risk-of",
+        action="append",
+        metavar="EXIT",
+        help="death or another exit (default: any); repeatable",
+    )
+
+
 def parser() -> argparse.ArgumentParser:
-    """All five commands.
+    """Every command.
 
     Flags must be written in full, so that a new one can never change an old script.
     """
@@ -248,7 +270,12 @@ def parser() -> argparse.ArgumentParser:
         "Fit on what was known at some time and score what followed. It writes fit.nc, "
         "backtest.csv, backtest-subjects.csv and backtest.png.",
     )
-    for one in (fit, check, backtest):
+    validate = command(
+        "validate",
+        "Cross-validate the predicted risks of recorded exits. It writes accuracy.csv, risk.csv "
+        "and calibration.png.",
+    )
+    for one in (fit, check, backtest, validate):
         one.add_argument(
             "file",
             type=Path,
@@ -266,6 +293,13 @@ def parser() -> argparse.ArgumentParser:
     )
     backtest.add_argument("--out", type=Path, required=True, metavar="DIR")
     _add_sampling(backtest, report=False)
+    _add_landmarks(validate, required=True)
+    validate.add_argument("--horizon", type=float, required=True, help="in the fit's unit")
+    validate.add_argument(
+        "--folds", default="5", metavar="N|COLUMN", help="how many, or whose values (default: 5)"
+    )
+    validate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    _add_sampling(validate, one=False)
 
     demo = command(
         "demo", "Simulate the paper's COPD cohort, fit it, and show the truth beside the estimates."
@@ -311,11 +345,21 @@ def parser() -> argparse.ArgumentParser:
         default="all",
         help="the records that states are judged from",
     )
+    _add_landmarks(predict, required=False)
+    predict.add_argument(
+        "--accuracy", action="store_true", help="score those risks against the recorded exits"
+    )
+    predict.add_argument(
+        "--first-passage",
+        action="append",
+        metavar="STATE",
+        help="the chance of having reached it by ten times up to --horizon; repeatable",
+    )
     predict.add_argument(
         "--out",
         type=Path,
         metavar="DIR",
-        help="for subjects.csv, states.csv and forecast.csv (default: print one table)",
+        help="for subjects.csv, states.csv and each table asked for (default: print one table)",
     )
     _add_records(predict, required=False)
     return top

@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +14,21 @@ from .. import examples, plots
 from ..batch.packing import pack
 from ..checking.holdout import Holdout, gathered, scores
 from ..data.cohort import Cohort, histories_of
-from ..data.reader import read_cohort
-from ..errors import InputError, listing
+from ..errors import listing
 from ..fitting.fit import fit as sample
-from ..fitting.fit import load
 from ..fitting.result import Fit
 from ..model.states import progressive
 from ..posterior import tables
 from ..posterior.posterior import posterior_of
 from ..report import page
 from ..report.spreadsheet import to_csv
-from .arguments import RECORDS, SAMPLING, SPELLINGS, given
+from .arguments import SAMPLING, given
 from .models import model_of
 from .outputs import check_outputs, save_somewhere, write_each
+from .predictions import predict, validate
+from .records import cohort_of, files_of
+
+__all__ = ["backtest", "check", "demo", "fit", "predict", "validate"]
 
 _EXTRAS = ("subjects.csv", "report.html")
 _OUTPUTS = ("fit.nc", "summary.csv", *_EXTRAS)
@@ -39,7 +40,7 @@ def _finish(
 ) -> None:
     """Show a fit and write it out. The fit itself is safe on disk before anything slow begins."""
     save_somewhere(result, options.out / "fit.nc", not options.no_records)
-    summary, shown = result.summary(), tables.rounded(result.summary())
+    summary, shown = result.summary(), tables.rounded(posterior_of(result).brief_summary)
     if truth is not None:
         summary.insert(0, "truth", truth)
         shown.insert(0, "truth", truth.map("{:.4g}".format))
@@ -76,19 +77,10 @@ def _finish(
     print(f"Wrote {', '.join(_OUTPUTS[: 2 if options.no_report else 4])} in {options.out}")
 
 
-def _read(options: argparse.Namespace, **defaults: Any) -> Cohort:
-    cohort = read_cohort(options.file, **defaults | given(options, (*RECORDS, *SPELLINGS)))
-    return cohort if options.until is None else cohort.until(options.until)
-
-
 def fit(options: argparse.Namespace) -> None:
     """Fit a file."""
-    check_outputs(
-        options.out,
-        _OUTPUTS,
-        (options.file, options.subjects, *(options.changes or ()), options.checkpoint),
-    )
-    model, cohort = model_of(options), _read(options)
+    check_outputs(options.out, _OUTPUTS, (*files_of(options), options.checkpoint))
+    model, cohort = model_of(options), cohort_of(options)
     print(cohort, flush=True)
     result = sample(model, cohort, progress=not options.quiet, **given(options, SAMPLING))
     _finish(result, options, title=f"jmmpp report: {options.file.name}")
@@ -96,10 +88,9 @@ def fit(options: argparse.Namespace) -> None:
 
 def backtest(options: argparse.Namespace) -> None:
     """Fit a file's earlier records, and score its later ones."""
-    inputs = (options.file, options.subjects, *(options.changes or ()), options.checkpoint)
-    check_outputs(options.out, ("fit.nc", *_BACKTEST), inputs)
+    check_outputs(options.out, ("fit.nc", *_BACKTEST), (*files_of(options), options.checkpoint))
     model = model_of(options)
-    holdout = Holdout.of(histories_of(_read(options)), options.at, options.horizon)
+    holdout = Holdout.of(histories_of(cohort_of(options)), options.at, options.horizon)
     print(past := Cohort(holdout.past), flush=True)
     result = sample(model, past, progress=not options.quiet, **given(options, SAMPLING))
     save_somewhere(result, options.out / "fit.nc", not options.no_records)
@@ -156,7 +147,7 @@ def demo(options: argparse.Namespace) -> None:
 
 def check(options: argparse.Namespace) -> None:
     """Say what a file holds."""
-    model, cohort = model_of(options), _read(options)
+    model, cohort = model_of(options), cohort_of(options)
     print(cohort)
     if options.states is None:  # Then only the outcomes are in question.
         exits = dict.fromkeys(histories_of(cohort).exit_names, "recorded")
@@ -191,61 +182,3 @@ def check(options: argparse.Namespace) -> None:
             else ""
         )
         print(f"Outcome {column}: {len(values):,} values, {found}{levels}")
-
-
-def _as_flags(value: Any) -> list[object]:
-    """What follows each use of the flag that gives this value."""
-    if isinstance(value, dict):
-        return [f"{key}={item}" for key, item in value.items()]
-    return list(np.atleast_1d(value))
-
-
-def predict(options: argparse.Namespace) -> None:
-    """Score subjects with a saved fit."""
-    result, cohort = load(options.fit), None
-    if options.file is not None:
-        arguments = posterior_of(result).spec.arguments | given(options, RECORDS)
-        arguments |= given(options, SPELLINGS)
-        flags_used = (
-            f"--{name} {text}"
-            for name in ("end", *SPELLINGS)
-            for text in _as_flags(arguments.get(name, []))
-        )
-        print(f"Reading {options.file} with {' '.join(flags_used)}.", file=sys.stderr)
-        cohort = _read(options, **arguments)
-    elif flags := given(options, (*RECORDS, *SPELLINGS, "until")):
-        raise InputError(
-            f"--{next(iter(flags))} is for reading new records. Name their file after the fit."
-        )
-    elif posterior_of(result).saved_cohort is None:
-        raise InputError(
-            f"{options.fit} was saved without its records. Name a file of records after it."
-        )
-    tables: dict[str, Callable[[], pd.DataFrame]] = {
-        "subjects.csv": lambda: result.subjects(cohort=cohort),
-        "states.csv": lambda: result.states(options.at, given=options.given, cohort=cohort),
-    }
-    if options.horizon is not None:
-        tables["forecast.csv"] = lambda: result.forecast(
-            options.horizon, cohort=cohort, **given(options, ("discount", "of"))
-        )
-    elif flags := given(options, ("discount", "of")):
-        raise InputError(f"--{next(iter(flags))} is for a forecast. Give --horizon too.")
-    if options.out is None:
-        name = (
-            "forecast.csv"
-            if options.horizon is not None
-            else "states.csv"
-            if options.at
-            else "subjects.csv"
-        )
-        print(to_csv(tables[name]()), end="")
-        return
-    check_outputs(
-        options.out, tables, (options.fit, options.file, options.subjects, *(options.changes or ()))
-    )
-    made = {name: make() for name, make in tables.items()}
-    writers = {name: functools.partial(to_csv, table) for name, table in made.items()}
-    if problems := write_each(options.out, writers):
-        raise OSError(" ".join(problems))
-    print(f"Wrote {', '.join(tables)} in {options.out}")

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ..aliases import Time
 from ..errors import InputError
@@ -80,7 +80,31 @@ def until(histories: Histories, time: Time) -> Histories:
 
 def cut_at(histories: Histories, tick: float) -> Histories:
     """With no window past this tick of the clock."""
-    limit = histories.since_start(slice(None), tick)
+    return _closed(histories, histories.since_start(slice(None), tick))
+
+
+def as_known(histories: Histories, landmark: Float[np.ndarray, " subjects"]) -> Histories:
+    """Each subject's records as they stood at a time within its window, with no word of any later.
+
+    Whether moves were being timed is judged from the rows so far.
+    """
+    known = _closed(histories, landmark)
+    if known.exact is not None:
+        rows, exact = (
+            np.bincount(known.visits.subject, x, len(known.ids))
+            for x in (known.follow_ups, known.follow_ups & known.exact)
+        )
+        is_timed = (exact == rows) & ((rows > 0) | bool(known.exact.all()))
+        known = dataclasses.replace(known, exact_end=is_timed)
+    if (changes := known.changes) is not None:
+        kept = np.flatnonzero(changes.time <= known.length[changes.subject])
+        changes = Events(changes.table.take(kept), changes.subject[kept], changes.time[kept])
+    return dataclasses.replace(
+        known, changes=changes, planned=known.length, ends_at_visit=False, blind=True
+    )
+
+
+def _closed(histories: Histories, limit: Float[np.ndarray, " subjects"]) -> Histories:
     cut = limit < histories.length
     undone = cut & (histories.fate == Fate.DIED)
     return inside(

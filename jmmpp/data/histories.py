@@ -89,6 +89,8 @@ class Histories:
     earlier: Events | None = None
     """For subjects whose rows were cut, one with what held at the window's start, at its time."""
     dropped: int = 0
+    blind: bool = False
+    """Whether a calendar's values after each window's end are to be taken as unknown."""
 
     @property
     def ended(self) -> Bool[np.ndarray, " subjects"]:

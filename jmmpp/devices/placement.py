@@ -20,7 +20,7 @@ from ..cache.programs import Kept
 from ..lanes.filter import Grid
 from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from ..sampler.shards import ALONE, Shards
 from ..xla.fusing import TESTED, may_fuse
 from ..xla.options import for_sweeps
@@ -47,7 +47,7 @@ def scales_of(batch: Batch) -> Batch:
     """The batch less its rows: enough for priors and coordinates, and of no size."""
 
     def shrink(design: Design | None) -> Design | None:
-        return design and dataclasses.replace(design, matrix=design.matrix[:, :0].copy())
+        return design and design.map_rows(lambda x: x[:, :0].copy())
 
     subjects = batch.subjects._replace(design=None, tail_lanes=None)
     subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), subjects)
@@ -90,14 +90,17 @@ class Placement:
             self.threads = on_cpu()
             """Whether each chain gets a thread. A GPU does better with all in one kernel."""
             self.vectorised = not self.threads
-            states = model.chain.living
-            may_link = states < _MANY_STATES or not self._fused
-            parts = parts_for(self.local) if self.threads else 1
-            padded = padding.rounded(self.local, states, may_link, parts)
+            padded = self._padded()
             self.rows = padded.grid.size
             self._record_row = padded.record_row
             self._no_hints = np.full(self.rows, -1, np.int8)
             self._batch = cast(with_hints(anonymous(padded), self._no_hints), dtype)
+
+    def _padded(self) -> Batch:
+        states = self._model.chain.living
+        may_link = states < _MANY_STATES or not self._fused
+        parts = parts_for(self.local) if self.threads else 1
+        return padding.rounded(self.local, states, may_link, parts)
 
     @contextlib.contextmanager
     def _placing(self) -> Iterator[None]:

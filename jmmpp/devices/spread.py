@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, PyTree
 
+from .. import smooths
 from ..aliases import Devices
 from ..arrays import stack
 from ..batch import padding
@@ -23,7 +24,7 @@ from ..errors import InputError
 from ..formula import pooled_state
 from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
-from ..outcomes.observations import Design
+from ..outcomes.design import Design
 from ..sampler.shards import Shards
 from ..xla.options import compiled
 from .peers import Peers
@@ -69,7 +70,8 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
         factors = [dict(version["levels"]) for version in versions]
         levels = [[name, union([each.get(name, []) for each in factors])] for name in factors[0]]
         state = pooled_state([version["state"] for version in versions])
-        terms.append(versions[0] | {"levels": levels, "names": [], "state": state})
+        pooled = {"levels": levels, "names": [], "state": state} | _pooled_blocks(versions)
+        terms.append(versions[0] | pooled)
     bands = {
         name: Bands.covering([Bands(*one["bands"][name]) for one in found])
         for name in encoding.bands
@@ -81,6 +83,19 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
     return read_encoding(found[0] | merged | names | {"terms": terms, "bands": bands})
 
 
+def _pooled_blocks(versions: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """`Terms.knots` and `Terms.groups`, from every process's."""
+    knots = [
+        [each[0][0], list(smooths.pooled([own for _, own in each]))]
+        for each in zip(*(version["knots"] for version in versions), strict=True)
+    ]
+    groups = [
+        [each[0][0], list(dict.fromkeys(tuple(group) for _, own in each for group in own))]
+        for each in zip(*(version["groups"] for version in versions), strict=True)
+    ]
+    return {"knots": knots, "groups": [[columns, [*map(list, own)]] for columns, own in groups]}
+
+
 def _like(batch: Batch, scales: Batch) -> Batch:
     """The batch with the whole cohort's centres, scales and summaries in place of its own."""
 
@@ -88,7 +103,7 @@ def _like(batch: Batch, scales: Batch) -> Batch:
         if own is None or shared is None:
             return None
         raw = own.matrix * own.scale[:, None] + (own.centre - shared.centre)[:, None]
-        return dataclasses.replace(shared, matrix=raw / shared.scale[:, None])
+        return dataclasses.replace(shared, matrix=raw / shared.scale[:, None], effects=own.effects)
 
     outcomes = {
         name: dataclasses.replace(

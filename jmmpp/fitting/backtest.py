@@ -31,7 +31,7 @@ def backtest(
     which is the later records' log predictive density summed over subjects; the `rmse` and
     `mae` of the subjects' visit counts; their `expected` and `observed` totals; the `coverage`
     of their 95% intervals; and the fit's largest `r_hat`. Subjects who start after `at` are
-    left out.
+    left out. Each outcome that a forecast adds up has the same for its totals, as `spend_rmse`.
 
     The result also holds the `fits` by name, and the frames `by_subject` and `over_time`, which
     `jm.plots.backtest_by_frequency` and `jm.plots.backtest_over_time` draw.

@@ -67,7 +67,7 @@ def _starts(job: Job, engine: Engine) -> Float[np.ndarray, "start size"]:
     def search() -> np.ndarray:
         if not engine.size:
             return np.zeros((1, 0))
-        starts = job.warmup(engine, Progress(False)).starts(_STARTS) or job.refuse(engine)
+        starts = job.warmup(job.engine(), Progress(False)).starts(_STARTS) or job.refuse(engine)
         values = stack(starts)
         return engine.coordinates(job.spec.symmetry.relabel(values))[0]
 

@@ -67,9 +67,23 @@ def fit(
     devices
         A list of JAX devices, or ``"all"``, over which to spread the subjects.
     """
+    settings = settings_of(draws, ess, warmup, chains, seed, sampler, precision)
+    return Fit(prepare(model, cohort, settings, devices).finish(progress, checkpoint))
+
+
+def settings_of(
+    draws: int | None,
+    ess: int | None,
+    warmup: int,
+    chains: int,
+    seed: int,
+    sampler: str,
+    precision: str,
+) -> Settings:
+    """Check those arguments of `fit`."""
     choose("sampler", sampler, ("auto", "gibbs", "marginal", LAPLACE))
     choose("precision", precision, ("float64", "float32"))
-    settings = Settings(
+    return Settings(
         None if draws is None else whole_number("draws", draws, 1),
         whole_number("warmup", warmup, 0),
         whole_number("chains", chains, 1),
@@ -78,7 +92,6 @@ def fit(
         sampler,
         None if ess is None else whole_number("ess", ess, 1),
     )
-    return Fit(prepare(model, cohort, settings, devices).finish(progress, checkpoint))
 
 
 @checked

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,10 +12,12 @@ import numpy as np
 
 from .. import limits
 from ..adaptation.hints import Hints
+from ..adaptation.rules import MOST_PARAMETERS
 from ..adaptation.warmup import Warmup
 from ..aliases import Devices
 from ..batch.batch import Batch
 from ..batch.calendar_end import warn_past_calendar
+from ..batch.designs import check_groupings
 from ..batch.encoding import Encoding
 from ..batch.endings import check_ends
 from ..batch.moments import rate_columns
@@ -33,6 +35,7 @@ from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
 from ..devices.peers import Peers
 from ..devices.placement import Placement
+from ..devices.sibling import Sibling
 from ..devices.spread import Spread, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..likelihood.marginal import log_likelihood
@@ -54,7 +57,12 @@ _UNFUSED = "Loops are not fused under this version of JAX, so each draw takes lo
 
 
 def _place(
-    model: Model, histories: Histories, dtype: np.dtype, devices: Devices, encoding: Encoding | None
+    model: Model,
+    histories: Histories,
+    dtype: np.dtype,
+    devices: Devices,
+    encoding: Encoding | None,
+    siblings: Sequence[Batch] = (),
 ) -> tuple[Batch, Placement]:
     """This process's batch, and its place on the devices."""
     if devices is None:
@@ -67,6 +75,8 @@ def _place(
         batch = peers.together(lambda: pack_histories(model, histories, common).batch)
     if len(chosen) > 1:
         return batch, Spread(model, histories, batch, dtype, chosen, peers)
+    if siblings:
+        return batch, Sibling(model, siblings, dtype, *chosen)
     return batch, Placement(model, batch, dtype, *chosen)
 
 
@@ -107,11 +117,18 @@ def prepare(
     settings: Settings,
     devices: Devices,
     encoding: Encoding | None = None,
+    siblings: Sequence[Batch] = (),
 ) -> "Job":
-    """Everything that can be refused is refused here, before anything is compiled."""
+    """Everything that can be refused is refused here, before anything is compiled.
+
+    `siblings` are as for `Sibling`.
+    """
     check_model(model)
     histories = histories_of(cohort)
-    batch, placement = _place(model, histories, np.dtype(settings.precision), devices, encoding)
+    batch, placement = _place(
+        model, histories, np.dtype(settings.precision), devices, encoding, siblings
+    )
+    check_groupings(batch.encoding)
     spec, peers = _specify(model, histories, batch.encoding, placement), placement.peers
     peers.together(
         lambda: feasibility.refuse_impossible(model, histories, batch, spec.prior_tables)
@@ -179,13 +196,20 @@ class Job:
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec = self.spec
-        engine = Engine(spec.model, self.placement, spec.prior_tables)
-        if not engine.size:
+        engine = self.engine()
+        if not engine.whole_size:
             run = Run.standing_still(self.settings, engine.start(engine.typical, None))
             return Posterior(spec, run, self.cohort, Review(self.findings, []))
+        if engine.size < engine.whole_size and self.settings.sampler in ("marginal", LAPLACE):
+            raise InputError(
+                f'With groups or splines, `sampler="{self.settings.sampler}"` takes at most '
+                f"{MOST_PARAMETERS} parameters, and this model has {engine.whole_size:,}. Leave "
+                "`sampler=` out, and save time with `ess=400`."
+            )
         write = functools.partial(resuming.write_checkpoint, spec)
         keep = None if checkpoint is None else Keeper(checkpoint, write)
         with Progress(shown) as progress:
+            length = Length(spec, self.placement, progress)
             warmup = self.warmup(engine, progress)
             if self.settings.sampler == LAPLACE:
                 run = warmup.approximated(progress.count) or self.refuse(engine)
@@ -194,11 +218,14 @@ class Job:
             else:
                 run = resuming.brought_up_to_date(run, engine, self._planner(engine, progress))
                 run = run or warmup.begin() or self.refuse(engine)
-                length = Length(spec, self.placement, progress)
                 run = carry_on(run, engine, length.show, warmup.conclude, length.wanted, keep)
         if keep is not None:
             keep.finish(run)
-        return self.concluded(run, engine)
+        return self.concluded(run, engine, length.checked)
+
+    def engine(self) -> Engine:
+        """Warm-up's matrices cannot hold thousands of groups, and the sweep needs none."""
+        return Engine(self.spec.model, self.placement, self.spec.prior_tables, MOST_PARAMETERS)
 
     def warmup(self, engine: Engine, progress: Progress) -> Warmup:
         """What plans this job's run."""
@@ -222,14 +249,17 @@ class Job:
 
         return planned
 
-    def concluded(self, run: Run, engine: Engine) -> Posterior:
-        """Check a finished run, and warn of what is found."""
+    def concluded(self, run: Run, engine: Engine, checked: Posterior | None = None) -> Posterior:
+        """Check a finished run, and warn of what is found. It may already have been `checked`."""
+        checked = checked if checked is not None and checked.run is run else None
         if self.placement.threads and not fusing.TESTED and _UNFUSED not in run.plan.reasons:
             plan = dataclasses.replace(run.plan, reasons=(*run.plan.reasons, _UNFUSED))
             run = dataclasses.replace(run, plan=plan)
         visits = int(self.placement.peers.total(self.placement.local.rows.counted.sum()))
         run = with_occupancy(run, self.spec.model, self.spec.centres, self._mean_window(), visits)
         posterior = Posterior(self.spec, run, self.cohort)
+        if checked is not None:
+            posterior.take_tables(checked, "draws", "summary")
         try:
             found = review(
                 engine,

@@ -29,6 +29,8 @@ class Length:
         self._worth: float | None = None
         """The share of the aim that each draw of a chain has been seen to add."""
         self._slowest = ""
+        self.checked: Posterior | None = None
+        """The last that it looked at."""
 
     def _most(self, run: Run) -> int:
         settings = run.settings
@@ -45,7 +47,7 @@ class Length:
         most = self._most(run)
         if run.target >= most:
             return run.target
-        posterior = Posterior(self._spec, run, None)
+        posterior = self.checked = Posterior(self._spec, run, None)
         summary = posterior.summary
         is_stuck = run.target >= USUAL_DRAWS and posterior.separation is not None
         more = run.target

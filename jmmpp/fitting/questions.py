@@ -3,8 +3,8 @@
 Unless a method says otherwise, `cohort` scores other subjects without refitting,
 `draws` is how many posterior draws to average over, and `profile` says whom an answer
 describes: ``"cohort"`` averages over the subjects' own covariates, ``"means"`` is one
-subject at their means, and a mapping sets some or all of them. Survival, prevalence and
-incidence average over those that are not set; the other answers take them at their means.
+subject at their means, and a mapping sets some or all of them. Survival, prevalence, incidence
+and first passage average over those that are not set; the other answers take them at their means.
 """
 
 import os
@@ -14,10 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from ..aliases import Duration, Durations, Time
+from ..answers.effects import ratios, smooth_table
 from ..answers.forecast import forecast
 from ..answers.population import (
     Question,
+    StateNames,
     contrast,
+    first_passage,
     incidence,
     next_state,
     prevalence,
@@ -28,10 +31,11 @@ from ..answers.population import (
     transition_probabilities,
 )
 from ..answers.profile import Profile
-from ..answers.rates import ratios
+from ..answers.risk import risk
 from ..answers.states import paths, states
 from ..answers.subjects import subjects
 from ..arguments import checked_methods
+from ..checking.accuracy import accuracy
 from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
 from ..checking.residuals import residuals
@@ -198,6 +202,23 @@ class Questions(Fitted):
         """The cumulative incidence of death and of each other exit, indexed by (time, exit)."""
         return incidence(Question(self._posterior, profile, cohort, draws), times).table(interval)
 
+    def first_passage(
+        self,
+        state: StateNames,
+        times: Durations,
+        *,
+        profile: Profile = None,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """The chance of having reached a `state`, or any of several, indexed by (from, time).
+
+        It counts those who have since left it. From "initial" is the cohort's mix of states.
+        """
+        question = Question(self._posterior, profile, cohort, draws)
+        return first_passage(question, state, times).table(interval)
+
     def time_in_states(
         self,
         horizon: Duration | None = None,
@@ -224,6 +245,7 @@ class Questions(Fitted):
         profile_a: Profile,
         profile_b: Profile,
         *arguments: object,
+        others: str | None = None,
         cohort: Cohort | None = None,
         draws: int | None = None,
         interval: float = 0.95,
@@ -233,15 +255,29 @@ class Questions(Fitted):
 
         `method` is any that takes a profile, or its name, and gets the further arguments:
         ``fit.contrast("survival", {"sex": "F"}, {"sex": "M"}, times=[1, 5])``.
+        `others` is ``"cohort"`` to average over the covariates that the profiles do not set, or
+        ``"means"``; by default it is as for the method itself. The table's heading says which.
         """
         a, b = (
-            Question(self._posterior, profile, cohort, draws) for profile in (profile_a, profile_b)
+            Question(self._posterior, profile, cohort, draws, others)
+            for profile in (profile_a, profile_b)
         )
-        return contrast(method, a, b, arguments, named).table(interval)
+        return contrast(method, a, b, arguments, named, interval)
 
     def ratios(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Hazard ratios, visit-rate ratios and initial odds ratios, per unit of each term."""
+        """Hazard ratios, visit-rate ratios and initial odds ratios, per unit of each term.
+
+        Each group of a term such as ``(1|centre)`` has a row too, as ``centre[7]``: its shrunken
+        ratio against a typical group or, on an outcome with no link, its difference from one.
+        """
         return ratios(self._posterior, interval)
+
+    def smooths(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each ``s(x)`` over its fitted range, against its value at about the median of x.
+
+        It is indexed by (on, term, at). `kind` says whether that is a ratio or a difference.
+        """
+        return smooth_table(self._posterior, interval)
 
     def residuals(
         self, outcome: str | None = None, *, cohort: Cohort | None = None, seed: int = 0
@@ -267,6 +303,50 @@ class Questions(Fitted):
         `p_value` is two-sided. Of a large cohort, random subjects with some 15,000 visits are used.
         """
         return posterior_predictive(self._posterior, cohort, replicates, interval, seed)
+
+    def risk(
+        self,
+        landmark: Durations,
+        horizon: Duration,
+        cohort: Cohort | None = None,
+        *,
+        exit: StateNames | None = None,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's chance of leaving the living states within `horizon` of a `landmark`.
+
+        Parameters
+        ----------
+        landmark
+            One time since each window opened, or several. Only subjects who are still followed
+            then have a row, and nothing that was recorded later is read.
+        exit
+            Death or another exit, or several. By default any counts.
+
+        Returns
+        -------
+        The `risk`, indexed by landmark and id.
+        """
+        return risk(self._posterior, landmark, horizon, cohort, exit, draws)
+
+    def accuracy(
+        self,
+        landmark: Durations,
+        horizon: Duration,
+        cohort: Cohort | None = None,
+        *,
+        exit: StateNames | None = None,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """How well `risk` foretells the recorded exits, indexed by landmark.
+
+        The columns are the `auc`; the `brier` score, and `brier_constant` for giving everyone
+        the observed share; the `expected` and `observed` shares; and the counts of `subjects` and
+        `events`. Censoring is weighted for by Kaplan-Meier. The result also holds each subject's
+        part in `by_subject`, and `jm.plots.calibration` draws it. On the records that were fitted
+        the scores are optimistic: see `jm.cross_validate`.
+        """
+        return accuracy(self._posterior, landmark, horizon, cohort, exit, draws)
 
     def prior_posterior(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's prior beside its posterior.

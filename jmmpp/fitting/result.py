@@ -158,13 +158,15 @@ class Fit(Questions, Displayed):
 
     def __repr__(self) -> str:
         table = (
-            "\n\n" + tables.as_text(self._posterior.summary) if self.posterior.sizes["draw"] else ""
+            "\n\n" + tables.as_text(self._posterior.brief_summary)
+            if self.posterior.sizes["draw"]
+            else ""
         )
         return super().__repr__() + table
 
     def _repr_html_(self) -> str:
         table = (
-            tables.rounded(self._posterior.summary).to_html()
+            tables.rounded(self._posterior.brief_summary).to_html()
             if self.posterior.sizes["draw"]
             else ""
         )

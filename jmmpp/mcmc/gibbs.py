@@ -25,6 +25,7 @@ from ..sampler.linear_mixed import LinearMixed, is_linear
 from ..xla.logspace import exact_infinity
 from ..xla.manual import unchecked, varying
 from . import nuts
+from .directions import Block
 from .nuts import Report, Tuning
 from .target import Target
 
@@ -117,8 +118,8 @@ def start(
     }
     if warmup is None:
         return GibbsState(Params(values), frailty, None)
-    size = nuts.Block(model, batch, prior_tables).size
-    return GibbsState(Params(values), frailty, nuts.start_tuning(size, warmup, position.dtype))
+    block = Block(model, batch, prior_tables)
+    return GibbsState(Params(values), frailty, nuts.start_tuning(block, warmup, position.dtype))
 
 
 def sweep(
@@ -181,9 +182,9 @@ def sweep(
     tuning = state.tuning
     report = None
     if tuning is not None:
-        block = nuts.Block(model, batch, prior_tables)
+        block = Block(model, batch, prior_tables)
         if block.size != len(tuning.precision):
-            block = nuts.Block(model, batch, prior_tables, apart=True)
+            block = Block(model, batch, prior_tables, apart=True)
         params, tuning, report = nuts.transition(
             for_nuts, model, params, batch, block, paths, tuning, shards.pool
         )

@@ -20,14 +20,16 @@ from ..kernels import random
 from ..kernels.random import key_of
 from ..model.model import Model
 from ..model.params import Params
-from ..model.rates import FRAILTIES
-from ..sampler.complete import Augmented, by_gibbs, log_density
-from ..sampler.default_priors import PriorTables
+from ..sampler.complete import Augmented, log_density
 from ..sampler.shards import Pool
-from ..sampler.space import Space, free_elements
+from .directions import Block
+from .whitening import Guess, Law, positive_definite
 
-_ACCEPTANCE = 0.9
+_ACCEPTANCE, _AMONG_MANY = 0.9, 0.8
+"""The aim, and that with sparse effects, whose number alone would make the steps short."""
 _MOST_DOUBLINGS = 6
+_LEAST = 1e-6
+"""The curvature of an effect that no row tells of, beside its prior's."""
 
 
 class Tuning(NamedTuple):
@@ -38,6 +40,8 @@ class Tuning(NamedTuple):
     precision: Float[Array, "size size"]
     sweeps: Int[Array, ""]
     warmup: Int[Array, ""]
+    guess: Guess | None = None
+    """With groups or splines."""
 
 
 class Report(NamedTuple):
@@ -49,72 +53,38 @@ class Report(NamedTuple):
     n_steps: Int[Array, ""]
 
 
-class Block:
-    """The directions in which NUTS moves.
-
-    They are the coordinates of parameters with no conjugate update, and, for each
-    frailty, a common factor on the rates that it multiplies. Frailties are
-    integrated out of this step, so their spread and those rates move freely of them.
-
-    A baseline moves with its coefficients. Events need not fall at the covariates' means, as
-    those of one season or of a late state do not, and then the two are strongly correlated.
-    Runs that began before format 5 kept them `apart`.
-    """
-
-    def __init__(
-        self, model: Model, batch: Batch, prior_tables: PriorTables, apart: bool = False
-    ) -> None:
-        parameters = model.parameters
-        columns = {
-            column for column in model.outcomes if not by_gibbs(model, batch, prior_tables, column)
-        }
-        names = [name for name, p in parameters.items() if p.owner in columns]
-        names += [
-            name
-            for name in (*(rate.coef for rate in model.rates), *FRAILTIES.values())
-            if name in parameters
-        ]
-        names += ["initial", "initial_coef"] if model.initial_covariates else []
-        self.owners = {parameters[name].owner for name in names}
-        rates = [rate.baseline for rate in model.rates if rate.owner in self.owners]
-        self.space = space = Space(model, batch, prior_tables, names + rates)
-        eye = np.eye(space.size)
-        names += [rate.baseline for rate in model.rates if rate.coef in space.slices and not apart]
-        directions = [eye[:, where] for name, where in space.slices.items() if name in names]
-        for kind in model.multipliers:
-            rate = model.rate_with(kind)
-            free = free_elements(prior_tables[rate.baseline])
-            scaled = rate.frail[: len(free)][free]
-            if scaled.any() and rate.baseline not in names:
-                directions.append(eye[:, space.slices[rate.baseline]] @ scaled[:, None])
-        self.directions = np.concatenate([eye[:, :0], *directions], axis=1)
-        self.size = self.directions.shape[1]
-
-
-def _adapter() -> tuple[Callable[..., Any], Any]:
+def _adapter(block: Block) -> tuple[Callable[..., Any], Any]:
     from blackjax.adaptation.step_size import (
         DualAveragingAdaptationState,
         dual_averaging_adaptation,
     )
 
-    return dual_averaging_adaptation(_ACCEPTANCE)[1], DualAveragingAdaptationState
+    aim = _AMONG_MANY if len(block.sparse) else _ACCEPTANCE
+    return dual_averaging_adaptation(aim)[1], DualAveragingAdaptationState
 
 
-def start_tuning(size: int, warmup: int, dtype: np.dtype) -> Tuning | None:
+def start_tuning(block: Block, warmup: int, dtype: np.dtype) -> Tuning | None:
     """Nothing learnt yet. None where there is nothing for NUTS to do."""
-    if not size:
+    if not block.plain + block.scores + block.scales:
         return None
     # The curvature makes the target nearly standard normal, so good steps are near 1.
-    averaging = _adapter()[1](
+    averaging = _adapter(block)[1](
         log_step_size=np.log(0.5), log_step_size_avg=np.log(0.5), step=1, avg_error=0, mu=0
     )
     leaves: Any = (
         tuple(np.asarray(x, dtype) for x in averaging),
-        np.eye(size, dtype=dtype),
+        np.eye(block.size, dtype=dtype),
         np.int32(0),
         np.int32(warmup),
     )
-    return Tuning(*leaves)
+    if not block.scores + block.scales:
+        return Tuning(*leaves)
+    sparse = np.ones(len(block.sparse), dtype)
+    zeros = np.zeros(block.plain + block.scores, dtype)
+    cross = np.zeros((len(sparse), block.size), dtype)
+    return Tuning(*leaves)._replace(
+        guess=Guess(zeros, zeros, sparse, cross, np.ones(block.scales, dtype))
+    )
 
 
 def transition(
@@ -144,49 +114,50 @@ def transition(
     """
     import blackjax
 
-    space, dtype = block.space, params.dtype
-    origin, directions = space.pack(params), jnp.asarray(block.directions, dtype)
+    dtype = params.dtype
+    origin = params
+    here = jnp.zeros(block.plain + block.scores + block.scales, dtype)
 
-    def moved(offset: Array) -> Params:
-        return space.unpack(origin + directions @ offset, params)
+    def share(offset: Array) -> Array:
+        """This device's records, and its part of the prior."""
+        moved = block.moved(origin, offset)
+        log_prior = block.space.log_prior(moved) / pool(1.0)
+        return log_density(model, moved, batch, paths, block.owners) + log_prior
 
     def value_and_gradient(offset: Array) -> tuple[Array, Array]:
-        data = jax.value_and_grad(
-            lambda x: log_density(model, moved(x), batch, paths, block.owners)
-        )(offset)
-        prior = jax.value_and_grad(lambda x: space.log_prior(moved(x)))(offset)
-        return jax.tree.map(jnp.add, pool(data), prior)
+        return pool(jax.value_and_grad(share)(offset))
+
+    @jax.custom_jvp
+    def density(offset: Array) -> Array:
+        return value_and_gradient(offset)[0]
+
+    @density.defjvp
+    def density_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(primals[0])
+        return value, gradient @ tangents[0]
 
     with jax.default_matmul_precision("highest"):
-        here = jnp.zeros(block.size, dtype)
-        precision = _learn_precision(tuning, lambda x: value_and_gradient(x)[1], here)
-        root = solve_triangular(
-            jnp.linalg.cholesky(precision).T, jnp.eye(block.size, dtype=dtype), lower=False
-        )
+        tuning = _learnt(tuning, block, origin, lambda x: value_and_gradient(x)[1], here)
+        start, offset_at = _whitened(tuning, block, origin, here)
 
-        @jax.custom_jvp
         def target(whitened: Array) -> Array:
-            return value_and_gradient(root @ whitened)[0]
+            offset, log_jacobian = offset_at(whitened)
+            return density(offset) + log_jacobian
 
-        @target.defjvp
-        def target_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            value, gradient = value_and_gradient(root @ primals[0])
-            return value, (gradient @ root) @ tangents[0]
-
-        update, averaging_state = _adapter()
+        update, averaging_state = _adapter(block)
         averaging, adapting = averaging_state(*tuning.averaging), tuning.sweeps < tuning.warmup
         step_size = jnp.minimum(
             jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg)), 1.2
         )
-        usual = jnp.zeros(block.size)  # BlackJAX mixes JAX's default precision into its state.
+        usual = jnp.zeros(len(here))  # BlackJAX mixes JAX's default precision into its state.
         nuts = blackjax.nuts(
             lambda x: target(x.astype(dtype)).astype(usual.dtype),
             step_size,
             jnp.ones_like(usual),
             max_num_doublings=_MOST_DOUBLINGS,
         )
-        state, info = nuts.step(key_of(source), nuts.init(usual))
-        params = moved(root @ state.position.astype(dtype))
+        state, info = nuts.step(key_of(source), nuts.init(start.astype(usual.dtype)))
+        params = block.moved(origin, offset_at(state.position.astype(dtype))[0])
 
     acceptance = jnp.nan_to_num(info.acceptance_rate).astype(dtype)
     learnt = tuple(
@@ -196,35 +167,92 @@ def transition(
     report = Report(
         info.is_divergent, acceptance, step_size, info.num_integration_steps.astype(jnp.int32)
     )
-    return (
-        params,
-        tuning._replace(
-            averaging=learnt, precision=precision, sweeps=tuning.sweeps + adapting.astype(jnp.int32)
-        ),
-        report,
-    )
+    sweeps = tuning.sweeps + adapting.astype(jnp.int32)
+    return params, tuning._replace(averaging=learnt, sweeps=sweeps), report
 
 
-def _learn_precision(tuning: Tuning, gradient: Callable[[Array], Array], here: Array) -> Array:
+def _prior_precision(block: Block, units: Float[Array, " size"]) -> Float[Array, " size"]:
+    return jnp.where(np.arange(len(units)) < block.plain, 0, units**-2)
+
+
+def _whitened(
+    tuning: Tuning, block: Block, params: Params, here: Float[Array, " size"]
+) -> tuple[Float[Array, " size"], Callable[[Array], tuple[Array, Array | float]]]:
+    """Where the chain is in whitened coordinates, and the map to offsets with its log Jacobian."""
+    guess = tuning.guess
+    if guess is None:
+        eye = jnp.eye(block.size, dtype=here.dtype)
+        root = solve_triangular(jnp.linalg.cholesky(tuning.precision).T, eye, lower=False)
+        return here, lambda whitened: (root @ whitened, 0.0)
+    position = block.position(params)
+    units = block.units(params)
+    count = len(position)
+
+    def law_at(units: Array) -> Law:
+        return Law.of(guess, tuning.precision, _prior_precision(block, units))
+
+    def offset_at(whitened: Array) -> tuple[Array, Array]:
+        log_sds = whitened[count:] / jnp.sqrt(guess.scale_precision)
+        log_ratio = jnp.pad(log_sds, (0, 1))[block.scale_of]
+        moved = units * jnp.exp(log_ratio)
+        law = law_at(moved)
+        offset = jnp.append(law.at(whitened[:count]) / moved - position, log_sds)
+        return offset, law.log_jacobian - log_ratio.sum()
+
+    return jnp.append(law_at(units).scores(position * units), here[count:]), offset_at
+
+
+def _learnt(
+    tuning: Tuning, block: Block, params: Params, gradient: Callable[[Array], Array], here: Array
+) -> Tuning:
     """Fold the curvature here into the running average: often at first, and then not at all."""
     sweeps = tuning.sweeps
+    old = (tuning.precision, tuning.guess)
 
-    def learn() -> Array:
-        rows = lax.map(
-            lambda unit: jax.jvp(gradient, (here,), (unit,))[1],
-            jnp.eye(len(here), dtype=here.dtype),
-        )
-        scale = jnp.sqrt(jnp.abs(jnp.diagonal(rows)))
-        scale = scale[:, None] * scale[None]
-        # Away from the mode the curvature can have the wrong sign.
-        values, vectors = jnp.linalg.eigh(-rows / scale)
-        curvature = (vectors * jnp.maximum(jnp.abs(values), 1e-4)[None]) @ vectors.T * scale
+    def learn() -> tuple[Array, Guess | None]:
+        new = _curvature(block, params, gradient, here)
         weight = jnp.where(sweeps == 0, 1, jnp.where(sweeps < 50, 0.5, 0.1)).astype(here.dtype)
-        return jnp.where(
-            jnp.isfinite(curvature).all(),
-            weight * curvature + (1 - weight) * tuning.precision,
-            tuning.precision,
+        is_finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(new)]).all()
+        return jax.tree.map(
+            lambda x, y: jnp.where(is_finite, weight * x + (1 - weight) * y, y), new, old
         )
 
     due = (5 * sweeps < 4 * tuning.warmup) & ((sweeps < 10) | (sweeps % 5 == 0))
-    return lax.cond(due, learn, lambda: tuning.precision)
+    precision, guess = lax.cond(due, learn, lambda: old)
+    return tuning._replace(precision=precision, guess=guess)
+
+
+def _curvature(
+    block: Block, params: Params, gradient: Callable[[Array], Array], here: Array
+) -> tuple[Float[Array, "dense dense"], Guess | None]:
+    """From a derivative along each dense coordinate, and along all of each sparse block at once."""
+    size = block.size
+    count = block.plain + block.scores
+    probe = np.concatenate([np.arange(size), size + block.sparse, np.full(block.scales, -1)])
+    probes = jnp.arange(size + len(block.shares))
+    gradients, rows = lax.map(
+        lambda number: jax.jvp(gradient, (here,), ((probe == number).astype(here.dtype),)), probes
+    )
+    if not block.scores + block.scales:
+        return positive_definite(-rows, jnp.diagonal(rows)), None
+
+    # From scores to coefficients, and less the scores' own prior.
+    position = block.position(params)
+    units = block.units(params)
+    is_score = np.arange(count) >= block.plain
+    own = -rows[probe[:count], np.arange(count)]
+    diagonal = jnp.maximum(jnp.abs(own - is_score), _LEAST * is_score) / units**2
+    across = -rows[:size, :count] / (units[:size, None] * units[None])
+    dense = jnp.where(np.eye(size, dtype=bool), diagonal[None, :size], across[:, :size])
+    # Groupings that could each stand in for the baseline share it.
+    shares = jnp.asarray(np.sqrt(block.shares)[block.sparse], here.dtype)
+    cross = across[:, size:].T / (diagonal[size:] * shares)[:, None]
+    dense = positive_definite(dense - (cross.T * diagonal[None, size:]) @ cross, diagonal[:size])
+    slope = (gradients[0, :count] + is_score * position) / units
+    guess = Guess(position * units, slope, diagonal[size:], cross, here[count:])
+
+    # Each effect tells of its log sd by the square of the share of its precision that is data's.
+    prior = _prior_precision(block, units)
+    told = 1 - prior * Law.of(guess, dense, prior).variances
+    information = jnp.ones(block.scales + 1, here.dtype).at[block.scale_of].add(2 * told**2)
+    return dense, guess._replace(scale_precision=information[:-1])

@@ -17,7 +17,8 @@ from ..errors import ArgumentError, InputError, choose, listing, suggest
 from ..formula import columns_of
 from ..frozen import Frozen
 from ..outcomes.family import Family
-from ..priors import Fixed, Gamma, Lomax, specs
+from ..predictor import parameters_of
+from ..priors import Fixed, Gamma, Lomax, Normal, specs
 from ..priors.distributions import Prior
 from ..priors.specs import Spec
 from . import stages, ties
@@ -58,7 +59,8 @@ class Model(eqx.Module, Displayed):
         A formula for the log visit rate, or a mapping from chosen states to formulas with
         effects of their own.
     initial_covariates
-        A formula for the log odds of each initial state against the first.
+        A formula for the log odds of each initial state against the first. Any formula may
+        hold group effects, as ``(1|centre)``, and penalised splines, as ``s(age)``.
     frailty
         Any of ``"visits"`` and ``"death"``: a Gamma multiplier per subject on those rates.
         An outcome's column gives each subject its own level: a Normal shift of that
@@ -194,7 +196,11 @@ class Model(eqx.Module, Displayed):
         for name, spec in self.priors.items():
             self._check_prior(name, specs.parts(spec))
         for name, groups in self.tied.items():
-            parameter = self._parameter("tied", name)
+            scores = self.parameters.get(name.removesuffix("_coef") + "_group_z")
+            if name.endswith("_coef") and name not in self.parameters and scores:
+                parameter = scores._replace(dims=(*scores.dims[:-1], "term"))
+            else:
+                parameter = self._parameter("tied", name)
             ties.check(name, groups, parameter, self.labels_along(*parameter.dims[:1]))
 
     def _parameter(self, option: str, name: str) -> Parameter:
@@ -215,6 +221,8 @@ class Model(eqx.Module, Displayed):
         kinds = [k for k in specs.KINDS.values() if k.support in (support, "any")]
         if name in (rate.baseline for rate in self.rates):
             kinds = [Lomax, Gamma, Fixed]
+        if self.parameters[name].is_score:
+            kinds = [Normal, Fixed]
         for prior in parts:
             if type(prior) not in kinds:
                 choices = " or ".join(kind.__name__ for kind in kinds)
@@ -295,8 +303,8 @@ class Model(eqx.Module, Displayed):
     def parameters(self) -> dict[str, Parameter]:
         """Each parameter's support and dimensions, by name."""
         found = {"initial": Parameter("simplex", ("state",), "initial")}
-        if self.initial_covariates:
-            found["initial_coef"] = Parameter("real", ("state", "term"), "initial")
+        on_start = parameters_of(filter(None, [self.initial_covariates]), ("state",))
+        found |= {f"initial_{suffix}": Parameter(*x, "initial") for suffix, x in on_start.items()}
         for rate in self.rates:
             found |= rate.parameters
         for kind in self.multipliers:
@@ -318,6 +326,7 @@ class Model(eqx.Module, Displayed):
 
         A value is an array, one number for every element, or a mapping from the
         states' or transitions' labels. Parameters with a `Fixed` prior may be left out.
+        So may the standard scores of groups and splines, which `simulate` then draws.
         """
         parameters = self.parameters
         for name in values:
@@ -329,6 +338,7 @@ class Model(eqx.Module, Displayed):
                 )
         known = {name: p.value for name, p in self.priors.items() if isinstance(p, Fixed)}
         values = ({"initial": 1.0} if len(self.states.names) == 1 else {}) | known | values
+        parameters = {k: p for k, p in parameters.items() if k in values or not p.is_score}
         if missing := [name for name in parameters if name not in values]:
             raise InputError(f"Give a value for {listing(missing, 20)}.")
         arrays = {

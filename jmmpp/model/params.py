@@ -28,6 +28,16 @@ class Parameter(NamedTuple):
     shared: bool = False
     """One value serves every state."""
 
+    @property
+    def is_score(self) -> bool:
+        """Whether it holds the standard scores of a block of effects."""
+        return self.dims[-1:] in (("group",), ("basis",))
+
+    @property
+    def is_scale(self) -> bool:
+        """Whether it holds the sds of such blocks."""
+        return self.dims[-1:] in (("grouping",), ("smooth",))
+
 
 class Params(eqx.Module):
     """A value for each parameter: a pytree, read as ``params["visit_rate"]`` or

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ..predictor import parameters_of
 from .params import Parameter
 
 FRAILTIES = {"visits": "visit_frailty_shape", "death": "death_frailty_shape"}
@@ -76,11 +77,11 @@ class Rate:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """Its baseline and its coefficients, where it has them."""
+        """Its baseline and its effects, where it has them."""
         found = {}
         if self.modelled:
             found[self.baseline] = Parameter("positive", (self.dim,), self.owner, self.shared)
-        if self.formulas:
-            dims = (self.dim, "term") if self.own_formulas else ("term",)
-            found[self.coef] = Parameter("real", dims, self.owner)
+        lead = (self.dim,) if self.own_formulas else ()
+        for suffix, (support, dims) in parameters_of(self.formulas, lead).items():
+            found[f"{self.owner}_{suffix}"] = Parameter(support, dims, self.owner)
         return found

@@ -1,6 +1,6 @@
 """Groups of a parameter's elements that are one parameter."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,8 @@ from .params import Parameter
 Groups: TypeAlias = tuple[tuple[str, ...], ...]
 Ties: TypeAlias = Groups | Frozen[str, Groups]
 """Of labels along the first axis: for all of the second axis, or by its labels."""
+
+_BY_LABEL = (("term",), ("level",), ("grouping",), ("smooth",))
 
 
 def _groups(name: str, given: object) -> Groups:
@@ -56,7 +58,7 @@ def check(name: str, ties: Ties, parameter: Parameter, labels: tuple[str, ...] |
     """Refuse what can be refused before the data give terms and levels."""
     if labels is None or name == "initial" or parameter.shared:
         raise InputError(f"{name} cannot be tied: it has no separate value by state or by move.")
-    if isinstance(ties, Mapping) and parameter.dims[1:2] not in (("term",), ("level",)):
+    if isinstance(ties, Mapping) and parameter.dims[1:2] not in _BY_LABEL:
         raise InputError(f"{name} has no terms or levels, so `tied=` gives it a list of groups.")
     for groups in every_list(ties):
         members = [label for group in groups for label in group]
@@ -70,6 +72,17 @@ def check(name: str, ties: Ties, parameter: Parameter, labels: tuple[str, ...] |
             raise InputError(f"`tied=` names {listing(twice)} of {name} twice. Make one group.")
         if any(len(group) < 2 for group in groups):
             raise InputError(f"A tied group of {name} needs at least two elements.")
+
+
+def of_terms(
+    name: str, ties: Frozen[str, Groups], wanted: Collection[str], every: Collection[str]
+) -> Frozen[str, Groups]:
+    """The ties of some of a formula's terms. A group effect may be written with spaces."""
+    by_term = {key if key in every else key.replace(" ", ""): x for key, x in ties.items()}
+    for key in by_term:
+        if key not in every:
+            raise InputError(f"`tied=` names {key!r}, which {name} lacks. {suggest(key, every)}")
+    return Frozen({key: groups for key, groups in by_term.items() if key in wanted})
 
 
 def leaders(name: str, ties: Ties, labels: Labels, absent: np.ndarray) -> Int[np.ndarray, "*shape"]:

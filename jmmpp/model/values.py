@@ -40,7 +40,8 @@ def as_array(
         check_support(name, np.asarray(array), parameter.support)
         if parameter.shared and np.ptp(array) > 0:
             raise InputError(f'With `visits="shared"` {name} is one number, not {array.tolist()}.')
-        for group in () if isinstance(groups, Mapping) or "term" in parameter.dims else groups:
+        is_partial = "term" in parameter.dims or parameter.is_scale or parameter.is_score
+        for group in () if isinstance(groups, Mapping) or is_partial else groups:
             if labels and np.ptp(array[[labels.index(x) for x in group]], axis=0).any():
                 raise InputError(f"{name} is tied over {listing(group)}, so give them one value.")
     return array

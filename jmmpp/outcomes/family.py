@@ -14,6 +14,7 @@ from ..arguments import check_construction
 from ..arrays import Leaf
 from ..errors import InputError
 from ..formula import columns_of
+from ..predictor import DIMS, parameters_of
 from ..priors.conjugate import Conditional
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
@@ -203,7 +204,7 @@ class Family(eqx.Module):
         found: dict[str, tuple[str, tuple[str, ...]]] = {}
         for name, support in self.parameters.items():
             if name == self.location and self.formula is not None:
-                found["coef"] = ("real", ("state", "term"))
+                found |= parameters_of([self.formula], ("state",), intercept=True)
             elif name not in self.constants:
                 found[name] = (support, (*dims, "category") if support == "simplex" else dims)
         return found
@@ -231,12 +232,13 @@ class Family(eqx.Module):
             name: jnp.broadcast_to(jnp.asarray(x, example.dtype), example.shape[:1])
             for name, x in self.constants.items()
         }
-        p = {name: rows(x) for name, x in {**fixed, **values}.items() if name != "coef"}
+        effects = DIMS if data.design is not None else {}
+        p = {name: rows(x) for name, x in {**fixed, **values}.items() if name not in effects}
         link, inverse = LINKS[self.parameters[self.location]]
         if data.design is None:
             linear = rows(link({**fixed, **values}[self.location]))
         else:
-            linear = data.design.predict(values["coef"])
+            linear = data.design.predict(values)
             linear = linear if state is None else logspace.select(linear, state)
         if data.offset is not None:
             linear = linear + jnp.broadcast_to(data.offset, shape)

@@ -19,8 +19,9 @@ from ..priors.distributions import Numbers, as_tuples
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
 from ..xla import logspace
+from .design import Design
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
-from .observations import Design, Observations, RowParameters, Summary
+from .observations import Observations, RowParameters, Summary
 from .zeros import WithZeros
 
 

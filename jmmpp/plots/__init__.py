@@ -4,15 +4,21 @@ from .backtests import backtest_by_frequency, backtest_over_time
 from .checks import priors, residuals, traces
 from .curves import prevalence, survival
 from .diagram import diagram
+from .effects import groups, smooths
+from .predictions import calibration, predicted_survival
 from .timeline import timeline
 
 __all__ = [
     "backtest_by_frequency",
     "backtest_over_time",
+    "calibration",
     "diagram",
+    "groups",
+    "predicted_survival",
     "prevalence",
     "priors",
     "residuals",
+    "smooths",
     "survival",
     "timeline",
     "traces",

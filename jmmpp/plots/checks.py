@@ -12,7 +12,7 @@ from ..checking.residuals import residuals as residuals_of
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest
 from ..posterior.posterior import Fitted, Posterior, posterior_of
-from ..posterior.tables import free_columns
+from ..posterior.tables import free_columns, without_scores
 from . import style
 
 if TYPE_CHECKING:
@@ -61,7 +61,10 @@ def traces(
     `ax` is an array of axes.
     """
     posterior = posterior_of(fit)
-    names, draws = free_columns(posterior.draws, posterior.spec.prior_tables)
+    usual = without_scores(posterior.model, posterior.draws)
+    names, draws = free_columns(
+        posterior.draws if parameters else usual, posterior.spec.prior_tables
+    )
     chosen = _chosen(posterior, names, parameters)
     panels = style.panels(ax, len(chosen))
     shown = np.arange(0, draws.shape[1], 1 + draws.shape[1] // 2000)

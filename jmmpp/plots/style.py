@@ -77,27 +77,30 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 3.6)) -> "Axes":
     return ax
 
 
-def grid_size(count: int, columns: int = 3) -> tuple[tuple[int, int], tuple[float, float]]:
-    """Rows and columns for this many small panels, and the figure's size."""
-    columns = min(columns, count)
+def grid_size(count: int, large: bool = False) -> tuple[tuple[int, int], tuple[float, float]]:
+    """Rows and columns for this many panels, and the figure's size."""
+    columns = min(2 if large and count <= 4 else 3, count)
     rows = -(-count // columns)
+    if large:
+        return (rows, columns), (5.6, 3.5) if count == 1 else (9.6, 2.9 * rows)
     return (rows, columns), (3.2 * columns, 1.7 * rows + 0.3)
 
 
-def panels(ax: "Axes | np.ndarray | None", count: int) -> list["Axes"]:
-    """One axes for each of `count` panels."""
+def panels(
+    ax: "Axes | np.ndarray | None", count: int, fewer: str = "parameters", large: bool = False
+) -> list["Axes"]:
+    """One axes for each of `count` panels. `fewer` is the argument that chooses them."""
     if ax is None:
         from matplotlib import pyplot
 
-        shape, size = grid_size(count)
+        shape, size = grid_size(count, large)
         ax = pyplot.subplots(*shape, figsize=size, layout="constrained")[1]
         for spare in np.ravel(np.asarray(ax, object))[count:]:
             spare.set_visible(False)
     every = np.ravel(np.asarray(ax, object))
     if len(every) < count:
         raise InputError(
-            f"This picture has {count} panels. Give `ax=` that many axes, or name fewer "
-            "`parameters=`."
+            f"This picture has {count} panels. Give `ax=` that many axes, or name fewer `{fewer}=`."
         )
     return [axes(one) for one in every[:count]]
 

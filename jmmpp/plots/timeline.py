@@ -1,10 +1,11 @@
 """One subject's records over its state probabilities."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..answers.scoring import records_for, state_labels
 from ..answers.states import states_at
@@ -12,13 +13,48 @@ from ..arguments import checked
 from ..batch.records import reduced
 from ..data import cells, detection
 from ..data.cohort import Cohort
+from ..data.histories import Histories
 from ..errors import InputError, suggest
-from ..posterior.posterior import Fitted, posterior_of
+from ..model.model import Model
+from ..posterior.posterior import Fitted, Posterior, posterior_of
 from . import style
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+
+def chosen_outcome(model: Model, outcome: str | None) -> str | None:
+    """The one named, or the model's first if it has any."""
+    if outcome is not None and outcome not in model.outcomes:
+        raise InputError(
+            f"The model has no outcome {outcome!r}. {suggest(outcome, model.outcomes)}"
+        )
+    return outcome or next(iter(model.outcomes), None)
+
+
+def draw_outcome(
+    ax: "Axes", posterior: Posterior, histories: Histories, outcome: str, x: ArrayLike
+) -> tuple["Axes", "Sequence[Artist]"]:
+    """One subject's values at `x`, on a new axis at the right. Returns that, and the dots."""
+    model = posterior.model
+    encoding = posterior.spec.encoding
+    values = reduced(model, histories, encoding).visits.table.frame[outcome]
+    right = ax.twinx()
+    if detection.has_limits(values) and outcome not in encoding.categories:
+        values = pd.Series(detection.measured(values, cells.PLAIN).value)
+    elif values.dtype == "category":
+        known = encoding.categories[outcome]
+        values = values.map({label: code for code, label in enumerate(known)}).astype(float)
+        right.set_yticks(range(len(known)), map(style.text, known))
+    elif not model.outcomes[outcome].continuous:
+        right.locator_params(axis="y", integer=True)
+    label = f"{style.text(outcome)} (right)".lstrip("_")
+    dots = right.plot(x, values, "o", color=style.INK, markersize=3.5, label=label, clip_on=False)
+    right.set_ylabel(style.text(outcome))
+    right.margins(y=0.12)
+    right.spines["top"].set_visible(False)
+    return right, dots
 
 
 @checked
@@ -38,10 +74,7 @@ def timeline(
     histories, model = records_for(posterior, cohort), posterior.model
     if subject is None and len(histories.ids) > 1:
         raise InputError("Name the subject whose timeline to draw.")
-    if outcome is not None and outcome not in model.outcomes:
-        raise InputError(
-            f"The model has no outcome {outcome!r}. {suggest(outcome, model.outcomes)}"
-        )
+    outcome = chosen_outcome(model, outcome)
     histories = histories.subset(
         histories.positions(histories.ids[0] if subject is None else subject)[:1]
     )
@@ -91,29 +124,7 @@ def timeline(
 
         ax.set_xlabel(f"Date, {whose}")
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    outcome = outcome or next(iter(model.outcomes), None)
     if outcome is not None:
-        values = reduced(model, histories, posterior.spec.encoding).visits.table.frame[outcome]
-        right = ax.twinx()
-        if detection.has_limits(values) and outcome not in posterior.spec.encoding.categories:
-            values = pd.Series(detection.measured(values, cells.PLAIN).value)
-        elif values.dtype == "category":
-            known = posterior.spec.encoding.categories[outcome]
-            values = values.map({label: code for code, label in enumerate(known)}).astype(float)
-            right.set_yticks(range(len(known)), map(style.text, known))
-        elif not model.outcomes[outcome].continuous:
-            right.locator_params(axis="y", integer=True)
-        handles += right.plot(
-            histories.when(0, visits),
-            values,
-            "o",
-            color=style.INK,
-            markersize=3.5,
-            label=f"{style.text(outcome)} (right)".lstrip("_"),
-            clip_on=False,
-        )
-        right.set_ylabel(style.text(outcome))
-        right.margins(y=0.12)
-        right.spines["top"].set_visible(False)
+        handles += draw_outcome(ax, posterior, histories, outcome, histories.when(0, visits))[1]
     style.legend_above(ax, handles)
     return ax

@@ -16,7 +16,7 @@ from ..data.cohort import Cohort
 from ..errors import ArgumentError, Finding, InputError
 from ..mcmc.cycle import GIBBS
 from ..model.model import Model
-from ..model.params import Params
+from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
 from . import diagnostics, separation, tables
 from .review import Review
@@ -87,9 +87,20 @@ class Posterior:
         """With 95% intervals."""
         return tables.summarise(*tables.free_columns(self.draws, self.spec.prior_tables))
 
+    @property
+    def brief_summary(self) -> pd.DataFrame:
+        """For a reader: without the standard scores."""
+        shown = tables.without_scores(self.model, self.draws)
+        return self.summary.loc[tables.free_columns(shown, self.spec.prior_tables)[0]]
+
+    @functools.cached_property
+    def central(self) -> Values:
+        """See `tables.central`."""
+        return tables.central(self.model, self.spec.encoding, self.draws)
+
     def mean(self) -> Params:
         """In the precision that JAX is set to."""
-        return self.model.params(**tables.central(self.model, self.draws))
+        return self.model.params(**self.central)
 
     @functools.cached_property
     def elements(self) -> list[influence.Element]:
@@ -147,9 +158,12 @@ class Posterior:
     def reviewed(self, review: Review) -> "Posterior":
         """With its review, and with the tables that were already worked out."""
         result = dataclasses.replace(self, review=review)
-        for name in ("draws", "sample_stats", "summary", "elements"):
-            vars(result)[name] = getattr(self, name)
+        result.take_tables(self, "draws", "sample_stats", "summary", "elements")
         return result
+
+    def take_tables(self, other: "Posterior", *names: str) -> None:
+        """From one with the same draws, so that they are not worked out again."""
+        vars(self).update({name: getattr(other, name) for name in names})
 
     def facts(self) -> dict[str, str]:
         """A few lines on the run, by label."""

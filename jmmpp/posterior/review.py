@@ -89,7 +89,7 @@ def review(
         return float(density.on(QuadratureGrid()).log_likelihood(stack([dict(values)]))[0])
 
     # Where states are weakly told apart, the mean can lie between modes.
-    candidates: list[Values] = [central(model, posterior)]
+    candidates: list[Values] = [central(model, encoding, posterior)]
     candidates += [
         {str(name): x.to_numpy()[chain, -1] for name, x in posterior.data_vars.items()}
         for chain in range(min(posterior.sizes["chain"], 4))

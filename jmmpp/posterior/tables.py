@@ -14,13 +14,15 @@ from ..batch.encoding import Encoding
 from ..errors import InputError, check_interval
 from ..model.model import Model
 from ..model.params import Values
+from ..predictor import scale_of
 from ..sampler.default_priors import PriorTables
 from .convergence import convergence
 
 
 def to_dataset(model: Model, encoding: Encoding, draws: Values) -> xr.Dataset:
     """Dimensions have their plain names, unless two parameters need different labels along one."""
-    labels, parameters = encoding.labels(model), model.parameters
+    labels = encoding.labels(model)
+    parameters = {name: x for name, x in model.parameters.items() if name in draws}
     uses = collections.defaultdict(set)
     for name, parameter in parameters.items():
         for dim, along in zip(parameter.dims, labels[name], strict=True):
@@ -63,13 +65,17 @@ def flattened(posterior: xr.Dataset, most: int) -> Values:
     }
 
 
-def central(model: Model, posterior: xr.Dataset) -> Values:
+def central(model: Model, encoding: Encoding, posterior: xr.Dataset) -> Values:
     """The posterior mean. A baseline with covariates is a geometric mean, to go with theirs."""
     values = {}
     for name, parameter in model.parameters.items():
         draws = posterior[name].to_numpy()
-        if (
+        if parameter.is_score:  # That of the effects, over that of their sd.
+            sd = posterior[scale_of(name)].to_numpy()[..., encoding.block_of(parameter)]
+            values[name] = (draws * sd).sum(axis=(0, 1)) / np.maximum(sd.sum(axis=(0, 1)), 1e-300)
+        elif (
             parameter.support != "real"
+            and not parameter.is_scale
             and parameter.owner not in model.outcomes
             and f"{parameter.owner}_coef" in posterior
             and parameter.dims
@@ -102,6 +108,11 @@ def free_columns(
         names += [labels[index] for index in chosen]
         columns.append(values.reshape(*values.shape[:2], len(labels))[..., chosen])
     return names, np.concatenate(columns, axis=-1)
+
+
+def without_scores(model: Model, posterior: xr.Dataset) -> xr.Dataset:
+    """Less the standard scores of groups and splines, which are many and say little alone."""
+    return posterior.drop_vars([name for name, x in model.parameters.items() if x.is_score])
 
 
 def interval_columns(draws: Float[np.ndarray, "draw element"], interval: float) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from ..data.cohort import histories_of
 from ..errors import Finding, Skipped, counted
 from ..posterior.posterior import Posterior
 from ..posterior.review import UNCHECKED
-from ..posterior.tables import central
 
 Residuals = dict[str | None, pd.DataFrame]
 """The gaps' under None, and each outcome's under its name."""
@@ -28,7 +27,7 @@ class OwnChecks(NamedTuple):
 def own_checks(posterior: Posterior) -> OwnChecks:
     """They are quick, and are made again at the posterior mean."""
     model, histories = posterior.model, histories_of(posterior.cohort)
-    given = (model, histories, posterior.spec.encoding, central(model, posterior.draws))
+    given = (model, histories, posterior.spec.encoding, posterior.central)
     gap, variation = curve_gap.largest_gap(*given), regular.variation(*given)
     findings = posterior.findings
     causes = {finding.cause for finding in findings}

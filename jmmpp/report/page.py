@@ -15,14 +15,15 @@ import pandas as pd
 from .. import plots
 from .._version import __version__
 from ..advice import curve_gap
+from ..answers import effects
 from ..answers.population import Question, incidence, next_state, observed, prevalence, stays
-from ..answers.rates import has_ratios, ratios
 from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
 from ..checking.residuals import all_residuals
 from ..data.cohort import histories_of
 from ..errors import InputError, Skipped
 from ..plots import checks, style
+from ..plots.effects import draw_groups, draw_smooths
 from ..posterior.posterior import Fitted, Posterior
 from ..posterior.tables import rounded
 from ..storage.atomic import replacing
@@ -67,12 +68,13 @@ def _picture(
     draw: Callable[[Any], object],
     size: tuple[float, float] = (5.6, 3.5),
     panels: int | None = None,
+    large: bool = False,
 ) -> Item:
     from matplotlib.figure import Figure
 
     shape = (1, 1)
     if panels is not None:
-        shape, size = style.grid_size(panels)
+        shape, size = style.grid_size(panels, large)
     figure, content = Figure(figsize=size, layout="constrained"), io.BytesIO()
     axes = figure.subplots(*shape, squeeze=panels is None)
     for spare in np.ravel(axes)[panels or 1 :]:
@@ -83,7 +85,7 @@ def _picture(
 
 
 def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
-    summary, unit = rounded(posterior.summary), style.time_unit(posterior)
+    summary, unit = rounded(posterior.brief_summary), style.time_unit(posterior)
     if truth is not None:
         summary.insert(0, "truth", truth)
     at = " Covariates are at their means." if posterior.model.formulas else ""
@@ -100,13 +102,14 @@ def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
         else ""
     )
     items.append(_table(f"Parameters. Rates are {style.per_time(posterior)}.{baseline}", summary))
-    if has_ratios(posterior):
+    if slopes := effects.slopes(posterior, 0.95):
         items.append(
             _table(
                 "Effects of covariates, per unit of each term, with 95% intervals.",
-                ratios(posterior, 0.95),
+                pd.DataFrame(slopes).set_index(["on", "term"]),
             )
         )
+    items += _blocks(posterior)
     if posterior.model.frailty:
         at += " Frailties are at 1."
     if posterior.model.states.pairs:
@@ -123,6 +126,20 @@ def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
                 next_state(at_means).table(0.95),
             )
         )
+    return items
+
+
+def _blocks(posterior: Posterior) -> list[Item]:
+    """The groups and the splines, where there are any."""
+    items = []
+    if groups := effects.groups(posterior):
+        caption = "Each group's effect, shrunk towards the others', with its 95% interval."
+        draw = functools.partial(draw_groups, groups)
+        items.append(_picture(caption, draw, panels=len(groups), large=True))
+    if curves := effects.curves(posterior):
+        caption = "Smooth effects, with 95% bands. The ticks are the knots."
+        draw = functools.partial(draw_smooths, posterior, curves)
+        items.append(_picture(caption, draw, panels=len(curves), large=True))
     return items
 
 
@@ -210,7 +227,7 @@ def render(
         "Over time": _over_time(posterior),
         "Does the model fit?": checked,
     }
-    if count := min(len(posterior.summary), checks.MOST_PANELS):
+    if count := min(len(posterior.brief_summary), checks.MOST_PANELS):
         sections["Chains and priors"] = [
             _picture(
                 "Draws of each chain. They should overlap, with no drift.",

@@ -50,7 +50,8 @@ class Augmented(NamedTuple):
 
 def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str) -> bool:
     """Whether an outcome has a conjugate update under its priors, and for its values."""
-    if batch.outcomes[column].side is not None or column in model.levels:
+    data = batch.outcomes[column]
+    if data.side is not None or column in model.levels or (data.design and data.design.effects):
         return False
     return model.outcomes[column].conjugate(outcome_values(model, prior_tables, column))
 

@@ -1,13 +1,15 @@
 """A model's priors, completed with defaults that are scaled by the data."""
 
 from .. import priors
-from ..arrays import module_of
+from ..arrays import Leaf, module_of
 from ..batch.batch import Batch
 from ..errors import InputError
 from ..model.model import Model
 from ..model.rates import FRAILTIES, frailty_parameter
+from ..outcomes.design import Design
 from ..outcomes.family import Family
-from ..outcomes.observations import Design, Observations
+from ..outcomes.observations import Observations
+from ..predictor import KINDS
 from ..priors.distributions import Prior
 from ..priors.resolving import resolve
 from ..priors.specs import Spec, freeze, parts
@@ -25,7 +27,9 @@ def centres_of(model: Model, batch: Batch) -> dict[str, list[float]]:
         parameter.owner: batch.design_of(parameter.owner) for parameter in model.parameters.values()
     }
     return {
-        owner: design.centre.tolist() for owner, design in designs.items() if design is not None
+        owner: design.centre.tolist()
+        for owner, design in designs.items()
+        if design is not None and len(design.centre)
     }
 
 
@@ -65,14 +69,18 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
             )
         if design is not None:
             found[f"{owner}_coef"] = priors.StudentT(0, 1 / design.unit, _LINKED_DF)
+            found |= {f"{owner}_{suffix}": x for suffix, x in _of_blocks(1.0).items()}
     for column, family in model.outcomes.items():
         data = batch.outcomes[column]
         own = {
             name: freeze(prior, f"{column}_{name}")
             for name, prior in family.priors(data.summary).items()
         }
+        is_linear = family.parameters[family.location] == "real"
+        scale = data.summary.sd if is_linear else 1.0
         if data.design is not None:
             own["coef"] = (_coefficients(family, data, data.design),) * len(model.states.names)
+            own |= _of_blocks(scale)
         for name, (support, _) in family.free_parameters().items():
             if name not in own or any(p.support not in (support, "any") for p in parts(own[name])):
                 raise InputError(
@@ -81,10 +89,14 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
                 )
             found[f"{column}_{name}"] = own[name]
         if column in model.levels:
-            linear = family.parameters[family.location] == "real"
-            scale = data.summary.sd if linear else 1.0
             found[frailty_parameter(column)] = priors.HalfT(scale, scale / 1000)
     return found
+
+
+def _of_blocks(scale: Leaf) -> dict[str, Prior]:
+    """For groups and splines, on a link's scale on which a change of `scale` is large."""
+    sds = {f"{kind}_sd": priors.HalfT(scale, scale / 1000) for kind in KINDS}
+    return sds | {f"{kind}_z": priors.Normal(0, 1) for kind in KINDS}
 
 
 def _coefficients(family: Family, data: Observations, design: Design) -> tuple[Prior, ...]:

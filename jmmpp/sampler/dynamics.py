@@ -21,6 +21,7 @@ from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import Rate
+from ..predictor import predictor_values
 from ..xla import logspace
 from ..xla.memory import store
 
@@ -42,7 +43,7 @@ def log_initial(params: Params, batch: Batch) -> Float[Array, "state #subjects"]
     logits = logspace.log(params["initial"])[:, None]
     if batch.subjects.design is None:
         return logits
-    logits = logits + batch.subjects.design.predict(params["initial_coef"])
+    logits = logits + batch.subjects.design.predict(predictor_values(params, "initial"))
     return logits - logspace.log_total(logits)[None]
 
 
@@ -50,7 +51,7 @@ def log_ratio(rate: Rate, params: Params, batch: Batch) -> Float[Array, "#elemen
     """What covariates and exposure add to a rate's logarithm."""
     design, found = batch.design_of(rate.owner), jnp.zeros((1, 1), params.dtype)
     if design is not None:
-        found = jnp.atleast_2d(design.predict(params[rate.coef]))
+        found = jnp.atleast_2d(design.predict(predictor_values(params, rate.owner)))
     if rate.exposed and batch.groups.exposure is not None:
         found += logspace.log(batch.groups.exposure)[None]
     return found

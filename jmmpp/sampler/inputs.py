@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import cast
 from ..batch.batch import Batch, signature
 from ..batch.encoding import Encoding
+from ..batch.grouping import SPARE
 from ..errors import InputError, listing
 from ..model.model import Model, check_model
 from ..model.params import Params
@@ -47,7 +48,11 @@ def conform(model: Model, params: object, encoding: Encoding) -> Params:
         axes = "; ".join(
             f"{dim}: {listing(along, 8)}" for dim, along in zip(parameter.dims, labels, strict=True)
         )
-        exact = "level" not in parameter.dims and value.ndim > 0 and np.prod(shape) > value.size
+        if parameter.dims[-1:] == ("group",) and value.shape[-1:] >= (shape[-1] + SPARE,):
+            # An answer's draws go on with the scores of groups that were never seen.
+            shape = (*shape[:-1], shape[-1] + SPARE * len(encoding.blocks(parameter)))
+        by_first = "level" in parameter.dims or parameter.is_scale or parameter.is_score
+        exact = not by_first and value.ndim > 0 and np.prod(shape) > value.size
         if exact or (parameter.support == "simplex" and value.shape[-1:] != shape[-1:]):
             raise InputError(f"{name} ({axes}) has shape {value.shape}, where {shape} is needed.")
         values[name] = spread(value, shape, True, f"{name} ({axes})")

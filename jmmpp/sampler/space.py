@@ -79,7 +79,7 @@ class Space:
                 return zeros
             is_intercept = np.broadcast_to(np.arange(zeros.shape[-1]) == 0, zeros.shape)
             return jnp.where(is_intercept, design.at_means(params[name])[..., None], 0)
-        if name in self._baselines:
+        if name in self._baselines and f"{parameter.owner}_coef" in params:
             return zeros + design.at_means(params[f"{parameter.owner}_coef"])
         return zeros
 
@@ -148,6 +148,8 @@ class Space:
                     prior_table.arguments[0]
                 )
                 total += gammaln(jnp.where(idle.all(axis=-1), 1, concentration.sum(axis=-1))).sum()
+            elif self._parameters[name].is_score:  # They are many, and never heavy-tailed.
+                terms = prior_table.kind.log_density(x, *prior_table.arguments)
             else:
                 terms = prior_table.log_density(jnp.where(prior_table.fixed, 0, x))
                 terms -= jnp.log(self._scale(name))

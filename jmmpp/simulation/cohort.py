@@ -80,6 +80,11 @@ class SimulatedCohort(Cohort):
         return self._drawn.visits.count
 
     @property
+    def params(self) -> Params:
+        """The true parameters, with any standard scores that were drawn for groups and splines."""
+        return self._recipe.params
+
+    @property
     def paths(self) -> pd.DataFrame:
         """The true paths: a row for each subject's first state, and one for each state that
         it enters.

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..aliases import TableSource, Time
 from ..arguments import checked
 from ..arrays import Leaf, is_traced
+from ..batch.encoding import Encoding
 from ..batch.moments import Moments
 from ..data import cells
 from ..data.ageing import Ageing
@@ -21,6 +23,9 @@ from ..data.histories import Histories
 from ..errors import InputError, suggest, whole_number
 from ..model.model import Model
 from ..model.params import Params
+from ..priors import Normal
+from ..priors.resolving import resolve
+from ..priors.specs import Spec
 from ..priors.table import check_support, spread
 from ..sampler.inputs import conform
 from .cohort import Recipe, SimulatedCohort
@@ -128,9 +133,24 @@ def simulate(
             "With `exact=True` every move is seen, so deaths and exits must be recorded."
         )
     visits, moves = _likely_slots(plan, params, visit_rate)
+    params = _with_scores(key, model, params, plan.encoding)
     recipe = Recipe(key, conform(model, params, plan.encoding), visit_rate)
     slots = (visits if max_visits is None else whole_number("max_visits", max_visits, 1), moves)
     return SimulatedCohort(plan, recipe, recipe.draw(plan, slots))
+
+
+def _with_scores(key: PRNGKeyArray, model: Model, params: Params, encoding: Encoding) -> Params:
+    """The standard scores of groups and splines that were left out are drawn."""
+    values = dict(params.items())
+    for place, (name, parameter) in enumerate(model.parameters.items()):
+        if parameter.is_score and name not in values:
+            labels = encoding.labels(model)[name]
+            specs: list[Spec] = [Normal(0, 1), encoding.held_at_zero(model, name)]
+            table = resolve(name, specs, labels, "real", False, encoding.leaders(model, name))
+            own = jax.random.fold_in(key, 2**20 + place)
+            values[name] = table.hold(jax.random.normal(own, table.value.shape, params.dtype))
+            values[name] = values[name].astype(params.dtype)
+    return Params(values)
 
 
 def _schedule(windows: Histories, given: ArrayLike | pd.DataFrame | None) -> Moments | None:

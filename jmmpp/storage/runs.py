@@ -18,11 +18,13 @@ from ..mcmc.gibbs import GibbsState
 from ..mcmc.mixture import Mixture
 from ..mcmc.nuts import Tuning
 from ..mcmc.proposal import COMPONENTS, Permutations, Proposal
+from ..mcmc.whitening import Guess
 from ..model.model import Model
 from ..model.params import Params
 from ..quadrature.nodes import QuadratureGrid
 from .groups import arrays_of, as_dataset
 
+_TUNING = ("averaging", "precision", "sweeps", "warmup")
 RETIRED_WALK = "This fit took random-walk steps, which are no longer part of jmmpp."
 
 
@@ -47,7 +49,9 @@ def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
         arrays |= {names[kind]: x for kind, x in state.frailty.items()}
     if state.tuning is not None:
         tuning = state.tuning._replace(averaging=np.stack(state.tuning.averaging))
-        arrays |= {f"tuning_{name}": x for name, x in tuning._asdict().items()}
+        arrays |= {f"tuning_{name}": getattr(tuning, name) for name in _TUNING}
+        if tuning.guess is not None:
+            arrays |= {f"guess_{name}": x for name, x in tuning.guess._asdict().items()}
     arrays |= {_name(path): x for path, x in jax.tree.leaves_with_path(run.proposal)}
     description = {
         "settings": run.settings._asdict(),
@@ -71,8 +75,10 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     )
     tuning = None
     if "tuning_averaging" in arrays:
-        averaging, *others = (arrays[f"tuning_{name}"] for name in Tuning._fields)
+        averaging, *others = (arrays[f"tuning_{name}"] for name in _TUNING)
         tuning = Tuning(tuple(averaging), *others)
+        if "guess_point" in arrays:
+            tuning = tuning._replace(guess=Guess(**part("guess_")))
     frailty = {kind: arrays[name] for kind, name in _frailty_names(model).items() if name in arrays}
     states = unstack(GibbsState(Params(position), frailty, tuning))
     settings = Settings(**description["settings"])

@@ -1,0 +1,148 @@
+"""The directions in which NUTS moves within a sweep."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..batch.batch import Batch
+from ..model.model import Model
+from ..model.params import Params
+from ..predictor import scale_of
+from ..sampler.complete import by_gibbs
+from ..sampler.default_priors import PriorTables
+from ..sampler.space import Space, free_elements
+
+_FEW_GROUPS = 64
+"""Effects of a grouping, past which they are sparse."""
+
+
+class _Scores(NamedTuple):
+    """The free elements of one parameter that holds standard scores."""
+
+    sd: tuple[np.ndarray, ...]
+    """Where each one's sd is, in that parameter."""
+    scale: Int[np.ndarray, " score"]
+    """That sd's place in the `Space`, or -1 if it is fixed."""
+    sparse: Int[np.ndarray, " score"]
+    """Its place among the parameter's sparse blocks, or -1."""
+
+    @classmethod
+    def of(
+        cls, model: Model, batch: Batch, prior_tables: PriorTables, space: Space, name: str
+    ) -> "_Scores":
+        owner, dim = model.parameters[name].owner, model.parameters[name].dims[-1]
+        design = batch.design_of(owner)
+        assert design is not None and design.effects is not None
+        *lead, last = np.nonzero(free_elements(prior_tables[name]))
+        block = design.effects.block_of(dim)[last]
+        sds = prior_tables[scale_of(name)]
+        is_free = free_elements(sds)
+        first = space.slices.get(scale_of(name), slice(0, 0)).start
+        places = np.where(is_free, first + np.cumsum(is_free).reshape(is_free.shape) - 1, -1)
+        leader = (sds.leader[*lead, block], block) if lead else (block,)
+        large = np.flatnonzero((np.bincount(block) > _FEW_GROUPS) & (dim == "group"))
+        sparse = np.where(np.isin(block, large), np.searchsorted(large, block), -1)
+        return cls((*lead, block), places[leader], sparse)
+
+
+class Block:
+    """The coordinates of parameters with no conjugate update, and, for each frailty, a common
+    factor on the rates that it multiplies.
+
+    Frailties are integrated out of this step, so their spread and those rates move freely of them.
+
+    A baseline moves with its coefficients. Events need not fall at the covariates' means, as
+    those of one season or of a late state do not, and then the two are strongly correlated.
+    Runs that began before format 5 kept them `apart`.
+
+    An *offset* has three parts: so many `plain` directions, the `scores` of groups and splines
+    with the sparse ones last, and the logarithms of their sds, the `scales`.
+    """
+
+    def __init__(
+        self, model: Model, batch: Batch, prior_tables: PriorTables, apart: bool = False
+    ) -> None:
+        parameters = model.parameters
+        owners = {x for x in model.outcomes if not by_gibbs(model, batch, prior_tables, x)}
+        owners |= {"transition", "visit", *["initial"] * bool(model.initial_covariates)}
+        baselines = {rate.baseline for rate in model.rates}
+        names = [x for x, p in parameters.items() if p.owner in owners and x not in baselines]
+        self.owners = {parameters[name].owner for name in names}
+        rates = [rate.baseline for rate in model.rates if rate.owner in self.owners]
+        self.space = Space(model, batch, prior_tables, names + rates)
+        effects = [parameters[name] for name in names if name in self.space.slices]
+        with_effects = {parameter.owner for parameter in effects if parameter.dims}
+        names += [rate.baseline for rate in model.rates if rate.owner in with_effects and not apart]
+        names = [name for name in self.space.slices if name in names]
+        self._directions = self._plain_directions(model, prior_tables, names)
+        self.plain = self._directions.shape[1]
+
+        scores = [name for name in names if parameters[name].is_score]
+        self._each = {x: _Scores.of(model, batch, prior_tables, self.space, x) for x in scores}
+        self.shares: list[int] = []
+        """For each sparse block, how many its owner has."""
+        none = np.zeros(0, int)
+        numbers = [none]
+        for own in self._each.values():
+            numbers.append(np.where(own.sparse < 0, -1, len(self.shares) + own.sparse))
+            self.shares += [1 + own.sparse.max()] * (1 + own.sparse.max())
+        sparse = np.concatenate(numbers)
+        self._order = np.argsort(sparse, kind="stable")
+        self.sparse = np.sort(sparse[sparse >= 0])
+        """The block of each sparse score."""
+        self._scores = self._places(scores)[self._order]
+        self._scales = self._places([name for name in names if parameters[name].is_scale])
+        self.scores = len(self._scores)
+        self.scales = len(self._scales)
+        self.size = self.plain + self.scores - len(self.sparse)
+        """Of the dense part."""
+        scale = np.concatenate([none, *(own.scale for own in self._each.values())])[self._order]
+        scale = np.where(scale < 0, self.scales, np.searchsorted(self._scales, scale))
+        self.scale_of = np.append(np.full(self.plain, self.scales), scale)
+        """Which of the scales goes with each direction and score: one past the last, if none."""
+
+    def _places(self, names: list[str]) -> Int[np.ndarray, " place"]:
+        every = np.arange(self.space.size)
+        return np.concatenate([every[:0], *(every[self.space.slices[name]] for name in names)])
+
+    def _plain_directions(
+        self, model: Model, prior_tables: PriorTables, names: list[str]
+    ) -> Float[np.ndarray, "coordinate plain"]:
+        parameters = model.parameters
+        plain = [x for x in names if not parameters[x].is_score and not parameters[x].is_scale]
+        supports = list(self._places(plain)[:, None])
+        for kind in model.multipliers:
+            rate = model.rate_with(kind)
+            free = free_elements(prior_tables[rate.baseline])
+            scaled = rate.frail[: len(free)][free]
+            if scaled.any() and rate.baseline not in names:
+                supports.append(self._places([rate.baseline])[scaled])
+        directions = np.zeros((self.space.size, len(supports)))
+        for number, support in enumerate(supports):
+            directions[support, number] = 1
+        return directions
+
+    def moved(self, params: Params, offset: Float[Array, " offset"]) -> Params:
+        """The parameters at an offset from these."""
+        directions = jnp.asarray(self._directions, offset.dtype)
+        step = directions @ offset[: self.plain]
+        if len(offset) > self.plain:
+            source = np.zeros(len(step), int)
+            source[np.append(self._scores, self._scales)] = 1 + np.arange(len(offset) - self.plain)
+            step += jnp.pad(offset[self.plain :], (1, 0))[source]
+        return self.space.unpack(self.space.pack(params) + step, params)
+
+    def position(self, params: Params) -> Float[Array, " plain+scores"]:
+        """Along the plain directions and the scores."""
+        point = self.space.pack(params)
+        across = jnp.asarray(self._directions / self._directions.sum(axis=0), point.dtype)
+        return jnp.append(point @ across, point[self._scores])
+
+    def units(self, params: Params) -> Float[Array, " plain+scores"]:
+        """What turns a `position` into coefficients: 1, or a score's sd."""
+        ones = jnp.ones(self.plain, params.dtype)
+        sds = [params[scale_of(name)][own.sd] for name, own in self._each.items()]
+        ordered = jnp.concatenate([ones[:0], *sds])[self._order]
+        return jnp.append(ones, jnp.where(ordered > 0, ordered, 1))

@@ -1,0 +1,132 @@
+"""The covariates of a linear predictor, as arrays."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from ..arrays import Leaf, module_of
+from ..formula import INTERCEPT
+
+
+class Effects(eqx.Module):
+    """What the blocks with a learnt scale add to each row."""
+
+    group: Int[Leaf, "grouping rows"] | None
+    """Each row's place among the groups' scores. Past their end it has no effect."""
+    basis: Float[Leaf, "basis rows"] | None
+    groups: tuple[int, ...] = eqx.field(static=True)
+    """How many each grouping has."""
+    columns: tuple[int, ...] = eqx.field(static=True)
+    """How many each spline has."""
+
+    def block_of(self, dim: str) -> Int[np.ndarray, " score"]:
+        """The place of each standard score's sd, for the scores along "group" or "basis"."""
+        sizes = self.groups if dim == "group" else self.columns
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def predict(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead rows"]:
+        """From the parameters, by suffix."""
+        module = module_of(self.group, self.basis, *values.values())
+        total: Leaf = 0
+        if self.group is not None:
+            z = values["group_z"]
+            z = module.concatenate([z, 0 * z[..., :1]], axis=-1)
+            own = z[..., module.minimum(self.group, z.shape[-1] - 1)]
+            total = (own * values["group_sd"][..., None]).sum(axis=-2)
+        if self.basis is not None:
+            sd = values["smooth_sd"][..., self.block_of("basis")]
+            with jax.default_matmul_precision("highest"):
+                total = total + (sd * values["smooth_z"]) @ self.basis
+        return total
+
+
+def _unit(
+    raw: Float[Leaf, "term rows"], weight: Float[Leaf, " rows"], sd: Float[Leaf, " term"]
+) -> Float[Leaf, " term"]:
+    """A term's sd, but for an indicator its range.
+
+    A rare level has a small sd, though its effect is no likelier to be large. From 5% of the
+    rows to 10% the unit falls to half the range, which is the sd of an even split. Another term
+    that is mostly 0, as a level's interactions are, goes by its size where it is not.
+    """
+    module = module_of(raw, weight)
+    if not raw.shape[1]:
+        return sd
+    low, high = raw.min(axis=1), raw.max(axis=1)
+    is_high = raw == high[:, None]
+    is_indicator = (is_high | (raw == low[:, None])).all(axis=1)
+    share = module.where(is_indicator[:, None], is_high, raw != 0).astype(raw.dtype) @ weight
+    size = module.sqrt(raw**2 @ weight / module.maximum(share, 1e-30))
+    size = module.where(is_indicator, high - low, module.where(share < 0.5, size, 0))
+    return module.maximum(sd, size / module.clip(20 * share, 1, 2))
+
+
+class Design(eqx.Module):
+    """A design matrix, centred and scaled. Coefficients stay in the covariates' own units."""
+
+    matrix: Float[Leaf, "term rows"]
+    centre: Float[Leaf, " term"]
+    scale: Float[Leaf, " term"]
+    unit: Float[Leaf, " term"]
+    """The change in a term that its default prior is scaled by. See `_unit`."""
+    intercept: bool = eqx.field(static=True)
+    """Whether the first term is the intercept."""
+    effects: Effects | None = None
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, ...],
+        raw: Float[Leaf, "term rows"],
+        weight: Float[Leaf, " rows"],
+        centred: bool = False,
+    ) -> Self:
+        """Standardise by the rows' weights.
+
+        Without an intercept, only `centred` moves the origin.
+        """
+        module = module_of(raw, weight)
+        intercept = names[:1] == (INTERCEPT,)
+        weight = weight / module.maximum(weight.sum(), 1e-30)
+        movable = (np.arange(len(names)) >= intercept) & (intercept or centred)
+        centre = module.where(movable, raw @ weight, 0)
+        shifted = raw - centre[:, None]
+        scale = module.sqrt(shifted**2 @ weight)
+        scale = module.where(
+            scale > 1e-9 * module.abs(centre), scale, module.maximum(module.abs(centre), 1)
+        )
+        return cls(shifted / scale[:, None], centre, scale, _unit(raw, weight, scale), intercept)
+
+    def at_means(self, coef: Float[Leaf, "*lead term"]) -> Float[Leaf, "*lead"]:
+        """How far the covariates' means move the linear predictor from its value at 0."""
+        return jnp.dot(coef, self.centre, precision=lax.Precision.HIGHEST)
+
+    def predict(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead rows"]:
+        """The linear predictor, from its parameters by suffix."""
+        if "coef" not in values:
+            assert self.effects is not None
+            return self.effects.predict(values)
+        coef = values["coef"]
+        scaled = coef * jnp.expand_dims(self.scale, range(coef.ndim - 1))
+        found = jnp.dot(scaled, self.matrix, precision=lax.Precision.HIGHEST)
+        found = self.at_means(coef)[..., None] + found
+        return found if self.effects is None else found + self.effects.predict(values)
+
+    def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
+        """Apply `change` to every array whose last axis is the rows."""
+        matrix, effects = jax.tree.map(change, (self.matrix, self.effects))
+        return dataclasses.replace(self, matrix=matrix, effects=effects)
+
+    @property
+    def traits(self) -> Float[np.ndarray, "trait rows"]:
+        """Rows with the same ones have the same predictor. It needs arrays on the host."""
+        if self.effects is None or self.effects.group is None:
+            return self.matrix
+        return np.vstack([self.matrix, self.effects.group])

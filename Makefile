@@ -39,7 +39,7 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/refresh.py
 
-benchmark: $(VENV)/.notebooks $(VENV)/.cuda $(VENV)/.pymc
+benchmark: $(VENV)/.test $(VENV)/.notebooks $(VENV)/.cuda $(VENV)/.pymc
 	PYMC_PYTHON=$(VENV)/pymc/bin/python $(CUDA) $(BIN)/python -m benchmarks $(MEASURES)
 
 paper: $(VENV)/.base

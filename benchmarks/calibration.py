@@ -179,6 +179,42 @@ CASES = {
         visit_stages=[2, 1],
         frailty="y",
     ),
+    "Groups": case_of(
+        _DYING,
+        jm.outcomes.Poisson(),
+        _COUNTS
+        | {
+            "visit_group_sd": LogNormal([-1.2], 0.3),
+            "visit_group_z": Normal(np.zeros(4), 1),
+            "transition_group_sd": LogNormal(np.full((3, 1), -0.5), 0.6),
+            "transition_group_z": Normal(np.zeros((3, 3)), 1),
+        },
+        {
+            "subjects": pd.DataFrame({"a": np.arange(24) % 4, "b": np.arange(24) % 3}),
+            "max_visits": 192,
+        },
+        visit_covariates="(1|a)",
+        transition_covariates="(1|b)",
+    ),
+    "Splines": case_of(
+        _DYING,
+        jm.outcomes.Normal(formula="s(u, k=4)"),
+        {
+            "visit_coef": Normal([0], 0.15),
+            "visit_smooth_sd": LogNormal([-1.5], 0.3),
+            "visit_smooth_z": Normal(np.zeros(3), 1),
+            "y_coef": Normal([[-2, 0], [2, 0]], 0.3),
+            "y_sd": LogNormal([-0.5, -0.5], 0.2),
+            "y_smooth_sd": LogNormal(np.full((2, 1), -1), 0.6),
+            "y_smooth_z": Normal(np.zeros((2, 2)), 1),
+        },
+        {
+            "subjects": pd.DataFrame({"x": np.linspace(-1, 1, 24)}),
+            "covariates": {"u": [-1.0, -0.5, 0.0, 0.3, 1.0]},
+            "max_visits": 192,
+        },
+        visit_covariates="s(x, k=5)",
+    ),
 }
 
 

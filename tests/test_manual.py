@@ -57,6 +57,7 @@ def folder(tmp_path_factory):
         spend=random.gamma(2, 30, len(rows)),
         planned=random.random(len(rows)) < 0.3,
         age=60 + rows.subject % 17,
+        centre=rows.subject % 5,
         sex=np.where(rows.subject % 2, "F", "M"),
     )
     claims.to_csv(folder / "claims.csv", index=False)
@@ -94,7 +95,8 @@ def given(folder):
 def test_the_snippets_run_with_short_fits(page, folder, given, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(jm, "fit", SHORT)
-    monkeypatch.setattr(jm, "backtest", functools.partial(jm.backtest, **SHORT.keywords))
+    for name in ("backtest", "cross_validate"):
+        monkeypatch.setattr(jm, name, functools.partial(getattr(jm, name), **SHORT.keywords))
     names = dict(given)
     # tests/fitting/test_spread.py runs the one for several hosts, which takes several processes.
     snippets = [x for kind, x in blocks(page) if kind == "python" and "jax.distributed" not in x]

@@ -282,6 +282,19 @@ _AVERAGED = ("survival", "prevalence", "incidence", "first_passage")
 """Those that average over the cohort's covariates unless told otherwise."""
 
 
+class Contrast(pd.DataFrame):
+    """A table that is shown under the words in ``attrs["others"]``."""
+
+    def _shown(self) -> pd.DataFrame:
+        return pd.DataFrame(self).rename_axis(columns=self.attrs.get("others") or None)
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str | None:
+        return self._shown()._repr_html_()
+
+
 def contrast(
     method: str | Callable[..., object],
     a: Question,
@@ -303,5 +316,6 @@ def contrast(
         table = first._replace(draws=first.draws - second.draws).table(interval)
     usual = a.others or ("cohort" if name in _AVERAGED else "means")
     said = dict.fromkeys(of_others(x.posterior, x.profile, usual) for x in (a, b))
-    table.attrs["others"] = words = ", against ".join(filter(None, said))
-    return table.rename_axis(columns=words or None)
+    table = Contrast(table)
+    table.attrs["others"] = ", against ".join(filter(None, said))
+    return table

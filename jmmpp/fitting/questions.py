@@ -256,7 +256,8 @@ class Questions(Fitted):
         `method` is any that takes a profile, or its name, and gets the further arguments:
         ``fit.contrast("survival", {"sex": "F"}, {"sex": "M"}, times=[1, 5])``.
         `others` is ``"cohort"`` to average over the covariates that the profiles do not set, or
-        ``"means"``; by default it is as for the method itself. The table's heading says which.
+        ``"means"``; by default it is as for the method itself. The table says which when it is
+        shown, and in ``attrs["others"]``.
         """
         a, b = (
             Question(self._posterior, profile, cohort, draws, others)

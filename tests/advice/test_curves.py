@@ -117,7 +117,7 @@ def test_with_age_as_the_clock_late_entry_shows_a_gap_that_the_time_since_entry_
     constant = [(life < 3).sum() / np.minimum(life, 3).sum()]
     found = at(curve_gap.largest_gap, DEATH, cohort, transition_rate=constant)
     assert found.counts and found.clock == "t"
-    assert 'transition_covariates="I(t > ' in curve_gap.finding(found, DEATH, "years").text
+    assert 'transition_covariates="s(t)"' in curve_gap.finding(found, DEATH, "years").text
     gompertz = {"transition_rate": [0.01 * np.exp(-5.4)], "transition_coef": [[0.09]]}
     model = DEATH.replace(transition_covariates="t")
     assert not at(curve_gap.largest_gap, model, cohort, **gompertz).counts

@@ -150,6 +150,19 @@ def test_a_contrast_pairs_the_draws(fit):
         fit.contrast("survival", a, b)
 
 
+@pytest.mark.parametrize(
+    ("others", "ages", "words"), [("cohort", ROWS.age, "averaged"), (None, [71.5], "their means")]
+)
+def test_a_contrast_of_restricted_means_says_whom_it_is_over(fit, others, ages, words):
+    def difference(time):
+        women, men = (shares([(male, age) for age in ages], time) for male in (0, 1))
+        return (women - men)[:2]
+
+    found = fit.contrast("time_in_states", {"sex": "F"}, {"sex": "M"}, 3, others=others)
+    np.testing.assert_allclose(found["median"].iloc[:2], integrate.quad_vec(difference, 0, 3)[0])
+    assert words in found.attrs["others"] and words in repr(found) and words in found._repr_html_()
+
+
 def test_each_plot_says_whom_it_shows_and_recorded_deaths_are_drawn():
     from matplotlib.figure import Figure
 

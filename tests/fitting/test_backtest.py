@@ -40,6 +40,17 @@ def test_the_scores_are_those_of_a_poisson_process():
             plot(pd.DataFrame(result))
 
 
+def test_outcome_totals_are_scored_too():
+    """Two visits are expected of each subject, at 5 apiece. Subject 1 spent 3 + 4."""
+    priors = {"visit_rate": jm.priors.Fixed(0.5), "spend_mean": jm.priors.Fixed(5)}
+    model = jm.Model(jm.progressive(1), {"spend": jm.outcomes.Poisson()}, priors=priors)
+    cohort = cohort_of(ROWS | {"spend": range(1, 10)}, end=10.0)
+    result = jm.backtest(model, cohort, at=3, horizon=4, draws=5, chains=1)
+    wanted = {"rmse": np.sqrt(109 / 2), "mae": 6.5, "expected": 20, "observed": 7, "coverage": 1}
+    assert {x: result[f"spend_{x}"].item() for x in wanted} == pytest.approx(wanted)
+    assert result.by_subject.spend_observed.tolist() == [7, 0]
+
+
 def test_a_cut_with_nothing_after_it_is_refused():
     with pytest.raises(jm.InputError, match="nothing to score"):
         jm.backtest(poisson(1), cohort_of(ROWS, end=10.0), at=10)

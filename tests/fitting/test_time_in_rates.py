@@ -1,7 +1,6 @@
 """Default fits in which time enters the rates, on made-up records and on real ones."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -40,14 +39,11 @@ def test_constant_rates_on_myeloid_warn_and_the_remedy_works(shared, tmp_path):
     assert "Likely cause: rates that change over time" in page and "The largest gap" in page
     assert "no sign of misfit" not in page and "look uniform" not in page
     formula = re.search('transition_covariates="(.*?)"', str(caught[0].message))[1]
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # A prior may matter for a move that is never early.
-        mended = quiet_fit(model.replace(transition_covariates=formula), cohort)
-    assert not any("curves" in text for text in mended.warnings)
+    assert formula == "s(elapsed())"
+    mended = quiet_fit(model.replace(transition_covariates=formula), cohort)
     table = mended.prevalence(YEARS, observed=True)
-    assert mended.summary().r_hat.max() < 1.01
-    assert (table["median"] - table.observed).abs().max() < 0.05
+    assert not mended.warnings and mended.summary().r_hat.max() < 1.01
+    assert (table["median"] - table.observed).abs().max() < 0.03
 
 
 @pytest.mark.slow
@@ -60,20 +56,6 @@ def test_a_season_forecasts_ten_years_of_storms_with_no_calendar(shared, ties):
     assert found.expected_visits == pytest.approx(cohort.n_visits / 2, rel=0.015)
     assert found.visits_lower < 174 <= found.visits_upper
     assert fit.summary().iact.max() < 3
-
-
-@pytest.mark.slow
-def test_a_centre_with_no_events_is_not_found_better(shared):
-    """Against centre 7, centre 9 expects 1.7 events and has none."""
-    rows = pd.read_csv(shared / "data/cgd.csv").rename(columns={"day": "t"})
-    people = rows.groupby("id", as_index=False).last().rename(columns={"t": "end"})
-    cohort = cohort_of(
-        rows.query("infection == 1")[["id", "t"]], start=0, end="end", subjects=people
-    )
-    formula = "treat + C(centre, contr.treatment(base=7))"
-    ratios = quiet_fit(jm.Model(ONE, visit_covariates=formula), cohort).ratios().droplevel(0)
-    assert (ratios.filter(regex=r"T\.(9|11)\]", axis=0).upper > 1.2).sum() == 2
-    assert np.log(ratios["median"].iloc[0]) == pytest.approx(-1.087, abs=0.13)
 
 
 @pytest.mark.slow

@@ -68,11 +68,12 @@ def calibration(
         table = _by_risk(own, usual if bins is None else whole_number("bins", bins, 1))
         dash, colour = (x[place % len(x)] for x in (style.DASHES, style.COLOURS))
         ax.vlines(table["risk"], table["lower"], table["upper"], color=colour, alpha=0.5)
-        label = f"From {landmark:.4g} {unit}"
+        label = f"From {style.duration(landmark, unit)}"
         ax.plot(table["risk"], table["observed"], "o" + dash, color=colour, label=label, ms=4)
         top = max(top, table[["risk", "upper"]].max(axis=None))
     ax.axline((0, 0), slope=1, color=style.DEAD, linewidth=0.8, zorder=0)
-    event = f"{style.text(result.attrs['exit'])} within {result.attrs['horizon']:.4g} {unit}"
+    horizon = style.duration(result.attrs["horizon"], unit)
+    event = f"{style.text(result.attrs['exit'])} within {horizon}"
     ax.set(xlabel=f"Predicted risk of {event}", ylabel="Observed share, weighted for censoring")
     ax.set(xlim=(-0.02 * top, 1.03 * top), ylim=(-0.02 * top, 1.03 * top))
     ax.legend(loc="best", frameon=False, fontsize="small")

@@ -61,6 +61,10 @@ def time_unit(posterior: Posterior) -> str:
     return posterior.spec.unit or "time units"
 
 
+def duration(length: float, unit: str) -> str:
+    return f"{length:.4g} {unit.removesuffix('s') if length == 1 else unit}"
+
+
 def per_time(posterior: Posterior) -> str:
     return f"per {time_unit(posterior).removesuffix('s')}"
 

@@ -94,8 +94,12 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
 
 
 def _of_blocks(scale: Leaf) -> dict[str, Prior]:
-    """For groups and splines, on a link's scale on which a change of `scale` is large."""
-    sds = {f"{kind}_sd": priors.HalfT(scale, scale / 1000) for kind in KINDS}
+    """For groups and splines, on a link's scale on which a change of `scale` is large.
+
+    The groups' sd is exponential. Few events cannot rule out a heavier tail, and a new group's
+    rates would inherit it.
+    """
+    sds = {"group_sd": priors.Gamma(1, 1 / scale), "smooth_sd": priors.HalfT(scale, scale / 1000)}
     return sds | {f"{kind}_z": priors.Normal(0, 1) for kind in KINDS}
 
 

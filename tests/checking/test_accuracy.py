@@ -9,6 +9,7 @@ from sksurv.util import Surv
 
 import jmmpp as jm
 from jmmpp.cli import main
+from jmmpp.fitting.job import Job
 
 from ..helpers import cohort_of, fit_at
 
@@ -142,12 +143,22 @@ def test_a_cross_validation_refuses_before_it_fits(folds, cause):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("frailty", [(), "visits"])
-def test_folds_share_their_programs_and_never_see_their_own_subjects(compilations, frailty):
+def test_folds_share_their_programs_and_never_see_their_own_subjects(
+    compilations, monkeypatch, frailty
+):
+    counts, finish = [], Job.finish
+
+    def counted(*arguments):
+        found = finish(*arguments)
+        counts.append(compilations.count("jit(chunk)"))
+        return found
+
+    monkeypatch.setattr(Job, "finish", counted)
     rows, people = tables()
     model = MODEL.replace(frailty=frailty)
-    options = {"draws": 100, "warmup": 50, "chains": 1, "progress": False, "sampler": "gibbs"}
+    options = {"draws": 100, "warmup": 50, "chains": 1, "progress": False}
     before = jm.cross_validate(model, read(rows, people), 2, 2, people.id % 4, **options)
-    assert compilations.count("jit(chunk)") == 1
+    assert counts == [counts[0]] * 4 and counts[0]
     assert (before.by_subject.fold == before.by_subject.index.get_level_values(1) % 4).all()
     swapped = people.how.replace({"death": "graft", "graft": "death"})
     others = people.assign(how=people.how.mask(people.id % 4 == 0, swapped))
@@ -172,7 +183,7 @@ def test_the_commands_give_the_librarys_scores(tmp_path, monkeypatch):
     assert set(pd.read_csv("risk.csv").fold) == {0, 1, 2}
     assert main(f"fit {flags}".split()) == 0
     page = (tmp_path / "report.html").read_text()
-    assert "typical group" in page and "spline" in page
+    assert "shrunk towards" in page and "Smooth effects" in page
     assert main(f"predict fit.nc {asked} --accuracy --first-passage 2 --out new".split()) == 0
     wanted = jm.load("fit.nc").accuracy([1, 2], 2, exit="death")
     np.testing.assert_allclose(pd.read_csv("new/accuracy.csv", index_col=0), wanted, rtol=1e-4)

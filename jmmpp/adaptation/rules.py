@@ -56,6 +56,8 @@ def why_sweeps_would_crawl(engine: Engine) -> str | None:
         return None
     if "death" in engine.model.frailty:
         return "Gibbs sweeps crawl under a frailty on death."
+    if any(parameter.is_score for parameter in engine.model.parameters.values()):
+        return None  # No fixed proposal follows the scores as their sd changes, but NUTS does.
     placement = engine.placement
     rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
     if rows < FEW_ROWS * _subjects(engine):

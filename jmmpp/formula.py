@@ -360,7 +360,8 @@ def _evaluate(
     for term in smooths_of(formula):
         row = values[names.index(term)]
         own = placed[term] = placed.get(term) or smooths.knots_for(term, row)
-        values[names.index(term)] = np.where(np.isfinite(row), row.clip(own[0], own[-1]), row)
+        held = np.where(np.isfinite(row), row.clip(own[0], own[-1]), row)
+        values[names.index(term)] = held - smooths.middle(own)
     used = tuple((term, placed[term]) for term in smooths_of(formula))
     fresh = Terms(formula, names, levels, state, used, known.groups if known else ())
     terms = known if known and known.names else fresh

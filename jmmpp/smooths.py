@@ -65,6 +65,11 @@ def knots_for(term: str, values: Float[np.ndarray, " points"]) -> Knots:
     return tuple(np.concatenate([distinct[:1], inner, distinct[-1:]]).tolist())
 
 
+def middle(knots: Knots) -> float:
+    """About the median. The straight part is 0 there, so a baseline is of ordinary size."""
+    return float(np.median(knots))
+
+
 def pooled(parts: Sequence[Knots]) -> Knots:
     """From those of a cohort's parts: the whole range, and the mean of the inner ones."""
     places = np.linspace(0, 1, max(map(len, parts)))

@@ -128,12 +128,13 @@ def elements_of(
         )
         # An sd's prior is one on a precision, whose logarithm runs twice as fast.
         allowance = (support == "positive") * (1 + (prior_table.kind is InverseGammaVariance))
+        is_idle = np.logical_or(prior_table.tail, prior_table.follows)
+        leaders = prior_table.leader
         for place in map(tuple, np.argwhere(~prior_table.fixed)):
             at = (slice(None), *place)
-            idle = prior_table.tail[place] or prior_table.follows[place]
-            sample, group = None if prior is None or idle else prior[at], place
+            sample, group = None if prior is None or is_idle[place] else prior[at], place
             if prior_table.leader_flat is not None:
-                leader = prior_table.leader[:, *place[1:]]
+                leader = leaders[:, *place[1:]]
                 group = (np.flatnonzero(leader == leader[place[0]]).tolist(), *place[1:])
             found.append(
                 Element(labels[len(found)], name, group, linked[at], slope[at], allowance, sample)

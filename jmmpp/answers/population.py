@@ -1,6 +1,7 @@
 """What the rates mean for a cohort: stays, next moves, survival and prevalence."""
 
 import functools
+import html
 import inspect
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -285,14 +286,13 @@ _AVERAGED = ("survival", "prevalence", "incidence", "first_passage")
 class Contrast(pd.DataFrame):
     """A table that is shown under the words in ``attrs["others"]``."""
 
-    def _shown(self) -> pd.DataFrame:
-        return pd.DataFrame(self).rename_axis(columns=self.attrs.get("others") or None)
-
     def __repr__(self) -> str:
-        return repr(self._shown())
+        words = self.attrs.get("others")
+        return (f"({words})\n" if words else "") + super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        return self._shown()._repr_html_()
+        words, table = self.attrs.get("others"), super()._repr_html_()
+        return f"<p>({html.escape(words)})</p>{table}" if words and table else table
 
 
 def contrast(

@@ -13,6 +13,7 @@ from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..formula import columns_of, evaluate, factors_of, has_derived_levels, smooths_of
 from ..model.model import Model
+from ..smooths import middle
 from ..time_terms import COLUMNS, SEASON, WEEKDAY
 from . import columns, refining
 from .bands import LEAST_BANDS, Bands, even_edges
@@ -133,7 +134,7 @@ class _Factor:
     def __call__(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, "term points"]:
         found = evaluate(self.formula, self._frame(values), self._terms)[1]
         for _, knots in self._terms.knots:  # A spline steps so many times between its knots.
-            place = np.interp(found, knots, _STEPS * np.arange(len(knots)))
+            place = np.interp(found + middle(knots), knots, _STEPS * np.arange(len(knots)))
             found = (
                 place
                 if self.is_mixed

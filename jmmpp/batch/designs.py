@@ -28,7 +28,10 @@ def effects_of(
     spare = sizes.sum() + SPARE * np.arange(len(sizes))[:, None] + TYPICAL - 1 - codes
     nowhere = sizes.sum() + SPARE * len(sizes)
     group = np.where(codes == TYPICAL, nowhere, np.where(codes < 0, spare, known))
-    bases = [smooths.basis(own, rows[names.index(term)]) for term, own in knots.items()]
+    bases = [
+        smooths.basis(own, smooths.middle(own) + rows[names.index(term)])
+        for term, own in knots.items()
+    ]
     return Effects(
         group.astype(np.int32) if len(sizes) else None,
         np.vstack(bases) if bases else None,

@@ -11,6 +11,7 @@ from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..outcomes.family import Family
 from ..outcomes.observations import Observations
+from ..outcomes.pooled import can_pool
 from . import columns
 from .designs import design_of
 from .encoding import Encoding, learn
@@ -93,16 +94,20 @@ def _thresholds(
     return value
 
 
-def with_cases(data: Observations, owner: Int[np.ndarray, " rows"] | None) -> Observations:
+def with_cases(
+    family: Family, data: Observations, owner: Int[np.ndarray, " rows"] | None
+) -> Observations:
     """Rows in their final places, with the distinct cases among those past a limit.
 
-    Where subjects have their own levels, each row's `owner` sets it apart too.
+    Where subjects have their own levels, each row's `owner` sets it apart too. If the rows can
+    be pooled instead, the cases are their distinct covariates.
     """
-    if data.side is None:
+    if data.side is None and (owner is not None or not can_pool(family, data)):
         return data
-    rows, case = np.flatnonzero(data.side), np.zeros(len(data.side), np.int32)
+    rows = np.flatnonzero(data.observed if data.side is None else data.side)
+    case = np.zeros(len(data.value), np.int32)
     traits = (
-        data.value,
+        None if data.side is None else data.value,
         data.side,
         data.level,
         data.offset,

@@ -125,7 +125,7 @@ def pack_histories(
         constant = np.where(known, family.log_constant(data.value, data.trials), 0)
         log_constant += np.bincount(histories.visits.subject, constant[:-1], count)
         owner = place(line.subject, count) if name in model.levels else None
-        outcomes[name] = with_cases(data.map_rows(lambda x: x[..., record]), owner)
+        outcomes[name] = with_cases(family, data.map_rows(lambda x: x[..., record]), owner)
     allowed = read_known_states(model, histories)
     if allowed is not None:
         allowed = np.pad(allowed, ((0, 0), (0, 1)), constant_values=True)[:, record]

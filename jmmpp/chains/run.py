@@ -20,7 +20,7 @@ from .engine import Engine
 from .plan import Plan
 from .programs import CHUNK, Route
 from .settings import Settings
-from .trace import Trace, join
+from .trace import Buffer, Trace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +93,7 @@ def carry_on(
         Called after each chunk.
     """
     size = 1
+    buffer = Buffer()
     while True:
         warmup = run.plan.warmup
         last = warmup + run.target
@@ -102,7 +103,9 @@ def carry_on(
         elif run.sweeps < last:
             count = min(size, (warmup if run.sweeps < warmup else last) - run.sweeps)
             began = time.perf_counter()
-            run = _advanced(run, engine, count)
+            states, trace = _advanced(run, engine, count)
+            trace = buffer.joined(run.trace, trace, last)
+            run = dataclasses.replace(run, states=states, trace=trace)
             # Chunks of about a second keep the bar moving and Ctrl-C prompt, and cost nothing.
             pace = np.clip(count / (time.perf_counter() - began), 1, CHUNK)
             size = int(engine.placement.peers.agree(pace))
@@ -114,7 +117,7 @@ def carry_on(
             save(run)
 
 
-def _advanced(run: Run, engine: Engine, count: int) -> Run:
+def _advanced(run: Run, engine: Engine, count: int) -> tuple[list[GibbsState], Trace]:
     states, trace = engine.advance(run.route, run.states, run.settings.sources, run.sweeps, count)
     for name, x in trace.draws.items():
         if not np.isfinite(x).all():
@@ -126,4 +129,4 @@ def _advanced(run: Run, engine: Engine, count: int) -> Run:
     if len(run.plan.modes) > 1 and run.proposal is not None:
         points = engine.coordinates({name: np.concatenate(x) for name, x in trace.draws.items()})[0]
         trace.stats["mode"] = 1.0 + run.proposal.mode_of(points).reshape(-1, count)
-    return dataclasses.replace(run, states=states, trace=join([run.trace, trace]))
+    return states, trace

@@ -17,6 +17,7 @@ from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
+from ..outcomes.pooled import Pooled, pays_to_pool
 from ..sampler import complete, levels
 from ..sampler.default_priors import PriorTables, resolve_priors
 from ..sampler.imputation import Imputed, impute
@@ -185,6 +186,13 @@ def sweep(
         block = Block(model, batch, prior_tables)
         if block.size != len(tuning.precision):
             block = Block(model, batch, prior_tables, apart=True)
+        count = len(model.states.names)
+        pooled = {
+            column: Pooled(family, batch.outcomes[column], states, count)
+            for column, family in model.outcomes.items()
+            if column in block.owners and pays_to_pool(family, batch.outcomes[column], count)
+        }
+        paths = paths._replace(pooled=pooled)
         params, tuning, report = nuts.transition(
             for_nuts, model, params, batch, block, paths, tuning, shards.pool
         )

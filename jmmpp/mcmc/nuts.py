@@ -27,7 +27,8 @@ from .whitening import Guess, Law, positive_definite
 
 _ACCEPTANCE, _AMONG_MANY = 0.9, 0.8
 """The aim, and that with sparse effects, whose number alone would make the steps short."""
-_MOST_DOUBLINGS = 6
+_MOST_DOUBLINGS, _FEWER = 6, 4
+"""The limit, and that with sparse effects, where one more would mostly run back the same way."""
 _LEAST = 1e-6
 """The curvature of an effect that no row tells of, beside its prior's."""
 
@@ -154,7 +155,7 @@ def transition(
             lambda x: target(x.astype(dtype)).astype(usual.dtype),
             step_size,
             jnp.ones_like(usual),
-            max_num_doublings=_MOST_DOUBLINGS,
+            max_num_doublings=_FEWER if len(block.sparse) else _MOST_DOUBLINGS,
         )
         state, info = nuts.step(key_of(source), nuts.init(start.astype(usual.dtype)))
         params = block.moved(origin, offset_at(state.position.astype(dtype))[0])

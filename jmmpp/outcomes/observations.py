@@ -49,7 +49,7 @@ class Observations(eqx.Module):
     side: Int[Leaf, " rows"] | None = None
     """-1 where the outcome is only known to be at most `value`, and 1 where it is above it."""
     case: Int[Leaf, " rows"] | None = None
-    """Such a row's place in `examples`."""
+    """Such a row's place in `examples`, or any row's if they can be pooled."""
     examples: Int[Leaf, " case"] | None = None
     """One row for each distinct limit and set of covariates."""
 

@@ -7,7 +7,6 @@ import functools
 import statistics
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 Chains = Float[np.ndarray, "chain draw"]
@@ -22,8 +21,9 @@ def convergence(
     found = np.full((draws.shape[2], len(_NAMES)), np.nan)
     with np.errstate(all="ignore"):
         for element, x in enumerate(np.moveaxis(draws, 2, 0)):
-            if x.shape[1] >= 8 and np.isfinite(x).all():
-                found[element] = _of_one(x.astype(float))
+            own = np.ascontiguousarray(x, float)
+            if own.shape[1] >= 8 and np.isfinite(own).all():
+                found[element] = _of_one(own)
     return dict(zip(_NAMES, found.T, strict=True))
 
 
@@ -45,8 +45,12 @@ def _halved(x: Chains) -> Chains:
 
 
 def _normal_scores(x: Chains) -> Chains:
-    ranks = pd.Series(x.ravel()).rank().to_numpy()
-    return _scores(x.size)[(2 * ranks - 2).astype(int)].reshape(x.shape)
+    order = np.argsort(x, axis=None)
+    ordered = x.ravel()[order]
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    scores = np.empty(x.size)
+    scores[order] = np.repeat(_scores(x.size)[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return scores.reshape(x.shape)
 
 
 @functools.lru_cache(maxsize=2)

@@ -14,6 +14,7 @@ from ..model.params import Params
 from ..model.rates import FRAILTIES, Rate
 from ..outcomes.family import Values
 from ..outcomes.observations import Observations
+from ..outcomes.pooled import Pooled
 from ..outcomes.stirling import stirling_error
 from ..priors import conjugate
 from ..priors.conjugate import Conditional
@@ -46,6 +47,8 @@ class Augmented(NamedTuple):
     levels: Anchored | None = None
     linear: Mapping[str, LinearMixed] = {}
     """The outcomes whose levels have a closed form. The others' are in `levels`."""
+    pooled: Mapping[str, Pooled] = {}
+    """The outcomes whose rows have been summed."""
 
 
 def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str) -> bool:
@@ -86,6 +89,8 @@ def log_density(
     for column, family in model.outcomes.items():
         if column in paths.linear:
             total += paths.linear[column].log_density(params)
+        elif column in paths.pooled:
+            total += paths.pooled[column].log_density(outcome_values(model, params, column))
         elif column in owners:
             values = outcome_values(model, params, column)
             total += family.row_log_density(values, batch.outcomes[column], paths.state).sum()

@@ -93,6 +93,22 @@ def test_nested_and_crossed_groups_give_scipys_likelihood():
     assert np.sum(found) == pytest.approx(wanted.sum(), rel=1e-10)
 
 
+def test_like_subjects_of_different_groups_are_kept_apart_under_a_frailty():
+    model = jm.Model(ONE, {"y": jm.outcomes.Normal(formula="(1|g)", sd=1.0)}, frailty="visits")
+    values = {"visit_rate": 1, "visit_frailty_shape": 2, "y_coef": 0, "y_group_sd": 1}
+    cohort = cohort_of({"id": [1, 2], "t": 0, "y": 0.0, "g": ["a", "b"]}, end=1)
+    found = fit_at(model, cohort, y_group_z=[[0, 2]], **values).log_likelihood().to_numpy()
+    np.testing.assert_allclose(np.diff(found), -2)
+
+
+def test_a_spline_is_the_same_wherever_its_column_has_its_origin():
+    model = jm.Model(ONE, visit_covariates="s(x, k=4)")
+    values = {"visit_coef": [0.3], "visit_smooth_sd": [1], "visit_smooth_z": [0.5, -1]}
+    params = model.params(initial=[1], visit_rate=[2], **values)
+    near, far = (jm.pack(model, records(PEOPLE.assign(x=PEOPLE.x + shift))) for shift in (0, 2020))
+    np.testing.assert_allclose(*(jm.log_likelihood(model, params, x) for x in (near, far)))
+
+
 def test_the_scores_prior_is_the_penalty_on_the_curves_bends():
     """On even knots that is the sum of squared second derivatives, which no straight line has."""
     knots = np.linspace(2, 9, 7)

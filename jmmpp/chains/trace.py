@@ -42,7 +42,7 @@ class Buffer:
         """As `join`, where the whole will come to so many `sweeps`."""
         first = _length(trace)
         last = first + _length(more)
-        is_like = jax.tree.structure(trace) == jax.tree.structure(more)
+        is_like = trace.stats.keys() == more.stats.keys()
         if trace is not self._latest or not is_like or last > _length(self._room):
             first, more = 0, join([trace, more])
             self._room = jax.tree.map(

@@ -24,7 +24,7 @@ from .pool import one_process_per_core
 
 REPLICATES, DRAWS, BINS = 500, 39, 10
 ALARM = 1e-4
-"""For each parameter's chi-square test. Over all of them, a right sampler fails 1 time in 90."""
+"""For each parameter's chi-square test. Over all of them, a right sampler fails 1 time in 60."""
 
 
 class Case(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .batch import Batch
 
-_ROWS = 2**17
+_ROWS = 2**16
 """In a part, at least."""
 _MOST_GROUPS = 2**12
 """Each part adds up its own table of the groups."""

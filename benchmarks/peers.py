@@ -64,4 +64,4 @@ def pymc() -> Iterator[Row]:
 
 def numpyro() -> Iterator[Row]:
     label = "Time over NumPyro's: nafld with a visit frailty"
-    yield _beside(label, _NAFLD, sys.executable, "numpyro_nafld.py", DATA, 600)
+    yield _beside(label, _NAFLD, sys.executable, "numpyro_nafld.py", DATA, 800)

@@ -16,7 +16,6 @@ from numpyro import distributions
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-LOG_FRAILTY = np.linspace(-7, 3, 40)
 PRIORS = {
     "initial": lambda: distributions.Dirichlet(jnp.ones(2)),
     "moves": lambda: distributions.LogNormal(-3, 2).expand([3]),
@@ -53,11 +52,18 @@ def buckets(folder: Path) -> list[tuple[np.ndarray, ...]]:
     return found
 
 
+def nodes_for(visits: int) -> np.ndarray:
+    """In log frailty. Busy subjects have narrow peaks, and none far to the left."""
+    lowest, highest = (-8, 2.5) if visits <= 2 else (-3.5, 3) if visits <= 16 else (-1, 4.5)
+    return np.arange(lowest, highest, min(0.6, 1.2 / np.sqrt(visits)))
+
+
 def log_likelihood(
     values: dict, gap: np.ndarray, y: np.ndarray, real: np.ndarray, tail: np.ndarray
 ) -> jax.Array:
     onset, *dying = values["moves"]
-    frailty = np.exp(LOG_FRAILTY)
+    nodes = nodes_for(len(gap))
+    frailty = np.exp(nodes)
     first = onset + dying[0] + values["visits"][0] * frailty
     second = dying[1] + values["visits"][1] * frailty
 
@@ -82,7 +88,7 @@ def log_likelihood(
     ending = sum(a + (b - a) * c for a, b, c in zip(alive, law, unseen, strict=True))
     prior = distributions.Gamma(values["shape"], values["shape"]).log_prob(frailty)
     each = log_totals.sum(axis=0) + jnp.log(ending + 1e-150) + prior
-    return jax.nn.logsumexp(each + (1 + real.sum(axis=0)[:, None]) * LOG_FRAILTY, axis=1).sum()
+    return jax.nn.logsumexp(each + (1 + real.sum(axis=0)[:, None]) * nodes, axis=1).sum()
 
 
 def model(parts: list) -> None:

@@ -16,7 +16,7 @@ test-slow: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 test-notebooks: $(VENV)/.test $(VENV)/.notebooks
-	$(BIN)/pytest -n auto --maxprocesses 4 -m notebook
+	$(BIN)/pytest -n auto --maxprocesses 4 -m 'notebook and not slow'
 
 test-install: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m install

@@ -91,7 +91,11 @@ def given(folder):
     return {"jm": jm, "pd": pd, "cohort": cohort, "model": model, "fit": SHORT(model, cohort)}
 
 
-@pytest.mark.parametrize("page", OTHERS, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x.stem == "prediction")) for x in OTHERS],
+    ids=lambda page: page.stem,
+)
 def test_the_snippets_run_with_short_fits(page, folder, given, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(jm, "fit", SHORT)

@@ -221,11 +221,8 @@ def _remedy(gap: Gap, model: Model) -> str:
             cause += ', or a move may prompt the visit that shows it, against `visits="ignored"`'
         return f"The rates already follow a spline in time, which `k=` can make finer. {cause}."
     remedy = f'fit again with `transition_covariates="{" + ".join([*formulas, term])}"`'
-    if (
-        len(formulas) > 1
-        or (formulas and is_partial)
-        or any(set(columns_of(x)) & {gap.clock} for x in formulas)
-    ):
+    reads_clock = any(gap.clock in columns_of(own) for own in formulas)
+    if len(formulas) > 1 or (formulas and is_partial) or reads_clock:
         remedy = f"give each move's formula the term {term}, in place of any other in {clock}"
     return f"To let the rates change over time, {remedy}."
 

@@ -48,9 +48,9 @@ class Pooled:
     def log_density(self, values: Values) -> Float[Array, ""]:
         """The sum of `Family.row_log_density`, for the outcome's parameters by suffix."""
         p = self._family.per_row(values, self._cases)
-        is_seen = self._count > 0
         if isinstance(self._family, Normal):
             squares = self._squares + self._count * (self._mean - p.mean) ** 2
             return -(0.5 * squares / p.sd**2 + self._count * logspace.log_positive(p.sd)).sum()
         # These kernels are linear in the value.
-        return jnp.where(is_seen, self._count * self._family.log_kernel(self._mean, p), 0).sum()
+        each = self._count * self._family.log_kernel(self._mean, p)
+        return jnp.where(self._count > 0, each, 0).sum()

@@ -11,7 +11,7 @@ from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..outcomes.family import Family
 from ..outcomes.observations import Observations
-from ..outcomes.pooled import can_pool
+from ..outcomes.pooled import can_pool, pooled_traits
 from . import columns
 from .designs import design_of
 from .encoding import Encoding, learn
@@ -100,22 +100,19 @@ def with_cases(
     """Rows in their final places, with the distinct cases among those past a limit.
 
     Where subjects have their own levels, each row's `owner` sets it apart too. If the rows can
-    be pooled instead, the cases are their distinct covariates.
+    be pooled instead, the cases are their distinct `pooled_traits`.
     """
     if data.side is None and (owner is not None or not can_pool(family, data)):
         return data
     rows = np.flatnonzero(data.observed if data.side is None else data.side)
     case = np.zeros(len(data.value), np.int32)
-    traits = (
-        None if data.side is None else data.value,
-        data.side,
-        data.level,
-        data.offset,
-        data.trials,
-        owner,
-        None if data.design is None else data.design.traits,
-    )
-    keys = np.vstack([x[..., rows] for x in traits if x is not None])
+    if data.side is None:
+        traits = pooled_traits(family, data)
+    else:
+        design = None if data.design is None else data.design.traits
+        given = (data.value, data.side, data.level, data.offset, data.trials, owner, design)
+        traits = [x for x in given if x is not None]
+    keys = np.vstack([x[..., rows] for x in traits])
     _, first, found = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     case[rows] = found.ravel()
     examples = rows[first] if len(rows) else np.zeros(1)

@@ -13,6 +13,7 @@ from ..predictor import scale_of
 from ..sampler.complete import by_gibbs
 from ..sampler.default_priors import PriorTables
 from ..sampler.space import Space, free_elements
+from ..xla.logspace import lookup
 
 _FEW_GROUPS = 64
 """Effects of a grouping, past which they are sparse."""
@@ -76,8 +77,8 @@ class Block:
         with_effects = {parameter.owner for parameter in effects if parameter.dims}
         names += [rate.baseline for rate in model.rates if rate.owner in with_effects and not apart]
         names = [name for name in self.space.slices if name in names]
-        self._directions = self._plain_directions(model, prior_tables, names)
-        self.plain = self._directions.shape[1]
+        self._supports = self._plain_supports(model, prior_tables, names)
+        self.plain = len(self._supports)
 
         scores = [name for name in names if parameters[name].is_score]
         self._each = {x: _Scores.of(model, batch, prior_tables, self.space, x) for x in scores}
@@ -107,9 +108,10 @@ class Block:
         every = np.arange(self.space.size)
         return np.concatenate([every[:0], *(every[self.space.slices[name]] for name in names)])
 
-    def _plain_directions(
+    def _plain_supports(
         self, model: Model, prior_tables: PriorTables, names: list[str]
-    ) -> Float[np.ndarray, "coordinate plain"]:
+    ) -> list[Int[np.ndarray, " _place"]]:
+        """The coordinates that each plain direction moves alike. No two have any in common."""
         parameters = model.parameters
         plain = [x for x in names if not parameters[x].is_score and not parameters[x].is_scale]
         supports = list(self._places(plain)[:, None])
@@ -119,26 +121,22 @@ class Block:
             scaled = rate.frail[: len(free)][free]
             if scaled.any() and rate.baseline not in names:
                 supports.append(self._places([rate.baseline])[scaled])
-        directions = np.zeros((self.space.size, len(supports)))
-        for number, support in enumerate(supports):
-            directions[support, number] = 1
-        return directions
+        return supports
 
     def moved(self, params: Params, offset: Float[Array, " offset"]) -> Params:
         """The parameters at an offset from these."""
-        directions = jnp.asarray(self._directions, offset.dtype)
-        step = directions @ offset[: self.plain]
-        if len(offset) > self.plain:
-            source = np.zeros(len(step), int)
-            source[np.append(self._scores, self._scales)] = 1 + np.arange(len(offset) - self.plain)
-            step += jnp.pad(offset[self.plain :], (1, 0))[source]
+        source = np.zeros(self.space.size, int)
+        for number, support in enumerate(self._supports):
+            source[support] = 1 + number
+        source[np.append(self._scores, self._scales)] = 1 + np.arange(self.plain, len(offset))
+        step = lookup(jnp.pad(offset, (1, 0)), jnp.asarray(source, jnp.int32))
         return self.space.unpack(self.space.pack(params) + step, params)
 
     def position(self, params: Params) -> Float[Array, " plain+scores"]:
         """Along the plain directions and the scores."""
         point = self.space.pack(params)
-        across = jnp.asarray(self._directions / self._directions.sum(axis=0), point.dtype)
-        return jnp.append(point @ across, point[self._scores])
+        along = [point[support].mean(keepdims=True) for support in self._supports]
+        return jnp.concatenate([*along, point[self._scores]])
 
     def units(self, params: Params) -> Float[Array, " plain+scores"]:
         """What turns a `position` into coefficients: 1, or a score's sd."""

@@ -17,9 +17,10 @@ from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import neutral_frailty
-from ..outcomes.pooled import Pooled, pays_to_pool
+from ..outcomes.pooled import pays_to_pool, pool_rows
 from ..sampler import complete, levels
 from ..sampler.default_priors import PriorTables, resolve_priors
+from ..sampler.dynamics import outcome_values
 from ..sampler.imputation import Imputed, impute
 from ..sampler.inputs import check_batch, conform
 from ..sampler.linear_mixed import LinearMixed, is_linear
@@ -188,7 +189,9 @@ def sweep(
             block = Block(model, batch, prior_tables, apart=True)
         count = len(model.states.names)
         pooled = {
-            column: Pooled(family, batch.outcomes[column], states, count)
+            column: pool_rows(
+                family, outcome_values(model, params, column), batch.outcomes[column], states
+            )
             for column, family in model.outcomes.items()
             if column in block.owners and pays_to_pool(family, batch.outcomes[column], count)
         }

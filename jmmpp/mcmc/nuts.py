@@ -27,8 +27,7 @@ from .whitening import Guess, Law, positive_definite
 
 _ACCEPTANCE, _AMONG_MANY = 0.9, 0.8
 """The aim, and that with sparse effects, whose number alone would make the steps short."""
-_MOST_DOUBLINGS, _FEWER = 6, 4
-"""The limit, and that with sparse effects, where one more would mostly run back the same way."""
+_MOST_DOUBLINGS = 6
 _LEAST = 1e-6
 """The curvature of an effect that no row tells of, beside its prior's."""
 
@@ -113,8 +112,6 @@ def transition(
     pool
         Adds up over the devices.
     """
-    import blackjax
-
     dtype = params.dtype
     origin = params
     here = jnp.zeros(block.plain + block.scores + block.scales, dtype)
@@ -150,13 +147,8 @@ def transition(
         step_size = jnp.minimum(
             jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg)), 1.2
         )
-        usual = jnp.zeros(len(here))  # BlackJAX mixes JAX's default precision into its state.
-        nuts = blackjax.nuts(
-            lambda x: target(x.astype(dtype)).astype(usual.dtype),
-            step_size,
-            jnp.ones_like(usual),
-            max_num_doublings=_FEWER if len(block.sparse) else _MOST_DOUBLINGS,
-        )
+        usual = jnp.zeros(())  # BlackJAX mixes JAX's default precision into its state.
+        nuts = _kernel(lambda x: target(x.astype(dtype)).astype(usual.dtype), step_size, block)
         state, info = nuts.step(key_of(source), nuts.init(start.astype(usual.dtype)))
         params = block.moved(origin, offset_at(state.position.astype(dtype))[0])
 
@@ -170,6 +162,33 @@ def transition(
     )
     sweeps = tuning.sweeps + adapting.astype(jnp.int32)
     return params, tuning._replace(averaging=learnt, sweeps=sweeps), report
+
+
+def _kernel(target: Callable[[Array], Array], step_size: Float[Array, ""], block: Block) -> Any:
+    """BlackJAX's NUTS, for a target that is nearly standard Normal.
+
+    Among many effects the leapfrog's errors add up, and make its steps short. McLachlan's (1995)
+    integrator takes two gradients a step, and its steps can be four times as long. Orbits then
+    all have about one period, so a third of a turn is enough: twice that would run back again.
+    """
+    import blackjax
+    from blackjax.mcmc import integrators, metrics
+
+    metric = metrics.default_metric(jnp.ones(block.plain + block.scores + block.scales))
+    if not len(block.sparse):
+        return blackjax.nuts(target, step_size, metric, max_num_doublings=_MOST_DOUBLINGS)
+
+    def has_turned(left: Array, right: Array, total: Array) -> Bool[Array, ""]:
+        is_wide = left @ right < -0.5 * jnp.sqrt((left @ left) * (right @ right))
+        return is_wide | metric.check_turning(left, right, total)
+
+    return blackjax.nuts(
+        target,
+        step_size,
+        metric._replace(check_turning=has_turned),
+        max_num_doublings=_MOST_DOUBLINGS,
+        integrator=integrators.mclachlan,
+    )
 
 
 def _prior_precision(block: Block, units: Float[Array, " size"]) -> Float[Array, " size"]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import Leaf
 from ..xla.logarithm import log_positive
+from ..xla.narrow import row_products
 
 
 class Guess(NamedTuple):
@@ -34,12 +35,18 @@ class Guess(NamedTuple):
 class Law(NamedTuple):
     """The guess at the coefficients' law, given the sds."""
 
-    mean: Float[Array, " dense+sparse"]
+    centre: Float[Array, " dense+sparse"]
+    """The mean, were the dense coordinates held at the guess's point."""
+    step: Float[Array, " dense"]
+    """From there to their mean."""
     root: Float[Array, "dense dense"]
     """The Cholesky factor of the dense coordinates' precision, with the others integrated out."""
     sd: Float[Array, " sparse"]
     """Given the dense coordinates."""
-    cross: Float[Array, "sparse dense"]
+    share: Float[Array, " sparse"]
+    """Of each sparse coordinate's precision, the part that is the data's."""
+    cross: Float[Array, "dense sparse"]
+    """The guess's. With the long axis last, products with it vectorise."""
 
     @classmethod
     def of(
@@ -54,25 +61,28 @@ class Law(NamedTuple):
             The precision that the sds add to each coordinate, about 0.
         """
         size = len(dense)
+        cross = jnp.transpose(guess.cross)
         variance = 1 / (guess.diagonal + prior[size:])
-        cross = guess.cross * (guess.diagonal * variance)[:, None]
-        precision = dense + jnp.diag(prior[:size]) + (cross.T * prior[None, size:]) @ guess.cross
-        root = jnp.linalg.cholesky(precision)
+        share = guess.diagonal * variance
+        weighted = cross * (share * prior[size:])[None]
+        root = jnp.linalg.cholesky(dense + jnp.diag(prior[:size]) + row_products(cross, weighted))
         slope = guess.slope - prior * guess.point
-        step = cho_solve((root, True), slope[:size] - slope[size:] @ cross)
-        step = jnp.concatenate([step, variance * slope[size:] - cross @ step])
-        return cls(guess.point + step, root, jnp.sqrt(variance), cross)
+        step = cho_solve((root, True), slope[:size] - cross @ (share * slope[size:]))
+        centre = guess.point + jnp.pad(variance * slope[size:], (size, 0))
+        return cls(centre, step, root, jnp.sqrt(variance), share, cross)
 
     def at(self, scores: Float[Array, " dense+sparse"]) -> Float[Array, " dense+sparse"]:
         """The coefficients that have these scores."""
         size = len(self.root)
-        dense = solve_triangular(self.root.T, scores[:size], lower=False)
-        return self.mean + jnp.concatenate([dense, self.sd * scores[size:] - self.cross @ dense])
+        dense = self.step + solve_triangular(self.root.T, scores[:size], lower=False)
+        sparse = self.sd * scores[size:] - self.share * (dense @ self.cross)
+        return self.centre + jnp.concatenate([dense, sparse])
 
     def scores(self, point: Float[Array, " dense+sparse"]) -> Float[Array, " dense+sparse"]:
         """The inverse of `at`."""
-        dense, sparse = jnp.split(point - self.mean, [len(self.root)])
-        return jnp.concatenate([dense @ self.root, (sparse + self.cross @ dense) / self.sd])
+        dense, sparse = jnp.split(point - self.centre, [len(self.root)])
+        sparse += self.share * (dense @ self.cross)
+        return jnp.concatenate([(dense - self.step) @ self.root, sparse / self.sd])
 
     @property
     def log_jacobian(self) -> Float[Array, ""]:

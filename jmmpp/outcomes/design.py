@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf, module_of
 from ..formula import INTERCEPT
@@ -31,20 +31,28 @@ class Effects(eqx.Module):
         sizes = self.groups if dim == "group" else self.columns
         return np.repeat(np.arange(len(sizes)), sizes)
 
+    def of_groups(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead rows"]:
+        """What the groupings add, from the parameters by suffix."""
+        if self.group is None:
+            return 0
+        z = values["group_z"]
+        module = module_of(self.group, *values.values())
+        # In answers, each grouping has as many more scores for groups that were never seen.
+        spare = (z.shape[-1] - sum(self.groups)) // len(self.groups)
+        block = np.append(self.block_of("group"), np.arange(len(self.groups)).repeat(spare))
+        effect = module.concatenate([z * values["group_sd"][..., block], 0 * z[..., :1]], axis=-1)
+        return effect[..., module.minimum(self.group, z.shape[-1])].sum(axis=-2)
+
+    def on_basis(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead basis"]:
+        """The splines' coefficients."""
+        return values["smooth_sd"][..., self.block_of("basis")] * values["smooth_z"]
+
     def predict(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead rows"]:
-        """From the parameters, by suffix."""
-        module = module_of(self.group, self.basis, *values.values())
-        total: Leaf = 0
-        if self.group is not None:
-            z = values["group_z"]
-            z = module.concatenate([z, 0 * z[..., :1]], axis=-1)
-            own = z[..., module.minimum(self.group, z.shape[-1] - 1)]
-            total = (own * values["group_sd"][..., None]).sum(axis=-2)
-        if self.basis is not None:
-            sd = values["smooth_sd"][..., self.block_of("basis")]
-            with jax.default_matmul_precision("highest"):
-                total = total + (sd * values["smooth_z"]) @ self.basis
-        return total
+        """What the groupings and the splines add."""
+        if self.basis is None:
+            return self.of_groups(values)
+        with jax.default_matmul_precision("highest"):
+            return self.of_groups(values) + self.on_basis(values) @ self.basis
 
 
 def _unit(
@@ -118,6 +126,27 @@ class Design(eqx.Module):
         found = jnp.dot(scaled, self.matrix, precision=lax.Precision.HIGHEST)
         found = self.at_means(coef)[..., None] + found
         return found if self.effects is None else found + self.effects.predict(values)
+
+    @property
+    def columns(self) -> Float[Array, "column rows"]:
+        """Those of an outcome's terms, less its intercept, and then those of its splines."""
+        terms = self.matrix[int(self.intercept) :]
+        if self.effects is None or self.effects.basis is None:
+            return terms
+        return jnp.concatenate([terms, self.effects.basis])
+
+    def apart(
+        self, values: Mapping[str, Array]
+    ) -> tuple[Float[Array, "state column"], Float[Array, "state rows"]]:
+        """An outcome's predictor: the slopes on its `columns`, and the level that they add to."""
+        assert self.effects is not None
+        first = int(self.intercept)
+        scaled = values["coef"] * self.scale[None]
+        level = self.at_means(values["coef"]) + values["coef"][:, :first].sum(axis=1)
+        slopes = scaled[:, first:]
+        if self.effects.basis is not None:
+            slopes = jnp.concatenate([slopes, self.effects.on_basis(values)], axis=1)
+        return slopes, level[:, None] + self.effects.of_groups(values)
 
     def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""

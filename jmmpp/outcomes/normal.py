@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import priors
 from ..arrays import Leaf
@@ -19,6 +19,7 @@ from ..priors.distributions import Numbers, as_tuples
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
 from ..xla import logspace
+from ..xla.narrow import row_products
 from .design import Design
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary
@@ -76,12 +77,8 @@ class Normal(SplitDensity):
         if data.design is None:
             return sums
         extended = jnp.concatenate([data.design.matrix, residual[None]])
-
-        def products(k: Array) -> Array:
-            own = jnp.where((data.observed & (state == k))[None], extended, 0)
-            return jnp.dot(own[:-1], extended.T, precision=lax.Precision.HIGHEST)
-
-        return (*sums, lax.map(products, jnp.arange(shape[0], dtype=state.dtype)))
+        products = products_by_state(extended[:-1], extended, data.observed, state, shape[0])
+        return (*sums, products)
 
     def conditional(
         self,
@@ -120,6 +117,22 @@ class Normal(SplitDensity):
         if "sd" in prior_tables:
             shapes = prior_tables["sd"].arguments[0] + prior_tables["sd"].pooled(count) / 2
         return Conditional(shapes, finish, values[name].shape)
+
+
+def products_by_state(
+    left: Float[Array, "left rows"],
+    right: Float[Array, "right rows"],
+    observed: Bool[Leaf, " rows"],
+    state: Int[Array, " rows"],
+    states: int,
+) -> Float[Array, "state left right"]:
+    """The sums of the columns' products, over each state's observed rows."""
+
+    def products(k: Array) -> Array:
+        own = jnp.where((observed & (state == k))[None], left, 0)
+        return row_products(own, right)
+
+    return lax.map(products, jnp.arange(states, dtype=state.dtype))
 
 
 def _coefficient_step(

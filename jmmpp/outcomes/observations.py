@@ -51,7 +51,7 @@ class Observations(eqx.Module):
     case: Int[Leaf, " rows"] | None = None
     """Such a row's place in `examples`, or any row's if they can be pooled."""
     examples: Int[Leaf, " case"] | None = None
-    """One row for each distinct limit and set of covariates."""
+    """One row for each distinct limit and set of covariates, or for each case that is pooled."""
 
     def shifted(self, shift: Float[Leaf, "*state rows"]) -> Self:
         """With more on the link's scale."""

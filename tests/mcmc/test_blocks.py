@@ -11,6 +11,8 @@ from jmmpp.batch import padding
 from jmmpp.mcmc import whitening
 from jmmpp.outcomes import pooled
 from jmmpp.priors import LogNormal, Normal
+from jmmpp.sampler.default_priors import resolve_priors
+from jmmpp.sampler.dynamics import outcome_values
 
 from ..helpers import cohort_of, errors_from, quiet_fit
 
@@ -47,24 +49,35 @@ def errors(term, levels, **options):
     return [errors_from(*pair) for pair in zip(found, wanted, strict=True)]
 
 
-@pytest.mark.parametrize("name", ["Normal", "LogNormal", "Poisson", "Bernoulli", "Binomial"])
-def test_rows_that_are_summed_first_have_the_same_density(name):
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        *((name, "x + (1|g)") for name in ("LogNormal", "Poisson", "Bernoulli", "Binomial")),
+        *(("Normal", x) for x in ("(1|g)", "0 + u + (1|g)", "s(u)", "x + s(u) + (1|g) + (1|n)")),
+    ],
+)
+def test_rows_that_are_summed_first_have_the_same_density(name, formula):
     random = np.random.default_rng(1)
     rows = {name: random.integers(1, 4, 400) for name in ("g", "x", "n")}
+    rows["u"] = random.normal(50, 3, 400)
     rows["y"] = random.integers(0, 2, 400) + (name == "LogNormal") * random.uniform(1, 2, 400)
     rows["y"] = np.where(random.random(400) < 0.2, np.nan, rows["y"])
     options = {"trials": "n"} if name == "Binomial" else {"offset": "n"}
-    family = getattr(jm.outcomes, name)(formula="x + (1|g)", **options)
+    family = getattr(jm.outcomes, name)(formula=formula, **options)
     model = jm.Model(jm.reversible(2), {"y": family})
     cohort = cohort_of(rows | {"id": np.arange(400) % 30, "t": np.arange(400) / 400}, end=1)
-    data = padding.rounded(jm.pack(model, cohort), 2).outcomes["y"]
-    values = {"coef": random.normal(size=(2, 2)), "group_z": random.normal(size=(2, 3))}
-    values |= {"group_sd": np.array([[0.5], [2]])}
-    values |= {"sd": np.array([1, 3.0])} if "Normal" in name else {}
-    data, values, state = jax.device_put((data, values, random.integers(2, size=len(data.value))))
+    batch = jm.pack(model, cohort)
+    data = padding.rounded(batch, 2).outcomes["y"]
+    tables = outcome_values(model, resolve_priors(model, batch), "y")
+    origin, values = (
+        {name: random.uniform(0.2, 2, x.value.shape) for name, x in tables.items()} for _ in "ab"
+    )
+    state = random.integers(2, size=len(data.value))
+    data, origin, values, state = jax.device_put((data, origin, values, state))
     assert pooled.pays_to_pool(family, data, 2)
     wanted = family.row_log_density(values, data, state).sum().item()
-    assert pooled.Pooled(family, data, state, 2).log_density(values) == pytest.approx(wanted, 1e-12)
+    found = pooled.pool_rows(family, origin, data, state).log_density(values)
+    assert found == pytest.approx(wanted, 1e-12)
 
 
 def test_many_small_groups_have_the_exact_posterior():

@@ -1,12 +1,14 @@
 """How long a run goes on, and how the bar shows the way there."""
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
 from ..chains.progress import Progress
 from ..chains.run import Run
 from ..chains.settings import USUAL_DRAWS
 from ..devices.placement import Placement
-from ..posterior import diagnostics
+from ..posterior import convergence, diagnostics, separation, tables
 from ..posterior.posterior import Posterior, Specification
 
 _MOST_DRAWS = 20_000
@@ -17,6 +19,21 @@ _FRAILTY_WEIGHT = 5
 
 Where subjects have few visits it costs several times more, but such models need the draws.
 """
+_GLANCE = 50
+"""Of over ten times as many elements, so many of the slowest are looked at first."""
+
+
+def _deciding(
+    posterior: Posterior, ess: int | None
+) -> tuple[pd.DataFrame, Float[np.ndarray, "chain draw element"]]:
+    """The summary and draws of all elements, or of a few if those already fall short of the aim."""
+    names, draws = tables.free_columns(posterior.draws, posterior.spec.prior_tables)
+    if len(names) > 10 * _GLANCE:
+        slowest = np.argsort(convergence.lag_one(draws))[-_GLANCE:]
+        summary = tables.summarise([names[k] for k in slowest], draws[..., slowest])
+        if not diagnostics.is_good(summary, ess):
+            return summary, draws[..., slowest]
+    return posterior.summary, draws
 
 
 class Length:
@@ -48,8 +65,10 @@ class Length:
         if run.target >= most:
             return run.target
         posterior = self.checked = Posterior(self._spec, run, None)
-        summary = posterior.summary
-        is_stuck = run.target >= USUAL_DRAWS and posterior.separation is not None
+        summary, draws = _deciding(posterior, ess)
+        is_stuck = run.target >= USUAL_DRAWS and separation.problem(
+            run.plan, posterior.sample_stats, summary, draws
+        )
         more = run.target
         if not is_stuck and not diagnostics.is_good(summary, ess):
             more = diagnostics.draws_needed(summary, run.target, ess)

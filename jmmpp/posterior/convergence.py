@@ -27,6 +27,13 @@ def convergence(
     return dict(zip(_NAMES, found.T, strict=True))
 
 
+def lag_one(draws: Float[np.ndarray, "chain draw element"]) -> Float[np.ndarray, " element"]:
+    """The correlation of each draw with the next, about the mean of all chains: a cheap guide."""
+    x = draws - draws.mean(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        return np.einsum("cde,cde->e", x[:, 1:], x[:, :-1]) / np.einsum("cde,cde->e", x, x)
+
+
 def _of_one(x: Chains) -> tuple[float, float, float]:
     halves = _halved(x)
     scores = _normal_scores(halves)

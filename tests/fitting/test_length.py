@@ -6,14 +6,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import jmmpp as jm
 from jmmpp.adaptation import laplace
 from jmmpp.adaptation.weighing import Rounds
 from jmmpp.chains.density import Evaluated
 from jmmpp.cli import main
+from jmmpp.fitting import length
 from jmmpp.mcmc.mixture import Mixture
+from jmmpp.posterior import tables
 
 from ..helpers import cohort_of, errors_from, quiet_fit
 
@@ -153,3 +155,18 @@ def test_a_resampled_fit_is_saved_and_extends_to_the_longer_one(resampled, tmp_p
     loaded = jm.load(tmp_path / "fit.nc")
     assert loaded.plan == short.plan and loaded.posterior.equals(short.posterior)
     assert loaded.extend(3500, progress=False).posterior.equals(resampled.posterior)
+
+
+@pytest.mark.parametrize("memory", [0, 0.98])
+def test_among_many_elements_the_slowest_few_can_refuse_a_stop_but_not_grant_one(
+    memory, monkeypatch
+):
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 600))
+    draws[..., 17] = signal.lfilter([1], [1, -memory], draws[..., 17])
+    names = [f"z[{k}]" for k in range(600)]
+    monkeypatch.setattr(tables, "free_columns", lambda *_: (names, draws))
+    whole = tables.summarise(names, draws)
+    posterior = SimpleNamespace(draws=None, spec=SimpleNamespace(prior_tables=None), summary=whole)
+    summary = length._deciding(posterior, None)[0]
+    assert len(summary) == (50 if memory else 600)
+    assert summary.ess.min() == whole.ess.min()

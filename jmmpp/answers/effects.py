@@ -11,9 +11,8 @@ from .. import smooths
 from ..errors import InputError
 from ..groupings import term_of
 from ..posterior.posterior import Posterior
-from ..posterior.tables import flattened, interval_columns
+from ..posterior.tables import flattened, interval_columns, require_some
 from ..predictor import scale_of
-from .scoring import require_draws
 
 _RATIOS = {"transition": "hazard ratio", "visit": "rate ratio", "initial": "odds ratio"}
 _OF_SUPPORT = {"real": "difference", "positive": "ratio", "unit": "odds ratio"}
@@ -53,7 +52,7 @@ def _elements(posterior: Posterior, name: str) -> Iterator[tuple[str, tuple[int,
 def _blocks(posterior: Posterior, dim: str, most: int) -> Iterator[Block]:
     """Those whose scores lie along `dim`. A block that is held at 0 is left out."""
     spec = posterior.spec
-    require_draws(posterior)
+    require_some(posterior.draws.sizes["draw"])
     values = flattened(posterior.draws, most)
     for name, parameter in spec.model.parameters.items():
         if parameter.dims[-1:] != (dim,):
@@ -122,7 +121,7 @@ def slopes(posterior: Posterior, interval: float) -> list[dict[str, object]]:
     for owner, kind in _RATIOS.items():
         if (name := f"{owner}_coef") not in spec.prior_tables:
             continue
-        require_draws(posterior)
+        require_some(posterior.draws.sizes["draw"])
         draws = flattened(posterior.draws[[name]], 10**9)[name]
         for on, place in _elements(posterior, name):
             for column, term in enumerate(spec.encoding.term_names(spec.model, owner)):

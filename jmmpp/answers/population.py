@@ -5,7 +5,7 @@ import html
 import inspect
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from .rates import Rates, averaged
 from .scoring import records_for, thinned
 from .stays import exit_chances, mean_and_median
 
+P = ParamSpec("P")
 StateNames = str | int | Iterable[str | int]
 
 _WORK = 6e7
@@ -45,7 +46,6 @@ class Question(NamedTuple):
     def answer(
         self,
         compute: Callable[[Rates], np.ndarray],
-        usual: str,
         draws: int,
         matrices: float,
         until: float = np.inf,
@@ -54,8 +54,8 @@ class Question(NamedTuple):
 
         They are followed up to the time `until`.
         """
-        usual = self.others or usual
-        patterns = patterns_for(self.posterior, self.profile, self.cohort, usual, until=until)
+        assert self.others is not None
+        patterns = patterns_for(self.posterior, self.profile, self.cohort, self.others, until=until)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
         values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
@@ -68,6 +68,8 @@ class Answer(NamedTuple):
     rows: pd.Index
     kinds: tuple[str, ...] = ()
     """Of stay, where a row has more than one number."""
+    others: str = "means"
+    """What became of the covariates that the profile did not set."""
 
     @classmethod
     def of(
@@ -88,25 +90,43 @@ class Answer(NamedTuple):
         return pd.DataFrame(columns, index=self.rows)
 
 
+_Method = Callable[Concatenate[Question, P], Answer]
+
+
+def _usually(others: str) -> Callable[[_Method[P]], _Method[P]]:
+    """Give an answer the `Question.others` that it takes unless it is told otherwise."""
+
+    def decorate(method: _Method[P]) -> _Method[P]:
+        @functools.wraps(method)
+        def call(question: Question, /, *arguments: P.args, **named: P.kwargs) -> Answer:
+            chosen = question.others or others
+            answer = method(question._replace(others=chosen), *arguments, **named)
+            return answer._replace(others=chosen)
+
+        return call
+
+    return decorate
+
+
 def starts(posterior: Posterior) -> list[str]:
     """The labels of the index `from`."""
     return ["initial", *apart_from(["initial"], posterior.model.states.names)]
 
 
+@_usually("means")
 def stays(question: Question) -> Answer:
     """See `Fit.stays`."""
     model = question.posterior.model
     cost = 20 if model.states.phases == 1 else 500
-    found = question.answer(
-        functools.partial(mean_and_median, model.move_chain), "means", 1000, cost
-    )
+    found = question.answer(functools.partial(mean_and_median, model.move_chain), 1000, cost)
     return Answer.of(found, {"state": model.states.names}, ("mean", "median"))
 
 
+@_usually("means")
 def next_state(question: Question) -> Answer:
     """See `Fit.next_state`."""
     model, states = question.posterior.model, question.posterior.model.states
-    found = question.answer(functools.partial(exit_chances, model.move_chain), "means", 1000, 20)
+    found = question.answer(functools.partial(exit_chances, model.move_chain), 1000, 20)
     every = Answer.of(found.clip(0, 1), {"from": states.names, "to": states.all_names})
     moves = [source * len(states.all_names) + target for source, target in states.pairs]
     return Answer(every.draws[:, moves], every.rows[moves])
@@ -115,7 +135,6 @@ def next_state(question: Question) -> Answer:
 def _over_time(
     question: Question,
     times: Durations,
-    usual: str,
     integrated: bool = False,
     discount: float = 0.0,
     absorbing: Sequence[int] = (),
@@ -138,24 +157,22 @@ def _over_time(
 
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
     found = question.answer(
-        compute,
-        usual,
-        400,
-        matrices * (1 + integrated * model.move_chain.size),
-        max(lengths, default=0),
+        compute, 400, matrices * (1 + integrated * model.move_chain.size), max(lengths, default=0)
     )
     return lengths, found if integrated else found.clip(0, 1)
 
 
+@_usually("means")
 def transition_probabilities(question: Question, times: Durations) -> Answer:
     """See `Fit.transition_probabilities`."""
-    states, (times, found) = question.posterior.model.states, _over_time(question, times, "means")
+    states, (times, found) = question.posterior.model.states, _over_time(question, times)
     return Answer.of(found[:, :, 1:], {"time": times, "from": states.names, "to": states.all_names})
 
 
+@_usually("cohort")
 def prevalence(question: Question, times: Durations) -> Answer:
     """See `Fit.prevalence`."""
-    times, found = _over_time(question, times, "cohort")
+    times, found = _over_time(question, times)
     return Answer.of(
         found[:, :, 0], {"time": times, "state": question.posterior.model.states.all_names}
     )
@@ -188,25 +205,28 @@ def prevalence_beside_records(
     return table.assign(observed=np.nan if shares is None else shares.ravel())
 
 
+@_usually("cohort")
 def incidence(question: Question, times: Durations) -> Answer:
     """See `Fit.incidence`."""
     states = question.posterior.model.states
     if not states.absorbing:
         raise InputError("This model has no death or other exit, so it has no incidence.")
-    times, found = _over_time(question, times, "cohort")
+    times, found = _over_time(question, times)
     return Answer.of(found[:, :, 0, len(states.names) :], {"time": times, "exit": states.absorbing})
 
 
+@_usually("cohort")
 def survival(question: Question, times: Durations) -> Answer:
     """See `Fit.survival`."""
     states = question.posterior.model.states
     if not states.absorbing:
         raise InputError("This model has no death, so it has no survival curve.")
-    times, found = _over_time(question, times, "cohort")
+    times, found = _over_time(question, times)
     alive = found[..., : len(states.names)].sum(axis=-1).clip(0, 1)
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
+@_usually("cohort")
 def first_passage(question: Question, state: StateNames, times: Durations) -> Answer:
     """See `Fit.first_passage`. Whoever reaches one of the states is kept there."""
     names = question.posterior.model.states.all_names
@@ -216,13 +236,14 @@ def first_passage(question: Question, state: StateNames, times: Durations) -> An
     for name in wanted:
         choose("state", name, names)
     places = sorted({names.index(name) for name in wanted})
-    times, found = _over_time(question, times, "cohort", absorbing=places)
+    times, found = _over_time(question, times, absorbing=places)
     reached = found[..., places].sum(axis=-1).clip(0, 1)
     return Answer.of(
         np.swapaxes(reached, 1, 2), {"from": starts(question.posterior), "time": times}
     )
 
 
+@_usually("means")
 def time_in_states(
     question: Question,
     horizon: Duration | None = None,
@@ -238,7 +259,7 @@ def time_in_states(
         None if weights is None else _weights(model.states.names, weights),
     )
     if length < np.inf:
-        found = _over_time(question, [length], "means", True, discount)[1][:, 0]
+        found = _over_time(question, [length], True, discount)[1][:, 0]
     elif not model.move_chain.exits or "death" in model.frailty:
         raise InputError(
             "Give a `horizon=` or a `discount=`. With no death, or with a frailty on it, a whole "
@@ -246,7 +267,7 @@ def time_in_states(
         )
     else:
         compute = functools.partial(curves.over_a_life, model.move_chain)
-        found = question.answer(compute, "means", 1000, 30)
+        found = question.answer(compute, 1000, 30)
     if worth is not None:
         names += apart_from(names, ["weighted"], "{}_total")
         total = found[..., worth != 0] @ worth[worth != 0]
@@ -279,8 +300,6 @@ _METHODS: dict[str, Callable[..., Answer]] = {
         time_in_states,
     )
 }
-_AVERAGED = ("survival", "prevalence", "incidence", "first_passage")
-"""Those that average over the cohort's covariates unless told otherwise."""
 
 
 class Contrast(pd.DataFrame):
@@ -314,8 +333,7 @@ def contrast(
     first, second = (_METHODS[name](question, *arguments, **named) for question in (a, b))
     with np.errstate(invalid="ignore"):  # Two endless stays have no difference.
         table = first._replace(draws=first.draws - second.draws).table(interval)
-    usual = a.others or ("cohort" if name in _AVERAGED else "means")
-    said = dict.fromkeys(of_others(x.posterior, x.profile, usual) for x in (a, b))
+    said = dict.fromkeys(of_others(x.posterior, x.profile, first.others) for x in (a, b))
     table = Contrast(table)
     table.attrs["others"] = ", against ".join(filter(None, said))
     return table

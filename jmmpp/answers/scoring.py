@@ -20,7 +20,7 @@ from ..model.model import Model
 from ..model.params import Params
 from ..outcomes import edits
 from ..posterior.posterior import Posterior, Specification
-from ..posterior.tables import flattened
+from ..posterior.tables import flattened, require_some
 from ..predictor import scale_of
 from ..sampler.feasibility import impossible
 from ..xla import logspace
@@ -97,17 +97,9 @@ def fitted_records(posterior: Posterior, cohort: Cohort | None) -> Histories:
     return histories
 
 
-def require_draws(posterior: Posterior) -> None:
-    """Refuse a fit that has none."""
-    if not posterior.draws.sizes["draw"]:
-        raise InputError(
-            "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
-        )
-
-
 def thinned(posterior: Posterior, draws: int | None, usual: int = 200) -> dict[str, np.ndarray]:
     """Draws spread evenly over all chains, `with_new_groups`."""
-    require_draws(posterior)
+    require_some(posterior.draws.sizes["draw"])
     count = usual if draws is None else whole_number("draws", draws, 1)
     return with_new_groups(posterior.spec, flattened(posterior.draws, count))
 

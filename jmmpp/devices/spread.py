@@ -80,7 +80,9 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
         part: sorted({name for one in found for name in one[part]})
         for part in ("limited", "measured")
     }
-    return read_encoding(found[0] | merged | names | {"terms": terms, "bands": bands})
+    knots = {term: smooths.pooled([one["knots"][term] for one in found]) for term in encoding.knots}
+    learnt = {"terms": terms, "bands": bands, "knots": knots}
+    return read_encoding(found[0] | merged | names | learnt)
 
 
 def _pooled_blocks(versions: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -130,15 +130,20 @@ def interval_columns(draws: Float[np.ndarray, "draw element"], interval: float) 
         )
 
 
+def require_some(draws: int) -> None:
+    """Refuse a fit that has no draws."""
+    if not draws:
+        raise InputError(
+            "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
+        )
+
+
 def summarise(
     names: Sequence[str], draws: Float[np.ndarray, "chain draw element"], interval: float = 0.95
 ) -> pd.DataFrame:
     """The table that `Fit.summary` describes."""
     flat = draws.reshape(draws.shape[0] * draws.shape[1], len(names))
-    if not len(flat):
-        raise InputError(
-            "This is a checkpoint from warm-up, with no draws yet. Resume it with `checkpoint=`."
-        )
+    require_some(len(flat))
     found = convergence(draws)
     columns = interval_columns(flat, interval) | {"mean": flat.mean(axis=0), "sd": flat.std(axis=0)}
     return pd.DataFrame(

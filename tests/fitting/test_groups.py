@@ -80,3 +80,25 @@ def test_blocks_go_with_frailties_and_ties_and_are_saved(mixed, precision, tmp_p
     assert opened.extend(5, progress=False).posterior.equals(
         fit.extend(5, progress=False).posterior
     )
+
+
+def test_a_simulated_cohort_has_the_scores_that_were_drawn_for_it(mixed):
+    drawn = mixed.params["visit_group_z"]
+    assert drawn.shape == (10,) and 0.3 < np.std(drawn) < 2
+    effects = 0.2 * np.asarray(mixed.params["y_group_z"][1])
+    rows = mixed.to_frame().query("true_state == '2'")
+    found = rows.groupby("g").y.agg(["mean", "size"])
+    errors = (found["mean"] - np.exp(2 + effects)) / np.sqrt(np.exp(2 + effects) / found["size"])
+    assert np.abs(errors).max() < 4.5
+
+
+@pytest.mark.slow
+def test_small_groups_within_small_groups_converge_in_the_usual_draws():
+    people = pd.DataFrame({"ward": np.arange(1500) // 5, "site": np.arange(1500) // 20})
+    model = jm.Model(jm.progressive(1), visit_covariates="(1|site) + (1|ward)")
+    truth = {"visit_group_sd": [0.6, 0.4]}
+    params = model.params(visit_rate=[2], **truth)
+    cohort = jm.simulate(jax.random.key(0), model, params, subjects=people, end=4.0)
+    fit = quiet_fit(model, cohort, draws=1000)
+    assert fit.summary().ess.min() > 400
+    assert_recovers(fit, truth)

@@ -50,17 +50,37 @@ def test_three_devices_give_the_posterior_of_one(kind, tmp_path):
     assert_same_posterior(summary(jm.load(tmp_path / "fit.nc")), one_device(kind))
 
 
-@pytest.mark.parametrize("kind", ["plain", "rich", "observed"])
-def test_two_processes_with_their_own_subjects_give_the_posterior_of_one(kind, tmp_path):
+def in_two_processes(kind, folder):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen on this host's name, which is not loopback here")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    run_workers(*((tmp_path / f"{process}.nc", kind, 2, port, process) for process in (0, 1)))
-    first, second = (jm.load(tmp_path / f"{process}.nc") for process in (0, 1))
+    run_workers(*((folder / f"{process}.nc", kind, 2, port, process) for process in (0, 1)))
+    return [jm.load(folder / f"{process}.nc") for process in (0, 1)]
+
+
+@pytest.mark.parametrize("kind", ["plain", "rich", "observed"])
+def test_two_processes_with_their_own_subjects_give_the_posterior_of_one(kind, tmp_path):
+    first, second = in_two_processes(kind, tmp_path)
     assert first.posterior.equals(second.posterior)
     assert (len(first.cohort), len(second.cohort)) == ((20, 21) if kind == "observed" else (60, 61))
     assert_same_posterior(summary(first), one_device(kind))
     with pytest.raises(jm.InputError, match="only one process's"):
         first.bic()
+
+
+def test_two_processes_have_the_groups_and_the_curve_of_one(tmp_path):
+    """The knots and the order of the groups differ, so the answers are compared."""
+    first, second = in_two_processes("blocks", tmp_path)
+    alone = worker.with_blocks()
+    assert first.posterior.equals(second.posterior)
+    assert first._posterior.spec.encoding == second._posterior.spec.encoding
+    ours, theirs = summary(first), summary(alone)
+    shared = [name for name in theirs.index if name.startswith("drugs")]
+    assert len(shared) == 75
+    assert_same_posterior(ours.loc[shared], theirs.loc[shared])
+    curve, wanted = (fit.smooths().reset_index() for fit in (first, alone))
+    found = np.interp(wanted["at"], curve["at"], curve["median"])
+    away = (wanted.upper / wanted.lower > 1.2).to_numpy()
+    assert away.any() and ((wanted.lower < found) & (found < wanted.upper))[away].all()

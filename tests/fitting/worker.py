@@ -62,6 +62,20 @@ def as_observed(**options):
     )
 
 
+def with_blocks(**options):
+    """Many small groups, some of which only one process sees, and a spline in time."""
+    import jmmpp as jm
+
+    frame = jm.examples.copd(subjects=121).cohort.to_frame().query("time < 4").assign(end=4.0)
+    frame = frame.assign(ward=frame.subject % 71, dose=frame.index % 17)
+    model = jm.Model(
+        jm.progressive(1),
+        {"drugs": jm.outcomes.Normal(formula="dose + (1|ward)")},
+        visit_covariates="s(elapsed(), k=4)",
+    )
+    return fit(model, frame[frame.subject % jax.process_count() == jax.process_index()], **options)
+
+
 def fit(model, frame, **options):
     import jmmpp as jm
 
@@ -85,6 +99,8 @@ if __name__ == "__main__":
         )
     if kind == "observed":
         sys.exit(as_observed(devices="all").save(out))
+    if kind == "blocks":
+        sys.exit(with_blocks(devices="all").save(out))
     model, frame = problem(kind == "rich")
     frame = frame[frame.subject % jax.process_count() == jax.process_index()]
     fit(model, frame, devices="all", sampler="marginal" if kind == "marginal" else "gibbs").save(

@@ -23,11 +23,10 @@ from ..model.params import Params
 from ..sampler.complete import Augmented, log_density
 from ..sampler.shards import Pool
 from .directions import Block
+from .trajectory import longest_step, nuts_for
 from .whitening import Guess, Law, positive_definite
 
-_ACCEPTANCE, _AMONG_MANY = 0.9, 0.8
-"""The aim, and that with sparse effects, whose number alone would make the steps short."""
-_MOST_DOUBLINGS = 6
+_ACCEPTANCE = 0.9
 _LEAST = 1e-6
 """The curvature of an effect that no row tells of, beside its prior's."""
 
@@ -53,14 +52,13 @@ class Report(NamedTuple):
     n_steps: Int[Array, ""]
 
 
-def _adapter(block: Block) -> tuple[Callable[..., Any], Any]:
+def _adapter() -> tuple[Callable[..., Any], Any]:
     from blackjax.adaptation.step_size import (
         DualAveragingAdaptationState,
         dual_averaging_adaptation,
     )
 
-    aim = _AMONG_MANY if len(block.sparse) else _ACCEPTANCE
-    return dual_averaging_adaptation(aim)[1], DualAveragingAdaptationState
+    return dual_averaging_adaptation(_ACCEPTANCE)[1], DualAveragingAdaptationState
 
 
 def start_tuning(block: Block, warmup: int, dtype: np.dtype) -> Tuning | None:
@@ -68,7 +66,7 @@ def start_tuning(block: Block, warmup: int, dtype: np.dtype) -> Tuning | None:
     if not block.plain + block.scores + block.scales:
         return None
     # The curvature makes the target nearly standard normal, so good steps are near 1.
-    averaging = _adapter(block)[1](
+    averaging = _adapter()[1](
         log_step_size=np.log(0.5), log_step_size_avg=np.log(0.5), step=1, avg_error=0, mu=0
     )
     leaves: Any = (
@@ -142,13 +140,12 @@ def transition(
             offset, log_jacobian = offset_at(whitened)
             return density(offset) + log_jacobian
 
-        update, averaging_state = _adapter(block)
+        update, averaging_state = _adapter()
         averaging, adapting = averaging_state(*tuning.averaging), tuning.sweeps < tuning.warmup
-        step_size = jnp.minimum(
-            jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg)), 1.2
-        )
+        log_step_size = jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg)
+        step_size = jnp.minimum(jnp.exp(log_step_size), longest_step(block))
         usual = jnp.zeros(())  # BlackJAX mixes JAX's default precision into its state.
-        nuts = _kernel(lambda x: target(x.astype(dtype)).astype(usual.dtype), step_size, block)
+        nuts = nuts_for(block, lambda x: target(x.astype(dtype)).astype(usual.dtype), step_size)
         state, info = nuts.step(key_of(source), nuts.init(start.astype(usual.dtype)))
         params = block.moved(origin, offset_at(state.position.astype(dtype))[0])
 
@@ -162,33 +159,6 @@ def transition(
     )
     sweeps = tuning.sweeps + adapting.astype(jnp.int32)
     return params, tuning._replace(averaging=learnt, sweeps=sweeps), report
-
-
-def _kernel(target: Callable[[Array], Array], step_size: Float[Array, ""], block: Block) -> Any:
-    """BlackJAX's NUTS, for a target that is nearly standard Normal.
-
-    Among many effects the leapfrog's errors add up, and make its steps short. McLachlan's (1995)
-    integrator takes two gradients a step, and its steps can be four times as long. Orbits then
-    all have about one period, so a third of a turn is enough: twice that would run back again.
-    """
-    import blackjax
-    from blackjax.mcmc import integrators, metrics
-
-    metric = metrics.default_metric(jnp.ones(block.plain + block.scores + block.scales))
-    if not len(block.sparse):
-        return blackjax.nuts(target, step_size, metric, max_num_doublings=_MOST_DOUBLINGS)
-
-    def has_turned(left: Array, right: Array, total: Array) -> Bool[Array, ""]:
-        is_wide = left @ right < -0.5 * jnp.sqrt((left @ left) * (right @ right))
-        return is_wide | metric.check_turning(left, right, total)
-
-    return blackjax.nuts(
-        target,
-        step_size,
-        metric._replace(check_turning=has_turned),
-        max_num_doublings=_MOST_DOUBLINGS,
-        integrator=integrators.mclachlan,
-    )
 
 
 def _prior_precision(block: Block, units: Float[Array, " size"]) -> Float[Array, " size"]:

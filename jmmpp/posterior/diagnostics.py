@@ -8,6 +8,7 @@ from ..errors import listing
 from ..mcmc.cycle import FEW_VISITS
 from ..model.model import Model
 from ..model.rates import frailty_parameter
+from ..predictor import scale_of
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""
@@ -131,9 +132,14 @@ def slowest(model: Model, summary: pd.DataFrame) -> str:
 
 def _simpler(model: Model, name: str, states_known: bool) -> str:
     """What this model could do without, to pin down the parameter `name`."""
+    parameter = model.parameters[name]
+    if parameter.is_score or parameter.is_scale:  # The scores' own prior is the model.
+        sd = scale_of(name) if parameter.is_score else name
+        tie = ", or tie its effects with `tied=`" * (len(parameter.dims) > 1)
+        return f"give {sd} a firmer prior{tie}, or drop its term from the formula"
     ways = [f"give {name} a firmer prior"]
     ways += [f"take {x!r} out of `frailty=`" for x in model.frailty if frailty_parameter(x) == name]
-    if len(ways) == 1 and "term" in model.parameters[name].dims:
+    if len(ways) == 1 and "term" in parameter.dims:
         ways.append("drop terms from its formula")
     if len(ways) == 1 and len(model.states.names) > 1:
         spare = len(model.states.pairs) >= len(model.states.all_names)

@@ -123,12 +123,20 @@ def many_groups() -> Iterator[Row]:
             jm.Model(states, {"y": jm.outcomes.Normal(formula="(1|g)")}),
             {"y_coef": [[0], [2]], "y_group_sd": [[0.4], [0.4]]},
         ),
+        "an outcome with a covariate": (
+            jm.Model(states, {"y": jm.outcomes.Normal(formula="x + (1|g)")}),
+            {"y_coef": [[0, 0.3], [2, 0.3]], "y_group_sd": [[0.4], [0.4]]},
+        ),
     }
     for name, (model, own) in cases.items():
         truth = model.params(**values, **own)
         design = {"subjects": people, "end": 4.0, "record_deaths": True}
+        without = plain
+        if "x" in model.covariates:
+            design["covariates"] = {"x": np.linspace(-1, 1, 500).tolist()}
+            without = jm.Model(states, {"y": jm.outcomes.Normal(formula="x")})
         cohort = jm.simulate(jax.random.key(0), model, truth, **design)
-        seconds = [_timed_fit(x, cohort)[1] for x in (model, plain)]
+        seconds = [_timed_fit(x, cohort)[1] for x in (model, without)]
         detail = "{:.0f} against {:.0f} s".format(*seconds)
         label = f"A fit with 2,000 groups of 5 over one without: on {name}"
         yield Row(label, [seconds[0] / seconds[1]], "<= 5", detail)

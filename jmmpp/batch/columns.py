@@ -1,6 +1,5 @@
 """Fetch a model's columns from whichever of a cohort's tables holds them."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -13,7 +12,7 @@ from jaxtyping import Float
 from .. import groupings, limits
 from ..data import cells, levels
 from ..data.histories import Histories
-from ..data.table import Table, column_key
+from ..data.table import Table
 from ..errors import InputError, listing, warn
 from ..formula import Terms, columns_in_terms, computed_with, evaluate
 from . import clocks
@@ -60,10 +59,7 @@ def coded(
                 f"{limits.LEVELS}. If it is an id or a measurement, it cannot be a factor; "
                 f"otherwise group its rare levels, or give it a group effect, as (1|{name})."
             )
-        alike = collections.defaultdict(list)
-        for level in labels.categories:
-            alike[column_key(level).rstrip(".")].append(level)
-        if twins := next((levels for levels in alike.values() if len(levels) > 1), None):
+        if twins := levels.twins(labels.categories):
             warn(
                 f"Column {name!r} has levels that differ only in spelling, and were kept apart: "
                 f"{listing(twins)}. If they are one level, write them alike."

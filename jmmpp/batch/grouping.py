@@ -9,11 +9,9 @@ import zlib
 from collections.abc import Callable, Hashable
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from ..data import levels
-from ..data.table import column_key
 from ..errors import listing, warn
 from ..groupings import Grouping, label_of
 from .sources import Source
@@ -54,10 +52,8 @@ def coded_groups(
 
 
 def _warn_of_twins(grouping: Grouping, groups: Groups) -> None:
-    texts = pd.Series(list(dict.fromkeys(_texts(groups))), dtype=object)
-    twins = texts[texts.map(lambda text: column_key(text).rstrip(".")).duplicated(keep=False)]
-    if len(twins):
+    if twins := levels.twins(_texts(groups)):
         warn(
             f"{label_of(grouping)!r} has groups that differ only in spelling, and were kept apart: "
-            f"{listing(twins.tolist())}. If they are one group, write them alike."
+            f"{listing(twins)}. If they are one group, write them alike."
         )

@@ -4,7 +4,8 @@ import collections
 import dataclasses
 import decimal
 import re
-from collections.abc import Hashable, Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,17 @@ from .. import limits
 from ..errors import InputError, listing, warn
 from . import cells, numerals
 from .cells import Spelling, holds
+from .table import column_key
 
 _NO_ANSWER = re.compile(
     r"refus|declin|unknown|missing|not? (answer|appl|known|rec|stated)|n.t know|^n/?a$", re.I
 )
+_PLAIN = {
+    **dict.fromkeys(range(0x300, 0x334)),  # Accents.
+    **dict.fromkeys([*range(0x2010, 0x2016), 0x2212], "-"),
+    **dict.fromkeys([0x60, 0x2BC, *range(0x2018, 0x201C)], "'"),
+    **dict.fromkeys(range(0x201C, 0x2020), '"'),
+}
 _MOST_UNASKED = 12
 """Levels past which text that looks like a quantity is not taken for a factor."""
 _QUANTITIES = {
@@ -166,6 +174,15 @@ def _respelt(found: pd.Categorical, known: Sequence[Hashable], texts: pd.Index) 
         for level, new in zip(found.categories, strange, strict=True)
     ]
     return found.rename_categories(pd.Index(renamed))
+
+
+def twins(names: Iterable[Hashable]) -> list[Hashable]:
+    """Those that differ from another only in case, spaces, accents or the form of punctuation."""
+    alike = collections.defaultdict(list)
+    for name in dict.fromkeys(names):
+        plain = unicodedata.normalize("NFD", column_key(name)).translate(_PLAIN)
+        alike[plain.rstrip(".")].append(name)
+    return [name for found in alike.values() if len(found) > 1 for name in found]
 
 
 def _question_quantities(column: pd.Series, spelling: Spelling, kind: str) -> None:

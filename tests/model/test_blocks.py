@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 import jmmpp as jm
 from jmmpp import groupings, smooths
+from jmmpp.posterior import diagnostics
 
 from ..helpers import cohort_of, fit_at
 
@@ -167,3 +168,23 @@ def test_the_simulator_draws_the_effects_that_are_left_out():
     cohort = jm.simulate(jax.random.key(0), model, params, subjects=people, start=0, end=1)
     counts = np.bincount((cohort.to_frame().subject - 1) // 2)
     assert np.log(counts).std() == pytest.approx(0.5, abs=0.11)
+
+
+@pytest.mark.parametrize("formula", ["g", "(1|g)"])
+@pytest.mark.parametrize(
+    "pair", [("St Mary's", "St Mary\u2019s"), ("Zurich", "Zürich"), ("A-Z", "a\u2013z")]
+)
+def test_names_that_were_typed_two_ways_are_kept_apart_with_a_warning(formula, pair):
+    cohort = cohort_of({"id": [1, 2, 3], "t": 0, "g": [*pair, "A-Y"]}, end=1)
+    with pytest.warns(jm.DataWarning, match="differ only in spelling") as caught:
+        jm.pack(jm.Model(jm.progressive(1), visit_covariates=formula), cohort)
+    message = next(str(x.message) for x in caught if "spelling" in str(x.message))
+    assert all(name in message for name in pair) and "A-Y" not in message
+
+
+@pytest.mark.parametrize("label", ["y_group_z[1, g=a]", "y_group_sd[1, g]"])
+def test_a_slow_effect_is_blamed_on_its_sd_and_not_on_the_prior_of_its_score(label):
+    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Normal(formula="(1|g)")})
+    summary = pd.DataFrame({"lower": 1, "upper": 2, "ess": 20, "r_hat": 1.2}, [label])
+    (advice,) = diagnostics._of_mixing(model, summary, 1000, False, False, False, None)
+    assert "give y_group_sd a firmer prior, or tie its effects" in advice

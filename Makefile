@@ -3,14 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-notebooks test-install test-cuda lint docs notebooks benchmark paper clean
+.PHONY: demo test test-heavy test-slow test-notebooks test-install test-cuda lint docs notebooks benchmark paper clean
 
 demo: $(VENV)/.base
 	$(BIN)/jmmpp demo
 
 # Most tests compile more than they compute. A fit's own programs are still optimised as usual.
+QUICKLY = XLA_FLAGS=--xla_backend_optimization_level=0
+
 test: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(QUICKLY) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-heavy: $(VENV)/.test
+	$(QUICKLY) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m 'heavy and not slow'
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow

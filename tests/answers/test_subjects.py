@@ -190,6 +190,7 @@ def test_new_subjects_are_read_with_the_fits_levels_and_unit():
         fit.forecast(1, cohort=cohort_of(rows, end=1, unit="days"))
 
 
+@pytest.mark.heavy
 def test_answers_with_both_frailties_are_pareto_nbds():
     """Against the formulas of Schmittlein et al. (1987)."""
     r, alpha, s, beta, end, horizon = 0.55, 10.6, 0.6, 11.7, 39.0, 20.0

@@ -206,6 +206,7 @@ assert jax.config.jax_compilation_cache_dir is None
 """
 
 
+@pytest.mark.heavy
 def test_later_processes_trace_nothing_draw_the_same_and_leave_no_records(cache):
     """The regression calls LAPACK, which a process that lowers nothing has not linked."""
 

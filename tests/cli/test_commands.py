@@ -86,6 +86,7 @@ class Page(html.parser.HTMLParser):
         self.text += data if self.lasttag != "style" else ""
 
 
+@pytest.mark.heavy
 def test_fit_writes_a_report_in_which_text_stays_text_and_predict_reads_it(tmp_path, capsys):
     frame, column = jm.examples.copd(subjects=120).cohort.to_frame(), "=<script>$x_$"
     frame = frame.assign(

@@ -145,6 +145,7 @@ jm.fit(example.model.replace(priors={}), example.cohort, draws=10**6, warmup=100
 """
 
 
+@pytest.mark.heavy
 def test_a_killed_fit_resumes_with_the_draws_of_an_unbroken_one(model, example, tmp_path):
     path = tmp_path / "run.nc"
     with subprocess.Popen([sys.executable, "-c", KILLED, path]) as process:
@@ -255,6 +256,7 @@ def test_metropolis_steps_alone_keep_the_posterior_and_can_be_resumed(tmp_path):
     assert "move_acceptance" not in quiet_fit(easy.model, easy.cohort).sample_stats
 
 
+@pytest.mark.heavy
 def test_more_states_than_the_data_hold_an_unused_move_and_an_outlier():
     random = np.random.default_rng(0)
     rows = {

@@ -42,6 +42,7 @@ def negative_binomial(position):
     return each.sum() + 2 * position[1] - rate + jax.scipy.stats.norm.logpdf(position[0])
 
 
+@pytest.mark.heavy
 def test_with_a_frailty_it_and_its_gradient_are_the_negative_binomials():
     density = jm.log_density(FRAIL, counted())
     both = jax.jit(lambda density, x: jax.value_and_grad(density)(x))

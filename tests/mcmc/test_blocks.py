@@ -80,6 +80,7 @@ def test_rows_that_are_summed_first_have_the_same_density(name, formula):
     assert found == pytest.approx(wanted, 1e-12)
 
 
+@pytest.mark.heavy
 def test_many_small_groups_have_the_exact_posterior():
     assert max(errors("(1|x)", 80)) < 4.5
 

@@ -50,6 +50,7 @@ def test_the_papers_model_keeps_the_joint_law():
     assert np.abs(geweke.scores(*papers_model(), **SMALL)).max() < LIMIT
 
 
+@pytest.mark.heavy
 def test_geweke_catches_moves_counted_in_unused_slots(monkeypatch):
     """The planted bug: one slot of the buffer reports a move whether or not it has one."""
     add = augment.Tallies.add

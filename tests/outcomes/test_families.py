@@ -161,6 +161,7 @@ def test_a_poisson_regression_on_a_factor_agrees_with_the_conjugate_fit():
     )
 
 
+@pytest.mark.heavy
 def test_divergences_are_counted_and_warned_of():
     model, _, cohort = jm.examples.copd(subjects=120)
     with pytest.warns(jm.ConvergenceWarning) as caught:

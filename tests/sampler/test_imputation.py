@@ -16,6 +16,7 @@ from ..helpers import cohort_of, quiet_fit
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.heavy
 def test_parts_have_the_likelihood_and_the_paths_of_the_whole(monkeypatch):
     """Each of 14 means may be 4.5 errors out: a false alarm in 10,000 runs."""
     monkeypatch.setattr(widths, "lane_capacity", lambda states: (2, 4))

@@ -45,6 +45,7 @@ def test_states_match_brute_force_enumeration(states):
     )
 
 
+@pytest.mark.heavy
 def test_a_series_cut_across_lanes_has_the_paths_and_likelihood_of_a_whole_one():
     """Sticky states and weak evidence, so that every lane depends on its neighbours."""
     random = np.random.default_rng(0)
@@ -135,6 +136,7 @@ def test_bridges_have_the_exact_expected_moves_and_dwell_times(rates, visits, ga
     assert_exact_expectations(bridges(states, rates, visits, gap), states, rates, visits, gap)
 
 
+@pytest.mark.heavy
 def test_bridges_are_exact_with_four_states_and_a_buffer_of_three():
     states = jm.States(list("abcd"), ["a->b", "b->a", "b->c", "c->d", "d->a"])
     case = (states, [1, 0.5, 2, 1.5, 0.7], [0.5, 1, 14, 0.2], 3.0)

@@ -15,6 +15,7 @@ from ..helpers import cohort_of
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 
 
+@pytest.mark.heavy
 def test_it_runs_under_blackjax_and_vmap_and_stays_finite_on_absurd_data():
     from blackjax.util import run_inference_algorithm
 
@@ -72,6 +73,7 @@ def test_our_bit_tricks_on_float64_are_for_cpus_only(monkeypatch):
     assert not as_bits.search(lowered_for_cuda(sampler.step, *arguments))
 
 
+@pytest.mark.heavy
 def test_every_other_kernel_lowers_for_cuda():
     outcomes = {"y": jm.outcomes.Poisson(formula="x"), "z": jm.outcomes.Normal(formula="x")}
     model = jm.Model(

@@ -47,6 +47,7 @@ def test_states_visits_and_outcomes_follow_the_model():
     assert (along.state == along.true_state).all()
 
 
+@pytest.mark.heavy
 def test_it_works_under_jit_and_vmap_and_full_slots_lose_nothing():
     def run(key, rate):
         return jm.simulate(

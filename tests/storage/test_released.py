@@ -79,6 +79,7 @@ def test_it_gives_the_same_answers(path):
         for path in sorted(RELEASED.glob("*.nc"))
     ],
 )
+@pytest.mark.heavy
 def test_it_carries_on(name, tmp_path):
     fit = jm.load(RELEASED / f"{name}.nc")
     longer = fit.extend(20, progress=False)

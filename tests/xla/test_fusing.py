@@ -45,6 +45,7 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
         pytest.param(jm.reversible(27), marks=pytest.mark.slow),  # Sums that XLA would hand over.
     ],
 )
+@pytest.mark.heavy
 def test_a_fused_sweep_draws_what_a_plain_one_does(states):
     random, count = np.random.default_rng(0), len(states.names)
     rows = {"id": random.integers(60, size=900), "t": 40 * random.random(900) ** 4}

@@ -87,7 +87,7 @@ def test_a_simulated_cohort_has_the_scores_that_were_drawn_for_it(mixed):
     assert drawn.shape == (10,) and 0.3 < np.std(drawn) < 2
     effects = 0.2 * np.asarray(mixed.params["y_group_z"][1])
     rows = mixed.to_frame().query("true_state == '2'")
-    found = rows.groupby("g").y.agg(["mean", "size"])
+    found = rows.groupby((rows.subject - 1) % 10).y.agg(["mean", "size"])
     errors = (found["mean"] - np.exp(2 + effects)) / np.sqrt(np.exp(2 + effects) / found["size"])
     assert np.abs(errors).max() < 4.5
 

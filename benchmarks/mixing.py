@@ -30,13 +30,19 @@ def _summary(draws: pd.DataFrame, swap: bool) -> pd.DataFrame:
     return summarise(list(draws), draws.to_numpy()[None])
 
 
-def against_yardstick(name: str, draws: int = 10_000) -> tuple[pd.Series, pd.Series]:
-    """Each parameter's difference of means in Monte Carlo errors, and its ratio of sds."""
+def with_yardstick(name: str, draws: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Our plain sampler's summary of the cohort `name`, and the yardstick's, from `draws` each."""
     case = cohorts.named(name)
     ours = jm.fit(
         case.model, case.cohort, draws=draws // 2, chains=2, sampler="gibbs", progress=False
     ).summary()
-    theirs = _summary(Yardstick(case).draws(draws + 500), swap=not case.death).loc[ours.index]
+    theirs = _summary(Yardstick(case).draws(draws + 500), swap=not case.death)
+    return ours, theirs.loc[ours.index]
+
+
+def against_yardstick(name: str, draws: int = 10_000) -> tuple[pd.Series, pd.Series]:
+    """Each parameter's difference of means in Monte Carlo errors, and its ratio of sds."""
+    ours, theirs = with_yardstick(name, draws)
     error = np.sqrt(ours.sd**2 / ours.ess + theirs.sd**2 / theirs.ess)
     return (ours["mean"] - theirs["mean"]) / error, ours.sd / theirs.sd
 

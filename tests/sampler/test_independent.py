@@ -20,6 +20,14 @@ def test_the_posterior_matches_the_cpp_samplers(name):
     assert errors.abs().max() < 4 and (ratios - 1).abs().max() < 0.1
 
 
+@pytest.mark.skipif(not shutil.which("g++"), reason="the yardstick needs g++")
+def test_the_plain_sampler_mixes_as_the_cpp_sampler_does():
+    """Both are the paper's sweep, so on the same records their autocorrelation times agree."""
+    ours, theirs = mixing.with_yardstick("ex1-hard", 200_000)
+    ratios = (ours.iact / theirs.iact).filter(like="rate")
+    assert theirs.iact.max() > 20 and ratios.between(2 / 3, 3 / 2).all()
+
+
 @pytest.mark.parametrize("name", calibration.CASES)
 def test_simulation_based_calibration(name):
     table = calibration.ranks(name)
@@ -27,12 +35,14 @@ def test_simulation_based_calibration(name):
 
 
 def test_autocorrelation_times_keep_the_papers_order_and_size():
-    """Medians over five data sets, since one data set's times vary severalfold."""
+    """Medians over five data sets, since one data set's times vary severalfold.
+
+    Scenario III runs longer: 20,000 sweeps estimate its times only to about a quarter.
+    """
+    sweeps = dict.fromkeys(paper.TABLE_1, 20_000) | {"III": 200_000}
     times = {
-        name: np.median(
-            [paper.analyse(name, seed, 20_000).iact[paper.RATES[2]] for seed in range(5)]
-        )
-        for name in paper.TABLE_1
+        name: np.median([paper.analyse(name, seed, n).iact[paper.RATES[2]] for seed in range(5)])
+        for name, n in sweeps.items()
     }
     assert times["I"] < times["II"] < times["III"] < times["IV"] / 3
     for name in ("I", "II", "III"):

@@ -10,9 +10,10 @@ import pytest
 from benchmarks import calibration, mixing, paper
 
 pytestmark = pytest.mark.slow
+needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="the yardstick needs g++")
 
 
-@pytest.mark.skipif(not shutil.which("g++"), reason="the yardstick needs g++")
+@needs_compiler
 @pytest.mark.parametrize("name", ["ex1", "ex2", "copd"])
 def test_the_posterior_matches_the_cpp_samplers(name):
     """6e-5 false alarms for each mean. An sd's own error is under 2%."""
@@ -20,7 +21,7 @@ def test_the_posterior_matches_the_cpp_samplers(name):
     assert errors.abs().max() < 4 and (ratios - 1).abs().max() < 0.1
 
 
-@pytest.mark.skipif(not shutil.which("g++"), reason="the yardstick needs g++")
+@needs_compiler
 def test_the_plain_sampler_mixes_as_the_cpp_sampler_does():
     """Both are the paper's sweep, so on the same records their autocorrelation times agree."""
     ours, theirs = mixing.with_yardstick("ex1-hard", 200_000)

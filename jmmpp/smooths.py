@@ -96,3 +96,9 @@ def _spline(knots: Knots) -> Callable[[np.ndarray], np.ndarray]:
 def basis(knots: Knots, x: Float[np.ndarray, " points"]) -> Float[np.ndarray, "basis points"]:
     """The smoothest column first. With coefficients of sd 1, the curve's mean square is 1."""
     return _spline(knots)(np.clip(x, knots[0], knots[-1])).T
+
+
+def sums_of_squares(columns: int) -> Float[np.ndarray, " basis"]:
+    """Of each column over its knots, were they evenly spaced."""
+    knots = np.arange(columns + 2.0)
+    return (basis(tuple(knots.tolist()), knots) ** 2).sum(axis=1)

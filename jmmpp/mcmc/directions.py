@@ -13,10 +13,17 @@ from ..predictor import scale_of
 from ..sampler.complete import by_gibbs
 from ..sampler.default_priors import PriorTables
 from ..sampler.space import Space, free_elements
+from ..smooths import sums_of_squares
 from ..xla.logspace import lookup
 
 _FEW_GROUPS = 64
 """Effects of a grouping, past which they are sparse."""
+_EVENTS = 0.2
+"""At each knot of a spline, whose curvature is added to the data's.
+
+Where there are no events, the likelihood is flat below some log rate and falls exponentially above
+it. Its curvature there is about 0, so under a large sd one step could land far up that wall.
+"""
 
 
 class _Scores(NamedTuple):
@@ -28,6 +35,8 @@ class _Scores(NamedTuple):
     """That sd's place in the `Space`, or -1 if it is fixed."""
     sparse: Int[np.ndarray, " score"]
     """Its place among the parameter's sparse blocks, or -1."""
+    added_curvature: Float[np.ndarray, " score"]
+    """See `_EVENTS`. It is 0 for groups, and for an outcome with no link, which has no wall."""
 
     @classmethod
     def of(
@@ -45,7 +54,11 @@ class _Scores(NamedTuple):
         leader = (sds.leader[*lead, block], block) if lead else (block,)
         large = np.flatnonzero((np.bincount(block) > _FEW_GROUPS) & (dim == "group"))
         sparse = np.where(np.isin(block, large), np.searchsorted(large, block), -1)
-        return cls((*lead, block), places[leader], sparse)
+        added = np.zeros(len(last))
+        family = model.outcomes.get(owner)
+        if dim == "basis" and (family is None or family.parameters[family.location] != "real"):
+            added = _EVENTS * np.concatenate([*map(sums_of_squares, design.effects.columns)])[last]
+        return cls((*lead, block), places[leader], sparse, added)
 
 
 class Block:
@@ -99,6 +112,9 @@ class Block:
         self.scales = len(self._scales)
         self.size = self.plain + self.scores - len(self.sparse)
         """Of the dense part."""
+        added = np.concatenate([none, *(own.added_curvature for own in self._each.values())])
+        self.added_curvature = np.append(np.zeros(self.plain), added[self._order])[: self.size]
+        """What shortens the steps of each dense coordinate, beyond what its own curvature asks."""
         scale = np.concatenate([none, *(own.scale for own in self._each.values())])[self._order]
         scale = np.where(scale < 0, self.scales, np.searchsorted(self._scales, scale))
         self.scale_of = np.append(np.full(self.plain, self.scales), scale)

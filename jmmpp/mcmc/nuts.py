@@ -245,5 +245,6 @@ def _curvature(
     prior = _prior_precision(block, units)
     told = 1 - prior * Law.of(guess, dense, prior).variances
     information = jnp.ones(block.scales + 1, here.dtype).at[block.scale_of].add(2 * told**2)
+    # Added last, since it tells nothing of the sds.
     dense += np.diag(block.added_curvature).astype(here.dtype)
     return dense, guess._replace(scale_precision=information[:-1])

@@ -50,7 +50,8 @@ def test_an_outcome_in_units_of_its_own_has_none_added(peaked, name, events):
 @pytest.mark.slow
 def test_splines_through_empty_stretches_seldom_overshoot(peaked, monkeypatch):
     """Divergences are too rare to compare, so this also counts trajectories that are nearly all
-    rejected. About 18 are, and 60 with no curvature added: a false alarm 1 time in 1,000.
+    rejected. About 18 are, and 60 with no curvature added. If both counts are Poisson, that
+    comparison is a false alarm about 1 time in 1,000. Of divergences, 80,000 draws had none.
     """
     outcomes = {column: jm.outcomes.Poisson(formula="s(u)") for column in COLUMNS}
     model = jm.Model(ONE, outcomes, visit_covariates="s(x)")

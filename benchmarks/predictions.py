@@ -54,8 +54,16 @@ def _cox_risks(rows: pd.DataFrame, people: pd.DataFrame, fold: pd.Series) -> pd.
     return risk
 
 
+def _auc(scored: pd.DataFrame, risk: np.ndarray) -> float:
+    """Over the pairs of a case and a control within each fold, weighted for censoring."""
+    scored = scored.assign(risk=risk)
+    pairs = scored[scored["event"] == 1].merge(scored[scored["event"] == 0], on="fold")
+    is_higher = (1 + np.sign(pairs["risk_x"] - pairs["risk_y"])) / 2
+    return float(np.average(is_higher, weights=pairs["weight_x"] * pairs["weight_y"]))
+
+
 def landmark_cox() -> Iterator[Row]:
-    """Both sets of predictions are scored by scikit-survival. The event is either exit."""
+    """Both sets of predictions are scored alike. The event is either exit."""
     from sksurv import metrics
     from sksurv.util import Surv
 
@@ -68,7 +76,7 @@ def landmark_cox() -> Iterator[Row]:
     seen = Surv.from_arrays(people["exit"].notna(), people["end"])
     until = LANDMARK + HORIZON
     risks = [x.to_numpy() for x in (ours["risk"], _cox_risks(rows, people, ours["fold"]))]
-    aucs = [metrics.cumulative_dynamic_auc(seen, seen, x, until)[0][0] for x in risks]
+    aucs = [_auc(ours, x) for x in risks]
     briers = [metrics.brier_score(seen, seen, 1 - x, until)[1][0] for x in risks]
     for name, (own, cox) in {"AUC": aucs, "Brier score": briers}.items():
         yield Row(f"Cross-validated {name}: pbcseq", [own], "", f"landmark Cox {cox:.3f}")

@@ -24,6 +24,10 @@ class MissingFileError(InputError, FileNotFoundError):
     """A path does not name a file."""
 
 
+class NoRecordsError(InputError, AttributeError):
+    """A fit was opened without its records, so ``hasattr(fit, "cohort")`` is false."""
+
+
 class DataWarning(UserWarning):
     """The data were accepted, but something in them deserves a look."""
 

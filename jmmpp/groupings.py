@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .errors import InputError
+from .quoting import NAME, QUOTED, unquoted
 
 Grouping = tuple[str, ...]
 """The columns whose combinations are its groups."""
 
-_COLUMN = r"(?:[^\W\d][\w.]*|`[^`]+`)"
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_COLUMN = rf"(?:[^\W\d][\w.]*|{NAME})"
 
 
 class Split(NamedTuple):
@@ -36,7 +36,7 @@ def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
     opened: list[bool] = []
     first = 0
     has_bar = False
-    for match in re.finditer(rf"{_QUOTED}|\w\s*\(|[-+|(){{}}\[\]]", formula):
+    for match in re.finditer(rf"{QUOTED}|\w\s*\(|[-+|(){{}}\[\]]", formula):
         token = match[0]
         if token[-1] in "({[":
             opened.append(token != "(")
@@ -68,7 +68,7 @@ def _read(piece: str, formula: str) -> list[Grouping]:
         if token == "/":
             groupings.append(columns)
         else:
-            columns += (token.strip("`"),)
+            columns += (unquoted(token),)
     return groupings
 
 

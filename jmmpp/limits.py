@@ -16,7 +16,13 @@ PHASES = 64
 SUBJECT_LEVELS = 3
 """Outcomes in which each subject has its own level."""
 LEVELS = 500
-"""Levels of a factor, categories of an outcome, and terms of a formula."""
+"""Levels of a factor, categories of an outcome, terms of a formula, and a spline's `df`."""
+FORMULA_LENGTH = 50_000
+"""Characters."""
+POWER = 100
+"""The size of a number that is an exponent in a formula."""
+DEGREE = 30
+"""Of a polynomial or a B-spline."""
 FILE_BYTES = 8 * 2**30
 """A data file, uncompressed."""
 ROWS = 2**31 - 2**24

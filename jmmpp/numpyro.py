@@ -1,11 +1,13 @@
-"""A subject's record as a NumPyro distribution. It needs ``pip install "jmmpp[numpyro]"``."""
+"""A subject's record as a NumPyro distribution. It needs ``pip install numpyro``."""
 
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, PyTree
 
 from . import core
 from .arrays import is_traced
@@ -14,14 +16,14 @@ from .errors import InputError, whole_number
 try:
     from numpyro.distributions import Distribution, constraints
 except ImportError as error:
-    raise ImportError('jmmpp.numpyro needs NumPyro: pip install "jmmpp[numpyro]"') from error
+    raise ImportError("jmmpp.numpyro needs NumPyro: pip install numpyro") from error
 
 __all__ = ["MMPP", "records"]
 
 
 def records(
     events: core.Events, *outcomes: Float[ArrayLike, "*subjects T"]
-) -> Float[Array, "*subjects T 1+outcome"]:
+) -> Inexact[Array, "*subjects T 1+outcome"]:
     """Observed values for `MMPP`, from what `cohort.to_arrays` gives.
 
     Parameters
@@ -31,6 +33,12 @@ def records(
         `numpyro.factor`.
     outcomes
         One array for each of the distribution's `emissions`, with NaN where a value is missing.
+
+    Returns
+    -------
+    A row for each slot, with its time and then its outcomes. If the events have a `start`, the
+    array is complex, and the start is the imaginary part of the times. NumPyro lets an observed
+    value be nothing but an array of the distribution's own shape, which has no other room for it.
     """
     for name in ("scheduled", "exit", "recorded"):
         if getattr(events, name) is not None:
@@ -39,7 +47,34 @@ def records(
                 "numpyro.factor instead."
             )
     columns = jnp.stack([events.time, *map(jnp.asarray, outcomes)], axis=-1)
-    return jnp.where(events.mask[..., None], columns, jnp.nan)
+    found = jnp.where(events.mask[..., None], columns, jnp.nan)
+    if events.start is None:
+        return found
+    start = jnp.asarray(events.start, found.dtype)[..., None]
+    return lax.complex(found, jnp.zeros_like(found).at[..., 0].set(start))
+
+
+def _agreed(
+    recorded: Float[Array, " subjects"], given: Float[Array, " subjects"] | None
+) -> Float[Array, " subjects"]:
+    """The records' starts. Where the distribution has others, they are NaN."""
+    if given is None:
+        return recorded
+    differs = recorded != given.astype(recorded.dtype)
+    if not is_traced(differs) and np.any(differs):
+        raise InputError("`start=` is not that of the events from which these records were made.")
+    return jnp.where(differs, jnp.nan, recorded)
+
+
+def _log_density(emission: Distribution, y: Float[Array, "... T K"]) -> Float[Array, "... T K"]:
+    """It is 0 where a value is missing."""
+    # Records are floats, but a category is an index, which past its range would be clamped.
+    kind = jax.eval_shape(emission.sample, jax.random.key(0)).dtype
+    value = y if jnp.issubdtype(kind, jnp.floating) else jnp.nan_to_num(y).astype(kind)
+    is_possible = (value == y) & emission.support.check(value)
+    # A NaN would reach the gradient even where it is not chosen.
+    safe = jnp.where(is_possible, value, emission.support.feasible_like(y).astype(value.dtype))
+    return jnp.where(jnp.isnan(y), 0, jnp.where(is_possible, emission.log_prob(safe), -jnp.inf))
 
 
 class MMPP(Distribution):
@@ -53,7 +88,8 @@ class MMPP(Distribution):
     process
         A `core.Process` with a `visit_rate`. Leading axes are subjects.
     end, start
-        Each subject's window, as in `core.Events`.
+        Each subject's window, as in `core.Events`. Observed `records` bring their own start, so it
+        is needed here only to draw records whose windows open before their first visits.
     max_visits
         The number of slots. A draw that needs more is an error or, under a transformation, has
         infinite times, whose `log_prob` is NaN.
@@ -114,7 +150,7 @@ class MMPP(Distribution):
     def _by_state(self, emission: Distribution, shape: tuple[int, ...]) -> Distribution:
         return emission.expand((*shape, self.event_shape[0], self._living))
 
-    def log_prob(self, value: Float[ArrayLike, "*subjects T 1+outcome"]) -> Float[Array, "..."]:
+    def log_prob(self, value: Inexact[ArrayLike, "*subjects T 1+outcome"]) -> Float[Array, "..."]:
         """`core.log_likelihood` of each record."""
         value = jnp.asarray(value)
         if value.shape[-2:] != self.event_shape:
@@ -123,14 +159,16 @@ class MMPP(Distribution):
                 f"{self.event_shape}. Make them with jmmpp.numpyro.records."
             )
         shape = jnp.broadcast_shapes(self.batch_shape, value.shape[:-2])
-        time, *outcomes = jnp.moveaxis(jnp.broadcast_to(value, shape + self.event_shape), -1, 0)
+        value = jnp.broadcast_to(value, shape + self.event_shape)
+        time, *outcomes = jnp.moveaxis(value.real, -1, 0)
         log_emission = jnp.zeros((*time.shape, self._living), time.dtype)
         for emission, y in zip(self.emissions, outcomes, strict=True):
-            y = jnp.broadcast_to(y[..., None], log_emission.shape)
-            # A NaN would reach the gradient even where it is not chosen.
-            safe = jnp.where(jnp.isnan(y), emission.support.feasible_like(y), y)
-            log_emission += jnp.where(jnp.isnan(y), 0, emission.log_prob(safe))
+            log_emission += _log_density(
+                emission, jnp.broadcast_to(y[..., None], log_emission.shape)
+            )
         process, end, start = self._by_subject(shape)
+        if jnp.iscomplexobj(value):
+            start = _agreed(value[..., 0, 0].imag.ravel(), start)
         time = time.reshape(len(end), -1)
         events = core.Events(time, ~jnp.isnan(time), end, start)
         log_emission = log_emission.reshape(*time.shape, self._living)
@@ -161,5 +199,5 @@ class MMPP(Distribution):
                 f"A subject has more visits than `max_visits`, which is {slots}, or `process` or "
                 "the window is not valid."
             )
-        found = records(events, *(y[..., 0] for y in outcomes))
+        found = records(events._replace(start=None), *(y[..., 0] for y in outcomes))
         return jnp.where(is_broken[..., None, None], jnp.inf, found)

@@ -39,7 +39,7 @@ def check_call(call: ast.Call, formula: str) -> int:
     return harmonics
 
 
-def context(frame: pd.DataFrame) -> dict[str, Callable[..., Any]]:
+def functions(frame: pd.DataFrame) -> dict[str, Callable[..., Any]]:
     """The functions, on the rows of `frame`."""
 
     def elapsed() -> pd.Series:

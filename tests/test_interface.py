@@ -7,6 +7,7 @@ release, and never change one.
 import argparse
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,8 @@ def interface():
 
 
 RELEASES = sorted(Path(__file__).with_name("released_interfaces").glob("*.json"))
+NEW_DEFAULTS = {("jm.Fit.save", "records"): "None"}
+"""Each has its upgrade step in the changelog."""
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -61,8 +64,23 @@ def test_every_released_name_takes_every_call_that_it_took(release):
     released = json.loads(release.read_text())
     assert not set(released) - set(now)
     for name, before in released.items():
+        before = [[x, kind, NEW_DEFAULTS.get((name, x), default)] for x, kind, default in before]
         positional = [argument for argument in before if "POSITIONAL" in argument[1]]
         assert now[name][: len(positional)] == positional, name
         assert all(argument in now[name] for argument in before), name
         added = [argument for argument in now[name] if argument not in before]
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def test_the_changelog_and_the_citation_are_of_this_version():
+    root = Path(__file__).parents[1]
+    assert re.search(r"^## (.*)", (root / "CHANGELOG.md").read_text(), re.M)[1] == jm.__version__
+    assert f"\nversion: {jm.__version__}\n" in (root / "CITATION.cff").read_text()
+
+
+def test_nothing_tells_users_to_install_from_an_index_that_we_are_not_on():
+    root = Path(__file__).parents[1]
+    pages = ["*.md", "docs/*.md", "jmmpp/**/*.py", "notebooks/*.ipynb"]
+    for path in (path for pattern in pages for path in root.glob(pattern)):
+        by_name = r"pip install[^\n`@]*[ \"']jmmpp(\[\w+\])?(?![\w\[/]| ?@)"
+        assert not re.search(by_name, path.read_text()), path

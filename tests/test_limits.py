@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jmmpp as jm
 from jmmpp import limits
+from jmmpp.devices.spread import check_apart
 from jmmpp.lanes.filter import at_rows
 
 from .helpers import cohort_of, fit_at
@@ -97,3 +99,24 @@ def test_rows_times_states_past_32_bits_get_no_flat_index(monkeypatch):
 def test_a_wrong_type_is_named(call, said, fit):
     with pytest.raises(jm.InputError, match=said):
         call(fit)
+
+
+def test_processes_that_read_the_same_subjects_are_refused():
+    class Pair:
+        """Gives each process what the one before it sent."""
+
+        sent = ()
+
+        def gather(self, value):
+            self.sent = [*self.sent, value][-2:]
+            return self.sent
+
+    def check(*parts):
+        pair = Pair()
+        for part in parts:
+            check_apart(cohort_of(part, end=1)._histories, pair)
+
+    rows = pd.DataFrame({"id": np.arange(2000) % 1000, "t": np.random.default_rng(0).random(2000)})
+    check(rows[rows.id < 500], rows[rows.id >= 500], rows.assign(t=rows.t / 2))
+    with pytest.raises(jm.InputError, match="many of the same subjects"):
+        check(rows[rows.id < 800], rows[rows.id >= 200])

@@ -87,7 +87,7 @@ def test_the_default_device_is_obeyed_and_gibbs_runs_under_shard_map():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_arvizs_predictive_plots_work_for_an_outcome_with_a_slash():
+def test_arvizs_predictive_plots_work_for_an_outcome_with_a_slash(tmp_path):
     import arviz
     from matplotlib import pyplot
 
@@ -97,7 +97,9 @@ def test_arvizs_predictive_plots_work_for_an_outcome_with_a_slash():
     fit = fit_at(model, cohort_of(rows, end=4), visit_rate=1, **{"FEV1/FVC_mean": 3})
     data = fit.to_arviz(predictive=20, prior=10)
     old = arviz.__version__.startswith("0.")
-    name = "FEV1/FVC" if old else "FEV1\u2215FVC"
+    name = "FEV1\u2215FVC"
+    data.to_netcdf(str(tmp_path / "data.nc"))
+    assert f"{name}_mean" in arviz.from_netcdf(str(tmp_path / "data.nc")).posterior
     np.testing.assert_array_equal(data.observed_data[name], y[1:])
     # Each mean is within 5 standard errors.
     assert abs(data.posterior_predictive[name].mean() - 3) < 0.08

@@ -63,3 +63,50 @@ def test_it_never_cuts_a_record_short():
     assert drawn.shape == (2, 3, 3) and np.isnan(busy.log_prob(drawn)).all()
     with pytest.raises(jm.InputError, match=r"has shape \(3, 2\)"):
         busy.log_prob(drawn[..., :2])
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_records_bring_their_start_into_a_model(given):
+    import numpyro
+    from numpyro.infer.util import log_density
+
+    from jmmpp.numpyro import MMPP, records
+
+    time, mask = jnp.array([[1.5, 2, 4], [3, 0, 0], [0, 0, 0]]), jnp.arange(3) < jnp.c_[[3, 1, 0]]
+    events = core.Events(time, mask, jnp.full(3, 5.0), jnp.array([0, 2.5, 1]))
+    process = core.Process(jnp.array([0.5, 0.5]), jnp.array([[-1.0, 1], [2, -2]]), jnp.r_[0.5, 2])
+
+    def model(observed, start):
+        numpyro.sample("records", MMPP(process, events.end, 3, start=start), obs=observed)
+
+    found = jax.jit(lambda *x: log_density(model, x, {}, {})[0])
+    wanted = jax.vmap(core.log_likelihood, (None, 0))(process, events).sum()
+    assert found(records(events), events.start if given else None) == pytest.approx(wanted)
+    with pytest.raises(jm.InputError, match="not that of the events"):
+        MMPP(process, events.end, 3, start=0.0).log_prob(records(events))
+
+
+@pytest.mark.parametrize("kind", ["categorical", "ordered", "mixed categories", "mixed Normals"])
+def test_an_emission_may_be_a_category_or_a_mixture(kind):
+    from numpyro import distributions as laws
+
+    from jmmpp.numpyro import MMPP, records
+
+    chances = jnp.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
+    parts = [laws.Categorical(chances), laws.Categorical(chances[::-1])]
+    emission = {
+        "categorical": lambda: parts[0],
+        "ordered": lambda: laws.OrderedLogistic(jnp.array([0.0, 2]), jnp.array([0, 1.5])),
+        "mixed categories": lambda: laws.MixtureGeneral(
+            laws.Categorical(jnp.array([0.2, 0.8])), parts, support=parts[0].support
+        ),
+        "mixed Normals": lambda: laws.MixtureSameFamily(parts[0], laws.Normal(4 * chances)),
+    }[kind]()
+    process = core.Process(jnp.array([0.5, 0.5]), jnp.array([[-1.0, 1], [2, -2]]), jnp.r_[0.5, 2])
+    events = core.Events(jnp.arange(4.0), jnp.arange(4) < 3, 5.0)
+    law, y = MMPP(process, 5.0, 4, emission), jnp.array([2, jnp.nan, 0, 0])
+    log_emission = emission.log_prob(jnp.array([2, 0, 0, 0])[:, None]).at[1].set(0)
+    wanted = core.log_likelihood(process, events, log_emission)
+    assert law.log_prob(records(events, y)) == pytest.approx(wanted)
+    if kind != "mixed Normals":
+        assert law.log_prob(records(events, y.at[0].set(3))) == -np.inf

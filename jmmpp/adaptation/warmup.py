@@ -22,6 +22,7 @@ from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..mcmc.gibbs import GibbsState
 from ..mcmc.proposal import Proposal
 from ..model.params import Values
+from ..posterior.diagnostics import pareto_bound
 from ..posterior.posterior import Specification
 from . import laplace, learning, rules
 from .climbs import Climbs
@@ -136,7 +137,8 @@ class Warmup:
         )
         reason = f'`sampler="laplace"` was asked for. It weighed {made.points:,} points.'
         modes = described(engine, self._spec, made.covers)
-        plan = Plan((), (reason,), 0, modes=modes, pareto_k=made.pareto_k)
+        bound = pareto_bound(made.points)
+        plan = Plan((), (reason,), 0, modes=modes, pareto_k=made.pareto_k, pareto_bound=bound)
         stats = {"log_likelihood": made.drawn.log_likelihood}
         stats |= {"mode": 1.0 + made.mode} if len(modes) > 1 else {}
         trace = Trace(engine.unpacked(made.drawn.points)[0], stats)

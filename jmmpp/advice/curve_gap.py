@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..batch.encoding import Encoding
-from ..batch.moments import changes_between, rate_columns
 from ..data.histories import Histories
 from ..errors import Finding, Skipped
 from ..formula import columns_of, smooths_of
 from ..model.model import Model
 from ..time_terms import ELAPSED
 from .expected import NODES, Expected, expected_moves
-from .intervals import Values, intervals_of, some_subjects
+from .intervals import Values, intervals_of, rows_of, some_subjects
 from .observed import Records, Stays, records_of, stays_of
 
 Rows = TypeVar("Rows", Stays, Expected)
@@ -143,12 +142,8 @@ def _gap(model: Model, stays: Stays, start: np.ndarray, expected: Expected, cloc
 
 
 def _affordable(model: Model, records: Records, encoding: Encoding) -> Records | None:
-    histories, count = records.histories, len(records.histories.ids)
-    few = some_subjects(histories, np.ones(count), 50)
-    names = rate_columns(model, histories)
-    changes = changes_between(few, names, encoding, 0 * few.length, few.length, fitted=True)[0]
-    visits = np.bincount(histories.visits.subject, minlength=count)
-    rows = _QUERIES + len(changes) / len(few.ids) + visits * (0.2 if records.allowed is None else 1)
+    histories = records.histories
+    rows = _QUERIES - 1 + rows_of(model, histories, encoding, 0.2 if records.allowed is None else 1)
     entries = model.move_chain.size**2 * (NODES if "death" in model.frailty else 1)
     budget = max(min(_MOST_ROWS, _MOST_ENTRIES / entries), 20 * _FEWEST * rows.mean())
     part = some_subjects(histories, rows, budget)

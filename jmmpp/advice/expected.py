@@ -34,10 +34,11 @@ class Expected(NamedTuple):
     """The chance that the snapshot which ends it shows each state."""
 
 
-def _exponential(loads: Float[np.ndarray, "... size size"]) -> Float[np.ndarray, "... size size"]:
+def exponential(loads: Float[np.ndarray, "... size size"]) -> Float[np.ndarray, "... size size"]:
     """To about 1e-6, by a series and squaring. SciPy's takes the matrices one at a time."""
     eye, shape = np.eye(loads.shape[-1]), loads.shape
-    loads = loads.reshape(-1, *eye.shape)
+    fastest = np.abs(loads).max(axis=-1, keepdims=True)
+    loads = (loads * (_MOST_LOAD / np.maximum(fastest, _MOST_LOAD))).reshape(-1, *eye.shape)
     largest = np.abs(np.einsum("nii->ni", loads)).max(axis=1)
     squarings = np.ceil(np.log2(np.maximum(4 * largest, 1))).astype(int)
     small = loads / 2.0 ** squarings[:, None, None]
@@ -113,8 +114,7 @@ def expected_moves(model: Model, records: Records, found: Intervals, values: Val
     generators = _generators(model, records, found, values)
     kinds, kind = np.unique(group + 1j * gap, return_inverse=True)
     loads = generators.unseen[kinds.real.astype(int)] * kinds.imag[:, None, None, None]
-    fastest = np.abs(loads).max(axis=-1, keepdims=True)
-    matrices = _exponential(loads * (_MOST_LOAD / np.maximum(fastest, _MOST_LOAD)))
+    matrices = exponential(loads)
     arrival, allowed = np.ones((2, len(rows), chain.size))
     if records.allowed is not None:
         by_state = np.pad(records.allowed, ((0, 0), (0, 1)), constant_values=True)

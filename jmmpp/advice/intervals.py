@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..batch.covariates import read_groups, read_initial
 from ..batch.encoding import Encoding
-from ..batch.moments import Moments
+from ..batch.moments import Moments, changes_between, rate_columns
 from ..batch.packing import timeline_for
 from ..batch.timeline import Timeline
 from ..data.histories import Histories
@@ -92,3 +92,15 @@ def some_subjects(
     order = np.random.default_rng(0).permutation(len(cost))
     count = np.searchsorted(np.cumsum(cost[order]), budget) + 1
     return histories.subset(np.sort(order[:count]))
+
+
+def rows_of(
+    model: Model, histories: Histories, encoding: Encoding, per_visit: float = 1.0
+) -> Float[np.ndarray, " subjects"]:
+    """About how many intervals each subject has, with the changes of rates judged from a few."""
+    count = len(histories.ids)
+    few = some_subjects(histories, np.ones(count), 50)
+    names = rate_columns(model, histories)
+    changes = changes_between(few, names, encoding, 0 * few.length, few.length, fitted=True)[0]
+    visits = np.bincount(histories.visits.subject, minlength=count)
+    return 1 + len(changes) / len(few.ids) + per_visit * visits

@@ -19,11 +19,13 @@ from ..batch.timeline import VISIT
 from ..data.histories import Histories
 from ..errors import Finding, Skipped
 from ..model.model import Model
-from .intervals import Values, intervals_of, some_subjects
+from .intervals import Values, intervals_of, rows_of, some_subjects
 
 CAUSE = "regular visits"
 _SHORTFALL, _SURE = 0.15, 3.3
 """The variation must fall short by this share, and by this many standard errors."""
+_PER_VISIT = 20
+"""Changes of the rates that cost as much as a visit."""
 _FEWEST, _MOST = 20, 20_000
 """Pairs of gaps, and visits."""
 
@@ -66,8 +68,9 @@ def variation(
     """`values` give the covariates' effects, and `pool` adds arrays up over processes."""
     if model.visits == "ignored":
         return Skipped("the model ignores visit times")
-    visits = np.bincount(histories.visits.subject, minlength=len(histories.ids))
-    subject, gap = _gaps(model, some_subjects(histories, visits + 1.0, _MOST), encoding, values)
+    cost = rows_of(model, histories, encoding, _PER_VISIT) / _PER_VISIT
+    some = some_subjects(histories, cost, _MOST)
+    subject, gap = _gaps(model, some, encoding, values)
     paired = (np.diff(subject) == 0) & (gap[1:] + gap[:-1] > 0)
     ratio = np.diff(gap)[paired] / (gap[1:] + gap[:-1])[paired]
     pairs, total = pool(np.array([len(ratio), 3 * (ratio**2).sum()]))

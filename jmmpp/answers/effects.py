@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .. import smooths
 from ..errors import InputError
@@ -30,7 +30,12 @@ class Block(NamedTuple):
     at: pd.Index
     """The groups, or values of the spline's argument."""
     draws: Float[np.ndarray, "draw at"]
-    knots: smooths.Knots = ()
+    knots: tuple[float, ...] = ()
+    reference: float = np.nan
+    """The argument against whose value a spline is given."""
+
+    def only(self, kept: Bool[np.ndarray, " at"]) -> "Block":
+        return self._replace(at=self.at[kept], draws=self.draws[:, kept])
 
     def table(self, interval: float) -> pd.DataFrame:
         """A row for each of `at`."""
@@ -73,21 +78,24 @@ def _blocks(posterior: Posterior, dim: str, most: int) -> Iterator[Block]:
                 else:
                     term = spec.encoding.term_names(spec.model, owner).index(label)
                     slope = values[f"{owner}_coef"][:, *place, term]
-                    knots = spec.encoding.smooths(owner)[label]
-                    found = Block(on, label, kind, *_curve(knots, slope, own), knots)
+                    spline = spec.encoding.smooths(owner)[label]
+                    at, heights, reference = _curve(spline, slope, own)
+                    found = Block(on, label, kind, at, heights, spline.knots, reference)
                 yield found if kind == "difference" else found._replace(draws=np.exp(found.draws))
 
 
 def _curve(
-    knots: smooths.Knots,
+    spline: smooths.Spline,
     slope: Float[np.ndarray, " draw"],
     effects: Float[np.ndarray, "draw basis"],
-) -> tuple[pd.Index, Float[np.ndarray, "draw at"]]:
-    """Against its value at the middle knot, which is about the median."""
-    places = np.arange(len(knots))
-    at = np.interp(np.linspace(0, places[-1], _POINTS * places[-1] + 1), places, knots)
-    heights = slope[:, None] * at + effects @ smooths.basis(knots, at)
-    return pd.Index(at, name="at"), (heights - heights[:, len(at) // 2, None]).clip(-600, 600)
+) -> tuple[pd.Index, Float[np.ndarray, "draw at"], float]:
+    """Against its value at about the median, or at the edge of a gap that holds the median."""
+    places = np.arange(len(spline.knots))
+    at = np.interp(np.linspace(0, places[-1], _POINTS * places[-1] + 1), places, spline.knots)
+    middle = len(at) // 2
+    middle -= middle % _POINTS if middle // _POINTS in spline.gaps else 0
+    heights = slope[:, None] * at + effects @ spline.basis(at)
+    return pd.Index(at, name="at"), (heights - heights[:, middle, None]).clip(-600, 600), at[middle]
 
 
 def groups(posterior: Posterior) -> list[Block]:
@@ -126,7 +134,7 @@ def slopes(posterior: Posterior, interval: float) -> list[dict[str, object]]:
         for on, place in _elements(posterior, name):
             for column, term in enumerate(spec.encoding.term_names(spec.model, owner)):
                 is_fixed = spec.prior_tables[name].fixed[*place, column]
-                if not is_fixed and not smooths.is_smooth(term):
+                if not is_fixed and term not in spec.encoding.smooths(owner):
                     found = interval_columns(np.exp(draws[:, *place, column]), interval)
                     rows.append({"on": on, "term": term, "kind": kind, **found})
     return rows

@@ -30,6 +30,7 @@ from ..simulation.values import Ragged, Sampler
 from ..xla.options import for_answers
 from . import futures, horizons
 from .ahead import Ahead
+from .extrapolation import warn_for_subjects
 from .forecast_table import ForecastTable
 from .future import tamed
 from .outlook import outlook
@@ -268,5 +269,8 @@ def forecast(
             forecaster.look_ahead(np.array([length * 10**power]))
             forecaster.refuse_endless()
             if (table := forecaster.table()) is not None:
+                start = 0 * histories.length if of == "new" else histories.length
+                owners = ["transition", "visit", *posterior.model.outcomes]
+                warn_for_subjects(posterior.spec.encoding, owners, histories, start, length)
                 return table
     raise horizons.not_finite("Some subjects may never die or leave.")

@@ -1,7 +1,6 @@
 """What the rates mean for a cohort: stays, next moves, survival and prevalence."""
 
 import functools
-import html
 import inspect
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -17,9 +16,10 @@ from ..aliases import Duration, Durations, listed
 from ..data.cohort import Cohort
 from ..errors import InputError, choose, listing, warn
 from ..posterior.posterior import Posterior
-from ..posterior.tables import interval_columns
+from ..posterior.tables import Captioned, interval_columns
 from . import curves, horizons
 from .durations import as_duration
+from .extrapolation import warn_for_cohort
 from .names import apart_from
 from .profile import Profile, is_whole_cohort, of_others, patterns_for
 from .rates import Rates, averaged
@@ -49,13 +49,17 @@ class Question(NamedTuple):
         draws: int,
         matrices: float,
         until: float = np.inf,
+        discount: float = 0.0,
+        is_stay: bool = False,
     ) -> np.ndarray:
         """`matrices` is the cost of one draw and pattern, if the covariates never change.
 
-        They are followed up to the time `until`.
+        They are followed up to the time `until`. The `discount`, and whether the answer ends with
+        the first move, say how much of it lies past a spline's range.
         """
         assert self.others is not None
         patterns = patterns_for(self.posterior, self.profile, self.cohort, self.others, until=until)
+        warn_for_cohort(self.posterior, patterns, until, discount, is_stay)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
         values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
@@ -118,7 +122,8 @@ def stays(question: Question) -> Answer:
     """See `Fit.stays`."""
     model = question.posterior.model
     cost = 20 if model.states.phases == 1 else 500
-    found = question.answer(functools.partial(mean_and_median, model.move_chain), 1000, cost)
+    compute = functools.partial(mean_and_median, model.move_chain)
+    found = question.answer(compute, 1000, cost, is_stay=True)
     return Answer.of(found, {"state": model.states.names}, ("mean", "median"))
 
 
@@ -126,7 +131,9 @@ def stays(question: Question) -> Answer:
 def next_state(question: Question) -> Answer:
     """See `Fit.next_state`."""
     model, states = question.posterior.model, question.posterior.model.states
-    found = question.answer(functools.partial(exit_chances, model.move_chain), 1000, 20)
+    found = question.answer(
+        functools.partial(exit_chances, model.move_chain), 1000, 20, is_stay=True
+    )
     every = Answer.of(found.clip(0, 1), {"from": states.names, "to": states.all_names})
     moves = [source * len(states.all_names) + target for source, target in states.pairs]
     return Answer(every.draws[:, moves], every.rows[moves])
@@ -156,9 +163,8 @@ def _over_time(
         return curves.over_time(model.move_chain, lengths, integrated, discount, rates)
 
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
-    found = question.answer(
-        compute, 400, matrices * (1 + integrated * model.move_chain.size), max(lengths, default=0)
-    )
+    matrices *= 1 + integrated * model.move_chain.size
+    found = question.answer(compute, 400, matrices, max(lengths, default=0), discount)
     return lengths, found if integrated else found.clip(0, 1)
 
 
@@ -302,18 +308,6 @@ _METHODS: dict[str, Callable[..., Answer]] = {
 }
 
 
-class Contrast(pd.DataFrame):
-    """A table that is shown under the words in ``attrs["others"]``."""
-
-    def __repr__(self) -> str:
-        words = self.attrs.get("others")
-        return (f"({words})\n" if words else "") + super().__repr__()
-
-    def _repr_html_(self) -> str | None:
-        words, table = self.attrs.get("others"), super()._repr_html_()
-        return f"<p>({html.escape(words)})</p>{table}" if words and table else table
-
-
 def contrast(
     method: str | Callable[..., object],
     a: Question,
@@ -334,6 +328,4 @@ def contrast(
     with np.errstate(invalid="ignore"):  # Two endless stays have no difference.
         table = first._replace(draws=first.draws - second.draws).table(interval)
     said = dict.fromkeys(of_others(x.posterior, x.profile, first.others) for x in (a, b))
-    table = Contrast(table)
-    table.attrs["others"] = ", against ".join(filter(None, said))
-    return table
+    return Captioned.of(table, "others", ", against ".join(filter(None, said)))

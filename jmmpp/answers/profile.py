@@ -17,19 +17,14 @@ from ..errors import InputError, listing, suggest, warn
 from ..formula import columns_of
 from ..posterior.posterior import Posterior
 from ..time_terms import ELAPSED
-from .profile_terms import (
-    band_steps,
-    columns_in,
-    terms_at,
-    with_dates,
-    with_groups,
-    without_records,
-)
+from .profile_groups import codes_of, with_implied
+from .profile_terms import band_steps, columns_in, past_at, terms_at, with_dates, without_records
 from .scoring import records_for
 
 Profile = Mapping[str, object] | str | None
 
-_OWNERS = ("initial", "transition", "visit")
+OWNERS = ("initial", "transition")
+"""Of the formulas that say where a cohort is."""
 _MOST_POINTS = 2_000_000
 """Subjects times changes of covariates, past which a random part stands for a cohort."""
 
@@ -44,6 +39,8 @@ class Patterns(NamedTuple):
     initial: Float[np.ndarray, "pattern term"]
     visit: Float[np.ndarray, "pattern term"]
     """At the start."""
+    past: Float[np.ndarray, "pattern segment spline"]
+    """1 where a spline of the `OWNERS` is read past its range."""
 
     def take(self, chosen: np.ndarray, weight: Float[np.ndarray, " chosen"]) -> "Patterns":
         return Patterns(weight / weight.sum(), *(x[chosen] for x in self[1:]))
@@ -72,7 +69,7 @@ def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str,
                 f"`profile=` names {name!r}, which is not a covariate of the rates. "
                 f"{suggest(name, needed)}"
             )
-    return given, usual
+    return with_implied(posterior, given, (*OWNERS, "visit")), usual
 
 
 def of_others(posterior: Posterior, profile: Profile, usual: str) -> str:
@@ -123,7 +120,7 @@ def _records(
         others = listing([name for name in _covariates(posterior) if name not in given], 20)
         means = ', or ask for `profile="means"`' if rest == "cohort" else ""
         raise InputError(
-            "This fit was saved without its records, so it cannot average over the cohort's "
+            "This fit was opened without its records, so it cannot average over the cohort's "
             f"covariates. Pass the records as `cohort=`, or give `profile=` a value for {others}"
             f"{means}."
         )
@@ -140,7 +137,8 @@ def _distinct(points: Points, terms: dict[str, np.ndarray]) -> Patterns:
     """One pattern for all subjects whose terms take the same course."""
     first = np.diff(points.subject, prepend=-1) != 0
     moves = terms["transition"]
-    kept = np.flatnonzero(first | (moves != np.roll(moves, 1, axis=0)).any(axis=1))
+    course = np.hstack([moves, terms["past"]])
+    kept = np.flatnonzero(first | (course != np.roll(course, 1, axis=0)).any(axis=1))
     point = kept[side_by_side(points.subject[kept])].T
     every = Patterns(
         np.ones(len(point)),
@@ -148,6 +146,7 @@ def _distinct(points: Points, terms: dict[str, np.ndarray]) -> Patterns:
         moves[point],
         terms["initial"][first],
         terms.get("visit", moves[:, :0])[first],
+        terms["past"][point],
     )
     keys = np.concatenate([x.reshape(len(x), -1) for x in every[1:]], axis=1)
     _, example, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
@@ -183,7 +182,8 @@ def _of_cohort(
     def follow(limit: np.ndarray | float) -> Patterns:
         points = points_of(histories, limit)
         terms = {o: terms_at(posterior, o, histories, points, given, points.time) for o in owners}
-        return _distinct(points, terms)
+        past = past_at(encoding, OWNERS, histories, points, given)
+        return _distinct(points, terms | {"past": past})
 
     warn_past_calendar(histories, names, encoding, np.full(len(histories.ids), until))
     try:
@@ -218,8 +218,7 @@ def _at_means(
     every = Points(*(np.tile(x, len(steps)) for x in points[:3]))
     terms = terms_at(posterior, owner, histories, every, given, np.repeat(steps, len(weight)))
     means = weight / weight.sum() @ terms.reshape(len(steps), len(weight), terms.shape[1])
-    plain = len(encoding.term_names(posterior.model, owner))
-    return with_groups(encoding, owner, given, means[:, :plain])
+    return means[:, : len(encoding.term_names(posterior.model, owner))]
 
 
 def patterns_for(
@@ -236,7 +235,7 @@ def patterns_for(
     """
     given, rest = _read(posterior, profile, usual)
     encoding = posterior.spec.encoding
-    owners = _OWNERS if visits else _OWNERS[:2]
+    owners = (*OWNERS, "visit") if visits else OWNERS
     needed = columns_in(encoding, owners)
     if ELAPSED in needed:
         given.setdefault(ELAPSED, 0.0)
@@ -256,4 +255,8 @@ def patterns_for(
         if rest == "cohort":
             return _of_cohort(posterior, histories, given, owners, until)
         terms = {owner: _at_means(posterior, histories, given, owner, steps) for owner in owners}
-    return _distinct(Points.first(len(steps))._replace(time=steps), terms)
+    for owner in owners:
+        codes = np.tile(np.array(codes_of(encoding, owner, given), float), (len(steps), 1))
+        terms[owner] = np.hstack([terms[owner], codes])
+    points = Points.first(len(steps))._replace(time=steps)
+    return _distinct(points, terms | {"past": past_at(encoding, OWNERS, None, points, given)})

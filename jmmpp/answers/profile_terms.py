@@ -1,6 +1,5 @@
 """The terms that a profile's values give, as those that follow the clock move on."""
 
-import functools
 import numbers
 from collections.abc import Collection, Mapping
 
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from ..batch import columns
 from ..batch.encoding import Encoding
-from ..batch.grouping import TYPICAL, coded_groups
+from ..batch.reach import is_past, ranges_of
 from ..batch.sources import Points, Source
 from ..data import levels, wall_clock
 from ..data.clock import Clock
@@ -22,7 +21,7 @@ from ..posterior.posterior import Posterior
 from ..time_terms import WEEKDAY
 
 
-def _as_table(
+def as_table(
     encoding: Encoding, given: Mapping[str, object], time: Float[np.ndarray, " points"]
 ) -> Table:
     """A profile's values at some times since its start."""
@@ -56,7 +55,7 @@ def with_dates(
 
 def band_steps(encoding: Encoding, given: Mapping[str, object], until: float) -> np.ndarray:
     """0, and the times at which the given columns that follow the clock enter a new band."""
-    frame = _as_table(encoding, given, np.zeros(1)).frame
+    frame = as_table(encoding, given, np.zeros(1)).frame
     times = [np.zeros(1)]
     for name in set(given) & set(encoding.bands) & columns_in(encoding, ["transition"]):
         bands, start = encoding.bands[name], frame[name].to_numpy()
@@ -82,7 +81,7 @@ def terms_at(
     """With the `given` columns as they are at `time`."""
     encoding = posterior.spec.encoding
     found: dict[str, np.ndarray] = {}
-    instead = _as_table(encoding, given, time) if given else None
+    instead = as_table(encoding, given, time) if given else None
     banded = owner != "initial"
     for (own, formula), terms in encoding.terms.items():
         if own == owner:
@@ -98,7 +97,10 @@ def without_records(
     owner: str,
     time: Float[np.ndarray, " points"],
 ) -> Float[np.ndarray, "points term"] | None:
-    """The terms, with the other covariates at their means. None if that needs the records."""
+    """The terms, with the other covariates at their means. None if that needs the records.
+
+    The groups' codes are left out.
+    """
     encoding = posterior.spec.encoding
     names = encoding.term_names(posterior.model, owner)
     found = np.tile(np.array(posterior.spec.centres.get(owner, []), float), (len(time), 1))
@@ -108,7 +110,7 @@ def without_records(
         stand_ins = dict.fromkeys(columns_in_terms(formula), 1.0) | {
             name: known[0] for name, known in terms.levels
         }
-        table = _as_table(encoding, stand_ins | dict(given), time)
+        table = as_table(encoding, stand_ins | dict(given), time)
         frame = columns.frame_for(
             None, formula, Points.first(len(time)), terms, encoding, table, owner != "initial"
         )[0]
@@ -119,23 +121,26 @@ def without_records(
                 if not np.isfinite(values).all():
                     raise InputError(f"`profile=` makes the term {name!r} infinite or undefined.")
                 found[:, names.index(name)] = values
-    return with_groups(encoding, owner, given, found)
+    return found
 
 
-def with_groups(
+def past_at(
     encoding: Encoding,
-    owner: str,
+    owners: Collection[str],
+    histories: Histories | None,
+    points: Points,
     given: Mapping[str, object],
-    terms: Float[np.ndarray, "points term"],
-) -> Float[np.ndarray, "points row"]:
-    """Followed by the codes of the groups that a profile names. Any other group is typical."""
-    table = _as_table(encoding, given, np.zeros(1))
-    find = functools.partial(columns.source_or, table, None, Points.first(), encoding)
-    own = dict(
-        x for (key, _), known in encoding.terms.items() if key == owner for x in known.groups
-    )
-    codes = [
-        coded_groups(grouping, find, groups)[1][0] if set(grouping) <= set(given) else TYPICAL
-        for grouping, groups in own.items()
-    ]
-    return np.hstack([terms, np.tile(np.array(codes, float), (len(terms), 1))])
+) -> Float[np.ndarray, "points spline"]:
+    """1 where each of the owners' splines is read past its range.
+
+    Without `histories`, one that reads a column that is not `given` is taken to be within it.
+    """
+    instead = as_table(encoding, given, points.time) if given else None
+    ranges, moving = ranges_of(encoding, owners), ranges_of(encoding, ["transition"])
+    first = np.searchsorted(points.subject, points.subject)
+    past = np.zeros((len(points.subject), len(ranges)))
+    for place, fitted in enumerate(ranges):
+        if histories is not None or set(columns_of(fitted.argument.formula)) <= set(given):
+            found = is_past(fitted, histories, points, encoding, instead, banded=True)
+            past[:, place] = found if fitted in moving else found[first]
+    return past

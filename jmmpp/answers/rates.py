@@ -63,11 +63,16 @@ def rates_of(spec: Specification, values: Values, patterns: Patterns) -> Rates:
     )
 
 
-def _sample(spec: Specification, patterns: Patterns, centre: Values, count: int) -> Patterns:
+def at_mean(posterior: Posterior) -> Values:
+    """The posterior mean, as one draw."""
+    return {name: x[None] for name, x in posterior.central.items()}
+
+
+def sample_of(posterior: Posterior, patterns: Patterns, count: int) -> Patterns:
     """Evenly spaced quantiles of the cohort, in order of how fast its subjects move."""
     if len(patterns.weight) <= count:
         return patterns
-    rates = rates_of(spec, centre, patterns)
+    rates = rates_of(posterior.spec, at_mean(posterior), patterns)
     speed = np.log(rates.moves[0, :, 0] + 1e-300).sum(axis=-1)
     order = np.lexsort((rates.initial[0, :, 0], speed))
     places = np.searchsorted(np.cumsum(patterns.weight[order]), (np.arange(count) + 0.5) / count)
@@ -87,8 +92,8 @@ def averaged(
     the same under every draw, so it is found at the posterior mean and taken off.
     """
     count = len(values["initial"])
-    centre = {name: x[None] for name, x in posterior.central.items()}
-    sample = _sample(posterior.spec, patterns, centre, max(_FEWEST, int(affordable / count)))
+    centre = at_mean(posterior)
+    sample = sample_of(posterior, patterns, max(_FEWEST, int(affordable / count)))
 
     def in_blocks(values: Values, patterns: Patterns) -> np.ndarray:
         count = len(values["initial"])
@@ -112,7 +117,5 @@ def averaged(
     if sample is patterns:
         return found
     with np.errstate(invalid="ignore"):
-        error = in_blocks(centre, sample) - in_blocks(
-            centre, _sample(posterior.spec, patterns, centre, _MOST)
-        )
+        error = in_blocks(centre, sample) - in_blocks(centre, sample_of(posterior, patterns, _MOST))
     return np.maximum(found - np.where(np.isfinite(error), error, 0), 0)

@@ -17,6 +17,7 @@ from ..model.model import Model
 from ..posterior.posterior import Posterior
 from .ahead import Ahead
 from .durations import as_duration
+from .extrapolation import warn_for_subjects
 from .outlook import outlook
 from .population import StateNames
 from .scorer import Scorer
@@ -77,6 +78,8 @@ class Predictor:
         limit = np.full(len(histories.ids), landmark * (1 + ROUNDING / 2))
         self.known = known = cutting.as_known(histories, limit)
         self._horizons = list(horizons)
+        ahead = (known, known.length, max(self._horizons))
+        warn_for_subjects(posterior.spec.encoding, ["transition"], *ahead)
         with jax.enable_x64(True):
             batch = pack_histories(model, known, posterior.spec.encoding).batch
             self._scorer = scorer = Scorer(model, batch)

@@ -12,6 +12,7 @@ from ..arrays import Leaf
 from ..batch.encoding import Encoding
 from ..batch.grouping import SPARE
 from ..batch.packing import pack_histories
+from ..batch.reach import warn_of_strangers
 from ..batch.records import fingerprint, reduced
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
@@ -42,7 +43,11 @@ def records_for(posterior: Posterior, cohort: Cohort | None) -> Histories:
             f"The family of {name!r} has changed since this fit was made, so this answer mixes the "
             "old draws with the new densities. Undo the change, or fit again."
         )
-    return histories if cohort is None else _observed_alike(posterior.spec, histories)
+    if cohort is None:
+        return histories
+    histories = _observed_alike(spec, histories)
+    warn_of_strangers(spec.model, histories, spec.encoding)
+    return histories
 
 
 def _observed_alike(spec: Specification, histories: Histories) -> Histories:

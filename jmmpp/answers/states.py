@@ -14,6 +14,7 @@ from ..batch.timeline import QUERY, VISIT
 from ..data import cells
 from ..data.cohort import Cohort
 from ..data.histories import Histories
+from ..data.subjects import positions
 from ..data.table import Table
 from ..errors import InputError, choose, whole_number
 from ..kernels.random import key_of
@@ -46,6 +47,10 @@ def _asked(
     )
     if isinstance(times, pd.DataFrame):
         table = Table.from_frame(times, "`times=`", {})
+        keys = histories.arguments.get("subject")
+        if isinstance(keys, list) and None not in map(table.find, keys):
+            place = positions(table, keys, histories.ids, "The cohort has no window")
+            table.frame[histories.ids.name] = histories.ids[place]
         names = [histories.ids.name, histories.arguments.get("time", "time")]
         subject_name, time_name = (
             name if table.find(name) is not None else plain

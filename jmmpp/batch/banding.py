@@ -13,7 +13,7 @@ from ..data.histories import Histories
 from ..errors import InputError, warn
 from ..formula import columns_of, evaluate, factors_of, has_derived_levels, smooths_of
 from ..model.model import Model
-from ..smooths import middle
+from ..smooths import Spline
 from ..time_terms import COLUMNS, SEASON, WEEKDAY
 from . import columns, refining
 from .bands import LEAST_BANDS, Bands, even_edges
@@ -23,7 +23,8 @@ from .sources import Points
 
 _SAMPLE = 4096
 """Points of the fitted range from which a term provisionally learns its knots and levels."""
-_STEPS = 6
+_STEPS, _STEPS_PAST = 6, 16
+"""A spline's bands between two knots, and while its distance past them grows e-fold."""
 
 
 def _formulas(model: Model) -> list[str]:
@@ -67,7 +68,7 @@ def _with_knots(text: str, histories: Histories, encoding: Encoding) -> Encoding
 
     Some points from all over the windows keep any stretch from going without.
     """
-    if (term := smooths_of(text)[0]) in encoding.knots:
+    if (term := smooths_of(text)[0]) in encoding.splines:
         return encoding
     everyone = np.arange(len(histories.ids))
     count = 64 + (len(everyone) + len(histories.visits.time)) // 8
@@ -82,7 +83,7 @@ def _with_knots(text: str, histories: Histories, encoding: Encoding) -> Encoding
     )
     points = Points.at(histories, subject, np.concatenate(times))
     frame = columns.frame_for(histories, text, points, None, encoding)[0]
-    return learn(encoding, "knots", term, evaluate(text, frame)[0].knots[0][1])
+    return learn(encoding, "splines", term, evaluate(text, frame, subject=subject)[0].splines[0][1])
 
 
 def _fitted_range(reading: Reading) -> tuple[float, float]:
@@ -123,7 +124,7 @@ class _Factor:
         self._row = columns.frame_for(histories, formula, point, None, encoding)[0]
         edges = np.linspace(*_fitted_range(reading), _SAMPLE + 1)
         self._terms = evaluate(
-            formula, self._frame((edges[:-1] + edges[1:]) / 2), None, encoding.knots
+            formula, self._frame((edges[:-1] + edges[1:]) / 2), None, encoding.splines
         )[0]
         self.has_levels = has_derived_levels(self._terms)
 
@@ -132,15 +133,19 @@ class _Factor:
         return frame.assign(**{self._name: values})
 
     def __call__(self, values: Float[np.ndarray, " points"]) -> Float[np.ndarray, "term points"]:
-        found = evaluate(self.formula, self._frame(values), self._terms)[1]
-        for _, knots in self._terms.knots:  # A spline steps so many times between its knots.
-            place = np.interp(found + middle(knots), knots, _STEPS * np.arange(len(knots)))
-            found = (
-                place
-                if self.is_mixed
-                else np.floor(place.clip(max=_STEPS * (len(knots) - 1) - 0.5))
-            )
+        found = evaluate(self.formula, self._frame(values), self._terms, lenient=True)[1]
+        for _, spline in self._terms.splines:
+            found = _place(spline, found + spline.middle)
+            found = found if self.is_mixed else np.floor(found)
         return found
+
+
+def _place(spline: Spline, x: Float[np.ndarray, "1 points"]) -> Float[np.ndarray, "1 points"]:
+    """It grows by 1 over each of a spline's bands. Past the knots they widen steadily."""
+    knots = spline.knots
+    past = (x - x.clip(knots[0], knots[-1])) / (knots[-1] - knots[0])
+    inside = np.interp(x, knots, _STEPS * np.arange(len(knots)))
+    return inside + np.sign(past) * _STEPS_PAST * np.log1p(2 * np.abs(past))
 
 
 def _together(factors: list[_Factor]) -> Callable[[np.ndarray], np.ndarray]:

@@ -66,15 +66,6 @@ class Bands(NamedTuple):
     """Whether the column is read off the calendar."""
 
     @classmethod
-    def of_format_4(
-        cls, low: float, high: float, width: float, speed: float, mean: float
-    ) -> "Bands":
-        """From what older files hold."""
-        inner = low + width * np.arange(round((high - low) / width) + 1)
-        edges = np.unique(np.concatenate([inner, *outer_edges(low, high, width)]))
-        return cls(tuple(edges.tolist()), width, speed, mean)
-
-    @classmethod
     def covering(cls, parts: Sequence["Bands"]) -> "Bands":
         """From those of a cohort's parts."""
         return parts[0]._replace(

@@ -4,6 +4,7 @@ They are the time column, the ageing columns, and those behind `elapsed()`, `sea
 `weekday()`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,20 @@ from .sources import Points, carried
 
 Subjects = Int[np.ndarray, " points"]
 Values = Float[np.ndarray, " points"]
+
+
+_PART = 2**18
+
+
+def in_parts(
+    function: Callable[[Subjects, Values], Values], subject: Subjects, x: Values
+) -> Values:
+    """Reading a calendar takes a dozen arrays on the way, each as long as its points."""
+    found = np.empty(len(x))
+    for first in range(0, len(x), _PART):
+        own = slice(first, first + _PART)
+        found[own] = function(subject[own], x[own])
+    return found
 
 
 class Reading(NamedTuple):

@@ -137,7 +137,7 @@ def design(
     frame, sources = frame_for(histories, formula, points, known, encoding, instead, banded)
     if known is not None and not len(points.subject):
         return known, np.zeros((len(known.rows), 0))
-    terms, matrix = evaluate(formula, frame, known, encoding.knots)
+    terms, matrix = evaluate(formula, frame, known, encoding.splines, points.subject)
     broken = ~np.isfinite(matrix)
     if broken.any():
         term = terms.names[int(broken.any(axis=1).argmax())]

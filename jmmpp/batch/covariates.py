@@ -1,5 +1,6 @@
 """Covariates on the chain and the visits, and the groups that share a generator."""
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -7,11 +8,12 @@ from jaxtyping import Bool, Float, Int
 from ..data import cells, levels
 from ..data.histories import Histories
 from ..errors import InputError
-from ..formula import columns_in_terms
+from ..formula import columns_in_terms, learns
 from ..model.model import Model
 from ..outcomes.design import Design
 from . import columns
 from .batch import Groups
+from .clocks import Reading, in_parts
 from .designs import design_of
 from .encoding import Encoding, learn
 from .moments import exposure_of, rate_columns
@@ -53,6 +55,42 @@ def _matrix(
     ), encoding
 
 
+def _kinds(
+    model: Model,
+    histories: Histories,
+    points: Points,
+    held: Bool[np.ndarray, " points"] | None,
+    encoding: Encoding,
+) -> Int[np.ndarray, " points"]:
+    """A number, in order of appearance, that is the same for points that read the same cells.
+
+    Ten years of weekdays then need seven rows of terms. A formula that has still to learn a centre
+    or knots must see every point, though.
+    """
+    formulas = [(rate.owner, text) for rate in model.rates for text in rate.formulas]
+    if any(key not in encoding.terms and learns(key[1]) for key in formulas):
+        return np.arange(len(points.subject))
+
+    def cells_of(name: str) -> np.ndarray:
+        if name not in encoding.bands:
+            return columns.source(histories, name, points, encoding).rows
+        reading = Reading.of(histories, name, encoding)
+        return in_parts(lambda *at: encoding.bands[name].middle(reading.at(*at)), *points[:2])
+
+    kind = points.subject if model.multipliers else np.zeros(len(points.subject), np.int32)
+    for name in rate_columns(model, histories):
+        kind = _pairs(kind, cells_of(name))
+    return _pairs(kind, np.zeros(len(kind), bool) if held is None else held)
+
+
+def _pairs(kind: Int[np.ndarray, " points"], values: np.ndarray) -> Int[np.ndarray, " points"]:
+    """A number for each pair of a kind and a value, in order of appearance."""
+    codes = pd.factorize(values)[0]
+    codes *= int(kind.max(initial=0)) + 1
+    codes += kind
+    return pd.factorize(codes)[0].astype(np.int32)
+
+
 def groups_at(
     model: Model,
     histories: Histories,
@@ -62,6 +100,9 @@ def groups_at(
     encoding: Encoding,
 ) -> tuple[Int[np.ndarray, " points"], Groups, Encoding]:
     """The groups of the intervals that begin at these points, and have these `lengths`."""
+    kind = _kinds(model, histories, points, held, encoding)
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1))
+    points, held = jax.tree.map(lambda x: x[first], (points, held))
     matrices = {}
     for rate in model.rates:
         matrices[rate.owner], encoding = _matrix(
@@ -73,10 +114,11 @@ def groups_at(
         exposure = found.read(levels.measured)
         found.refuse(exposure < 0, "is an exposure, but is negative")
     others = (points.subject if model.multipliers else None, exposure, held)
-    keys = [*matrices.values(), *(x[None] for x in others if x is not None), 0 * lengths[None]]
+    keys = [*matrices.values(), *(x[None] for x in others if x is not None), 0 * first[None]]
     frame = pd.DataFrame(np.concatenate(keys).T)
     group = frame.groupby(list(frame.columns), sort=False).ngroup().to_numpy(np.int32)
     example = np.unique(group, return_index=True)[1]
+    group = group[kind]
     weight = np.bincount(group, lengths, len(example)) + 1e-300
     transition, visit = (
         design_of(
@@ -90,6 +132,24 @@ def groups_at(
     return group, Groups(transition, visit, subject, exposure, held), encoding
 
 
+def _deciding_rows(line: Timeline) -> tuple[Int[np.ndarray, " points"], Int[np.ndarray, " rows"]]:
+    """The rows whose values some interval takes, and the place among them of each interval's.
+
+    An interval takes the values at its start. Rows at one time are one point, and its last
+    decides. After a change of the same day, the rows at that time take the values of that
+    moment, with what the visit before had measured.
+    """
+    opens = line.first | (line.gap > 0)
+    instant = np.cumsum(opens, dtype=np.int32) - 1
+    opening = np.flatnonzero(opens).astype(np.int32)
+    closing = np.append(opening[1:], np.int32(len(opens))) - 1
+    source = closing[instant - ~line.first[opening][instant]]
+    same_day = (line.kind[opening] == SAME_DAY)[instant] & (line.kind != SAME_DAY)
+    source = np.where(same_day, opening[instant], source)
+    is_new = np.append(True, source[1:] != source[:-1])
+    return source[is_new], np.cumsum(is_new, dtype=np.int32) - 1
+
+
 def read_groups(
     model: Model, histories: Histories, line: Timeline, encoding: Encoding
 ) -> tuple[Int[np.ndarray, " rows"] | None, Groups, Encoding]:
@@ -99,15 +159,7 @@ def read_groups(
         everyone = np.arange(len(histories.ids), dtype=np.int32) if model.multipliers else None
         return line.subject if model.multipliers else None, Groups(None, None, everyone), encoding
 
-    # An interval takes the values at its start. Rows at one time are one point, and its last
-    # decides. After a change of the same day, the rows at that time take the values of that
-    # moment, with what the visit before had measured.
-    instant = np.cumsum(line.first | (line.gap > 0)) - 1
-    closing = np.flatnonzero(np.diff(instant, append=instant[-1] + 1))
-    opening = np.flatnonzero(np.diff(instant, prepend=-1))
-    source = closing[instant - ~line.first[opening][instant]]
-    same_day = (line.kind[opening] == SAME_DAY)[instant] & (line.kind != SAME_DAY)
-    needed, of_row = np.unique(np.where(same_day, opening[instant], source), return_inverse=True)
+    needed, of_row = _deciding_rows(line)
     points = _points(line, needed)._replace(early=line.kind[needed] == SAME_DAY)
     _check_ties(model, histories, encoding)
     group, groups, encoding = groups_at(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .. import groupings, smooths
+from .. import groupings
 from ..errors import InputError
 from ..outcomes.design import Design, Effects
 from .encoding import Encoding
@@ -19,19 +19,16 @@ def effects_of(
 
     The scores of unseen groups come after all those that were fitted.
     """
-    knots = encoding.smooths(owner)
+    splines = encoding.smooths(owner)
     sizes = np.array([len(groups) for groups in encoding.groupings(owner).values()], int)
-    if not knots and not len(sizes):
+    if not splines and not len(sizes):
         return None
     codes = rows[len(names) :].round().astype(int)
     known = (np.cumsum(sizes) - sizes)[:, None] + codes
     spare = sizes.sum() + SPARE * np.arange(len(sizes))[:, None] + TYPICAL - 1 - codes
     nowhere = sizes.sum() + SPARE * len(sizes)
     group = np.where(codes == TYPICAL, nowhere, np.where(codes < 0, spare, known))
-    bases = [
-        smooths.basis(own, smooths.middle(own) + rows[names.index(term)])
-        for term, own in knots.items()
-    ]
+    bases = [x.basis(x.middle + rows[names.index(term)]) for term, x in splines.items()]
     return Effects(
         group.astype(np.int32) if len(sizes) else None,
         np.vstack(bases) if bases else None,

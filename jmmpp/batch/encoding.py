@@ -19,7 +19,7 @@ from ..priors import Fixed
 from ..priors.resolving import fixed_elements
 from ..priors.specs import Spec
 from ..priors.table import Labels
-from ..smooths import Knots
+from ..smooths import Spline
 from .bands import Bands
 
 
@@ -39,8 +39,8 @@ class Encoding:
     measured: tuple[str, ...] | None = None
     """The columns of `changes=` that are set at visits, and so act only after them, even on the
     same date. None until the records have been looked at."""
-    knots: Frozen[str, Knots] = dataclasses.field(default_factory=Frozen)
-    """Of the penalised splines that follow the clock, which are placed before the bands."""
+    splines: Frozen[str, Spline] = dataclasses.field(default_factory=Frozen)
+    """The penalised ones that follow the clock, which are placed before the bands."""
     before_format_5: bool = False
     """Such a fit held the time column between visits, took any ageing value for the one at the
     window's start, and let no change act on a visit of its own date."""
@@ -54,6 +54,7 @@ class Encoding:
         """The entries that still apply under another model."""
         families = model.outcomes
         formulas = {(column, family.formula) for column, family in families.items()}
+        formulas |= {(offset_of(name), x.offset_formula) for name, x in families.items()}
         formulas |= {(rate.owner, text) for rate in model.rates for text in rate.formulas}
         formulas |= {("initial", model.initial_covariates)}
         factors = {family.by for family in families.values()}
@@ -71,7 +72,7 @@ class Encoding:
             ),
             Frozen({key: terms for key, terms in self.terms.items() if key in formulas}),
             Frozen({name: x for name, x in self.bands.items() if name in banded}),
-            knots=self.knots,
+            splines=self.splines,
         )
 
     def term_names(self, model: Model, owner: str) -> tuple[str, ...]:
@@ -88,9 +89,9 @@ class Encoding:
         """The groups of each of an owner's groupings, by its label."""
         return {label_of(x): own for terms in self._terms_of(owner) for x, own in terms.groups}
 
-    def smooths(self, owner: str) -> dict[str, Knots]:
-        """The knots of each of an owner's penalised splines, by its term."""
-        return {term: own for terms in self._terms_of(owner) for term, own in terms.knots}
+    def smooths(self, owner: str) -> dict[str, Spline]:
+        """Each of an owner's penalised splines, by its term."""
+        return {term: own for terms in self._terms_of(owner) for term, own in terms.splines}
 
     def row_names(self, model: Model, owner: str) -> tuple[str, ...]:
         """`term_names`, and then a term for each grouping."""
@@ -104,8 +105,8 @@ class Encoding:
                 for label, groups in self.groupings(parameter.owner).items()
             }
         return {
-            term: tuple(f"{term}:{number}" for number in range(1, len(knots) - 1))
-            for term, knots in self.smooths(parameter.owner).items()
+            term: tuple(f"{term}:{number}" for number in range(1, 1 + spline.columns))
+            for term, spline in self.smooths(parameter.owner).items()
         }
 
     def block_of(self, parameter: Parameter) -> Int[np.ndarray, " score"]:
@@ -183,6 +184,11 @@ class Encoding:
         return {name: self._along(model, x) for name, x in model.parameters.items()}
 
 
+def offset_of(column: str) -> str:
+    """The owner of the formula that gives an outcome its offset."""
+    return f"(offset of {column})"
+
+
 def describe_encoding(encoding: Encoding) -> dict[str, Any]:
     """Levels, categories and what formulas learnt."""
     terms = [
@@ -196,7 +202,7 @@ def describe_encoding(encoding: Encoding) -> dict[str, Any]:
         "bands": dict(encoding.bands),
         "limited": encoding.limited,
         "measured": encoding.measured,
-        "knots": dict(encoding.knots),
+        "splines": dict(encoding.splines),
         "before_format_5": encoding.before_format_5,
     }
 
@@ -212,22 +218,20 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
             tuple(one["names"]),
             nested_tuples(one["levels"]),
             one["state"],
-            nested_tuples(one.get("knots", [])),
-            nested_tuples(one.get("groups", [])),
+            tuple((term, Spline(*own)) for term, own in nested_tuples(one["splines"])),
+            nested_tuples(one["groups"]),
         )
         for one in found["terms"]
     }
-    bands = {name: Bands.of_format_4(*x) for name, x in found.get("ageing", {}).items()}
-    bands |= {name: Bands(tuple(x[0]), *x[1:]) for name, x in found.get("bands", {}).items()}
     return Encoding(
         Frozen(levels),
         Frozen(categories),
         Frozen(terms),
-        Frozen(bands),
-        tuple(found.get("limited", ())),
-        nested_tuples(found.get("measured", [])),
-        Frozen({term: tuple(own) for term, own in found.get("knots", {}).items()}),
-        found.get("before_format_5", True),
+        Frozen({name: Bands(tuple(x[0]), *x[1:]) for name, x in found["bands"].items()}),
+        tuple(found["limited"]),
+        nested_tuples(found["measured"]),
+        Frozen({term: Spline(*nested_tuples(own)) for term, own in found["splines"].items()}),
+        found["before_format_5"],
     )
 
 

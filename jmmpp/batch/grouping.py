@@ -28,9 +28,12 @@ def _texts(groups: Groups) -> list[str]:
 
 
 def coded_groups(
-    grouping: Grouping, source: Callable[[str], Source], known: Groups | None
+    grouping: Grouping, source: Callable[[str], Source], known: Groups | None, twins: bool = True
 ) -> tuple[Groups, Float[np.ndarray, " points"]]:
-    """The groups, which are those that occur unless they are `known`, and each point's code."""
+    """The groups, which are those that occur unless they are `known`, and each point's code.
+
+    With `twins`, it warns of labels that differ only in spelling.
+    """
     columns = []
     for place, name in enumerate(grouping):
         own = None if known is None else tuple(dict.fromkeys(group[place] for group in known))
@@ -40,7 +43,8 @@ def coded_groups(
     combined, code = np.unique([x.codes for x in columns], axis=1, return_inverse=True)
     labels = (x.categories[codes].tolist() for x, codes in zip(columns, combined, strict=True))
     found = tuple(zip(*labels, strict=True))
-    _warn_of_twins(grouping, (known or ()) + found)
+    if twins:
+        _warn_of_twins(grouping, (known or ()) + found)
     if known is None:
         return found, code.ravel().astype(float)
     number_of = {tuple(map(str, group)): number for number, group in enumerate(known)}

@@ -12,8 +12,9 @@ from ..data.histories import Calendar, Histories
 from ..formula import columns_of
 from ..model.model import Model
 from .bands import ranges
-from .clocks import Reading
+from .clocks import Reading, in_parts
 from .encoding import Encoding
+from .sources import rows_between
 
 Moments = tuple[Int[np.ndarray, " points"], Float[np.ndarray, " points"]]
 """Subjects, and times since their starts."""
@@ -43,6 +44,22 @@ def calendar_changes(calendar: Calendar, name: str) -> Bool[np.ndarray, " rows"]
     return np.diff(pd.factorize(cells.tidy(column))[0], prepend=-2) != 0
 
 
+def _off_visits(histories: Histories, name: str) -> Moments:
+    """When rows that are not visits give a column of their table a new value."""
+    visits = histories.visits
+    if (between := rows_between(histories, name)) is None or visits.table.find(name) is None:
+        return visits.subject[:0], visits.time[:0]
+    subject, time = np.append(between.subject, visits.subject), np.append(between.time, visits.time)
+    both = pd.concat([part.table.column(name, "covariates") for part in (between, visits)])
+    order = np.lexsort((time, subject))
+    is_new = np.diff(pd.factorize(both)[0][order], prepend=-2) != 0
+    is_new |= np.diff(subject[order], prepend=-1) != 0
+    is_new |= np.roll(time[order] < 0, 1)
+    rows = order[is_new & (order < len(between.time))]
+    rows = rows[time[rows] != histories.length[subject[rows]]]
+    return subject[rows], time[rows]
+
+
 def changes_between(
     histories: Histories,
     names: Iterable[str],
@@ -64,12 +81,14 @@ def changes_between(
     everyone = np.arange(len(histories.ids))
     found = [(np.zeros(0, np.int32), np.zeros(0))]
     changes, calendar = histories.changes, histories.calendar
-    for name in moving(histories, encoding, dict.fromkeys(names)):
+    names = list(dict.fromkeys(names))
+    found += [_off_visits(histories, name) for name in names if name not in encoding.bands]
+    for name in moving(histories, encoding, names):
         if name in encoding.bands:
             reading = Reading.of(histories, name, encoding)
             least, most = (reading.at(everyone, time) for time in (low, high))
             subject, edge = encoding.bands[name].crossed(least, most, every=fitted)
-            found.append((subject, reading.when(subject, edge)))
+            found.append((subject, in_parts(reading.when, subject, edge)))
             continue
         table = histories.home_of(name)[0]
         if changes is not None and table is changes.table:

@@ -156,7 +156,7 @@ def _of_moves(
         yield Finding(
             "exact moves that stop early",
             f"Every row is exact, but nothing is known of the moves of "
-            f"{histories.subjects_named(unwatched)} between the last row and the window's end. If "
-            "none was made, add a row at the end that repeats the state, or the rates will be too "
-            "high.",
+            f"{counted(int(unwatched.sum()), 'subject')} between the last row and the window's "
+            "end. If none was made, add a row at the end that repeats the state, or the rates will "
+            "be too high.",
         )

@@ -14,7 +14,7 @@ from ..outcomes.observations import Observations
 from ..outcomes.pooled import can_pool, pooled_traits
 from . import columns
 from .designs import design_of
-from .encoding import Encoding, learn
+from .encoding import Encoding, learn, offset_of
 from .sources import Points
 from .summaries import summary_of
 
@@ -143,7 +143,7 @@ def with_covariates(
         encoding = learn(encoding, "terms", key, terms)
         design = design_of(encoding, name, terms.names, matrix, np.ones(len(value)))
     if family.offset is not None:
-        offset = _offset(histories, family, points, encoding)
+        offset, encoding = _offset(histories, name, family, points, encoding)
     given = family.settings.get("trials")
     if isinstance(given, str):
         found = columns.source(histories, given, points, encoding)
@@ -168,18 +168,18 @@ def with_covariates(
 
 
 def _offset(
-    histories: Histories, family: Family, points: Points, encoding: Encoding
-) -> Float[np.ndarray, " points"]:
-    if family.offset_formula is None or not len(points.subject):
-        return (
-            columns.source(histories, str(family.offset), points, encoding).read(numerals.numbers)
-            if len(points.subject)
-            else np.zeros(0)
-        )
-    _, matrix = columns.design(histories, family.offset_formula, points, None, encoding)
+    histories: Histories, name: str, family: Family, points: Points, encoding: Encoding
+) -> tuple[Float[np.ndarray, " points"], Encoding]:
+    if not len(points.subject):
+        return np.zeros(0), encoding
+    if family.offset_formula is None:
+        found = columns.source(histories, str(family.offset), points, encoding)
+        return found.read(numerals.numbers), encoding
+    key = (offset_of(name), family.offset_formula)
+    terms, matrix = columns.design(histories, key[1], points, encoding.terms.get(key), encoding)
     if len(matrix) != 1:
         raise InputError(f"The offset {family.offset!r} must be one number per row.")
-    return matrix[0]
+    return matrix[0], learn(encoding, "terms", key, terms)
 
 
 def _check_values(column: pd.Series, value: Float[np.ndarray, " rows"], family: Family) -> None:

@@ -3,6 +3,7 @@ the same.
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 from collections.abc import Hashable, Sequence
@@ -70,16 +71,16 @@ def reduced(model: Model, histories: Histories, encoding: Encoding) -> Histories
         changes=histories.changes and Events(keep(histories.changes.table), *histories.changes[1:]),
         calendar=histories.calendar
         and histories.calendar._replace(table=keep(histories.calendar.table)),
-        earlier=histories.earlier
-        and histories.earlier._replace(table=keep(histories.earlier.table, covariates)),
+        between=histories.between
+        and histories.between._replace(table=keep(histories.between.table, covariates)),
         ageing=tuple(name for name in model.covariates if histories.ages(name)),
         state_column=None if histories.state_column is None else str(histories.state_column),
         encoding=None,
     )
 
 
-def _digest(*arrays: ArrayLike) -> str:
-    digest = hashlib.sha256()
+def _digest(salt: bytes, *arrays: ArrayLike) -> str:
+    digest = hashlib.sha256(salt)
     for array in arrays:
         if isinstance(array, pd.Categorical):
             array = array.remove_unused_categories().rename_categories(str)
@@ -91,11 +92,13 @@ def _digest(*arrays: ArrayLike) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
+def fingerprint(model: Model, histories: Histories, salt: bytes = b"") -> dict[str, str]:
     """A digest of each part of a `reduced` cohort.
 
-    "covariates" is conditioned on; the rest is what the likelihood is of.
+    "covariates" is conditioned on; the rest is what the likelihood is of. The digests with one
+    `salt` tell nothing of those with another.
     """
+    digest = functools.partial(_digest, salt)
     visits, frame = histories.visits, histories.visits.table.frame
 
     def values(column: pd.Series) -> ArrayLike:
@@ -113,19 +116,19 @@ def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
         )
 
     found = {
-        "visits": _digest(histories.length, visits.subject, visits.time, histories.counts),
-        "deaths": _digest(histories.fate),
+        "visits": digest(histories.length, visits.subject, visits.time, histories.counts),
+        "deaths": digest(histories.fate),
     }
-    found |= {f"outcome {name}": _digest(in_any_order(name)) for name in model.outcomes}
+    found |= {f"outcome {name}": digest(in_any_order(name)) for name in model.outcomes}
     if histories.state_column is not None:
-        found["known states"] = _digest(in_any_order(histories.state_column))
+        found["known states"] = digest(in_any_order(histories.state_column))
     if histories.exit is not None:
-        found["exits"] = _digest(
+        found["exits"] = digest(
             pd.Categorical.from_codes(histories.exit, list(histories.exit_names))
         )
     if histories.exact is not None and histories.exact_end is not None:
-        found["exact moves"] = _digest(histories.exact, histories.exact_end)
-    others = (histories.changes, histories.calendar, histories.earlier)
+        found["exact moves"] = digest(histories.exact, histories.exact_end)
+    others = (histories.changes, histories.calendar, histories.between)
     tables = [
         table.frame
         for table in (visits.table, histories.baseline, *(part and part.table for part in others))
@@ -138,8 +141,9 @@ def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
         if name not in (*model.outcomes, histories.state_column)
     ]
     given += [x for part in others[:2] if part is not None for x in part[1:]]
-    if histories.earlier is not None:  # Older fits did not keep its times.
-        given += [histories.earlier.subject, 0 * histories.earlier.time]
+    if histories.between is not None:  # The time of a row outside its window changes nothing.
+        _, subject, time = histories.between
+        given += [subject, time * ((time > 0) & (time <= histories.length[subject]))]
     if (epoch := histories.clock.epoch) is not None and any(
         name in (SEASON, WEEKDAY) or (histories.is_time(name) and name not in frame)
         for name in model.covariates
@@ -149,4 +153,4 @@ def fingerprint(model: Model, histories: Histories) -> dict[str, str]:
         given.append(histories.origin)
     if roles := [*histories.ageing, *filter(None, [histories.exposure])]:
         given.append(pd.Categorical(roles))
-    return found | {"covariates": _digest(*given)}
+    return found | {"covariates": digest(*given)}

@@ -125,8 +125,8 @@ def refined(
         return None
     step = 0.0
     if holds:
-        edges = np.concatenate([[least], edges[(edges > least) & (edges <= most)]])
-        edges = np.append(edges, max(most, edges[-1] + 1e-6 * (even[1] - even[0])))
+        first, last = np.searchsorted(edges, [least, most], side="right")
+        edges = edges[first - 1 : last + 1]
     else:
         sides = outer_edges(even[0], even[-1], even[1] - even[0])
         outer = [_halved(terms, side, 2 * len(side), growth=1 / 8) for side in sides]
@@ -136,7 +136,9 @@ def refined(
             step = _cycling_step(terms, edges, even)
     values = _within(terms, edges)
     if merge and not np.nan_to_num(np.ptp(values, axis=-1)).any():
-        edges = edges[np.pad(_changes(values[..., 0]) > 0, 1, constant_values=True)]
+        # A band's middle stands for it, so it must not reach to where a term is undefined.
+        steps = _changes(np.nan_to_num(values[..., 3], nan=1e9)) > 0
+        edges = edges[np.pad(steps, 1, constant_values=True)]
     return edges, step
 
 

@@ -34,7 +34,9 @@ def before_events(histories: Histories, changes: Moments, encoding: Encoding) ->
     subject, time = changes
     if encoding.before_format_5 or histories.clock.epoch is None or not len(time):
         return subject[:0], time[:0]
-    shared = np.isin(subject + 1j * time, _dated_events(histories))
+    events = np.append(_dated_events(histories), np.inf)
+    wanted = subject + 1j * time
+    shared = events[np.searchsorted(events, wanted)] == wanted
     return distinct(subject[shared], time[shared])
 
 

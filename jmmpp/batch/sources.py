@@ -1,5 +1,6 @@
 """Which row of which of a cohort's tables gives a column its value at some time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..data import cells
-from ..data.histories import Histories
+from ..data import cells, levels
+from ..data.histories import Events, Histories
 from ..errors import InputError
 
 
@@ -76,27 +77,57 @@ def carried(histories: Histories, name: str, points: Points) -> Source:
             points = points._replace(time=np.minimum(points.time, histories.length[points.subject]))
         rows = _in_calendar(histories, calendar.ticks, points)
     else:
-        rows = points.record
+        return _on_rows(histories, name, points)
     own = Source(column, table.spelling, rows)
     if (rows >= 0).all():
         return own
-    if histories.baseline is not None and histories.baseline.find(name) is not None:
-        return _filled(own, histories.baseline.column(name, "subjects"), points.subject)
-    if table is not histories.visits.table:
-        who = histories.subjects_named(points.subject[rows < 0])
-        raise InputError(
-            f"`changes=` gives no {name!r} at the start of {who}. Add a row at or before it."
-        )
-    if (earlier := histories.earlier) is not None and earlier.table.find(name) is not None:
-        before, place = earlier.table.column(name, "covariates"), np.full(len(histories.ids), -1)
-        place[earlier.subject] = np.where(before.notna(), np.arange(len(before)), -1)
-        own = _filled(own, before, place[points.subject])
-    owner, codes = histories.visits.subject, pd.factorize(column)[0]
-    first = np.searchsorted(owner, np.arange(len(histories.ids)))
-    unknown = np.bincount(owner, codes != codes[first[owner]], len(first)) + (
-        np.bincount(owner, minlength=len(first)) == 0
+    if (listed := _listed(histories, name)) is not None:
+        return _filled(own, listed, points.subject)
+    who = histories.subjects_named(points.subject[rows < 0])
+    raise InputError(
+        f"`changes=` gives no {name!r} at the start of {who}. Add a row at or before it."
     )
-    if (unknown := (own.rows < 0) & (unknown[points.subject] > 0)).any():
+
+
+def _listed(histories: Histories, name: str) -> pd.Series | None:
+    table = histories.baseline
+    return None if table is None or table.find(name) is None else table.column(name, "subjects")
+
+
+def rows_between(histories: Histories, name: str) -> Events | None:
+    """Those that are not visits and that have a value of this column, with only that column."""
+    between = histories.between
+    if between is None or (found := between.table.find(name)) is None:
+        return None
+    table = dataclasses.replace(between.table, frame=between.table.frame[[found]])
+    rows = np.flatnonzero(levels.labels(table.frame[found], table.spelling).codes >= 0)
+    return Events(table.take(rows), between.subject[rows], between.time[rows])
+
+
+def _on_rows(histories: Histories, name: str, points: Points) -> Source:
+    """A column of the visits' table. Of two rows at one time, the visit has the last word."""
+    table, owner, time = histories.visits
+    own = Source(table.column(name, "covariates"), table.spelling, points.record)
+    listed = _listed(histories, name)
+    if (between := rows_between(histories, name)) is not None:
+        early = False if points.early is None else points.early
+        until = np.where(early, np.nextafter(points.time, -np.inf), points.time)
+        latest = _latest(between.subject, between.time, points._replace(time=until))
+        # What `subjects=` says of the start comes after any row before that.
+        before = -np.inf if listed is None else np.nextafter(0, -1)
+        is_later = np.append(between.time, -np.inf)[latest] > np.append(time, before)[points.record]
+        own = own._replace(rows=np.where(is_later, -1, own.rows))
+        own = _filled(own, between.table.frame.iloc[:, 0], np.where(is_later, latest, -1))
+        owner = np.append(owner, between.subject)
+    if (own.rows >= 0).all():
+        return own
+    if listed is not None:
+        return _filled(own, listed, points.subject)
+    # A value that never changes within a subject was known from the start.
+    codes, first = pd.factorize(own.column)[0], np.full(len(histories.ids), -1)
+    first[owner[::-1]] = np.arange(len(owner))[::-1]
+    unknown = (np.bincount(owner, codes != codes[first[owner]], len(first)) > 0) | (first < 0)
+    if (unknown := (own.rows < 0) & unknown[points.subject]).any():
         raise InputError(
             f"Column {name!r} has no value before the first visit of "
             f"{histories.subjects_named(points.subject[unknown])}. Give its value at the start in "

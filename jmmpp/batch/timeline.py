@@ -72,7 +72,7 @@ def timeline(
     changes = (changes[0][inside], changes[1][inside])
     for which, moments in ((SAME_DAY, same_day), (CHANGE, changes), (QUERY, queries)):
         if moments is not None and len(moments[0]):
-            parts[which] = (*moments, np.arange(len(moments[0])))
+            parts[which] = (*moments, np.arange(len(moments[0]), dtype=np.int32))
     parts[END] = (everyone, histories.length, everyone)
 
     kinds = sorted(parts)
@@ -86,6 +86,6 @@ def timeline(
     last_alive = np.zeros(len(everyone), np.int32)
     alive = np.flatnonzero(kind <= VISIT)
     last_alive[subject[alive]] = alive
-    in_tail = np.arange(len(order)) > last_alive[subject]
+    in_tail = np.arange(len(order), dtype=np.int32) > last_alive[subject]
     first = np.diff(subject, prepend=-1) != 0
     return Timeline(subject, time[order], kind, origin[order].astype(np.int32), first, in_tail)

@@ -83,6 +83,13 @@ def write(key: str, content: bytes) -> None:
         _trim(folder)
 
 
+def drop(key: str) -> None:
+    """Remove an entry."""
+    if (folder := location()) is not None:
+        with contextlib.suppress(OSError):
+            (folder / f"{key}{_ENTRY}").unlink()
+
+
 def _trim(folder: Path) -> None:
     entries = []
     for path in folder.iterdir():

@@ -12,8 +12,8 @@ import functools
 import inspect
 import pickle
 import threading
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -36,13 +36,25 @@ class _Static:
     value: Hashable
 
 
-class _Loaded(NamedTuple):
+@dataclasses.dataclass
+class _Loaded:
     """A program from flat arrays to flat arrays, and the structure of its result."""
 
     run: jax.stages.Compiled
     result: Any
+    rebuild: Callable[[], "_Loaded"] | None = None
+    """Until a program from the disk has run once. Some load well and fail only then."""
 
     def __call__(self, leaves: list[Leaf]) -> PyTree:
+        if (rebuild := self.rebuild) is not None:
+            try:
+                made = jax.block_until_ready(self.run(*leaves))
+                self.rebuild = None
+                return jax.tree.unflatten(self.result, made)
+            except jax.errors.JaxRuntimeError:
+                with _LOADING:
+                    if self.rebuild is not None:  # Or another chain's thread has mended it.
+                        self.run, self.rebuild = rebuild().run, None
         return jax.tree.unflatten(self.result, self.run(*leaves))
 
 
@@ -106,26 +118,39 @@ class Kept:
         key = (self, tree, device, *map(jax.typeof, leaves))
         return leaves, _memory.eval_shape().get(key, lambda: self._load(tree, leaves, device))
 
-    def _load(self, tree: Any, leaves: list[Leaf], device: jax.Device) -> _Loaded:
-        """From the disk if it can be, and otherwise compiled and put there."""
+    def _load(
+        self, tree: Any, leaves: list[Leaf], device: jax.Device, failed: str | None = None
+    ) -> _Loaded:
+        """From the disk if it can be, and otherwise compiled and put there.
+
+        `failed` is the key of an entry that has just failed to run.
+        """
         options = self._options if self._options and device.platform == "cpu" else {}
         options = dict(options(max(map(np.size, leaves))) if callable(options) else options)
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
         key, joins = None, joining.HELPS and fusing.allowed_by(options)
+
+        def read(key: str) -> _Loaded | None:
+            if key == failed:
+                folder.drop(key)
+                return None
+            rebuild = functools.partial(self._load, tree, leaves, device, key)
+            return (found := _read(key, len(leaves), device)) and _Loaded(*found, rebuild)
+
         with contextlib.suppress(ForeignError):
             key = key_of((self._function, tree, kinds, options, joins), device)
-        if key is not None and (found := _read(key, len(leaves), device)):
+        if key is not None and (found := read(key)):
             return found
         with jax.default_device(device):
             lowered, result = self._lower(tree, leaves, joins and fusing.can_fuse())
         saved = result if key is not None else None
         if key is None and (trace := trace_of(lowered)) is not None:
             key = key_of((trace, kinds, options), device)
-            if found := _read(key, len(leaves), device):
-                return found._replace(result=result)
-        with jax.default_device(device):
+            if found := read(key):
+                return dataclasses.replace(found, result=result)
+        with jax.default_device(device), _hits_in_jax_cache() as hits:
             run = lowered.compile(cast(dict, accepted(options)))
-        if key is not None:
+        if key is not None and not hits:
             _write(key, run, saved)
         return _Loaded(run, result)
 
@@ -172,7 +197,23 @@ def _sole_device(leaves: list[Leaf]) -> jax.Device | None:
     return devices.pop() if devices else default_device() or jax.local_devices()[0]
 
 
-def _read(key: str, inputs: int, device: jax.Device) -> _Loaded | None:
+@contextlib.contextmanager
+def _hits_in_jax_cache() -> Iterator[list[str]]:
+    """A program that JAX takes from its own cache runs, but cannot be saved again whole."""
+    hits = []
+
+    def listen(event: str, **_: object) -> None:
+        if event.endswith("compilation_cache/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def _read(key: str, inputs: int, device: jax.Device) -> tuple[jax.stages.Compiled, Any] | None:
     try:
         if (content := folder.read(key)) is None:
             return None
@@ -185,7 +226,7 @@ def _read(key: str, inputs: int, device: jax.Device) -> _Loaded | None:
         run = serialize_executable.deserialize_and_load(program, *trees, device.client, [device])
     except Exception:  # Whatever is wrong with it, compiling again mends it.
         return None
-    return _Loaded(run, jax.tree.structure(outline))
+    return run, jax.tree.structure(outline)
 
 
 def _write(key: str, run: jax.stages.Compiled, result: Any) -> None:

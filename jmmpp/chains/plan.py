@@ -39,7 +39,10 @@ class Plan(Displayed):
     is_final
         False only in a checkpoint from warm-up.
     pareto_k
-        Of the importance weights, under ``sampler="laplace"``. Over 0.7 they cannot be trusted.
+        Of the importance weights, under ``sampler="laplace"``. Past the `pareto_bound` they cannot
+        be trusted.
+    pareto_bound
+        0.7, or less where under 2,200 points were weighed.
     """
 
     kernels: tuple[str, ...]
@@ -49,6 +52,7 @@ class Plan(Displayed):
     modes: tuple[Mode, ...] = ()
     is_final: bool = True
     pareto_k: float | None = None
+    pareto_bound: float = 0.7
 
     @classmethod
     def read(cls, saved: dict[str, Any]) -> Self:

@@ -108,29 +108,44 @@ def _outcomes(
 ) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
     """Whether each had the event by `until`, or NaN; and one over the chance of being seen to.
 
-    That chance is Kaplan-Meier's for the censoring, in which exits at the same time come first.
+    An exit comes before a censoring at the same time, and a window that closes at `until` has been
+    seen to the end. So the chance is Kaplan-Meier's for the censoring, just before that time.
     """
-    time = np.where(np.isclose(time, until, ROUNDING, 0), until, time)
-    if not (time > until).any():  # Windows that close just then have been seen to the end.
-        time = np.where(~ended & (time == until), np.inf, time)
+    time = _with_ties(np.append(time, until))
+    time, until = time[:-1], time[-1]
     moments, counts = np.unique(time[~ended], return_counts=True)
     later = len(time) - np.searchsorted(np.sort(time), moments, side="right")
     uncensored = np.append(1, np.cumprod(later / (later + counts)))
-    chance = uncensored[np.searchsorted(moments, np.minimum(time, until), side="right")]
-    is_known = (ended | (time > until)) & (chance > 0)
+    chance = uncensored[np.searchsorted(moments, np.minimum(time, until))]
+    is_known = ended | (time >= until)
     event = np.where(is_known, is_case & (time <= until), np.nan)
-    return event, np.where(is_known, 1 / np.where(is_known, chance, 1), 0)
+    return event, np.where(is_known, 1 / chance, 0)
+
+
+def _with_ties(time: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+    """Times that differ only by rounding, as those worked out from dates do, made equal."""
+    distinct = np.unique(time)
+    leading = distinct[np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct]
+    return leading[np.searchsorted(leading, time, side="right") - 1]
 
 
 def _scores(landmark: float, table: pd.DataFrame) -> dict[str, float]:
     known = table[table["weight"] > 0]
     risk, event, weight = (known[name].to_numpy() for name in ("risk", "event", "weight"))
     observed = weight @ event / weight.sum()
+    # Two fits' risks differ by what each learnt of the baseline, so only one fit's are compared.
+    folds = [own for _, own in known.groupby("fold")] if "fold" in known else [known]
+    ranked, pairs = np.sum([_pairs(own) for own in folds], axis=0)
     if not 0 < event.sum() < len(event):
         who = "Everyone" if event.any() else "Nobody"
         warn(f"{who} who was scored from `landmark={landmark:g}` had the event, so it has no AUC.")
+    elif not pairs:
+        warn(
+            f"From `landmark={landmark:g}` no fold holds both a subject who had the event and one "
+            "who did not, so there is no AUC. Use fewer `folds=`."
+        )
     return {
-        "auc": _auc(risk, event == 1, weight),
+        "auc": ranked / pairs if pairs else np.nan,
         "brier": weight @ (risk - event) ** 2 / len(table),
         "brier_constant": weight @ (observed - event) ** 2 / len(table),
         "expected": table["risk"].mean(),
@@ -140,17 +155,17 @@ def _scores(landmark: float, table: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _auc(
-    risk: Float[np.ndarray, " known"], is_case: Bool[np.ndarray, " known"], weight: np.ndarray
-) -> float:
-    """The weighted chance that a case has a higher risk than a control. A tie counts a half."""
-    if is_case.all() or not is_case.any():
-        return np.nan
+def _pairs(known: pd.DataFrame) -> tuple[float, float]:
+    """The weight of the pairs in which a case has a higher risk than a control, and that of all.
+
+    A tie counts a half.
+    """
+    risk, event, weight = (known[name].to_numpy() for name in ("risk", "event", "weight"))
     order = np.argsort(risk)
     rank = np.empty(len(risk), int)
     rank[order] = np.append(0, np.cumsum(np.diff(risk[order]) > _TIED))
-    cases, controls = (np.bincount(rank, weight * own) for own in (is_case, ~is_case))
-    return float(cases @ (np.cumsum(controls) - controls / 2) / cases.sum() / controls.sum())
+    cases, controls = (np.bincount(rank, weight * own) for own in (event, 1 - event))
+    return float(cases @ (np.cumsum(controls) - controls / 2)), cases.sum() * controls.sum()
 
 
 def accuracy(

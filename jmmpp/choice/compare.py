@@ -49,6 +49,7 @@ def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> 
     )
     behind = elpd - elpd[elpd.sum(axis=1).argmax()]
     odds = np.exp(np.array(evidence) - max(evidence))
+    at_mean = [pointwise.at_mean(posterior, cohort) for posterior in fits.values()]
     columns = {
         "log_evidence": [float(value) for value in evidence],
         "error": [value.error for value in evidence],
@@ -56,8 +57,8 @@ def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> 
         "elpd_loo": elpd.sum(axis=1),
         "elpd_diff": behind.sum(axis=1),
         "elpd_diff_se": np.sqrt(behind.shape[1] * behind.var(axis=1)),
-        "bic": [pointwise.bic(posterior, cohort) for posterior in fits.values()],
-        "log_likelihood": [pointwise.at_mean(posterior, cohort) for posterior in fits.values()],
+        "bic": [pointwise.bic(x, cohort, y) for x, y in zip(fits.values(), at_mean, strict=True)],
+        "log_likelihood": at_mean,
         "parameters": [pointwise.free_parameters(posterior) for posterior in fits.values()],
     }
     table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model", tupleize_cols=False))

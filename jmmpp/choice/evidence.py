@@ -45,7 +45,7 @@ def log_evidence(
         posterior.model,
         posterior.spec.symmetry.orders,
     )
-    size = free_parameters(posterior)
+    size = free_parameters(posterior, scores=True)
     chains = posterior.draws.sizes["chain"]
     length = posterior.draws.sizes["draw"]
     if not size:

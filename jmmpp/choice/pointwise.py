@@ -18,12 +18,16 @@ from ..data.histories import Histories
 from ..errors import InputError, counted, warn
 from ..model.params import Params
 from ..posterior import arviz_bridge
+from ..posterior.diagnostics import pareto_bound
 from ..posterior.posterior import Posterior
 from ..sampler.space import free_elements
+from .scores import integrated
 
 BLOCK = 2**24
 """The most log-likelihoods that `loo` holds at once: 128 MiB."""
 FEWEST_DRAWS = 25
+_EQUAL = 1e-6
+"""Log-likelihoods that differ by no more are the same but for rounding and quadrature."""
 
 
 def _scorer(posterior: Posterior, histories: Histories) -> Scorer:
@@ -117,21 +121,30 @@ class Loo(NamedTuple):
     subjects: pd.DataFrame
     """Each subject's `elpd` and `pareto_k`.
 
-    Above a k of 0.7 that subject's estimate is unreliable.
+    Above a k of 0.7, or less with under 2,200 draws, that subject's estimate is unreliable.
     """
 
 
 def _smoothed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's elpd and k. A likelihood that no draw changes needs no weights."""
-    elpd, k = matrix[0].copy(), np.zeros(matrix.shape[1])
-    varies = np.ptp(matrix, axis=0) > 0
+    """Each subject's elpd and k. Where the weights are all but equal, they need no smoothing.
+
+    So they stay as they are where no tail can be fitted to them, and k is then infinite.
+    """
+    from scipy.special import logsumexp
+
+    elpd = np.log(len(matrix)) - logsumexp(-matrix, axis=0)
+    k = np.zeros(matrix.shape[1])
+    varies = np.ptp(matrix, axis=0) > _EQUAL
     if varies.any():
         if len(matrix) < FEWEST_DRAWS:
             raise InputError(
                 f"LOO needs {FEWEST_DRAWS} draws or more to fit its weights' tail, not "
                 f"{len(matrix)}."
             )
-        elpd[varies], k[varies] = arviz_bridge.loo(matrix[:, varies])
+        smoothed, shape = arviz_bridge.loo(matrix[:, varies])
+        is_fitted = np.isfinite(smoothed) & ~np.isnan(shape)
+        elpd[varies] = np.where(is_fitted, smoothed, elpd[varies])
+        k[varies] = np.where(is_fitted, shape, np.inf)
     return elpd, k
 
 
@@ -145,10 +158,11 @@ def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     ):
         parts.append(_smoothed(_matrix(posterior, histories.subset(chosen), values)))
     elpd, k = map(np.concatenate, zip(*parts, strict=True))
-    if unreliable := int((k > 0.7).sum()):
+    bound = pareto_bound(count)
+    if unreliable := int((k > bound).sum()):
         warn(
             f"LOO is unreliable for {counted(unreliable, 'subject')} of {len(k):,} (Pareto k "
-            "over 0.7), whose records sway the fit too much."
+            f"over {bound:.2g} with {count:,} draws), whose records sway the fit too much."
         )
     return Loo(
         float(elpd.sum()),
@@ -157,23 +171,31 @@ def loo(posterior: Posterior, cohort: Cohort | None, draws: int | None) -> Loo:
     )
 
 
-def free_parameters(posterior: Posterior) -> int:
-    """The dimension of the posterior."""
+def free_parameters(posterior: Posterior, scores: bool = False) -> int:
+    """Those that were sampled. The `scores` of groups and splines count only if asked for."""
     return sum(
         int(free_elements(prior_table).sum())
-        for prior_table in posterior.spec.prior_tables.values()
+        for name, prior_table in posterior.spec.prior_tables.items()
+        if scores or not posterior.model.parameters[name].is_score
     )
 
 
 def at_mean(posterior: Posterior, cohort: Cohort | None) -> float:
-    """The log-likelihood at the posterior mean, which the paper calls the marginal likelihood."""
+    """The log-likelihood at the posterior mean, which the paper calls the marginal likelihood.
+
+    The effects of groups and splines are integrated out, as the frailties are.
+    """
+    histories = fitted_records(posterior, cohort)
+    if free_parameters(posterior, scores=True) > free_parameters(posterior):
+        return integrated(posterior, histories)
     with jax.enable_x64(True):
         values = {name: np.asarray(x)[None] for name, x in posterior.mean().items()}
-    return float(_matrix(posterior, fitted_records(posterior, cohort), values).sum())
+    return float(_matrix(posterior, histories, values).sum())
 
 
-def bic(posterior: Posterior, cohort: Cohort | None) -> float:
-    """See `Fit.bic`."""
-    return -2 * at_mean(posterior, cohort) + free_parameters(posterior) * float(
-        np.log(posterior.spec.subjects)
-    )
+def bic(posterior: Posterior, cohort: Cohort | None, log_likelihood: float) -> float:
+    """See `Fit.bic`. The `log_likelihood` is that `at_mean`."""
+    size = posterior.spec.subjects
+    if size == 1:  # There would be no penalty at all.
+        size = max(int(records_for(posterior, cohort).new_visit.sum()), 1)
+    return -2 * log_likelihood + free_parameters(posterior) * float(np.log(size))

@@ -18,6 +18,8 @@ def _with_flags(message: object) -> str:
         name, value = match[1], match[2].strip("\"'")
         if name not in FLAGS:
             return match[0]
+        if name == "subject" and value.startswith("["):
+            return " ".join(f"--subject {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
         if pair := re.fullmatch(r'\{"(.*)": "(.*)"\}', value):
             value = shlex.quote(f"{pair[1]}={pair[2]}")
         return (

@@ -31,6 +31,7 @@ RECORDS = (
     "exit",
     "ageing",
     "outside",
+    "event",
 )
 SPELLINGS = (
     "dates",
@@ -67,7 +68,13 @@ FLAGS["risk_of"] = "--risk-of"
 
 def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
     add = command.add_argument_group("records").add_argument
-    add("--subject", metavar="COLUMN", help="the column of ids; without it, the file is one series")
+    add(
+        "--subject",
+        action="append",
+        metavar="COLUMN",
+        help="the column of ids; without it, the file is one series. For ids that begin afresh at "
+        "each site, give --subject site --subject id",
+    )
     add("--time", metavar="COLUMN", required=required, help="the column of times: numbers or dates")
     add("--end", required=required, help="the end of the window: a value, a column or last_visit")
     add(
@@ -81,6 +88,7 @@ def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
         help="rows at one time are one visit (merge, the default) or several",
     )
     add("--died", metavar="COLUMN", help="true on a row that is a recorded death")
+    add("--event", metavar="COLUMN", help="false on a row that is not a visit")
     add("--state", metavar="COLUMN", help="known states, such as 2 or 1|2")
     add("--subjects", metavar="FILE", type=Path, help="a table with a row per subject")
     add(
@@ -216,11 +224,19 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True, one: bo
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     if report:
         command.add_argument(
-            "--no-report", action="store_true", help="write only fit.nc and summary.csv"
+            "--no-report", action="store_true", help="write only the fit and summary.csv"
         )
-    command.add_argument(
-        "--no-records", action="store_true", help="leave the records out of fit.nc"
+        command.add_argument(
+            "--report-subject", metavar="ID", help="draw this subject's record in the report"
+        )
+    records = command.add_mutually_exclusive_group().add_argument
+    records(
+        "--records",
+        action="store_const",
+        const=True,
+        help="put the records in fit.nc itself, and not in fit.records.nc beside it",
     )
+    records("--no-records", action="store_const", const=False, dest="records", help="save none")
 
 
 def _add_landmarks(command: argparse.ArgumentParser, required: bool) -> None:
@@ -259,8 +275,8 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command(
         "fit",
-        "Fit a model to visit records, and write fit.nc, summary.csv, subjects.csv and "
-        "report.html.",
+        "Fit a model to visit records, and write fit.nc, summary.csv and report.html, which hold "
+        "no id, and fit.records.nc and subjects.csv, which do.",
     )
     check = command(
         "check", "Say what is read from a file, and check it against a model if one is given."
@@ -317,7 +333,7 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("fit", type=Path, help="a fit.nc")
     predict.add_argument(
-        "file", type=Path, nargs="?", help="new records (default: those saved in the fit)"
+        "file", type=Path, nargs="?", help="new records (default: those saved with the fit)"
     )
     predict.add_argument(
         "--horizon", type=float, help="also forecast this far past each window, in the fit's unit"

@@ -3,7 +3,9 @@
 import argparse
 import dataclasses
 import functools
+import re
 import sys
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,10 @@ from ..fitting.result import Fit
 from ..model.states import progressive
 from ..posterior import tables
 from ..posterior.posterior import posterior_of
+from ..posterior.privacy import Veil
 from ..report import page
 from ..report.spreadsheet import to_csv
+from ..storage.files import check_room_for_records
 from .arguments import SAMPLING, given
 from .models import model_of
 from .outputs import check_outputs, save_somewhere, write_each
@@ -31,16 +35,38 @@ from .records import cohort_of, files_of
 __all__ = ["backtest", "check", "demo", "fit", "predict", "validate"]
 
 _EXTRAS = ("subjects.csv", "report.html")
-_OUTPUTS = ("fit.nc", "summary.csv", *_EXTRAS)
+_FIT = ("fit.nc", "fit.records.nc")
+_OUTPUTS = ("summary.csv", *_EXTRAS)
 _BACKTEST = ("backtest.csv", "backtest-subjects.csv", "backtest.png")
+
+
+def _check_outputs(
+    options: argparse.Namespace, names: tuple[str, ...], *inputs: Path | None
+) -> None:
+    """Those of a command that saves a fit."""
+    check_outputs(options.out, (*_FIT, *names), (*inputs, options.checkpoint))
+    if options.records is None:
+        check_room_for_records(options.out / _FIT[0])
+
+
+def _say_what_was_written(options: argparse.Namespace, names: tuple[str, ...]) -> None:
+    names = (*_FIT[: 1 + (options.records is None)], *names)
+    private = [name for name in names if re.search("records|subjects", name)]
+    private += [_FIT[0]] * bool(options.records)
+    private += ["report.html"] * bool("report.html" in names and options.report_subject)
+    print(f"Wrote {', '.join(names)} in {options.out}")
+    if private and options.command != "demo":
+        print(f"Keep as private as the data: {', '.join(private)}")
 
 
 def _finish(
     result: Fit, options: argparse.Namespace, truth: pd.Series | None = None, **about: Any
 ) -> None:
     """Show a fit and write it out. The fit itself is safe on disk before anything slow begins."""
-    save_somewhere(result, options.out / "fit.nc", not options.no_records)
-    summary, shown = result.summary(), tables.rounded(posterior_of(result).brief_summary)
+    save_somewhere(result, options.out / "fit.nc", options.records)
+    posterior = posterior_of(result)
+    shared = Veil.of(posterior.spec, posterior.cohort).renaming.applied(posterior)
+    summary, shown = Fit(shared).summary(), tables.rounded(posterior.brief_summary)
     if truth is not None:
         summary.insert(0, "truth", truth)
         shown.insert(0, "truth", truth.map("{:.4g}".format))
@@ -50,13 +76,15 @@ def _finish(
             (options.out / name).unlink(missing_ok=True)
         except OSError as error:
             problems += [f"{name} is out of date: {error}."] * options.no_report
-    facts = posterior_of(result).facts()
+    facts = posterior.facts()
     print(f"\n{shown.rename_axis(None).to_string()}\n")
     print(
         f"Rates are per {facts['Rates are per']}. Draws: "
         f"{facts['Draws']}.\n{facts.get('Convergence', '')}",
         flush=True,
     )
+    if "Modes" in facts:
+        print(facts["Modes"], flush=True)
     if not options.no_report:
         if not options.quiet:
             print("Checking the fit and writing the report ...", file=sys.stderr)
@@ -65,7 +93,7 @@ def _finish(
             {
                 "subjects.csv": lambda path: to_csv(result.subjects(), path),
                 "report.html": lambda path: path.write_text(
-                    page.render(posterior_of(result), truth=truth, **about), encoding="utf-8"
+                    page.render(posterior, truth=truth, **about), encoding="utf-8"
                 ),
             },
         )
@@ -74,26 +102,30 @@ def _finish(
             f"{' '.join(problems)} If a file is open in another program, close it. The fit is "
             f"safe in {options.out / 'fit.nc'}"
         )
-    print(f"Wrote {', '.join(_OUTPUTS[: 2 if options.no_report else 4])} in {options.out}")
+    _say_what_was_written(options, _OUTPUTS[:1] if options.no_report else _OUTPUTS)
 
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a file."""
-    check_outputs(options.out, _OUTPUTS, (*files_of(options), options.checkpoint))
+    _check_outputs(options, _OUTPUTS, *files_of(options))
     model, cohort = model_of(options), cohort_of(options)
     print(cohort, flush=True)
+    if options.report_subject is not None:
+        cohort.select(options.report_subject)  # A slip is refused before the fit.
     result = sample(model, cohort, progress=not options.quiet, **given(options, SAMPLING))
-    _finish(result, options, title=f"jmmpp report: {options.file.name}")
+    _finish(
+        result, options, title=f"jmmpp report: {options.file.name}", subject=options.report_subject
+    )
 
 
 def backtest(options: argparse.Namespace) -> None:
     """Fit a file's earlier records, and score its later ones."""
-    check_outputs(options.out, ("fit.nc", *_BACKTEST), (*files_of(options), options.checkpoint))
+    _check_outputs(options, _BACKTEST, *files_of(options))
     model = model_of(options)
     holdout = Holdout.of(histories_of(cohort_of(options)), options.at, options.horizon)
     print(past := Cohort(holdout.past), flush=True)
     result = sample(model, past, progress=not options.quiet, **given(options, SAMPLING))
-    save_somewhere(result, options.out / "fit.nc", not options.no_records)
+    save_somewhere(result, options.out / "fit.nc", options.records)
     found = scores(posterior_of(result), holdout, "model")
     table = gathered({"model": found}, {"model": result}, holdout.past.clock.unit)
     print(f"\n{table.to_string(index=False, float_format='{:.6g}'.format)}\n", flush=True)
@@ -104,7 +136,7 @@ def backtest(options: argparse.Namespace) -> None:
     )
     if problems := write_each(options.out, dict(zip(_BACKTEST, writers, strict=True))):
         raise OSError(f"{' '.join(problems)} The fit is safe in {options.out / 'fit.nc'}")
-    print(f"Wrote fit.nc, {', '.join(_BACKTEST)} in {options.out}")
+    _say_what_was_written(options, _BACKTEST)
 
 
 def _draw_backtest(table: pd.DataFrame, path: Path) -> None:
@@ -117,9 +149,16 @@ def _draw_backtest(table: pd.DataFrame, path: Path) -> None:
     figure.savefig(path, format="png", dpi=110)
 
 
+def _telling_subject(cohort: Cohort) -> Hashable:
+    """One of the busiest, who then falls silent for longest."""
+    histories, visits = histories_of(cohort), cohort.windows()["visits"].to_numpy()
+    busy = np.argsort(visits, kind="stable")[int(0.95 * len(visits)) :]
+    return histories.ids[busy[(histories.length - histories.last_visit)[busy].argmax()]]
+
+
 def demo(options: argparse.Namespace) -> None:
     """Fit the simulated COPD cohort."""
-    check_outputs(options.out, _OUTPUTS, (options.checkpoint,))
+    _check_outputs(options, _OUTPUTS)
     example = examples.copd(subjects=options.subjects, seed=options.seed or 0)
     note = (
         f"These data are simulated: {example.cohort.n_subjects:,} patients and "
@@ -142,6 +181,7 @@ def demo(options: argparse.Namespace) -> None:
         pd.Series(values[0, 0], names),
         title="jmmpp demo: a simulated COPD cohort",
         note=note,
+        subject=options.report_subject or _telling_subject(example.cohort),
     )
 
 

@@ -20,6 +20,7 @@ from ..fitting.result import Fit
 from ..fitting.validation import cross_validate
 from ..posterior.posterior import posterior_of
 from ..report.spreadsheet import to_csv
+from ..storage.files import records_beside
 from .arguments import RECORDS, SAMPLING, SPELLINGS, given
 from .models import model_of
 from .outputs import check_outputs, write_each
@@ -61,7 +62,7 @@ def _new_records(result: Fit, options: argparse.Namespace) -> Cohort | None:
         )
     if posterior_of(result).saved_cohort is None:
         raise InputError(
-            f"{options.fit} was saved without its records. Name a file of records after it."
+            f"{options.fit} has no records beside it. Name a file of records after it."
         )
     return None
 
@@ -117,7 +118,9 @@ def predict(options: argparse.Namespace) -> None:
         name = list(tables)[-1 if len(tables) > 2 or options.at else 0]
         print(to_csv(tables[name]()), end="")
         return
-    check_outputs(options.out, tables, (options.fit, *files_of(options)))
+    check_outputs(
+        options.out, tables, (options.fit, records_beside(options.fit), *files_of(options))
+    )
     made = {name: make() for name, make in tables.items()}
     _write(options.out, {name: functools.partial(to_csv, table) for name, table in made.items()})
 

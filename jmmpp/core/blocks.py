@@ -7,7 +7,7 @@ plain recursion's.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,18 @@ def _log_matrices(between: Intervals) -> Float[Array, "step K K lanes"]:
     return jax.vmap(of_step, axes)(*(x if len(x) > 1 else x[0] for x in between))
 
 
+class _Sum(NamedTuple):
+    """A running sum that keeps what each addition rounds away (Kahan 1965)."""
+
+    value: Array
+    excess: Array
+
+    def plus(self, term: Array) -> "_Sum":
+        term = term - self.excess
+        value = self.value + term
+        return _Sum(logspace.clamp(value), (value - self.value) - term)
+
+
 class _Slopes(NamedTuple):
     between: Intervals
     log_weight: Float[Array, "T K lanes"]
@@ -109,12 +121,12 @@ def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) ->
     def block(first: Array) -> _Slopes:
         return jax.tree.map(lambda x, changes: take(x, first) if changes else x, whole, changing)
 
-    def ahead(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def ahead(index: Array, carry: tuple[Array, _Sum, Array]) -> tuple[Array, _Sum, Array]:
         log_filter, log_scale, kept = carry
         between, log_weight = block(index * _STEPS)
         log_filters, lost = recursion.forward(log_filter, _log_matrices(between), log_weight)
         kept = lax.dynamic_update_slice_in_dim(kept, log_filters[:-1], index * _STEPS, 0)
-        return log_filters[-1], logspace.clamp(log_scale + lost), kept
+        return log_filters[-1], log_scale.plus(lost), kept
 
     def back(done: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
         """Fisher's identity: a log term's slope is the chance that it is a factor of the path's."""
@@ -124,20 +136,27 @@ def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) ->
         law, states = recursion.backward(before, carry[0])
         found = _Slopes(to_intervals(before * states[:, None])[0], states)
 
-        def add(sofar: Array, new: Array, changes: bool) -> Array:
-            return lax.dynamic_update_slice_in_dim(sofar, new, first, 0) if changes else sofar + new
+        def add(changes: bool, sofar: Any, new: Array) -> Array | _Sum:
+            return (
+                lax.dynamic_update_slice_in_dim(sofar, new, first, 0)
+                if changes
+                else sofar.plus(new)
+            )
 
-        return law, jax.tree.map(add, carry[1], found, changing)
+        return law, jax.tree.map(add, changing, carry[1], found)
+
+    def nothing(changes: bool, like: Array) -> Any:
+        return jnp.zeros_like(like) if changes else _Sum(*[jnp.zeros_like(like)] * 2)
 
     blocks = manual.like(-(-count.max() // _STEPS), terms)
-    start = (terms.log_initial, jnp.zeros_like(terms.log_initial[0]), jnp.zeros_like(whole[1]))
+    start = (terms.log_initial, nothing(False, terms.log_initial[0]), jnp.zeros_like(whole[1]))
     log_filter, log_scale, kept = loops.between(0, blocks, ahead, start)
     log_joint = logspace.clamp(log_filter[:, None] + terms.log_tail).reshape(-1, len(count))
-    value = logspace.clamp(log_scale + logspace.log_total(log_joint))
+    value = logspace.clamp(log_scale.value + logspace.log_total(log_joint))
     if not with_gradient:
         return value, None
     in_tail = logspace.normalise(log_joint).reshape(terms.log_tail.shape)
-    start_back = (in_tail.sum(axis=1), jax.tree.map(jnp.zeros_like, whole))
+    start_back = (in_tail.sum(axis=1), jax.tree.map(nothing, changing, whole))
     law, slopes = loops.between(0, blocks, back, start_back)
-    slopes = jax.tree.map(lambda x, changes: x[:slots] if changes else x, slopes, changing)
+    slopes = jax.tree.map(lambda changes, x: x[:slots] if changes else x.value, changing, slopes)
     return value, Terms(law, slopes.between, slopes.log_weight, in_tail)

@@ -8,10 +8,12 @@ from jaxtyping import Array, ArrayLike, Bool
 from ..arrays import Leaf, is_traced, module_of
 from ..errors import InputError
 from ..xla import manual
-from .inputs import Events, Process
+from .inputs import Events, Process, with_remainder
 
 _ROW_SUM = 1e-3
-"""The share of a generator's largest rate by which a row may miss 0, and the same for `initial`."""
+"""The share of its own largest rate by which a row may miss 0, and the same for `initial`."""
+_COARSE = 2**-7
+"""The spacing of float32's numbers past 65,536, from which it may be too wide for the gaps."""
 _BATCH = "For several subjects, use jax.vmap."
 
 
@@ -62,7 +64,7 @@ def _checked_events(events: Events) -> Events:
     if not isinstance(events, Events):
         raise InputError(f"`events` must be a core.Events, not a {type(events).__name__}.")
     time = _array("events.time", events.time, "iuf", ("T",))
-    start, scheduled, exit, recorded = events[3:]
+    start, scheduled, exit, recorded, remainder = events[3:]
     return Events(
         time,
         _flags("events.mask", events.mask, time.shape),
@@ -71,6 +73,7 @@ def _checked_events(events: Events) -> Events:
         None if scheduled is None else _flags("events.scheduled", scheduled, time.shape),
         None if exit is None else _array("events.exit", exit, "iu", ()),
         None if recorded is None else _flags("events.recorded", recorded, (), ("exits",)),
+        None if remainder is None else _array("events.remainder", remainder, "f", (len(time) + 1,)),
     )
 
 
@@ -99,6 +102,8 @@ def checked(
         refuse(event_faults(process, jax.device_get(events)))
         if not is_traced(process):
             refuse(process_faults(jax.device_get(process), np.asarray(events.mask)))
+    if not is_traced((events.time, events.mask, events.end, events.start)):
+        events = with_remainder(events)
     process = jax.tree.map(lambda x: jnp.asarray(x, dtype), process)
     log_emission = jnp.zeros((slots, living), dtype) if log_emission is None else log_emission
     inputs = (process, jax.tree.map(jnp.asarray, events), jnp.asarray(log_emission, dtype))
@@ -118,7 +123,20 @@ def event_faults(process: Process, events: Events) -> dict[str, Bool[Leaf, ""]]:
     steps = module.append(module.where(events.mask, events.time, events.end), events.end)
     steps = steps if events.start is None else module.append(events.start, steps)
     exits = process.generator.shape[-1] - len(process.initial)
+    is_coarse = False
+    if events.time.dtype.kind == "f" or (steps.dtype.kind == "f" and module is jnp):
+        precision = events.time.dtype if module is np else steps.dtype
+        spacing = float(jnp.finfo(precision).eps) * module.abs(steps).max()
+        mean_gap = (steps[-1] - steps[0]) / (1 + events.mask.sum(dtype=steps.dtype))
+        is_coarse = (
+            (spacing > _COARSE)
+            & (spacing > mean_gap / 4)
+            & (events.remainder is None)
+            & (len(steps) > 1)
+        )
     return {
+        "`events.time` is in float32, which is too coarse for the gaps between such large times. "
+        "Pass NumPy's float64, count time from the window's start, or enable float64.": is_coarse,
         "`events.mask` must be true for the real visits, and those must come first.": (
             events.mask[1:] & ~events.mask[:-1]
         ).any(),
@@ -146,8 +164,7 @@ def process_faults(process: Process, mask: Bool[Leaf, " T"]) -> dict[str, Bool[L
 
     generator = real(process.generator, 2)
     moves = module.where(np.eye(generator.shape[-1], dtype=bool)[None], 0, generator)
-    largest = module.abs(generator).max(axis=(1, 2), initial=0)[:, None]
-    slack = _ROW_SUM * largest
+    slack = _ROW_SUM * module.abs(generator).max(axis=-1, initial=0)
     visit_rate = 0 * process.initial if process.visit_rate is None else real(process.visit_rate, 1)
     return {
         "`process.initial` must hold chances that add up to 1.": ~(process.initial >= 0).all()
@@ -158,7 +175,7 @@ def process_faults(process: Process, mask: Bool[Leaf, " T"]) -> dict[str, Bool[L
         "Each row of `process.generator` must add up to 0: its diagonal is minus the rate of "
         "leaving.": (module.abs(generator.sum(axis=-1)) > slack).any(),
         f"The rows of `process.generator` after the {living} living states must be 0, since those "
-        "states are absorbing.": (module.abs(generator[:, living:]) > slack[..., None]).any(),
+        "states are absorbing.": (generator[:, living:] != 0).any(),
         "`process.visit_rate` must be finite and not negative.": ~(
             (visit_rate >= 0) & module.isfinite(visit_rate)
         ).all(),

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Leaf
@@ -41,3 +43,21 @@ class Events(NamedTuple):
     recorded: Bool[Leaf, "*exits"] | None = None
     """Whether entering each absorbing state would have been recorded. Any that it leaves out are
     silent, and one value stands for all. By default all are if `exit` is given, and else none."""
+    remainder: Float[Leaf, " T+1"] | None = None
+    """What float32 loses of each `time` and of the `end`, so that the gaps keep their digits. It is
+    filled in for you from NumPy's times, and by `cohort.to_arrays` for a long series."""
+
+
+def with_remainder(events: Events) -> Events:
+    """NumPy's events, with any leading axes, ready to be rounded to the precision that JAX has."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    time, end = np.asarray(events.time, float), np.asarray(events.end, float)
+    start = None if events.start is None else np.asarray(events.start, float)
+    events = events._replace(time=time, end=end, start=start)
+    if dtype == np.float64 or events.remainder is not None:
+        return events
+    every = np.concatenate([np.where(events.mask, time, end[..., None]), end[..., None]], axis=-1)
+    lost = every - every.astype(dtype)
+    return events._replace(
+        remainder=lost - (0 if start is None else (start - start.astype(dtype))[..., None])
+    )

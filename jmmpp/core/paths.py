@@ -138,10 +138,12 @@ def simulate(
     process, blank, _ = checked(process, blank._replace(recorded=recorded), None)
     if process.visit_rate is None:
         raise InputError("`process.visit_rate` is None, so there are no visits to simulate.")
-    inputs = (random.stream(key), process, blank)
+    inputs = (random.stream(key), process, blank._replace(remainder=None))
     events, states, count = _simulate(*manual.like(inputs, inputs))
     if not is_traced(count) and count > slots:
         raise InputError(f"This subject has {count} visits, and `max_visits` is {slots}. Raise it.")
+    if not is_traced(events) and np.isnan(events.end):
+        raise InputError("float32 is too coarse for visits at such times. Give `start=0`.")
     return events, states
 
 

@@ -83,22 +83,32 @@ def uniformized(
 def intervals_of(process: Process, events: Events) -> Intervals:
     """The gaps that end at the slots, and then the tail. No masked value is read."""
     count, dtype = events.mask.sum(dtype=jnp.int32), process.initial.dtype
-    precise = jnp.result_type(float, events.time, events.end)
-    end = events.end.astype(precise)
-    time = jnp.where(events.mask, events.time.astype(precise), end)
-    start = jnp.append(time, end)[0] if events.start is None else events.start.astype(precise)
-    before = jnp.append(start, time)
-    gap = jnp.append(jnp.where(events.mask, time - before[:-1], 0), end - before[count])
+    precise = jnp.result_type(*jax.tree.leaves((events.time, events.end, events.start)))
+
+    def gaps(time: Array, end: Array, start: Array | None) -> Array:
+        time = jnp.where(events.mask, time, end)
+        before = jnp.append(jnp.append(time, end)[0] if start is None else start, time)
+        return jnp.append(jnp.where(events.mask, time - before[:-1], 0), end - before[count])
+
+    times = jax.tree.map(lambda x: x.astype(precise), (events.time, events.end, events.start))
+    gap = gaps(*times).astype(dtype)
+    if (lost := events.remainder) is not None:
+        lost = lost.astype(dtype)
+        gap = jnp.maximum(
+            gap + gaps(lost[:-1], lost[-1], None if times[2] is None else 0 * lost[-1]), 0
+        )
 
     def in_force(x: Array, rank: int) -> Array:
         if x.ndim == rank:
             return x[None]
-        if len(x) == len(time):  # Nothing happens before the first visit, which opens the window.
+        if len(x) == len(
+            events.time
+        ):  # Nothing happens before the first visit, which opens the window.
             x = jnp.concatenate([jnp.zeros((1, *x.shape[1:]), dtype), x])
         return x[jnp.minimum(jnp.arange(len(x), dtype=jnp.int32), count)]
 
     visit_rate = 0 * process.initial if process.visit_rate is None else process.visit_rate
-    return Intervals(gap.astype(dtype), in_force(process.generator, 2), in_force(visit_rate, 1))
+    return Intervals(gap, in_force(process.generator, 2), in_force(visit_rate, 1))
 
 
 def terms_of(process: Process, events: Events, log_emission: Float[Array, "T K"]) -> Terms:

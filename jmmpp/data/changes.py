@@ -25,7 +25,7 @@ _ID_NAMES = (
 def with_changes(
     histories: Histories,
     sources: TableSource | list[TableSource] | None,
-    subject: str | None,
+    subject: list[str],
     time: str,
     options: ReadOptions,
 ) -> Histories:
@@ -67,24 +67,24 @@ def _check_no_ids(table: Table, histories: Histories, subject: str, time: str) -
             warn(problem)
 
 
-def _read(table: Table, histories: Histories, subject: str | None, time: str) -> Events | Calendar:
+def _read(table: Table, histories: Histories, subject: list[str], time: str) -> Events | Calendar:
     times = table.column(time, "time")
     ticks = histories.clock.ticks(times, table.spelling)
     cells.refuse(times, np.isnan(ticks), "of `changes=` has no time")
-    shared = subject is not None and table.find(subject) is None
-    if subject is not None and shared:
-        _check_no_ids(table, histories, subject, time)
+    shared = bool(subject) and all(table.find(name) is None for name in subject)
+    if shared:
+        _check_no_ids(table, histories, subject[-1], time)
     owner = np.zeros(len(ticks), int)
-    if subject is not None and not shared:
+    if subject and not shared:
         owner = positions(table, subject, histories.ids, "The cohort has no window")
     order = np.lexsort((ticks, owner))
     cells.refuse(
         times.take(order),
         repeated(owner[order], ticks[order]),
         "of `changes=` repeats a time" if shared else "of `changes=` repeats a subject's time",
-        f"With no column {subject!r}, it is one calendar for all subjects." if shared else "",
+        f"With no column {subject[-1]!r}, it is one calendar for all subjects." if shared else "",
     )
-    keys = [table.find(name) for name in (None if shared else subject, time) if name is not None]
+    keys = [table.find(name) for name in (*(() if shared else subject), time)]
     values = dataclasses.replace(table, frame=table.frame.drop(columns=keys)).take(order)
     if shared:
         return Calendar(values, ticks[order])

@@ -127,6 +127,12 @@ class Clock:
         (time,) = self.show(np.array([tick]))
         return f"{time:.10g}" if self.epoch is None else str(time).removesuffix(" 00:00:00")
 
+    def roughly(self, tick: float) -> str:
+        """The month of one tick, or its first digits."""
+        if self.epoch is not None:
+            return self.text(tick)[:7]
+        return f"{tick:.0f}" if 100 <= abs(tick) < 10_000 else f"{float(f'{tick:.2g}'):g}"
+
 
 def _plain(column: pd.Series) -> pd.Series:
     """Arrow's times, periods and durations held as objects, in pandas's own types."""

@@ -13,6 +13,7 @@ from ..display import Displayed
 from ..errors import InputError, counted
 from . import cells, cutting, numerals
 from .histories import Fate, Histories
+from .ids import parts_of
 
 
 @checked_methods
@@ -64,15 +65,17 @@ class Cohort(Displayed):
         histories = self._histories
         frame, visits = histories.visits.table.shown(), histories.visits
         # A saved fit keeps ids and times apart from the table.
-        for argument in ("time", "subject"):
-            name = histories.arguments.get(argument)
+        time, subject = (histories.arguments.get(x) for x in ("time", "subject"))
+        if time is not None and visits.table.find(time) is None:
+            frame.insert(0, time, histories.when(visits.subject, visits.time))
+        columns = (
+            {subject: histories.ids}
+            if not isinstance(subject, list)
+            else pd.DataFrame(map(parts_of, histories.ids), columns=subject)
+        )
+        for name, ids in reversed([*columns.items()]):
             if name is not None and visits.table.find(name) is None:
-                values = (
-                    histories.when(visits.subject, visits.time)
-                    if argument == "time"
-                    else histories.ids[visits.subject]
-                )
-                frame.insert(0, name, values)
+                frame.insert(0, name, np.asarray(ids)[visits.subject])
         return frame
 
     def to_arrays(self, *columns: str, max_visits: int | None = None) -> tuple[Any, ...]:
@@ -118,11 +121,12 @@ class Cohort(Displayed):
             columns["exit"] = pd.Categorical.from_codes(histories.exit, list(histories.exit_names))
         return pd.DataFrame(columns, index=histories.ids)
 
-    def _facts(self) -> tuple[str, dict[str, str]]:
+    def _facts(self, extremes: bool = True) -> tuple[str, dict[str, str]]:
+        """The `extremes` are each one subject's own. Without them the period is rounded."""
         histories = self._histories
         visits, unit = self.windows()["visits"], self.unit or "time units"
-        first = histories.clock.text(histories.origin.min())
-        last = histories.clock.text(histories.ticks(slice(None), histories.length).max())
+        bounds = histories.origin.min(), histories.ticks(slice(None), histories.length).max()
+        first, last = map(histories.clock.text if extremes else histories.clock.roughly, bounds)
         table = histories.visits.table
         missing = {}
         for position, name in enumerate(table.frame.columns):
@@ -140,9 +144,10 @@ class Cohort(Displayed):
         once, never = ((visits == count).sum() for count in (1, 0))
         usual, watched = visits.median(), np.median(histories.length)
         total = float(f"{histories.length.sum():.6g}")
+        most = f", most {visits.max():,}" if extremes else ""
         facts = {
             "Subjects": f"{len(self):,} ({once:,} with one visit, {never:,} with none)",
-            "Visits": f"{self.n_visits:,} (median {usual:g} per subject, most {visits.max():,})",
+            "Visits": f"{self.n_visits:,} (median {usual:g} per subject{most})",
             "Follow-up": f"{total:,.12g} {unit} (median {watched:.4g} per subject)",
             "Period": f"{first} to {last}",
             "Clock starts": "at the first visit"
@@ -168,6 +173,8 @@ def _how_observed(histories: Histories) -> dict[str, str]:
     for label, flags in (("Scheduled", histories.scheduled), ("Exactly timed", histories.exact)):
         if flags is not None:
             facts[label] = counted(int((flags & histories.new_visit).sum()), "visit")
+    if event := histories.arguments.get("event"):
+        facts["Visits are"] = f"the rows on which {event} is true"
     if histories.exposure is not None:
         facts["Exposure"] = histories.exposure
     if histories.ageing:

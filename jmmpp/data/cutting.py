@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..aliases import Time
 from ..errors import InputError
@@ -14,38 +14,36 @@ from .histories import Events, Fate, Histories
 from .windows import tick_of
 
 
-def _at_start(histories: Histories, kept: Bool[np.ndarray, " rows"]) -> Events:
-    """What the rows that go say of their windows' starts.
+def _between(histories: Histories) -> Events:
+    """The rows within the windows that are not visits, and what the rows that go say of the starts.
 
     The last row before a start still holds then. A subject that keeps no row at all keeps
     the values that never changed, and those that age.
     """
     (table, subject, time), count = histories.visits, len(histories.ids)
+    is_visit = np.ones(len(time), bool)
+    if (others := histories.between) is not None:  # A loaded cohort has only covariates there.
+        subject, time = np.append(subject, others.subject), np.append(time, others.time)
+        order = np.lexsort((time, subject))
+        frame = pd.concat([table.frame, others.table.frame])
+        table = dataclasses.replace(table, frame=frame).take(order)
+        subject, time, is_visit = subject[order], time[order], order < len(is_visit)
+    kept = (time >= 0) & (time <= histories.length[subject])
     row = np.full(count, -1)
     row[subject[time < 0]] = np.flatnonzero(time < 0)
     bare = (row < 0) & (np.bincount(subject, kept, count) == 0)
-    if histories.earlier is not None:
-        bare[histories.earlier.subject] = False
     theirs = np.flatnonzero(bare[subject])
     row[subject[theirs]] = theirs
-    having = np.flatnonzero(row >= 0)
-    frame = table.frame.take(row[having]).copy()
+    chosen = np.union1d(row[row >= 0], np.flatnonzero(kept & ~is_visit))
+    frame = table.frame.take(chosen).copy()
     for place in range(frame.shape[1]) if len(theirs) else ():
         if histories.ages(str(frame.columns[place])):
             continue
         codes = pd.factorize(cells.tidy(table.frame.iloc[theirs, place]))[0]
         changes = (np.diff(codes) != 0) & (np.diff(subject[theirs]) == 0)
-        if (varies := np.isin(having, subject[theirs][1:][changes])).any():
+        if (varies := np.isin(subject[chosen], subject[theirs][1:][changes])).any():
             frame.isetitem(place, frame.iloc[:, place].mask(varies))
-    times = time[row[having]]
-    if histories.earlier is not None:
-        # A loaded cohort kept only the covariates here.
-        frame = pd.concat([frame, histories.earlier.table.frame])
-        having = np.append(having, histories.earlier.subject)
-        times = np.append(times, histories.earlier.time)
-    order = np.argsort(having)
-    found = dataclasses.replace(table, frame=frame).take(order)
-    return Events(found, having[order], times[order])
+    return Events(dataclasses.replace(table, frame=frame), subject[chosen], time[chosen])
 
 
 def inside(histories: Histories) -> Histories:
@@ -61,8 +59,8 @@ def inside(histories: Histories) -> Histories:
         exact_end = histories.exact_end.copy()
         exact_end[subject[cut]] = histories.exact[cut]
         histories = dataclasses.replace(histories, exact_end=exact_end)
-    if not kept.all() and not histories.starts_at_visit:
-        histories = dataclasses.replace(histories, earlier=_at_start(histories, kept))
+    if histories.between is not None or not (kept.all() or histories.starts_at_visit):
+        histories = dataclasses.replace(histories, between=_between(histories))
     return (histories if kept.all() else histories.with_rows(kept)).subset(remaining)
 
 

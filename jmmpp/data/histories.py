@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError, named, suggest
 from . import levels
 from .clock import SECONDS, Clock
+from .ids import joined
 from .table import Table, column_key
 
 SUBJECT_ARRAYS = ("origin", "length", "planned", "fate", "exit", "exact_end")
@@ -86,8 +87,9 @@ class Histories:
     repeated_ages: tuple[str, ...] = ()
     """Ageing columns that repeat a subject's value at its start on each of its rows."""
     calendar: Calendar | None = None
-    earlier: Events | None = None
-    """For subjects whose rows were cut, one with what held at the window's start, at its time."""
+    between: Events | None = None
+    """Rows of the visits' table that are not visits, and only give covariates. For a subject whose
+    rows were cut, one of them says what held at the window's start."""
     dropped: int = 0
     blind: bool = False
     """Whether a calendar's values after each window's end are to be taken as unknown."""
@@ -125,7 +127,7 @@ class Histories:
         A calendar gives each subject the row that is in force at its start, or else its first.
         """
         parts = [(np.zeros(0, int), np.zeros(0), np.zeros(0))]
-        for table, subject, time in filter(None, (self.earlier, self.visits, self.changes)):
+        for table, subject, time in filter(None, (self.between, self.visits, self.changes)):
             if table.find(name) is not None:
                 values = levels.measured(table.column(name, "ageing"), table.spelling)
                 parts.append((subject, time, values))
@@ -136,7 +138,8 @@ class Histories:
             values = levels.measured(table.column(name, "ageing"), table.spelling)
             parts.append((everyone, self.since_start(everyone, ticks[row]), values[row]))
         subject, time, values = (np.concatenate(x) for x in zip(*parts, strict=True))
-        known = ~np.isnan(values)
+        known = np.flatnonzero(~np.isnan(values))
+        known = known[np.lexsort((time[known], subject[known]))]
         return subject[known], time[known], values[known]
 
     def ticks(self, subject: np.ndarray | slice | int, time: np.ndarray) -> np.ndarray:
@@ -211,13 +214,16 @@ class Histories:
             own,
             **{name: x[chosen] for name, x in arrays.items() if x is not None},
             visits=own.visits._replace(subject=position[own.visits.subject]),
-            earlier=self.earlier and of(self.earlier),
+            between=self.between and of(self.between),
             baseline=self.baseline and self.baseline.take(chosen),
             changes=self.changes and of(self.changes),
         )
 
     def positions(self, ids: Hashable | Iterable[Hashable]) -> Int[np.ndarray, " ids"]:
-        """Where these subjects are. An id may be given as text."""
+        """Where these subjects are. An id may be given as text, or as the tuple of its columns."""
+        if isinstance(self.arguments.get("subject"), list) and not isinstance(ids, str):
+            given = [ids] if isinstance(ids, tuple) and not isinstance(ids[0], tuple) else ids
+            ids = [joined(x) if isinstance(x, tuple) else x for x in given]  # type: ignore[union-attr]
         wanted = pd.Index(np.atleast_1d(np.asarray(ids, object)))
         found = self.ids.astype(str).get_indexer(wanted.astype(str))
         if (found < 0).any():

@@ -22,6 +22,14 @@ class Rows(NamedTuple):
     subject: Int[np.ndarray, " rows"]
     ticks: Float[np.ndarray, " rows"]
 
+    @property
+    def is_first(self) -> Bool[np.ndarray, " rows"]:
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def is_last(self) -> Bool[np.ndarray, " rows"]:
+        return np.diff(self.subject, append=-1) != 0
+
 
 class Endings(NamedTuple):
     """How each window is recorded to end. The fields are as in `Histories`."""
@@ -165,7 +173,7 @@ def read_flag(
     column = table.column(given, role)
     flags = numerals.flags(column, table.spelling)
     if (flags == 0).any():
-        problem = f"says which rows are {role}, but is missing"
+        problem = f"says which rows are {'visits' if role == 'event' else role}, but is missing"
         cells.refuse(column, np.isnan(flags) & ~optional, problem, "Fill it in.")
     return flags == 1
 

@@ -9,10 +9,13 @@ import pandas as pd
 from jaxtyping import Array, Bool, Int, Shaped
 
 from .. import limits
-from ..core import Events
+from ..core.inputs import Events, with_remainder
 from ..errors import InputError, warn, whole_number
 from . import cells, levels
 from .histories import Fate, Histories
+
+_ROUNDING = 1e-3
+"""The share of a usual gap that float32 may lose without a `remainder`."""
 
 
 def to_arrays(
@@ -51,6 +54,11 @@ def to_arrays(
         padded(scheduled) if scheduled.any() or histories.scheduled is not None else None,
         *_exits(histories),
     )
+    exact = with_remainder(events)
+    gaps = np.diff(histories.visits.time)[np.diff(subject) == 0]
+    if exact.remainder is not None and (gaps > 0).any():
+        is_felt = np.abs(exact.remainder).max() > _ROUNDING * np.median(gaps[gaps > 0])
+        events = exact if is_felt else events
     arrays = []
     for name in columns:
         values, is_per_visit = _values(histories, name)

@@ -1,18 +1,18 @@
 """`read_cohort`: from a table of visits to a checked `Cohort`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import pyarrow
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..aliases import TableSource, Time
 from ..arguments import checked
 from ..errors import ArgumentError, InputError, choose, counted, warn
-from . import cells, undated
+from . import cells, layouts, non_visits, undated
 from .ageing import Ageing, with_ageing
 from .changes import with_changes
 from .clock import Clock
@@ -23,7 +23,7 @@ from .marks import Rows, exact_ends, for_whole_visit, read_endings, read_flag
 from .options import ReadOptions, check_options
 from .ordering import count_duplicates, repeated, sorting
 from .sources import open_table
-from .subjects import identify
+from .subjects import columns_named, identify
 from .table import Table, Wanted
 from .windows import LAST_VISIT, Windows, read_windows
 
@@ -32,7 +32,7 @@ from .windows import LAST_VISIT, Windows, read_windows
 def read_cohort(
     source: TableSource,
     *,
-    subject: str | None = None,
+    subject: str | Sequence[str] | None = None,
     time: str,
     end: Time,
     start: Time | None = None,
@@ -48,6 +48,7 @@ def read_cohort(
     exit: str | None = None,
     ageing: Ageing = None,
     outside: str = "error",
+    event: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Cohort:
     """Read visit records, one row per visit, in any order.
@@ -59,7 +60,8 @@ def read_cohort(
         SAS; SPSS; Stata), a folder or a pattern of such parts, a data frame, or any
         table that offers an Arrow stream.
     subject
-        The column of ids. None means that all rows are one series.
+        The column of ids. None means that all rows are one series. For ids that are unique
+        only within a site, name both, as in ``["site", "id"]``. An id is then like ``"A:7"``.
     time
         The column of times: numbers or dates.
     end
@@ -106,6 +108,10 @@ def read_cohort(
         belongs to its row's time, and one in `subjects` to the window's start.
     outside
         ``"drop"`` leaves out the rows outside their window, and says how many.
+    event
+        A flag column. A row on which it is false is no visit: it extends follow-up, also for
+        ``end="last_visit"``, and may change covariates. If `start` names the column at which each
+        row's interval begins, the row's covariates hold over that interval.
     **options
         `dates`, `timezone`, `decimal`, `delimiter`, `encoding`, `sheet`, `missing` and
         `placeholders`, for what a file leaves open. An error names the one it needs.
@@ -117,31 +123,39 @@ def read_cohort(
         raise InputError(f'Give `end=`: a value, a column or "{LAST_VISIT}".')
     if subject is None and subjects is not None:
         raise InputError("`subjects=` needs `subject=`, the column of ids that both tables share.")
-    table = open_table(source, Wanted("visits", time), options).keyed(subject, time)
+    keys = columns_named(subject)
+    table = open_table(source, Wanted("visits", time), options).keyed(keys, time)
     if subjects is None:
-        table, baseline = undated.split_baseline(table, subject, time)
+        table, baseline = undated.split_baseline(table, keys, time)
     else:
-        wanted = Wanted("subjects", subject, (table.sheet,), unlikely_column=time)
-        baseline = open_table(subjects, wanted, options).keyed(subject, None)
+        wanted = Wanted("subjects", keys[-1], (table.sheet,), unlikely_column=time)
+        baseline = open_table(subjects, wanted, options).keyed(keys, None)
     times = table.column(time, "time")
     if table.frame.empty and baseline is None:
         raise InputError(f"There are no rows in {table.name}.")
-    ids, owner, baseline = identify(table, baseline, subject)
+    ids, owner, baseline = identify(table, baseline, keys)
     clock, ticks = _read_times(times, table, baseline, unit, end, options)
-    cells.refuse(times, np.isnan(ticks), "has no time", undated.advice(subject, time))
+    cells.refuse(times, np.isnan(ticks), "has no time", undated.advice(keys, time))
 
     order = sorting(table, owner, ticks)
     rows = Rows(
         table if order is None else table.take(order),
         *(x if order is None else x[order] for x in (owner, ticks)),
     )
+    layouts.warn_of_shared_ids(rows, order, keys, time)
+    endings = read_endings(rows, ids, baseline, died, exit, clock)
+    is_visit = non_visits.read_visits(rows, event, endings.is_end)
+    bounded, starts = non_visits.as_intervals(rows, start, event, clock)
+    opens_early = non_visits.opens_every_window(rows, is_visit | endings.is_end, len(ids))
     marked_by = {role: name for role, name in (("died", died), ("exit", exit)) if name is not None}
     windows = read_windows(
-        rows,
+        bounded,
         ids,
         baseline,
         clock,
-        read_endings(rows, ids, baseline, died, exit, clock),
+        endings,
+        rows.is_first if opens_early else is_visit,
+        is_visit,
         time=time,
         start=start,
         end=end,
@@ -150,19 +164,30 @@ def read_cohort(
         meanings=options.get("placeholders") or {},
     )
     histories = dataclasses.replace(
-        _histories(rows, ids, baseline, clock, windows, ties, scheduled, exact),
-        starts_at_visit=start is None,
+        _histories(rows, ids, baseline, clock, windows, is_visit, ties, scheduled, exact),
+        starts_at_visit=start is None and not opens_early,
         state_column=None if state is None else table.column(state, "state").name,
         exposure=exposure,
         arguments={"time": time},
     )
-    histories = with_ageing(with_changes(histories, changes, subject, time, options), ageing)
+    used = [*keys, time, died, exit, state, scheduled, exact, event]
+    if event is None:
+        layouts.warn_of_non_visits(rows, endings.is_end, clock, used)
+    else:
+        between = non_visits.between_visits(rows, is_visit, starts, histories)
+        histories = dataclasses.replace(histories, between=between)
+        non_visits.warn_of_later_ends(rows, is_visit, windows, end)
+        if starts is None:
+            layouts.warn_of_intervals(rows, clock, used)
+    histories = with_ageing(with_changes(histories, changes, keys, time, options), ageing)
     _check_columns(histories)
+    subject = keys if len(keys) > 1 else next(iter(keys), None)
     arguments: dict[str, object] = {"subject": subject, "time": time, "end": end, "start": start}
     arguments |= {"unit": clock.unit, "ties": ties, "died": died, "state": state}
     observed: dict[str, object] = {"scheduled": scheduled, "exposure": exposure, "exact": exact}
     units = dict.fromkeys(histories.ageing) | dict(histories.ageing_units)
-    observed |= {"exit": exit, "ageing": units if histories.ageing_units else list(units)}
+    observed |= {"exit": exit, "event": event}
+    observed |= {"ageing": units if histories.ageing_units else list(units)}
     observed |= {} if outside == "error" else {"outside": outside}
     arguments |= {name: value for name, value in observed.items() if value}
     # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
@@ -177,19 +202,23 @@ def _histories(
     baseline: Table | None,
     clock: Clock,
     windows: Windows,
+    is_visit: Bool[np.ndarray, " rows"],
     ties: str,
     scheduled: str | bool | None,
     exact: str | bool | None,
 ) -> Histories:
     """The visits, on each subject's own clock."""
     endings = windows.endings
-    planned = read_flag(rows.table, "scheduled", scheduled, endings.is_end)
-    timed = read_flag(rows.table, "exact", exact, endings.is_end)
+    planned = read_flag(rows.table, "scheduled", scheduled, ~is_visit)
+    timed = read_flag(rows.table, "exact", exact, ~is_visit)
     exact_end = exact_ends(rows, baseline, endings, exact, timed)
     if exact is True and exact_end is not None:  # An exit after the window's end is a row too.
         exact_end[rows.subject[endings.is_end]] = True
-    if endings.is_end.any():
-        kept = np.flatnonzero(~endings.is_end)
+    if timed is not None and exact_end is not None:  # So is the end of follow-up.
+        closing = rows.is_last & ~is_visit & (rows.ticks == windows.end[rows.subject])
+        exact_end[rows.subject[closing & timed]] = True
+    if not is_visit.all():
+        kept = np.flatnonzero(is_visit)
         rows = Rows(rows.table.take(kept), rows.subject[kept], rows.ticks[kept])
         planned, timed = (None if x is None else x[kept] for x in (planned, timed))
     tied = repeated(rows.subject, rows.ticks)

@@ -1,6 +1,7 @@
 """The subjects' ids, and whose each row of a table is."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from jaxtyping import Int
 
 from ..errors import InputError, named, warn
 from . import cells, levels
+from .ids import joined, parts_of
 from .table import Table
 
 _TOTALS = r"(.* )?(grand|sub)?(total[se]?|sum(me)?|gesamt|mean|average|(over)?all):?( .*)?"
@@ -27,7 +29,7 @@ def _warn_of_totals(ids: pd.Index, table: Table) -> None:
         )
 
 
-def _ids(table: Table, subject: str, known: pd.Index | None = None) -> pd.Categorical:
+def _labels(table: Table, subject: str, known: pd.Index | None = None) -> pd.Categorical:
     column, spelling = table.column(subject, "subject"), table.spelling
     if (
         column.name in spelling.labels
@@ -45,8 +47,34 @@ def _ids(table: Table, subject: str, known: pd.Index | None = None) -> pd.Catego
     return labels
 
 
+def columns_named(subject: str | Sequence[str] | None) -> list[str]:
+    """The columns of `subject=`."""
+    if not isinstance(subject, list | tuple):
+        return [] if subject is None else [subject]  # type: ignore[list-item]
+    if not subject or len(set(subject)) < len(subject):
+        raise InputError(
+            f"`subject=` must name a column or several different ones, not {subject!r}."
+        )
+    return list(subject)
+
+
+def _ids(table: Table, subject: list[str], known: pd.Index | None = None) -> pd.Categorical:
+    """Those of several columns are `joined`, and are sorted by one column after another."""
+    if len(subject) == 1:
+        return _labels(table, subject[0], known)
+    theirs = [] if known is None else [*zip(*map(parts_of, known), strict=True)]
+    spelt = [pd.Index(dict.fromkeys(own)) for own in theirs] or [None] * len(subject)
+    parts = [_labels(table, name, own) for name, own in zip(subject, spelt, strict=True)]
+    rows = pd.DataFrame({place: part.codes for place, part in enumerate(parts)})
+    codes = rows.groupby(list(rows.columns)).ngroup().to_numpy()
+    first = np.unique(codes, return_index=True)[1]
+    return pd.Categorical.from_codes(
+        codes, [*map(joined, zip(*(x[first] for x in parts), strict=True))]
+    )
+
+
 def positions(
-    table: Table, subject: str, ids: pd.Index, absent_from: str
+    table: Table, subject: list[str], ids: pd.Index, absent_from: str
 ) -> Int[np.ndarray, " rows"]:
     """Each row's place among `ids`.
 
@@ -62,19 +90,24 @@ def positions(
 
 
 def identify(
-    table: Table, baseline: Table | None, subject: str | None
+    table: Table, baseline: Table | None, subject: list[str]
 ) -> tuple[pd.Index, Int[np.ndarray, " rows"], Table | None]:
     """The sorted ids, each row's position among them, and the subjects' table in their order."""
-    if subject is None:
+    if not subject:
         return pd.Index([1], name="subject"), np.zeros(len(table.frame), np.int32), None
     labels = _ids(baseline or table, subject)
-    ids = pd.Index(labels.categories, name=subject)
+    ids = pd.Index(labels.categories, name=subject[0] if len(subject) == 1 else joined(subject))
     _warn_of_totals(ids, baseline or table)
     if baseline is None:
         return ids, labels.codes.astype(np.int32), None
     repeated = np.bincount(labels.codes, minlength=len(ids)) > 1
     if repeated.any() or ids.empty:
         problem = f"several for {named('subject', ids[repeated])}" if len(ids) else "no rows"
-        raise InputError(f"`subjects=` must have one row per subject, but has {problem}.")
+        both = ", ".join(f'"{name}"' for name in ("site", *subject))
+        advice = f" If ids begin afresh at each site, name that too, as in `subject=[{both}]`."
+        raise InputError(
+            f"`subjects=` must have one row per subject, but has {problem}."
+            + advice * bool(repeated.sum() > 1)
+        )
     owner = positions(table, subject, ids, "`subjects=` has no row")
     return ids, owner.astype(np.int32), baseline.take(np.argsort(labels.codes))

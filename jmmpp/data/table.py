@@ -106,12 +106,12 @@ class Table:
         """The table with more known of its spelling."""
         return dataclasses.replace(self, spelling=dataclasses.replace(self.spelling, **changes))
 
-    def keyed(self, subject: Hashable | None, time: Hashable | None) -> Self:
+    def keyed(self, subject: Sequence[Hashable], time: Hashable | None) -> Self:
         """The table, once it knows which columns are its ids and its times."""
-        subject, time = (None if name is None else self.find(name) for name in (subject, time))
+        time = None if time is None else self.find(time)
         marks = set() if time is None else numerals.marks_at_top(self.frame[time])
         return self.spelt(
-            keys=tuple(name for name in (subject, time) if name is not None),
+            keys=tuple(name for name in (*map(self.find, subject), time) if name is not None),
             usual_decimal=marks.pop() if len(marks) == 1 else None,
         )
 

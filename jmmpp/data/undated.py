@@ -2,29 +2,30 @@
 
 import dataclasses
 
-import numpy as np
+import pandas as pd
 
 from ..errors import counted, listing, warn
 from . import cells
 from .table import Table
 
 
-def split_baseline(table: Table, subject: str | None, time: str) -> tuple[Table, Table | None]:
+def split_baseline(table: Table, subject: list[str], time: str) -> tuple[Table, Table | None]:
     """The visits, and a table of subjects if the rows with no time plainly are one.
 
     They are if every subject has one, and if they fill columns that the visits leave blank.
     """
     times = table.column(time, "time")
-    if subject is None or table.find(subject) is None or not (undated := times.isna()).any():
+    keys = [table.find(name) for name in subject]
+    if not keys or None in keys or not (undated := times.isna()).any():
         return table, None
-    ids = cells.tidy(table.column(subject, "subject"))
+    ids = pd.MultiIndex.from_arrays([cells.tidy(table.frame[key]) for key in keys])
     if undated.all() or not ids[undated].is_unique or not ids.isin(ids[undated]).all():
         return table, None
     filled = table.frame.notna()
     in_baseline, in_visits = (filled[rows].any().to_numpy() for rows in (undated, ~undated))
     if not (own := in_baseline & ~in_visits).any():
         return table, None
-    is_id = np.asarray(table.frame.columns == ids.name)
+    is_id = table.frame.columns.isin(keys)
     shared = table.frame.columns[in_baseline & in_visits & ~is_id]
     warn(
         f"Read {counted(int(undated.sum()), 'row')} with no {time!r} as the subjects' baseline "
@@ -36,10 +37,11 @@ def split_baseline(table: Table, subject: str | None, time: str) -> tuple[Table,
     return visits, dataclasses.replace(table, frame=table.frame.loc[undated, own | is_id])
 
 
-def advice(subject: str | None, time: str) -> str:
+def advice(columns: list[str], time: str) -> str:
     """For rows with no time that could not be told from visits."""
-    if subject is None:
+    if len(columns) != 1:
         return "Every row needs one."
+    (subject,) = columns
     return (
         "Every visit needs one. If such rows hold baseline values, pass them apart. In pandas: "
         f"subjects=frame[frame[{time!r}].isna()].dropna(axis=1, how='all').groupby({subject!r})"

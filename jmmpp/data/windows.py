@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..aliases import Time
 from ..errors import InputError, named, suggest
@@ -36,6 +36,8 @@ def read_windows(
     baseline: Table | None,
     clock: Clock,
     endings: Endings,
+    opening: Bool[np.ndarray, " rows"],
+    is_visit: Bool[np.ndarray, " rows"],
     *,
     time: str,
     start: Time | None,
@@ -46,6 +48,7 @@ def read_windows(
 ) -> Windows:
     """Resolve `start` and `end`. If `strict`, refuse what lies outside a window.
 
+    With no `start`, a window opens at its first row for which `opening` holds.
     `marked_by` holds whichever of `died` and `exit` were given, and `meanings` is `placeholders=`.
     """
     is_death = endings.is_end
@@ -63,7 +66,7 @@ def read_windows(
             raise InputError(problem.format(named("subject", ids[where])))
 
     first, last, death = np.full((3, len(ids)), np.nan)
-    first[rows.subject[~is_death][::-1]] = rows.ticks[~is_death][::-1]
+    first[rows.subject[opening][::-1]] = rows.ticks[opening][::-1]
     last[rows.subject] = rows.ticks
     death[rows.subject[is_death]] = rows.ticks[is_death]
     if endings.death_time is not None:
@@ -114,7 +117,7 @@ def read_windows(
     ):
         advice += " A date with no time of day means the midnight at which it begins."
     refuse_rows(late, "times after the window's end", advice)
-    early = strict & (rows.ticks < opens[rows.subject])
+    early = strict & (rows.ticks < opens[rows.subject]) & (is_visit | is_death)
     refuse_rows(early, "times before the window's start", f"Give an earlier `start=`, {drop}")
     endings = endings.without(death > closes)
     planned = np.where(endings.ended & (np.isnan(death) | (closes == death)), np.nan, closes)
@@ -125,6 +128,8 @@ def read_windows(
         from_rows = given is None or (bound == "end" and ends_at_visit)
         source = f"Column {time!r}" if from_rows else f"`{bound}={given!r}`"
         placeholders.check_bounds(ticks, inside, bound, source, clock, ids, meant)
+    # A row that only ends follow-up leaves a silence after the last visit.
+    ends_at_visit = ends_at_visit and bool((is_visit | is_death)[rows.is_last].all())
     return Windows(opens, closes, planned, endings, ends_at_visit)
 
 

@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
+import hashlib
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, PyTree
 
@@ -31,6 +34,8 @@ from .peers import Peers
 from .placement import Placement, for_integrals, scales_of, scattered, with_hints
 
 _AXIS = "subjects"
+_COMPARED = 200
+"""Subjects of each process that are looked for in the others."""
 _SPLIT, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
@@ -80,22 +85,48 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
         part: sorted({name for one in found for name in one[part]})
         for part in ("limited", "measured")
     }
-    knots = {term: smooths.pooled([one["knots"][term] for one in found]) for term in encoding.knots}
-    learnt = {"terms": terms, "bands": bands, "knots": knots}
+    splines = {term: _pooled([one["splines"][term] for one in found]) for term in encoding.splines}
+    learnt = {"terms": terms, "bands": bands, "splines": splines}
     return read_encoding(found[0] | merged | names | learnt)
 
 
+def check_apart(histories: Histories, peers: Peers) -> None:
+    """Refuse subjects who are in two processes, and would count twice.
+
+    Only digests of whole records cross: the few smallest of each process, which a shared record
+    has an equal chance to be among in both.
+    """
+    table, subject, _ = histories.visits
+    digests = pd.util.hash_array(histories.ids.astype(str).to_numpy(object))
+    rows = np.searchsorted(subject, np.argsort(digests)[:_COMPARED, None] + np.arange(2))
+    texts = (
+        table.frame.iloc[first:last].to_csv(index=False) for first, last in rows if last > first
+    )
+    everyones = peers.gather([hashlib.sha256(text.encode()).hexdigest()[:16] for text in texts])
+    for (first, ours), (second, theirs) in itertools.combinations(enumerate(everyones), 2):
+        if len(set(ours) & set(theirs)) > min(len(ours), len(theirs)) / 4:
+            raise InputError(
+                f"Processes {first} and {second} hold many of the same subjects, with the same "
+                "rows, which would count twice. Let each read only its own."
+            )
+
+
+def _pooled(splines: Sequence[Sequence[Any]]) -> list[Any]:
+    return list(smooths.pooled([smooths.Spline(*x) for x in splines]))
+
+
 def _pooled_blocks(versions: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """`Terms.knots` and `Terms.groups`, from every process's."""
-    knots = [
-        [each[0][0], list(smooths.pooled([own for _, own in each]))]
-        for each in zip(*(version["knots"] for version in versions), strict=True)
+    """`Terms.splines` and `Terms.groups`, from every process's."""
+    splines = [
+        [each[0][0], _pooled([own for _, own in each])]
+        for each in zip(*(version["splines"] for version in versions), strict=True)
     ]
     groups = [
         [each[0][0], list(dict.fromkeys(tuple(group) for _, own in each for group in own))]
         for each in zip(*(version["groups"] for version in versions), strict=True)
     ]
-    return {"knots": knots, "groups": [[columns, [*map(list, own)]] for columns, own in groups]}
+    groups = [[columns, [*map(list, own)]] for columns, own in groups]
+    return {"splines": splines, "groups": groups}
 
 
 def _like(batch: Batch, scales: Batch) -> Batch:

@@ -15,6 +15,7 @@ from ..errors import InputError, choose, whole_number
 from ..model.model import Model
 from ..outcomes.family import Family
 from ..posterior.posterior import posterior_of
+from ..posterior.privacy import unveiled
 from ..storage import files
 from .job import prepare
 from .result import Fit
@@ -63,7 +64,7 @@ def fit(
         ``"float64"`` or ``"float32"``. No global JAX setting is touched.
     checkpoint
         A file that is rewritten after each chunk of sweeps. If it exists, the run
-        resumes from it and gives the draws of an unbroken run. It holds no records.
+        resumes from it and gives the draws of an unbroken run. It holds no records or ids.
     devices
         A list of JAX devices, or ``"all"``, over which to spread the subjects.
     """
@@ -98,6 +99,8 @@ def settings_of(
 def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
     """Open a saved fit or a checkpoint. Nothing in the file is run as code.
 
+    A file of records that was saved with the fit is read too, if it is beside it.
+
     A family of your own is found by its class name, among `families` and then
     among the subclasses of `Family` that are defined. Without it the draws can
     still be read.
@@ -127,4 +130,5 @@ def compare(
         raise InputError(
             'compare takes a mapping from names to fits, as in {"two": fit2, "three": fit3}.'
         )
-    return compare_posteriors({name: posterior_of(fit) for name, fit in fits.items()}, cohort, seed)
+    posteriors = {name: unveiled(posterior_of(fit), cohort) for name, fit in fits.items()}
+    return compare_posteriors(posteriors, cohort, seed)

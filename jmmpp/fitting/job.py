@@ -36,7 +36,7 @@ from ..data.histories import Fate, Histories
 from ..devices.peers import Peers
 from ..devices.placement import Placement
 from ..devices.sibling import Sibling
-from ..devices.spread import Spread, chosen_devices, common_encoding
+from ..devices.spread import Spread, check_apart, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..likelihood.marginal import log_likelihood
 from ..model.model import Model, check_model
@@ -45,6 +45,7 @@ from ..model.states import misnamed_death
 from ..outcomes import edits
 from ..posterior.occupancy import with_occupancy
 from ..posterior.posterior import Posterior, Specification
+from ..posterior.privacy import Veil
 from ..posterior.review import UNCHECKED, Review, review
 from ..sampler import feasibility
 from ..sampler.default_priors import centres_of, resolve_priors
@@ -71,6 +72,7 @@ def _place(
     with jax.default_device(chosen[0] if len(chosen) == 1 else default_device()):
         batch = peers.together(lambda: pack_histories(model, histories, encoding).batch)
     if peers.several and encoding is None:
+        check_apart(histories, peers)
         common = common_encoding(batch.encoding, peers)
         batch = peers.together(lambda: pack_histories(model, histories, common).batch)
     if len(chosen) > 1:
@@ -177,7 +179,7 @@ class Job:
                     "`checkpoint=` needs a single process. With several, save each one's fit and "
                     "extend it."
                 )
-            earlier = resuming.further(self.spec, self.settings, path, earlier)
+            earlier = resuming.further(self.spec, self.cohort, self.settings, path, earlier)
         if earlier is None:
             return self._sample(shown, path, None)
         # A run keeps the priors that it began with, whatever the defaults have become.
@@ -192,7 +194,8 @@ class Job:
                 self.spec.model, histories_of(self.cohort), dtype, self.devices, encoding
             )
             job = dataclasses.replace(self, placement=placed[1])
-        return dataclasses.replace(job, spec=earlier.spec)._sample(shown, path, run)
+        spec = dataclasses.replace(earlier.spec, longest_window=self.spec.longest_window)
+        return dataclasses.replace(job, spec=spec)._sample(shown, path, run)
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec = self.spec
@@ -206,8 +209,10 @@ class Job:
                 f"{MOST_PARAMETERS} parameters, and this model has {engine.whole_size:,}. Leave "
                 "`sampler=` out, and save time with `ess=400`."
             )
-        write = functools.partial(resuming.write_checkpoint, spec)
-        keep = None if checkpoint is None else Keeper(checkpoint, write)
+        keep = None
+        if checkpoint is not None:
+            veil = Veil.of(spec, self.cohort, frailties=True)
+            keep = Keeper(checkpoint, functools.partial(resuming.write_checkpoint, spec, veil=veil))
         with Progress(shown) as progress:
             length = Length(spec, self.placement, progress)
             warmup = self.warmup(engine, progress)
@@ -272,7 +277,9 @@ class Job:
                 self.findings,
             )
         except Exception as error:  # No check is worth the draws.
-            text = f"The checks of the model failed, so it is unchecked: {error!r}"
+            # A finding is saved with the fit, and a message of ours may name a subject.
+            cause = type(error).__name__ if isinstance(error, InputError) else repr(error)
+            text = f"The checks of the model failed, so it is unchecked: {cause}"
             found = Review([*self.findings, Finding(UNCHECKED, text)], [])
         posterior = posterior.reviewed(found)
         for message in posterior.problems:

@@ -8,7 +8,7 @@ and first passage average over those that are not set; the other answers take th
 """
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import pandas as pd
 import xarray as xr
@@ -40,15 +40,20 @@ from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
 from ..checking.residuals import residuals
 from ..choice.evidence import Evidence, log_evidence
-from ..choice.pointwise import Loo, bic, loo, pointwise
+from ..choice.pointwise import Loo, at_mean, bic, loo, pointwise
 from ..data.cohort import Cohort
-from ..posterior.posterior import Fitted
+from ..posterior.posterior import Fitted, Posterior
+from ..posterior.privacy import unveiled
 from ..report.page import write_report
 
 
 @checked_methods
 class Questions(Fitted):
     """The part of `Fit` that hands a question to the layer that answers it."""
+
+    def _given(self, cohort: Cohort | None) -> Posterior:
+        """The posterior. The fitted records bring back any labels that its file left out."""
+        return unveiled(self._posterior, cohort)
 
     def subjects(
         self, *, cohort: Cohort | None = None, draws: int | None = None, interval: float = 0.95
@@ -62,7 +67,7 @@ class Questions(Fitted):
         `<kind>_frailty`. Here and in the other answers, a state named "alive" has
         the columns `p_state_alive` and so on.
         """
-        return subjects(self._posterior, cohort, draws, interval)
+        return subjects(self._given(cohort), cohort, draws, interval)
 
     def states(
         self,
@@ -80,13 +85,13 @@ class Questions(Fitted):
         in the ``"past"``. With all, `most_probable` is the likeliest sequence of states
         at these times, at the posterior mean.
         """
-        return states(self._posterior, times, given, cohort, draws)
+        return states(self._given(cohort), times, given, cohort, draws)
 
     def paths(self, draws: int = 1, *, cohort: Cohort | None = None, seed: int = 0) -> pd.DataFrame:
         """Posterior draws of whole paths: a row for each `state` entered, indexed by id
         and time.
         """
-        return paths(self._posterior, draws, cohort, seed)
+        return paths(self._given(cohort), draws, cohort, seed)
 
     def forecast(
         self,
@@ -113,7 +118,7 @@ class Questions(Fitted):
         ``"subjects"`` for a row each, ``"cohort"`` for one row of their totals, or ``"new"`` for
         one subject with no records, from its start, whose covariates are like the cohort's.
         """
-        return forecast(self._posterior, horizon, cohort, draws, interval, seed, discount, of)
+        return forecast(self._given(cohort), horizon, cohort, draws, interval, seed, discount, of)
 
     def stays(
         self,
@@ -124,7 +129,7 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The `mean_stay` and `median_stay` in each state, with intervals, at a frailty of 1."""
-        return stays(Question(self._posterior, profile, cohort, draws)).table(interval)
+        return stays(Question(self._given(cohort), profile, cohort, draws)).table(interval)
 
     def next_state(
         self,
@@ -135,7 +140,7 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance that a stay ends with each move, indexed by (from, to), at a frailty of 1."""
-        return next_state(Question(self._posterior, profile, cohort, draws)).table(interval)
+        return next_state(Question(self._given(cohort), profile, cohort, draws)).table(interval)
 
     def transition_probabilities(
         self,
@@ -150,7 +155,7 @@ class Questions(Fitted):
         from, to).
         """
         return transition_probabilities(
-            Question(self._posterior, profile, cohort, draws), times
+            Question(self._given(cohort), profile, cohort, draws), times
         ).table(interval)
 
     def survival(
@@ -166,7 +171,9 @@ class Questions(Fitted):
 
         From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
-        return survival(Question(self._posterior, profile, cohort, draws), times).table(interval)
+        return survival(Question(self._given(cohort), profile, cohort, draws), times).table(
+            interval
+        )
 
     def prevalence(
         self,
@@ -185,7 +192,7 @@ class Questions(Fitted):
         estimate for recorded exits and known states. It is missing for hidden states and silent
         exits, and past the longest window.
         """
-        question = Question(self._posterior, profile, cohort, draws)
+        question = Question(self._given(cohort), profile, cohort, draws)
         if observed:
             return prevalence_beside_records(question, times, interval)
         return prevalence(question, times).table(interval)
@@ -200,7 +207,9 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The cumulative incidence of death and of each other exit, indexed by (time, exit)."""
-        return incidence(Question(self._posterior, profile, cohort, draws), times).table(interval)
+        return incidence(Question(self._given(cohort), profile, cohort, draws), times).table(
+            interval
+        )
 
     def first_passage(
         self,
@@ -216,7 +225,7 @@ class Questions(Fitted):
 
         It counts those who have since left it. From "initial" is the cohort's mix of states.
         """
-        question = Question(self._posterior, profile, cohort, draws)
+        question = Question(self._given(cohort), profile, cohort, draws)
         return first_passage(question, state, times).table(interval)
 
     def time_in_states(
@@ -236,7 +245,7 @@ class Questions(Fitted):
         quality of life, add the state "weighted", which is the weighted sum of the others.
         """
         return time_in_states(
-            Question(self._posterior, profile, cohort, draws), horizon, discount, weights
+            Question(self._given(cohort), profile, cohort, draws), horizon, discount, weights
         ).table(interval)
 
     def contrast(
@@ -260,7 +269,7 @@ class Questions(Fitted):
         shown, and in ``attrs["others"]``.
         """
         a, b = (
-            Question(self._posterior, profile, cohort, draws, others)
+            Question(self._given(cohort), profile, cohort, draws, others)
             for profile in (profile_a, profile_b)
         )
         return contrast(method, a, b, arguments, named, interval)
@@ -289,7 +298,7 @@ class Questions(Fitted):
         `rescaled` length is minus the log chance of so long a silence. A `censored`
         gap and a discrete outcome are completed at random.
         """
-        return residuals(self._posterior, outcome, cohort, seed)
+        return residuals(self._given(cohort), outcome, cohort, seed)
 
     def posterior_predictive(
         self,
@@ -303,7 +312,7 @@ class Questions(Fitted):
 
         `p_value` is two-sided. Of a large cohort, random subjects with some 15,000 visits are used.
         """
-        return posterior_predictive(self._posterior, cohort, replicates, interval, seed)
+        return posterior_predictive(self._given(cohort), cohort, replicates, interval, seed)
 
     def risk(
         self,
@@ -328,7 +337,7 @@ class Questions(Fitted):
         -------
         The `risk`, indexed by landmark and id.
         """
-        return risk(self._posterior, landmark, horizon, cohort, exit, draws)
+        return risk(self._given(cohort), landmark, horizon, cohort, exit, draws)
 
     def accuracy(
         self,
@@ -347,7 +356,7 @@ class Questions(Fitted):
         part in `by_subject`, and `jm.plots.calibration` draws it. On the records that were fitted
         the scores are optimistic: see `jm.cross_validate`.
         """
-        return accuracy(self._posterior, landmark, horizon, cohort, exit, draws)
+        return accuracy(self._given(cohort), landmark, horizon, cohort, exit, draws)
 
     def prior_posterior(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's prior beside its posterior.
@@ -360,20 +369,24 @@ class Questions(Fitted):
 
     def log_likelihood(self, *, cohort: Cohort | None = None) -> xr.DataArray:
         """Each subject's log-likelihood under each draw. Only the part that is read is computed."""
-        return pointwise(self._posterior, cohort)
+        return pointwise(self._given(cohort), cohort)
 
     def loo(self, *, cohort: Cohort | None = None, draws: int | None = None) -> Loo:
         """ArviZ's leave-one-subject-out estimate, in bounded memory.
 
         Here, in `bic` and in `log_evidence`, `cohort` is for a fit saved without its records.
         """
-        return loo(self._posterior, cohort, draws)
+        return loo(self._given(cohort), cohort, draws)
 
     def bic(self, *, cohort: Cohort | None = None) -> float:
         """The paper's BIC: -2 log-likelihood at the posterior mean, plus parameters x
         log subjects.
+
+        The effects of groups and splines are integrated out, so only their sds are parameters.
+        For one series, its visits stand for the subjects.
         """
-        return bic(self._posterior, cohort)
+        posterior = self._given(cohort)
+        return bic(posterior, cohort, at_mean(posterior, cohort))
 
     def log_evidence(
         self, *, cohort: Cohort | None = None, draws: int | None = None, seed: int = 0
@@ -381,8 +394,11 @@ class Questions(Fitted):
         """The log marginal likelihood, by bridge sampling: a float, with its standard error
         as `.error`.
         """
-        return log_evidence(self._posterior, cohort, draws, seed)
+        return log_evidence(self._given(cohort), cohort, draws, seed)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML report, which opens with a verdict on convergence and fit."""
-        write_report(self._posterior, path)
+    def report(self, path: str | os.PathLike[str], *, subject: Hashable | None = None) -> None:
+        """Write a self-contained HTML report, which opens with a verdict on convergence and fit.
+
+        It shows no individual, unless `subject` is the id of one whose record it is to draw.
+        """
+        write_report(self._posterior, path, subject)

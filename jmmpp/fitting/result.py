@@ -75,13 +75,14 @@ class Fit(Questions, Displayed):
 
         The columns are `median`; `lower` and `upper`, the ends of an equal-tailed
         `interval`; `mean`; `sd`; bulk `ess`; `ess_tail`; `r_hat`; and `iact`, the
-        sweeps per independent draw.
+        sweeps per independent draw. If the posterior has several modes, those figures blend them.
+        The table then says so, and has each mode's medians in `mode_1`, `mode_2` and so on.
         """
+        posterior = self._posterior
         if interval == 0.95:
-            return self._posterior.summary.copy()
-        return tables.summarise(
-            *tables.free_columns(self.posterior, self._posterior.spec.prior_tables), interval
-        )
+            return posterior.with_modes(posterior.summary)
+        columns = tables.free_columns(self.posterior, posterior.spec.prior_tables)
+        return posterior.with_modes(tables.summarise(*columns, interval))
 
     @property
     def warnings(self) -> list[str]:
@@ -134,7 +135,7 @@ class Fit(Questions, Displayed):
 
         `cohort` is needed only if the fit was saved without its records.
         """
-        earlier = self._posterior
+        earlier = self._given(cohort)
         if earlier.run.settings.sampler == EXTERNAL:
             raise InputError(
                 "This fit holds another sampler's draws. Take more with that sampler, and give "
@@ -146,12 +147,19 @@ class Fit(Questions, Displayed):
         job = prepare(self.model, cohort, settings, devices, earlier.spec.encoding)
         return Fit(job.finish(progress, checkpoint, earlier))
 
-    def save(self, path: str | os.PathLike[str], *, records: bool = True) -> None:
-        """Write one netCDF file, atomically.
+    def save(self, path: str | os.PathLike[str], *, records: bool | None = None) -> None:
+        """Write the fit as a netCDF file, atomically.
 
-        It holds the ids, times and model columns of the records, unless ``records=False``.
+        Parameters
+        ----------
+        path
+            The fit's file. It holds no record and no id, so it can be passed on alone.
+        records
+            By default they go in a second file beside it: ``fit.records.nc`` for ``fit.nc``.
+            `jm.load` picks that up, and only you can read it. True puts everything in the one
+            file, which is then as private as the data. False saves no records.
         """
-        files.save(self._posterior, path, records=records)
+        files.save(self._posterior, path, records)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return "Fit", self._posterior.facts()

@@ -7,14 +7,16 @@ from pathlib import Path
 from ..chains.engine import Engine
 from ..chains.run import Run
 from ..chains.settings import Settings
+from ..data.cohort import Cohort
 from ..data.table import column_key
 from ..errors import InputError, ModelWarning, warn
 from ..formula import columns_of
 from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..outcomes.edits import edited
 from ..posterior.posterior import Posterior, Specification
+from ..posterior.privacy import Veil, unveiled
 from ..storage.atomic import check_writable, clear_stale
-from ..storage.files import load, save
+from ..storage.files import load, save_checkpoint
 from ..storage.runs import RETIRED_WALK
 
 
@@ -36,9 +38,9 @@ def check_resumable(spec: Specification, settings: Settings, saved: Posterior, w
     for name, now, then in zip(Settings._fields, settings, saved.run.settings, strict=True):
         if name not in ("draws", "ess") and now != then:
             raise InputError(f"{what} was run with `{name}={then!r}`, not {now!r}. {advice}")
-    if spec.model.frailty and not saved.run.states[0].frailty:
+    if saved.spec.withheld or (spec.model.frailty and not saved.run.states[0].frailty):
         raise InputError(
-            f"{what} was saved without records, and so without the subjects' frailties. It "
+            f"{what} was opened without its records, and so without each subject's own values. It "
             "cannot be continued."
         )
 
@@ -86,13 +88,17 @@ def brought_up_to_date(run: Run | None, engine: Engine, planned: Callable[[], Ru
     return run
 
 
-def write_checkpoint(spec: Specification, path: Path, run: Run) -> None:
-    """It holds no records."""
-    save(Posterior(spec, run, None), path, records=False, resumable=True)
+def write_checkpoint(spec: Specification, path: Path, run: Run, veil: Veil) -> None:
+    """It holds no records and no id."""
+    save_checkpoint(veil.over(Posterior(spec, run, None)), path)
 
 
 def further(
-    spec: Specification, settings: Settings, checkpoint: Path, earlier: Posterior | None
+    spec: Specification,
+    cohort: Cohort,
+    settings: Settings,
+    checkpoint: Path,
+    earlier: Posterior | None,
 ) -> Posterior | None:
     """Whichever of the checkpoint's run and `earlier` has gone further."""
     check_writable(checkpoint)
@@ -100,5 +106,6 @@ def further(
     if not checkpoint.exists():
         return earlier
     saved = load(checkpoint, [type(family) for family in spec.model.outcomes.values()])
+    saved = unveiled(saved, cohort)
     check_resumable(spec, settings, saved, f"The checkpoint {checkpoint}")
     return saved if earlier is None or saved.run.sweeps > earlier.run.sweeps else earlier

@@ -57,7 +57,8 @@ def cross_validate(
 
     Returns
     -------
-    A row for each landmark, scored over all folds together. `by_subject` also has each `fold`.
+    A row for each landmark, scored over all folds together. The AUC sets a subject only against
+    others of its own fold, whose risks come from the same fit. `by_subject` also has each `fold`.
     """
     options = _options(fit_arguments)
     progress, devices = options.pop("progress"), options.pop("devices")

@@ -85,7 +85,7 @@ def draw_smooths(
         if label == "elapsed()":
             label = f"Time since the start ({style.time_unit(posterior)})"
         panel.set_xlabel(style.text(label), fontsize="small")
-        _frame(panel, block, f"the value at {at[len(at) // 2]:.4g}")
+        _frame(panel, block, f"the value at {block.reference:.4g}")
     return np.array(panels)
 
 

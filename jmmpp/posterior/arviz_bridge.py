@@ -32,17 +32,18 @@ def load() -> Any:
 
 
 def _without_slashes(group: xr.Dataset) -> xr.Dataset:
-    """In a `DataTree` a slash separates groups, so the division sign stands in for it."""
-    names = [str(name) for name in group.variables if "/" in str(name)]
+    """A slash separates groups in netCDF and a `DataTree`, so the division sign stands for it."""
+    names = [str(name) for name in {*group.variables, *group.dims} if "/" in str(name)]
     return group.rename({name: name.replace("/", "\u2215") for name in names})
 
 
 def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
     """A `DataTree` for ArviZ 1.x, and an `InferenceData` before it."""
     arviz = load()
+    groups = {name: _without_slashes(x) for name, x in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict({name: _without_slashes(x) for name, x in groups.items()})
+    return xr.DataTree.from_dict(groups)
 
 
 def loo(

@@ -14,7 +14,6 @@ GOOD_R_HAT, GOOD_ESS = 1.01, 400
 """What a run with no set number of draws aims for."""
 POOR_R_HAT, POOR_ESS = 1.05, 100
 """What earns a warning."""
-POOR_PARETO_K = 0.7
 _LOPSIDED = 1.25
 """An interval's upper arm over its lower, in logarithms, from which its tail counts as long."""
 _LITTLE_TIME = 0.01
@@ -23,6 +22,11 @@ _SLOW, _MANY = 10, 10_000
 _OPEN = 10
 """The ratio of an interval's ends from which a positive parameter is not pinned down."""
 _MANY_DIVERGENCES = 0.1
+
+
+def pareto_bound(draws: int) -> float:
+    """The Pareto k past which so many weights cannot be trusted (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(max(draws, 11)), 0.7))
 
 
 def least_ess(summary: pd.DataFrame, ess: int | None) -> pd.Series:
@@ -55,15 +59,18 @@ def draws_needed(summary: pd.DataFrame, draws: int, ess: int | None = None) -> i
     return int(np.ceil(draws * np.clip(factor, 1.5, 4) / 500) * 500)
 
 
-def _of_resampling(summary: pd.DataFrame, pareto_k: float, ess: int | None) -> list[str]:
+def _of_resampling(
+    summary: pd.DataFrame, pareto: tuple[float, float], ess: int | None
+) -> list[str]:
+    pareto_k, bound = pareto
     least = least_ess(summary, ess or GOOD_ESS)
     # Such a tail lies along a bent ridge, of which a t sees too little for its weights to tell.
     positive = summary[summary["lower"] > 0]
     below = positive["median"] / positive["lower"]
     above = positive["upper"] / positive["median"]
     drawn_out = positive.index[(above > 2) & (above > below**_LOPSIDED)]
-    if not pareto_k <= POOR_PARETO_K:
-        problem = f"its importance weights have a Pareto k of {pareto_k:.2f}, over {POOR_PARETO_K}"
+    if not pareto_k <= bound:
+        problem = f"its importance weights have a Pareto k of {pareto_k:.2f}, over {bound:.2g}"
     elif least.min() < min(ess or GOOD_ESS, GOOD_ESS):
         problem = f"its draws of {least.idxmin()} are worth only {least.min():.0f} independent ones"
     elif len(drawn_out):
@@ -217,7 +224,7 @@ def problems(
     separation: str | None = None,
     external: bool = False,
     ess: int | None = None,
-    pareto_k: float | None = None,
+    pareto: tuple[float, float] | None = None,
 ) -> list[str]:
     """One sentence or two for each reason to doubt the draws.
 
@@ -235,12 +242,12 @@ def problems(
         Whether the draws are another sampler's, which this package cannot extend.
     ess
         The aim, if one was asked for.
-    pareto_k
-        Of the weights, if the draws were resampled.
+    pareto
+        The weights' k and its bound, if the draws were resampled.
     """
     draws = posterior.sizes["draw"]
-    if pareto_k is not None:
-        found = _of_resampling(summary, pareto_k, ess)
+    if pareto is not None:
+        found = _of_resampling(summary, pareto, ess)
     elif separation is not None:
         found = [separation]
     else:

@@ -13,7 +13,7 @@ from ..chains.labels import Symmetry
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL
 from ..data.cohort import Cohort
-from ..errors import ArgumentError, Finding, InputError
+from ..errors import ArgumentError, Finding, NoRecordsError
 from ..mcmc.cycle import GIBBS
 from ..model.model import Model
 from ..model.params import Params, Values
@@ -42,6 +42,8 @@ class Specification:
     """Whether the column of exits recorded the deaths too."""
     densities: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     """What each family of the user's own gave at some fixed points."""
+    withheld: str = ""
+    """Where a `Veil` has renamed or shuffled something, the mark of its key."""
 
     @functools.cached_property
     def symmetry(self) -> Symmetry:
@@ -55,7 +57,7 @@ class Posterior:
     spec: Specification
     run: Run
     saved_cohort: Cohort | None
-    """None in a checkpoint, and in a fit saved without its records."""
+    """None in a checkpoint, and in a fit that was opened without its records."""
     review: Review | None = None
     known_draws: xr.Dataset | None = None
     """From a file, whose labels then stay as they were saved."""
@@ -67,7 +69,10 @@ class Posterior:
     @property
     def cohort(self) -> Cohort:
         if self.saved_cohort is None:
-            raise InputError("This fit was saved without its records. Pass them as `cohort=`.")
+            raise NoRecordsError(
+                "This fit was opened without its records. Pass them as `cohort=`, or keep the file "
+                "of records that was saved with it, such as fit.records.nc, beside it."
+            )
         return self.saved_cohort
 
     @functools.cached_property
@@ -88,10 +93,34 @@ class Posterior:
         return tables.summarise(*tables.free_columns(self.draws, self.spec.prior_tables))
 
     @property
+    def blending(self) -> str:
+        """What a reader of the summary must know of its modes. It is empty if there is one."""
+        if len(modes := self.run.plan.modes) < 2:
+            return ""
+        shares = ", ".join(f"mode_{n} {mode.weight:.1%}" for n, mode in enumerate(modes, 1))
+        return (
+            f"The posterior has {len(modes)} separate modes ({shares}). A median or an interval "
+            "over all draws blends them, and may describe none. The columns named for the modes "
+            "hold each one's own medians."
+        )
+
+    def with_modes(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """Some rows of the summary, with the medians of each mode if there are several."""
+        if not self.blending:
+            return summary.copy()
+        names, draws = tables.free_columns(self.draws, self.spec.prior_tables)
+        mode = self.sample_stats["mode"].to_numpy().ravel()
+        medians = pd.DataFrame(draws.reshape(-1, len(names)), columns=names).groupby(mode).median()
+        medians = medians.reindex(range(1, 1 + len(self.run.plan.modes))).T.add_prefix("mode_")
+        return tables.Captioned.of(summary.join(medians), "modes", self.blending)
+
+    @property
     def brief_summary(self) -> pd.DataFrame:
         """For a reader: without the standard scores."""
         shown = tables.without_scores(self.model, self.draws)
-        return self.summary.loc[tables.free_columns(shown, self.spec.prior_tables)[0]]
+        return self.with_modes(
+            self.summary.loc[tables.free_columns(shown, self.spec.prior_tables)[0]]
+        )
 
     @functools.cached_property
     def central(self) -> Values:
@@ -131,6 +160,7 @@ class Posterior:
     @property
     def problems(self) -> list[str]:
         """Reasons to doubt the chains."""
+        plan = self.run.plan
         found = diagnostics.problems(
             self.model,
             self.summary,
@@ -139,11 +169,11 @@ class Posterior:
             self.run.settings.precision,
             states_known=self.spec.states_known,
             gave_up=self.run.settings.draws is None or self.run.settings.ess is not None,
-            by_nuts=GIBBS in self.run.plan.kernels,
+            by_nuts=GIBBS in plan.kernels,
             separation=self.separation,
             external=self.run.settings.sampler == EXTERNAL,
             ess=self.run.settings.ess,
-            pareto_k=self.run.plan.pareto_k,
+            pareto=None if plan.pareto_k is None else (plan.pareto_k, plan.pareto_bound),
         )
         return found + diagnostics.of_quadrature(self.quadrature_error, self.summary)
 
@@ -180,7 +210,7 @@ class Posterior:
             "Rates are per": (self.spec.unit or "unit of the time column").removesuffix("s"),
         }
         if len(plan.modes) > 1:
-            facts["Modes"] = f"{len(plan.modes)}, which fit.plan describes"
+            facts["Modes"] = self.blending
         if sizes["draw"] and len(self.summary):
             facts["Convergence"] = (
                 f"R-hat at most {self.summary['r_hat'].max():.3f}, ESS at least "

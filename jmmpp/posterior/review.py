@@ -11,6 +11,7 @@ from ..advice.intervals import at_means
 from ..advice.unseen import unseen_subjects
 from ..arrays import stack
 from ..batch import coarse_times
+from ..batch.batch import Batch
 from ..batch.encoding import Encoding
 from ..chains.density import Density
 from ..chains.engine import Engine
@@ -43,6 +44,17 @@ class Review(NamedTuple):
         return None if saved is None else cls([Finding(*pair) for pair in saved[0]], *saved[1:])
 
 
+def _centres_at_visits(batch: Batch) -> dict[str, list[float]]:
+    """The means of the visit rate's terms over the visits. Those over time count closed days."""
+    design, rows = batch.groups.visit, batch.rows
+    if design is None or rows.group is None or not rows.counted.any():
+        return {}
+    terms = np.asarray(design.matrix) @ np.bincount(
+        rows.group[rows.counted], None, batch.groups.size
+    )
+    return {"visit": (design.centre + design.scale * terms / rows.counted.sum()).tolist()}
+
+
 def _of_rounding(
     model: Model,
     histories: Histories,
@@ -50,7 +62,7 @@ def _of_rounding(
     centres: Mapping[str, list[float]],
     exposure: float,
 ) -> Finding | None:
-    """With each rate at the covariates' means."""
+    """With each rate at these `centres`."""
     if model.visits == "ignored":
         return None
     states, estimates = np.arange(len(model.states.names)), []
@@ -98,7 +110,7 @@ def review(
     values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
 
     exposure = 1.0 if engine.scales.pace.exposure is None else float(engine.scales.pace.exposure[0])
-    found = [unseen_subjects(model, values, centres, histories, peers.total, exposure)]
+    found = [unseen_subjects(model, histories, encoding, values, peers.total)]
     if unequal.applies(model, int(peers.total(np.asarray(len(histories.ids))))):
         visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
         found.append(unequal.unequal_subjects(model, values, each_subject, visits, peers.total))
@@ -106,6 +118,7 @@ def review(
     found.append(regular.finding(variation, model, histories))
     gap = curve_gap.largest_gap(model, histories, encoding, values)
     found.append(curve_gap.finding(gap, model, histories.clock.unit))
+    centres = {**centres, **_centres_at_visits(engine.placement.local)}
     found.append(_of_rounding(model, histories, flattened(posterior, 400), centres, exposure))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
     held_back = influence.held_back(model, elements, values, total, best_drawn)

@@ -1,6 +1,7 @@
 """Draws as labelled arrays and as a table."""
 
 import collections
+import html
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,23 @@ from ..model.params import Values
 from ..predictor import scale_of
 from ..sampler.default_priors import PriorTables
 from .convergence import convergence
+
+
+class Captioned(pd.DataFrame):
+    """A table that is shown under the words in its `attrs`."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, key: str, words: str) -> "Captioned":
+        made = cls(table)
+        made.attrs[key] = words
+        return made
+
+    def __repr__(self) -> str:
+        return "".join(f"({x})\n" for x in self.attrs.values() if x) + super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        words = "".join(f"<p>({html.escape(str(x))})</p>" for x in self.attrs.values() if x)
+        return (table := super()._repr_html_()) and words + table
 
 
 def to_dataset(model: Model, encoding: Encoding, draws: Values) -> xr.Dataset:
@@ -88,6 +106,12 @@ def central(model: Model, encoding: Encoding, posterior: xr.Dataset) -> Values:
     return values
 
 
+def element_names(name: str, labels: Sequence[Sequence[object]]) -> list[str]:
+    """Such as ``visit_rate[1]``, from the labels along each of a parameter's axes."""
+    indices = itertools.product(*labels)
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
+
+
 def free_columns(
     posterior: xr.Dataset, prior_tables: PriorTables
 ) -> tuple[list[str], Float[np.ndarray, "chain draw element"]]:
@@ -97,13 +121,9 @@ def free_columns(
         free = ~prior_tables[str(name)].fixed
         values = variable.to_numpy()
         shared = free.shape != values.shape[2:]
-        indices = itertools.product(
-            *(variable[dim].to_numpy().tolist() for dim in variable.dims[2:])
-        )
-        labels = [
-            f"{name}[{', '.join(map(str, index))}]" if index and not shared else str(name)
-            for index in indices
-        ]
+        along = [variable[dim].to_numpy().tolist() for dim in variable.dims[2:]]
+        labels = element_names(str(name), along)
+        labels = [str(name)] * len(labels) if shared else labels
         chosen = np.flatnonzero(free)
         names += [labels[index] for index in chosen]
         columns.append(values.reshape(*values.shape[:2], len(labels))[..., chosen])

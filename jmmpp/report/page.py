@@ -4,7 +4,8 @@ import base64
 import functools
 import io
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Hashable
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,10 +22,11 @@ from ..checking.predictive import posterior_predictive
 from ..checking.prior import prior_posterior
 from ..checking.residuals import all_residuals
 from ..data.cohort import histories_of
-from ..errors import InputError, Skipped
+from ..errors import DataWarning, InputError, Skipped
 from ..plots import checks, style
 from ..plots.effects import draw_groups, draw_smooths
 from ..posterior.posterior import Fitted, Posterior
+from ..posterior.privacy import Veil, is_pseudonym
 from ..posterior.tables import rounded
 from ..storage.atomic import replacing
 from . import checklist, verdict
@@ -84,8 +86,8 @@ def _picture(
     return Item(caption, picture=base64.b64encode(content.getvalue()).decode(), wide=size[0] > 7)
 
 
-def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
-    summary, unit = rounded(posterior.brief_summary), style.time_unit(posterior)
+def _estimates(posterior: Posterior, shared: Posterior, truth: pd.Series | None) -> list[Item]:
+    summary, unit = rounded(shared.brief_summary), style.time_unit(posterior)
     if truth is not None:
         summary.insert(0, "truth", truth)
     at = " Covariates are at their means." if posterior.model.formulas else ""
@@ -101,38 +103,38 @@ def _estimates(posterior: Posterior, truth: pd.Series | None) -> list[Item]:
         if posterior.model.formulas
         else ""
     )
-    items.append(_table(f"Parameters. Rates are {style.per_time(posterior)}.{baseline}", summary))
-    if slopes := effects.slopes(posterior, 0.95):
+    caption = f"Parameters. Rates are {style.per_time(posterior)}.{baseline} {posterior.blending}"
+    items.append(_table(caption.strip(), summary))
+    if slopes := effects.slopes(shared, 0.95):
         items.append(
             _table(
                 "Effects of covariates, per unit of each term, with 95% intervals.",
                 pd.DataFrame(slopes).set_index(["on", "term"]),
             )
         )
-    items += _blocks(posterior)
+    items += _blocks(shared)
     if posterior.model.frailty:
         at += " Frailties are at 1."
     if posterior.model.states.pairs:
-        at_means = Question(posterior, None, None, None)
-        items.append(
-            _table(
-                f"Stay in each state, in {unit}, with 95% intervals.{at}",
-                stays(at_means).table(0.95),
-            )
-        )
-        items.append(
-            _table(
-                f"Chance of each next move, with its 95% interval.{at}",
-                next_state(at_means).table(0.95),
-            )
-        )
+        captions = {
+            stays: f"Stay in each state, in {unit}, with 95% intervals.{at}",
+            next_state: f"Chance of each next move, with its 95% interval.{at}",
+        }
+        for answer, caption in captions.items():
+            with warnings.catch_warnings(
+                record=True, action="always", category=DataWarning
+            ) as said:
+                table = answer(Question(posterior, None, None, None)).table(0.95)
+            doubts = (str(x.message) for x in said if issubclass(x.category, DataWarning))
+            items.append(_table(" ".join([caption, *doubts]), table))
     return items
 
 
 def _blocks(posterior: Posterior) -> list[Item]:
-    """The groups and the splines, where there are any."""
+    """The splines, and the groups that are not individuals."""
     items = []
-    if groups := effects.groups(posterior):
+    named = (x.only(~is_pseudonym(x.at)) for x in effects.groups(posterior))
+    if groups := [block for block in named if len(block.at)]:
         caption = "Each group's effect, shrunk towards the others', with its 95% interval."
         draw = functools.partial(draw_groups, groups)
         items.append(_picture(caption, draw, panels=len(groups), large=True))
@@ -143,7 +145,7 @@ def _blocks(posterior: Posterior) -> list[Item]:
     return items
 
 
-def _over_time(posterior: Posterior) -> list[Item]:
+def _over_time(posterior: Posterior, subject: Hashable | None) -> list[Item]:
     items = [
         _picture(
             "Share of the cohort in each state, with 95% bands.",
@@ -160,18 +162,14 @@ def _over_time(posterior: Posterior) -> list[Item]:
                 "Survival, with 95% bands.", lambda ax: plots.survival(Fitted(posterior), ax=ax)
             )
         )
-    histories = histories_of(posterior.cohort)
-    busy = np.argsort(
-        np.bincount(histories.visits.subject, minlength=len(histories.ids)), kind="stable"
-    )[int(0.95 * len(histories.ids)) :]
-    example = histories.ids[busy[(histories.length - histories.last_visit)[busy].argmax()]]
-    items.append(
-        _picture(
-            "One subject with many visits, over the probability of each state.",
-            lambda ax: plots.timeline(Fitted(posterior), example, ax=ax),
-            (9.6, 3.3),
+    if subject is not None:
+        items.append(
+            _picture(
+                "One subject's record, over the probability of each state.",
+                lambda ax: plots.timeline(Fitted(posterior), subject, ax=ax),
+                (9.6, 3.3),
+            )
         )
-    )
     return items
 
 
@@ -195,10 +193,19 @@ def render(
     title: str = "jmmpp report",
     note: str | None = None,
     truth: pd.Series | None = None,
+    subject: Hashable | None = None,
 ) -> str:
-    """The page. `truth` is shown beside the estimates, for simulated data."""
+    """The page. `truth` is shown beside the estimates, for simulated data.
+
+    Whatever names a parameter is drawn from the posterior as its file would have it, so the page
+    shows no individual but the `subject`.
+    """
     import jinja2
 
+    if subject is not None:
+        histories_of(posterior.cohort).positions(subject)
+    renaming = Veil.of(posterior.spec, posterior.cohort).renaming
+    shared = renaming.applied(posterior)
     cohort, residuals = posterior.cohort, all_residuals(posterior, None, 0)
     own = checklist.own_checks(posterior)
     checked = _beside_records(posterior, own.gap) + [
@@ -208,8 +215,9 @@ def render(
         )
         for name in residuals
     ]
+    too_long = cohort.windows()["visits"].max() > _LONGEST
     try:
-        if cohort.windows()["visits"].max() > _LONGEST:
+        if too_long:
             raise InputError(
                 f"A subject has over {_LONGEST:,} visits, which makes it slow. Call "
                 "fit.posterior_predictive()."
@@ -221,33 +229,39 @@ def render(
         checked += [_table(caption, predictive)] if len(predictive) else []
     except InputError as error:
         predictive = None
-        checked.append(Item(f"There is no predictive check. {error}"))
+        # The library's own messages may name subjects.
+        reason = error if too_long else "Call fit.posterior_predictive() to see why."
+        checked.append(Item(f"There is no predictive check. {reason}"))
     sections = {
-        "Estimates": _estimates(posterior, truth),
-        "Over time": _over_time(posterior),
+        "Estimates": _estimates(posterior, shared, truth),
+        "Over time": _over_time(posterior, subject),
         "Does the model fit?": checked,
     }
     if count := min(len(posterior.brief_summary), checks.MOST_PANELS):
         sections["Chains and priors"] = [
             _picture(
                 "Draws of each chain. They should overlap, with no drift.",
-                lambda ax: plots.traces(Fitted(posterior), ax=ax),
+                lambda ax: plots.traces(Fitted(shared), ax=ax),
                 panels=count,
             ),
             _picture(
                 "Posteriors under their priors.",
-                lambda ax: plots.priors(Fitted(posterior), ax=ax),
+                lambda ax: plots.priors(Fitted(shared), ax=ax),
                 panels=count,
             ),
             _table(
                 "Prior beside posterior. A parameter that is not informed mostly repeats its "
                 "prior, or is pulled by it.",
-                prior_posterior(posterior, 0.95),
+                prior_posterior(shared, 0.95),
             ),
         ]
     priors = {
         name: repr(prior_table.as_prior())
         for name, prior_table in posterior.spec.prior_tables.items()
+    }
+    verdicts = {
+        "Convergence": verdict.on_convergence(shared),
+        "Fit": verdict.on_fit(residuals, predictive, posterior, own),
     }
     template = resources.files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     return (
@@ -256,24 +270,27 @@ def render(
         .render(
             title=title,
             note=note,
+            subject=subject,
             verdicts={
-                "Convergence": verdict.on_convergence(posterior),
-                "Fit": verdict.on_fit(residuals, predictive, posterior, own),
+                name: x._replace(reasons=[*map(renaming.text, x.reasons)])
+                for name, x in verdicts.items()
             },
             sections=sections,
             facts=[
-                cohort._facts(),
+                cohort._facts(extremes=False),
                 posterior.model._facts(),
                 ("Priors used", priors),
-                ("Fit", posterior.facts()),
-                posterior.run.plan._facts(),
+                ("Fit", shared.facts()),
+                shared.run.plan._facts(),
             ],
             version=__version__,
         )
     )
 
 
-def write_report(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+def write_report(
+    posterior: Posterior, path: str | os.PathLike[str], subject: Hashable | None
+) -> None:
     """See `Fit.report`."""
     with replacing(Path(path).expanduser()) as scratch:
-        scratch.write_text(render(posterior), encoding="utf-8")
+        scratch.write_text(render(posterior, subject=subject), encoding="utf-8")

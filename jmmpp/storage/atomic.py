@@ -63,21 +63,31 @@ def _replace(scratch: Path, path: Path) -> None:
     return os.replace(scratch, path)
 
 
+def _set_mode(path: Path, mode: int) -> None:
+    with contextlib.suppress(PermissionError):  # Some drives have no modes.
+        path.chmod(mode)
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file beside `path`, which takes its place if the block ends well."""
+def replacing(path: Path, private: bool = False) -> Iterator[Path]:
+    """A scratch file beside `path`, which takes its place if the block ends well.
+
+    It has the mode of the file that it replaces. A new one that is `private` is its owner's alone.
+    """
     check_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     clear_stale(path)
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with _claimed(scratch, writing=True):
+            scratch.touch()
+            if private or path.exists():  # A file of patient data may have been locked down.
+                _set_mode(scratch, 0o600)
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
-            if path.exists():  # A file of patient data may have been locked down.
-                with contextlib.suppress(PermissionError):  # Some drives have no modes.
-                    scratch.chmod(path.stat().st_mode)
+            if path.exists():
+                _set_mode(scratch, path.stat().st_mode)
             _replace(scratch, path)
     except OSError as error:
         if error.errno is not None:

@@ -1,33 +1,26 @@
-"""Read and write a posterior as one netCDF file."""
+"""Read and write a fit: one file that can be passed on, and one beside it with the records."""
 
-import hashlib
-import io
+import contextlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
-from .._version import __version__
 from ..batch.encoding import describe_encoding, read_encoding
 from ..batch.records import reduced
 from ..data.cohort import Cohort, histories_of
-from ..errors import InputError, MissingFileError
+from ..errors import InputError, MissingFileError, choose, warn
 from ..model.model import Model
 from ..outcomes.family import Family
 from ..posterior.posterior import Posterior, Specification
+from ..posterior.privacy import Veil
 from ..posterior.review import Review
 from ..posterior.tables import to_dataset
-from . import descriptions, groups, runs
+from . import container, descriptions, groups, migrations, runs
 from .atomic import replacing
+from .container import Contents
 
-FORMAT = 6
-"""Raise it for any change that an older `load` would misread, and keep reading the older ones."""
-
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN_FIELDS = (
     "fingerprint",
     "centres",
@@ -38,7 +31,15 @@ _PLAIN_FIELDS = (
     "arguments",
     "death_is_an_exit",
     "densities",
+    "withheld",
 )
+_BESIDE = "records_checksum"
+"""In a fit's description: that of the file of records that was saved beside it."""
+
+
+def records_beside(path: Path) -> Path:
+    """Where the records of a fit at `path` go."""
+    return path.with_name(f"{path.stem}.records{path.suffix}")
 
 
 def _storable(name: str) -> str:
@@ -46,61 +47,88 @@ def _storable(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F") if "/" in name else name
 
 
-def _checksum(description: str, datasets: dict[str, xr.Dataset]) -> str:
-    digest = hashlib.sha256(description.encode())
-    for _, dataset in sorted(datasets.items()):
-        digest.update(str(dataset.attrs.get("description")).encode())
-        for name in sorted(map(str, dataset.data_vars)):
-            values = dataset[name].to_numpy()
-            digest.update(
-                json.dumps(values.tolist()).encode()
-                if values.dtype.kind in "OUT"
-                else np.nan_to_num(values.astype("<f8")).tobytes()
-            )
-    return digest.hexdigest()
-
-
-def save(
-    posterior: Posterior, path: str | os.PathLike[str], *, records: bool, resumable: bool = False
-) -> None:
-    """Write a fit. A `resumable` one keeps each subject's frailties even without the records."""
+def _contents(posterior: Posterior, frailties: bool, **more: str) -> Contents:
     spec, model = posterior.spec, posterior.model
-    records = records and posterior.saved_cohort is not None
-    description = json.dumps(
-        {
-            "model": descriptions.describe_model(model),
-            "priors": {
-                name: descriptions.describe_prior_table(prior_table)
-                for name, prior_table in spec.prior_tables.items()
-            },
-            "encoding": describe_encoding(spec.encoding),
-            "review": posterior.review,
-            **{name: getattr(spec, name) for name in _PLAIN_FIELDS},
-        }
-    )
+    description = {
+        "model": descriptions.describe_model(model),
+        "priors": {
+            name: descriptions.describe_prior_table(prior_table)
+            for name, prior_table in spec.prior_tables.items()
+        },
+        "encoding": describe_encoding(spec.encoding),
+        "review": posterior.review,
+        **{name: getattr(spec, name) for name in _PLAIN_FIELDS},
+    }
     datasets = {
         "posterior": posterior.draws.rename(
             {name: _storable(str(name)) for name in posterior.draws.variables if "/" in str(name)}
         ),
         "sample_stats": posterior.sample_stats,
-        "sampler": runs.write_run(posterior.run, model, frailties=records or resumable),
+        "sampler": runs.write_run(posterior.run, model, frailties),
     }
-    if records:
+    if posterior.saved_cohort is not None:
         datasets["records"] = groups.write_records(
             reduced(model, histories_of(posterior.cohort), spec.encoding)
         )
-    attributes = {
-        "jmmpp_format": FORMAT,
-        "jmmpp_version": __version__,
-        "description": description,
-        "checksum": _checksum(description, datasets),
-    }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **datasets})
-    # HDF5 kills the process after a write that failed, so it never touches the disk itself.
-    content = io.BytesIO()
-    tree.to_netcdf(content, engine="h5netcdf")
-    with replacing(Path(path).expanduser()) as scratch:
-        scratch.write_bytes(content.getbuffer())
+    return Contents(json.dumps(description | more), datasets)
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str], records: bool | None) -> None:
+    """See `Fit.save`."""
+    choose("records", records, (None, True, False))
+    path = Path(path).expanduser()
+    if records:
+        return _write(path, _contents(posterior, frailties=True))
+    shared = Veil.of(posterior.spec, posterior.saved_cohort).over(posterior)
+    is_renamed = shared.spec.withheld != posterior.spec.withheld
+    if records is not None or (posterior.saved_cohort is None and not is_renamed):
+        return _write(path, _contents(shared, frailties=False))
+    whole = _contents(posterior, frailties=True)
+    private = {"records", *["sampler"] * bool(posterior.model.frailty)}
+    private |= {"posterior", "sampler"} if is_renamed else set()
+    rest = {name: x for name, x in whole.datasets.items() if name in private}
+    beside = Contents(whole.description, rest, "records")
+    return _write(path, _contents(shared, frailties=False, **{_BESIDE: beside.checksum}), beside)
+
+
+def save_checkpoint(posterior: Posterior, path: Path) -> None:
+    """One file, which keeps each subject's frailties so that the run can go on."""
+    _write(path, _contents(posterior, frailties=True))
+
+
+def check_room_for_records(path: Path) -> None:
+    """Refuse to put a fit's records in the place of some other file."""
+    if (beside := records_beside(path)).exists() and not container.holds_records(beside):
+        raise InputError(
+            f"The records would replace {beside}, which is not a file of a fit's records. Move it, "
+            "or save the fit under another name."
+        )
+
+
+def _write(path: Path, fit: Contents, records: Contents | None = None) -> None:
+    """Neither is replaced until both are written. The records of a replaced fit go with it."""
+    with contextlib.ExitStack() as written:
+        if records is not None:
+            check_room_for_records(path)
+            scratch = written.enter_context(replacing(records_beside(path), private=True))
+            scratch.write_bytes(records.as_bytes())
+        written.enter_context(replacing(path)).write_bytes(fit.as_bytes())
+    if records is None and container.holds_records(records_beside(path)):
+        records_beside(path).unlink()
+
+
+@contextlib.contextmanager
+def _loading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path} cannot be loaded. {error}") from None
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library fails in its own way on a damaged file.
+        raise InputError(f"{path} is damaged and cannot be loaded: {error}") from error
 
 
 def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Posterior:
@@ -110,70 +138,37 @@ def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Post
         raise MissingFileError(
             f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}."
         )
-    content = _content(path)
-    try:
-        _check_format(content)
-        with xr.open_datatree(
-            io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False
-        ) as tree:
-            attributes = dict(tree.attrs)
-            datasets = {name: group.to_dataset().load() for name, group in tree.children.items()}
-        model = descriptions.read_model(
-            json.loads(attributes["description"])["model"], list(families)
-        )
-        if attributes["checksum"] != _checksum(attributes["description"], datasets):
+    with _loading(path):
+        fit = container.read(path)
+        if fit.holds != "fit":
+            raise InputError("It holds the records of a fit. Open the fit's own file beside it.")
+        description = json.loads(fit.description)
+        model = descriptions.read_model(description["model"], list(families))
+        if fit.stored_checksum != fit.checksum:
             raise ValueError("its contents do not match their checksum")
-        return _assemble(model, json.loads(attributes["description"]), datasets)
-    except InputError as error:
-        raise InputError(f"{path} cannot be loaded. {error}") from None
-    except MemoryError:
-        raise
-    except (
-        Exception
-    ) as error:  # HDF5, xarray and JSON each fail in their own way on a damaged file.
-        raise InputError(f"{path} is damaged and cannot be loaded: {error}") from error
+        datasets = fit.datasets
+        if records := _records_of(path, description.get(_BESIDE)):
+            description, datasets = json.loads(records.description), datasets | records.datasets
+        posterior = _assemble(model, migrations.upgraded(description, fit.format), datasets)
+        return migrations.completed(posterior, fit.format)
 
 
-def _content(path: Path) -> bytes:
-    """Read at one go and with no lock, since a running fit may be replacing its checkpoint."""
+def _records_of(path: Path, checksum: str | None) -> Contents | None:
+    """Those beside a fit, if they are there and are its own."""
+    if checksum is None or not (beside := records_beside(path)).exists():
+        return None
     try:
-        with path.open("rb") as file:
-            start = file.read(len(_SIGNATURE))
-            return start + file.read() if start == _SIGNATURE else start
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
+        with _loading(beside):
+            records = container.read(beside)
+            if records.checksum != checksum:
+                raise InputError("It was saved with another fit, or has been changed since.")
+    except InputError as error:
+        warn(f"{error} The fit was opened without its records.")
+        return None
+    return records
 
 
-def _check_format(content: bytes) -> None:
-    import h5py
-
-    if not content.startswith(_SIGNATURE):
-        raise InputError("It is not a jmmpp fit: it is not a netCDF-4 file.")
-    with h5py.File(io.BytesIO(content), "r") as file:
-        if "jmmpp_format" not in file.attrs:
-            raise InputError("It is a netCDF file, but not a jmmpp fit.")
-        found = int(np.ravel(file.attrs["jmmpp_format"])[0])
-        if found > FORMAT:
-            raise InputError(
-                f"It has format {found}, from a newer jmmpp; version {__version__} reads up to "
-                f"format {FORMAT}. Upgrade jmmpp."
-            )
-
-        def outside(name: str, link: Any) -> bool | None:
-            item = file[name] if isinstance(link, h5py.HardLink) else None
-            return (
-                item is None
-                or (isinstance(item, h5py.Dataset) and bool(item.external or item.is_virtual))
-                or None
-            )
-
-        if file.visititems_links(outside):
-            raise InputError("It refers to other files, which a jmmpp fit never does.")
-
-
-def _assemble(
-    model: Model, description: dict[str, Any], datasets: dict[str, xr.Dataset]
-) -> Posterior:
+def _assemble(model: Model, description: dict[str, Any], datasets: dict[str, Any]) -> Posterior:
     encoding = read_encoding(description["encoding"])
     prior_tables = {
         name: descriptions.read_prior_table(description["priors"][name])

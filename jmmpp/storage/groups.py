@@ -15,7 +15,7 @@ from ..data.table import Table
 from ..frozen import nested_tuples
 
 _COHORT_ARRAYS = (*SUBJECT_ARRAYS, *ROW_FLAGS)
-_EVENTS = ("visits", "changes", "earlier")
+_EVENTS = ("visits", "changes", "between")
 
 
 def as_dataset(arrays: dict[str, Any], description: dict[str, Any]) -> xr.Dataset:
@@ -109,7 +109,7 @@ def read_records(dataset: xr.Dataset) -> Histories:
     events = {
         part: Events(tables[part], arrays[f"{part}_subject"], arrays[f"{part}_time"])
         for part in tables
-        if part in _EVENTS
+        if f"{part}_subject" in arrays
     }
     clock = description["clock"]
     epoch = clock["epoch"] and pd.Timestamp(clock["epoch"])
@@ -119,7 +119,7 @@ def read_records(dataset: xr.Dataset) -> Histories:
         ids=pd.Index(arrays["ids"].tolist(), name=description["subject"]),
         visits=events["visits"],
         changes=events.get("changes"),
-        earlier=events.get("earlier"),
+        between=events.get("between", events.get("earlier")),  # Its name before format 7.
         calendar=Calendar(tables["calendar"], arrays["calendar_ticks"])
         if "calendar" in tables
         else None,

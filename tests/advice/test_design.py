@@ -61,7 +61,7 @@ def test_terms_on_different_moves_or_with_fixed_effects_are_not_redundant():
 @pytest.mark.parametrize("spline", ["bs", "cr", "cc"])
 def test_beyond_its_range_a_spline_holds_goes_straight_or_repeats(spline):
     formula = f"{spline}(x, df=4)"
-    known, _ = evaluate(formula, pd.DataFrame({"x": np.linspace(0, 10, 50)}))
+    known, _ = evaluate(formula, pd.DataFrame({"x": np.linspace(0, 10, 50).repeat(3)}))
     _, (at_3, at_10, at_13, at_16) = (
         (found := evaluate(formula, pd.DataFrame({"x": [3.0, 10, 13, 16]}), known))[0],
         found[1].T,

@@ -222,3 +222,35 @@ def test_later_processes_trace_nothing_draw_the_same_and_leave_no_records(cache)
     kept = b"".join(folder.read(path.stem) for path in cache.iterdir())
     assert b"lapack" in kept and b"Larkfield" not in kept
     assert not any(np.float64(1234.5678 + k).tobytes() in kept for k in range(9))
+
+
+BOTH = """
+import numpy as np
+from jmmpp.cache.programs import Kept
+from jmmpp.xla import logspace
+print(Kept(logspace.scaled, (), None)(np.array([1.0, 3.0])))
+"""
+
+
+def test_it_works_beside_jaxs_own_cache(tmp_path):
+    """The second process takes the program from JAX's, and the third reads what that one left."""
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    for ours in ("first", "second", "second"):
+        chosen = os.environ | theirs | {"JMMPP_CACHE": str(tmp_path / ours)}
+        done = subprocess.run([sys.executable, "-c", BOTH], capture_output=True, env=chosen)
+        assert done.stdout.split() == [b"[-2.", b"0.]"], done.stderr
+    assert [len(list(tmp_path.glob(f"{x}/*/*"))) for x in ("first", "second")] == [1, 0]
+
+
+def test_an_entry_that_loads_but_fails_to_run_is_dropped_and_rebuilt(cache, compiles, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    compiles()
+    (entry,) = cache.iterdir()
+    before = entry.stat().st_ino
+    with entry.open(), monkeypatch.context() as patch:  # Held open, its inode is not used again.
+        patch.setattr(programs.serialize_executable, "deserialize_and_load", lambda *_: broken)
+        assert compiles() and entry.stat().st_ino != before
+    assert not compiles()

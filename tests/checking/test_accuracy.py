@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 from sksurv import metrics
 from sksurv.util import Surv
 
 import jmmpp as jm
+from jmmpp.answers.risk import Predictor
 from jmmpp.cli import main
 from jmmpp.fitting.job import Job
+from jmmpp.priors import Fixed
 
 from ..helpers import cohort_of, fit_at
 
@@ -78,18 +80,63 @@ def test_changing_what_follows_the_landmark_changes_no_prediction(fit):
 
 @pytest.mark.parametrize("landmark", [0, 2])
 def test_the_scores_are_those_of_scikit_survival(fit, landmark):
+    """Each censoring is put off a little, so that it follows the exits and the horizon of its time.
+
+    scikit-survival takes the censoring to come first, which the next test shows to be wrong.
+    """
     result = fit.accuracy([0, 2], 2.5)
     risk = result.by_subject.risk[landmark]
     people = tables()[1].loc[risk.index]
     assert len(people) == (tables()[1]["last"] > landmark).sum()
-    seen, until = Surv.from_arrays(people.how != "", people["last"]), landmark + 2.5
-    seen["event"] &= seen["time"] < 6  # It has no weight for an exit at the very last time.
+    seen = Surv.from_arrays(people.how != "", people["last"] + 0.01 * (people.how == ""))
+    until = landmark + 2.5
     found = result.loc[landmark]
     auc = metrics.cumulative_dynamic_auc(seen, seen, risk, until)[0][0]
     assert found.auc == pytest.approx(auc, abs=1e-6) and auc > 0.55
     for name, given in (("brier", risk), ("brier_constant", 0 * risk + found.observed)):
         brier = metrics.brier_score(seen, seen, 1 - given.to_numpy(), until)[1][0]
         assert found[name] == pytest.approx(brier, abs=1e-6)
+
+
+def lives(life, follow, **columns):
+    """With dates, so that equal times are equal only to within rounding."""
+    start = pd.Timestamp("2001-01-01") + pd.to_timedelta(np.arange(len(life)) % 997, "D")
+    end = start + pd.to_timedelta(np.minimum(life, follow) * 365.25, "D")
+    people = pd.DataFrame({"id": range(len(life)), "end": end, "died": life <= follow} | columns)
+    rows = {"id": people.id, "t": start}
+    return cohort_of(rows, end="end", died="died", subjects=people, unit="years")
+
+
+LIVES = jm.Model(jm.progressive(1, death=True), visits="ignored", transition_covariates="x")
+
+
+@pytest.mark.parametrize("closing", [(1, 2, 3, 6), (3, 3, 3, 6), (3,) * 999 + (4,)])
+def test_with_tied_times_the_scores_are_those_of_the_whole_lives(closing):
+    """Lives and follow-up are in whole years. The bounds are over 4 standard errors."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=20_000).round(1)
+    life = np.ceil(random.exponential(8 * np.exp(-0.7 * x))).clip(max=50)
+    cohort = lives(life, random.choice(closing, len(x)), x=x)
+    result = fit_at(LIVES, cohort, transition_rate=1 / 8, transition_coef=0.7).accuracy(0, 3)
+    found, risk, died = result.iloc[0], result.by_subject.risk.to_numpy(), life <= 3
+    assert found.observed == pytest.approx(died.mean(), abs=0.012)
+    assert found.brier == pytest.approx(np.mean((risk - died) ** 2), abs=0.006)
+    pairs = stats.mannwhitneyu(x[died], x[~died]).statistic / died.sum() / (~died).sum()
+    assert found.auc == pytest.approx(pairs, abs=0.015)
+
+
+def test_a_cross_validation_ranks_a_subject_only_within_its_fold(monkeypatch):
+    """Leaving a centre out moves the baseline the other way, so pooled risks would rank badly."""
+    random = np.random.default_rng(0)
+    centre, x = random.integers(3, size=600), random.normal(size=600)
+    life = random.exponential(8 * np.exp(-0.5 * x - 1.2 * (centre - 1))).clip(max=50)
+    shifts = iter([1.0, 0, -1])
+    monkeypatch.setattr(Predictor, "risk", lambda *_: special.expit(x + 9 * next(shifts)))
+    model = LIVES.replace(priors={"transition_rate": Fixed(0.1), "transition_coef": Fixed(1)})
+    found = jm.cross_validate(model, lives(life, 6, x=x), 0, 3, centre, draws=2, progress=False)
+    sides = [(x[(centre == c) & (life <= 3)], x[(centre == c) & (life > 3)]) for c in range(3)]
+    ranked = sum((cases[:, None] > controls).sum() for cases, controls in sides)
+    assert found.auc.item() == pytest.approx(ranked / sum(len(a) * len(b) for a, b in sides), 1e-4)
 
 
 def test_the_exits_shares_add_up_and_are_drawn(fit):

@@ -159,3 +159,43 @@ def test_compare_picks_the_true_number_of_states(graph):
             }
         )
         assert table.index[0] == count == table.bic.idxmin()
+
+
+def test_bic_integrates_groups_out_and_counts_only_their_sd():
+    """With a Normal outcome, each group's values are jointly Normal."""
+    random = np.random.default_rng(0)
+    y = random.normal(size=(12, 1)) + random.normal(size=(12, 3))
+    rows = {"id": range(36), "t": 0, "y": y.ravel(), "g": np.arange(36) // 3}
+    family = jm.outcomes.Normal(formula="(1|g)", sd=1.0)
+    model = jm.Model(jm.progressive(1), {"y": family}, visits="ignored")
+    cohort = cohort_of(rows, end=1)
+    fit = jm.from_draws(model, cohort, 0.2 * random.normal(size=(1, 30, 14)))
+    mean, sd = (fit.params()[name].item() for name in ("y_coef", "y_group_sd"))
+    joint = stats.multivariate_normal(np.full(3, mean), np.eye(3) + sd**2)
+    assert fit.bic() == pytest.approx(-2 * joint.logpdf(y).sum() + 2 * np.log(36), abs=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-15, 1e-9])
+def test_loo_is_finite_for_a_likelihood_that_no_draw_changes(noise):
+    random = np.random.default_rng(0)
+    matrix = np.column_stack(
+        [-3 + noise * random.integers(2, size=400), np.repeat([-1.0, -2], 200)]
+    )
+    elpd, k = pointwise._smoothed(matrix)
+    np.testing.assert_allclose(elpd, [-3, -np.log(np.mean(np.exp([1, 2])))], atol=0.01)
+    assert k[0] == 0 and not np.isnan(k[1])
+
+
+@pytest.mark.parametrize(("draws", "warns"), [(100, True), (4000, False)])
+def test_the_bound_on_pareto_k_depends_on_the_draws(fit, draws, warns, monkeypatch, recwarn):
+    monkeypatch.setattr(pointwise, "_smoothed", lambda x: (x[0], np.full(x.shape[1], 0.6)))
+    fit.loo(draws=draws)
+    assert any("Pareto k over 0.5 with 100 draws" in str(x.message) for x in recwarn) == warns
+    assert sum("Pareto k" in str(x.message) for x in recwarn) == warns
+
+
+def test_the_bic_of_one_series_still_charges_for_each_parameter():
+    model, cohort = jm.Model(jm.progressive(1)), cohort_of({"id": 1, "t": range(50)}, end=50)
+    fit = jm.from_draws(model, cohort, np.linspace(-0.1, 0.1, 30).reshape(1, 30, 1))
+    rate = fit.params().visit_rate.item()
+    assert fit.bic() == pytest.approx(-2 * (49 * np.log(rate) - 50 * rate) + np.log(50))

@@ -110,8 +110,8 @@ def test_ctrl_c_loses_at_most_a_chunk_and_other_inputs_are_refused(
 ):
     path, keep = tmp_path / "run.nc", resuming.write_checkpoint
 
-    def interrupted(spec, checkpoint, run):
-        keep(spec, checkpoint, run)
+    def interrupted(spec, checkpoint, run, veil):
+        keep(spec, checkpoint, run, veil)
         if run.sweeps > 0:
             raise KeyboardInterrupt
 

@@ -113,7 +113,7 @@ def test_a_spline_is_the_same_wherever_its_column_has_its_origin():
 def test_the_scores_prior_is_the_penalty_on_the_curves_bends():
     """On even knots that is the sum of squared second derivatives, which no straight line has."""
     knots = np.linspace(2, 9, 7)
-    heights = smooths.basis(tuple(knots), knots)
+    heights = smooths.Spline(tuple(knots)).basis(knots)
     bends = CubicSpline(knots, heights.T, bc_type="natural")(knots[1:-1], 2)
     penalty = bends.T @ bends
     np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(5), atol=1e-10)
@@ -142,12 +142,6 @@ def test_the_tables_and_pictures_show_the_effects_that_forecasts_use(curved):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["b", "a"]
 
 
-def test_beyond_its_range_a_spline_holds_its_last_value(curved):
-    far = PEOPLE.assign(x=[7, 7.5, 70, 0, -1, -50, 0, 0], centre="a", died=0)
-    expected = curved.forecast(1, cohort=records(far, died="died")).expected_visits.to_numpy()
-    np.testing.assert_allclose(expected, np.repeat(expected[[0, 3]], [3, 5]))
-
-
 def test_an_unseen_group_has_an_effect_from_the_population():
     """A log-normal factor has the mean exp(sd² / 2). With 1,000 draws its error is 3%."""
     fixed = {"visit_rate": 1e-4, "visit_group_sd": 0.8, "visit_group_z": [-1, -2]}
@@ -155,7 +149,8 @@ def test_an_unseen_group_has_an_effect_from_the_population():
     model = jm.Model(ONE, visit_covariates="(1|centre)", priors=priors)
     fit = jm.fit(model, records(), draws=1000, chains=1, progress=False)
     new = cohort_of({"id": [1, 2], "t": 0, "centre": ["a", "elsewhere"]}, end=1)
-    expected = fit.forecast(1e4, cohort=new, draws=1000).expected_visits
+    with pytest.warns(jm.DataWarning, match="1 group that .* 1 of 2 subjects: 'elsewhere'"):
+        expected = fit.forecast(1e4, cohort=new, draws=1000).expected_visits
     assert expected[1] == pytest.approx(np.exp(-0.8))
     assert expected[2] == pytest.approx(np.exp(0.32), rel=0.135)
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jmmpp as jm
-from jmmpp.storage import files
+from jmmpp.storage import container
 
 from ..helpers import cohort_of, fit_at
 
@@ -58,12 +58,13 @@ def test_a_fit_comes_back_whole(fit, path):
     np.testing.assert_array_equal(
         xr.open_dataset(path, group="posterior").visit_rate, fit.posterior.visit_rate
     )
-    assert b"private note" not in path.read_bytes()
+    assert not any(b"private note" in file.read_bytes() for file in path.parent.iterdir())
     rows = loaded.cohort.to_frame()
     assert list(rows.id) == ROWS["id"] and list(rows.t) == list(ROWS["t"])
 
 
 def test_a_fit_without_records_holds_no_id_and_still_scores(fit, path):
+    fit.save(path, records=True)
     assert b"secret" in path.read_bytes()
     fit.save(path, records=False)
     assert b"secret" not in path.read_bytes()
@@ -79,11 +80,11 @@ def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch):
         scratch.write_text("half")
         raise OSError("disk full")
 
-    before = path.read_bytes()
+    before = {file: file.read_bytes() for file in path.parent.iterdir()}
     monkeypatch.setattr(type(path), "write_bytes", fail)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path)
-    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+    assert {file: file.read_bytes() for file in path.parent.iterdir()} == before
 
 
 def changed_draw(path):
@@ -93,7 +94,7 @@ def changed_draw(path):
 
 def newer_format(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["jmmpp_format"] = files.FORMAT + 1
+        file.attrs["jmmpp_format"] = container.FORMAT + 1
 
 
 def linked_elsewhere(path):

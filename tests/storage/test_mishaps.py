@@ -15,7 +15,7 @@ from dateutil import tz
 import jmmpp as jm
 from jmmpp.cli import commands, main
 from jmmpp.fitting import job, resuming
-from jmmpp.storage import atomic, files
+from jmmpp.storage import atomic, container
 
 from ..advice.test_fits import MODEL, SHORT, cohort
 from ..helpers import cohort_of, fit_at, quiet_fit
@@ -82,8 +82,10 @@ def test_the_process_outlives_a_full_disk_and_an_unwritable_home(tmp_path):
         [sys.executable, "-c", FULL, first, second], capture_output=True, text=True, env=homeless
     )
     assert done.returncode == 0, done.stderr
-    assert "fit.nc" in done.stdout and "ArviZ is here: True" in done.stdout
-    assert set(tmp_path.iterdir()) == {first, second}
+    assert "fit.records.nc" in done.stdout and "ArviZ is here: True" in done.stdout
+    assert set(tmp_path.iterdir()) == {
+        x.with_suffix(y) for x in (first, second) for y in (".nc", ".records.nc")
+    }
     assert jm.load(first).posterior.equals(jm.load(second).posterior)
 
 
@@ -137,7 +139,7 @@ def test_any_program_can_open_a_fit_from_the_moment_that_it_is_in_place(saved, m
 
     monkeypatch.setattr(os, "replace", watched)
     jm.load(saved).save(saved)
-    assert formats == [files.FORMAT]
+    assert formats == [container.FORMAT] * 2
 
 
 def test_a_fit_loads_while_another_program_has_locked_it(saved):
@@ -148,14 +150,15 @@ def test_a_fit_loads_while_another_program_has_locked_it(saved):
 
 
 def test_the_file_that_was_checked_is_the_one_that_is_loaded(saved, monkeypatch):
-    check = files._check_format
+    check = container._checked_format
 
     def overtaken(content):
-        check(content)
+        found = check(content)
         with atomic.replacing(saved) as scratch:
             scratch.write_text("something else")
+        return found
 
-    monkeypatch.setattr(files, "_check_format", overtaken)
+    monkeypatch.setattr(container, "_checked_format", overtaken)
     assert len(jm.load(saved).cohort) == 1
 
 
@@ -172,10 +175,10 @@ def test_a_file_that_may_not_be_read_is_not_called_damaged(saved, monkeypatch):
 def test_a_failing_checkpoint_or_check_stops_nothing(tmp_path, monkeypatch):
     keep, path = resuming.write_checkpoint, tmp_path / "run.nc"
 
-    def flaky(spec, checkpoint, run):
+    def flaky(spec, checkpoint, run, veil):
         if run.sweeps < 100:
             raise OSError(28, "No space left on device")
-        keep(spec, checkpoint, run)
+        keep(spec, checkpoint, run, veil)
 
     monkeypatch.setattr(resuming, "write_checkpoint", flaky)
     monkeypatch.setattr(job, "review", lambda *_: 1 / 0)

@@ -12,24 +12,23 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.storage.files import FORMAT
+from jmmpp.storage.container import FORMAT
 
 RELEASED = Path(__file__).parent / "released"
+FITS = sorted(path.with_suffix(".nc") for path in RELEASED.glob("*.json"))
 ONE_OF_EACH = {
     *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-dated"),
-    *("format-5-clock", "format-6-modes"),
+    *("format-5-clock", "format-6-modes", "format-7-private"),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.ConvergenceWarning", "ignore:This fit held")
 
 
 def test_every_format_has_a_file():
     assert len(ONE_OF_EACH) == FORMAT
-    assert {int(path.stem.split("-")[1]) for path in RELEASED.glob("*.nc")} == set(
-        range(1, FORMAT + 1)
-    )
+    assert {int(path.stem.split("-")[1]) for path in FITS} == set(range(1, FORMAT + 1))
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)
 def test_it_opens_with_its_draws_and_records(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.summary()["mean"].to_dict() == pytest.approx(then["mean"], rel=1e-12)
@@ -50,6 +49,16 @@ def test_an_older_fit_keeps_its_reading_of_time(name):
     assert fit.forecast(1.0).expected_visits.sum() == pytest.approx(then["expected_visits"])
 
 
+@pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
+def test_a_fit_keeps_what_its_formulas_learnt_of_quoted_columns_and_its_splines_hold():
+    fit = jm.load(RELEASED / "format-6-quoted.nc")
+    then = json.loads((RELEASED / "format-6-quoted.json").read_text())
+    some = fit.cohort.select(fit.cohort.ids[:3])
+    found = fit.log_likelihood(cohort=some)[0, 0].to_numpy()
+    np.testing.assert_allclose(found, then["log_likelihood"][:3], rtol=1e-10)
+    assert fit.time_in_states()["median"].tolist() == pytest.approx(then["time_in_states"])
+
+
 def test_one_that_held_the_time_column_says_so():
     with pytest.warns(jm.ModelWarning, match="held the time column 't'"):
         jm.load(RELEASED / "format-4-held-time.nc")
@@ -65,7 +74,7 @@ def test_an_older_checkpoint_is_resumed_under_its_own_reading_of_time(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)
 def test_it_gives_the_same_answers(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.subjects().p_alive.rename(str).to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
@@ -76,7 +85,7 @@ def test_it_gives_the_same_answers(path):
     "name",
     [
         pytest.param(path.stem, marks=() if path.stem in ONE_OF_EACH else pytest.mark.slow)
-        for path in sorted(RELEASED.glob("*.nc"))
+        for path in FITS
     ],
 )
 @pytest.mark.heavy
@@ -90,3 +99,13 @@ def test_it_carries_on(name, tmp_path):
     assert (np.ptp(after, axis=1) > 0).all() and (apart < 4 * np.log(after).std((0, 1))).all()
     longer.save(tmp_path / "longer.nc")
     assert jm.load(tmp_path / "longer.nc").plan == longer.plan
+
+
+def test_a_summary_of_two_modes_says_so_and_gives_each_ones_medians():
+    fit = jm.load(RELEASED / "format-6-modes.nc")
+    summary, is_second = fit.summary(), fit.sample_stats["mode"] == 2
+    for shown in (repr(summary), summary._repr_html_(), repr(fit), repr(fit.summary(0.5))):
+        assert "2 separate modes" in shown and "mode_2" in shown
+    name = summary.filter(like="visit_rate", axis=0).index[0]
+    assert summary.mode_2[name] == fit.posterior.visit_rate[..., 0].where(is_second).median()
+    assert "mode" not in repr(jm.load(RELEASED / "format-2-plain.nc").summary())

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..batch.encoding import Encoding
-from ..batch.reach import is_past, ranges_of, share_of
+from ..batch.reach import lies_past, ranges_of, share_of
 from ..batch.sources import Points
 from ..data.histories import Histories
 from ..errors import InputError, warn
@@ -76,14 +76,16 @@ def warn_for_subjects(
     horizon: float,
 ) -> None:
     """By the subjects who go past a range in the `horizon` after their `start`, and how soon."""
-    later = np.tile(horizon * np.linspace(0, 1, _TIMES) ** 3, len(start))
+    shares = np.linspace(0, 1, _TIMES) ** 3
+    later = np.tile(horizon * shares, len(start))
     subject = np.arange(len(start)).repeat(_TIMES)
     for fitted in ranges_of(encoding, owners):
         past = np.zeros(len(later), bool)
         # The answer itself tells of covariates that cannot be followed.
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             points = Points.at(histories, subject, start[subject] + later)
-            past = is_past(fitted, histories, points, encoding)
+            past = lies_past(fitted, histories, points, encoding)
+        past &= (past.reshape(-1, _TIMES) @ np.diff(shares, prepend=0) >= _LEAST)[subject]
         if past.any():
             first = np.unique(subject[past], return_index=True)[1]
             soon = float(f"{np.median(later[past][first]):.2g}")

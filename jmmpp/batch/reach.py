@@ -41,7 +41,7 @@ def points_read(
         steps = [name for name in names if name not in encoding.bands]
         moments.append(changes_between(histories, steps, encoding, start, length))
         moments.append((subject[time < length[subject]], time[time < length[subject]]))
-        moments.append((np.arange(len(length)), np.nextafter(length, 0)))
+        moments.append((np.arange(len(length)), length * (1 - 1e-6)))
     subject, time = (np.concatenate(parts) for parts in zip(*moments, strict=True))
     return Points.at(histories, *with_starts((subject, time), start))
 
@@ -76,6 +76,14 @@ def is_past(
     x = fitted.values(frame[0])
     slack = 1e-9 * (fitted.high - fitted.low)
     return np.isfinite(x) & ((x < fitted.low - slack) | (x > fitted.high + slack))
+
+
+def lies_past(
+    fitted: Range, histories: Histories, points: Points, encoding: Encoding
+) -> Bool[np.ndarray, " points"]:
+    """`is_past`, by more than the bands' width: a rate's spline is fitted only at their middles."""
+    past = is_past(fitted, histories, points, encoding)
+    return past & is_past(fitted, histories, points, encoding, banded=True) if past.any() else past
 
 
 def warn_of_strangers(model: Model, histories: Histories, encoding: Encoding) -> None:
@@ -120,7 +128,7 @@ def _past_splines(
 ) -> Iterator[str]:
     for fitted in ranges_of(encoding, [owner]):
         points = points_read(model, histories, encoding, owner, columns_of(fitted.argument.formula))
-        if len(points.subject) and (past := is_past(fitted, histories, points, encoding)).any():
+        if len(points.subject) and (past := lies_past(fitted, histories, points, encoding)).any():
             yield (
                 f"The records of {share_of(histories, points.subject[past])} lie past the data "
                 f"that were fitted: {fitted}. Their answers are extrapolated."

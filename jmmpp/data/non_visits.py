@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..aliases import Time
-from ..errors import InputError, counted, warn
+from ..errors import ArgumentError, InputError, counted, warn
 from . import cells
 from .clock import Clock
 from .histories import Events, Histories
@@ -24,6 +24,8 @@ def read_visits(
     """Which rows are visits. A death or another exit never is."""
     if event is None:
         return ~is_end
+    if isinstance(event, bool | np.bool_):
+        raise ArgumentError(f"`event=` takes a column's name, not {event!r}.")
     is_event = read_flag(rows.table, "event", event, is_end)
     assert is_event is not None
     if (both := is_event & is_end).any():

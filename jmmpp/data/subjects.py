@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..errors import InputError, named, warn
+from ..errors import InputError, listing, named, warn
 from . import cells, levels
 from .ids import joined, parts_of
 from .table import Table
@@ -65,6 +65,12 @@ def _ids(table: Table, subject: list[str], known: pd.Index | None = None) -> pd.
     theirs = [] if known is None else [*zip(*map(parts_of, known), strict=True)]
     spelt = [pd.Index(dict.fromkeys(own)) for own in theirs] or [None] * len(subject)
     parts = [_labels(table, name, own) for name, own in zip(subject, spelt, strict=True)]
+    for name, part in zip(subject[:-1], parts, strict=False):
+        if twins := levels.twins(part.categories):
+            warn(
+                f"Column {name!r} of {table.name} has values that differ only in spelling, whose "
+                f"subjects were kept apart: {listing(twins)}. If they are one, write them alike."
+            )
     rows = pd.DataFrame({place: part.codes for place, part in enumerate(parts)})
     codes = rows.groupby(list(rows.columns)).ngroup().to_numpy()
     first = np.unique(codes, return_index=True)[1]

@@ -12,6 +12,7 @@ from ..checking.residuals import residuals as residuals_of
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest
 from ..posterior.posterior import Fitted, Posterior, posterior_of
+from ..posterior.privacy import unveiled
 from ..posterior.tables import free_columns, without_scores
 from . import style
 
@@ -149,7 +150,7 @@ def residuals(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A histogram of the gaps' residuals, or an outcome's. Under the model it is flat."""
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     return draw_residuals(residuals_of(posterior, outcome, cohort, 0), outcome, ax)
 
 

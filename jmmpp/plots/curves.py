@@ -15,6 +15,7 @@ from ..answers.scoring import records_for
 from ..arguments import checked
 from ..data.cohort import Cohort
 from ..posterior.posterior import Fitted, Posterior, posterior_of
+from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ def survival(
 
     Where deaths are recorded, the whole cohort's curve has the records' own beside it.
     """
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     times, colours = _times(posterior, horizon), style.state_colours(posterior)
     question = Question(posterior, profile, cohort, None)
     table = population.survival(question, times).table(0.95)
@@ -135,7 +136,7 @@ def prevalence(
 
     Thin steps show what the records alone give, for recorded exits and known states.
     """
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     question, times = Question(posterior, profile, cohort, None), _times(posterior, horizon)
     table = population.prevalence(question, times).table(0.95)
     colours = style.state_colours(posterior)

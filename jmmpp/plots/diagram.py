@@ -10,6 +10,7 @@ from ..answers.scoring import thinned
 from ..arguments import checked
 from ..data.cohort import Cohort
 from ..posterior.posterior import Fitted, posterior_of
+from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def diagram(
     fit: Fitted, *, profile: Profile = None, cohort: Cohort | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Each state with its visit rate, and each move with its rate and 95% interval."""
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Circle, FancyArrowPatch
 

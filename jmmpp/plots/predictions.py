@@ -16,6 +16,7 @@ from ..data.cohort import Cohort
 from ..data.histories import Histories
 from ..errors import ArgumentError, whole_number
 from ..posterior.posterior import Fitted, posterior_of
+from ..posterior.privacy import unveiled
 from ..posterior.tables import interval_columns
 from . import style
 from .timeline import chosen_outcome, draw_outcome
@@ -112,7 +113,7 @@ def predicted_survival(
     outcome
         The one to show, by default the model's first.
     """
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     model = posterior.model
     exits_of(model, None)
     outcome = chosen_outcome(model, outcome)

@@ -17,6 +17,7 @@ from ..data.histories import Histories
 from ..errors import InputError, suggest
 from ..model.model import Model
 from ..posterior.posterior import Fitted, Posterior, posterior_of
+from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def timeline(
 
     `subject` may be left out for a single series, and `outcome` is by default the model's first.
     """
-    posterior = posterior_of(fit)
+    posterior = unveiled(posterior_of(fit), cohort)
     histories, model = records_for(posterior, cohort), posterior.model
     if subject is None and len(histories.ids) > 1:
         raise InputError("Name the subject whose timeline to draw.")

@@ -50,6 +50,11 @@ def test_several_columns_name_a_subject_in_every_table(tmp_path):
     assert by_site(loaded.cohort.to_frame()).ids.equals(cohort.ids)
 
 
+def test_a_site_that_is_spelt_two_ways_is_pointed_out():
+    with pytest.warns(jm.DataWarning, match="differ only in spelling.*'A', 'a'"):
+        by_site(SITES.assign(site=SITES.site.mask(SITES.index == 0, "a")))
+
+
 def test_ids_with_the_separator_in_them_stay_apart():
     rows = {"site": ["a:b", "a", "a\\"], "id": ["c", "b:c", "b:c"], "t": 0}
     assert len(by_site(pd.DataFrame(rows))) == 3

@@ -123,6 +123,16 @@ def test_a_forecast_and_an_unpenalised_spline_say_so_too():
         fit.risk(0, 15)
 
 
+@pytest.mark.parametrize("formula", ["bs(elapsed(), df=3)", "s(log(elapsed()), k=5)"])
+@pytest.mark.filterwarnings("error::jmmpp.DataWarning")
+def test_the_fitted_windows_are_not_past_the_data(formula):
+    model = LIVES.replace(transition_covariates=formula)
+    with warnings.catch_warnings(action="ignore"):
+        values = CURVED if formula[0] == "s" else {}
+        fit = fit_at(model, lives(), transition_rate=0.05, transition_coef=0.1, **values)
+    assert len(fit.risk(0, 11, lives())) == 60
+
+
 @pytest.mark.parametrize("formula", ["s(x)", "bs(x, df=6)", "cr(x, df=5)", "cc(x, df=4)"])
 def test_knots_stay_at_values_that_subjects_share(formula):
     model = jm.Model(jm.progressive(1), visit_covariates=formula)

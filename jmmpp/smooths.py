@@ -5,8 +5,8 @@ The spline's columns are scaled so that independent coefficients with one sd giv
 curve bends as freely between close knots as between distant ones (Eilers and Marx 1996).
 
 A cubic carries its slope into a stretch with no data, and across a wide one it swings far past
-anything that was seen. Such a *gap* is crossed by a straight line instead, with a bulge as large
-as the curve's usual bend. No row tells of the bulge, so it widens the interval there.
+anything that was seen. Such a *gap* is crossed by a straight line instead, with a bulge that grows
+with the curve's usual bend. No row tells of the bulge, so it widens the interval there.
 """
 
 import ast
@@ -173,8 +173,9 @@ def _pieces(spline: Spline) -> Any:
         if last - first > 2:
             powers[:, first + 1 : last] = CubicSpline(knots[own], heights[own], bc_type="natural").c
     for gap in spline.gaps:
-        # A parabola that leaves its chord by as much as a knot leaves that of its neighbours.
-        rise = np.sqrt((np.diff(heights, 2, axis=0) ** 2).sum(axis=1).mean()) / 2
+        # A parabola that leaves its chord by half as much as a knot leaves that of its neighbours.
+        # By the whole of that, its log-normal tail would lift a mean rate past both ends' rates.
+        rise = np.sqrt((np.diff(heights, 2, axis=0) ** 2).sum(axis=1).mean()) / 4
         powers[1:3, gap, -1] = -4 * rise / spacing[gap] ** 2, 4 * rise / spacing[gap]
     return PPoly(powers, knots)
 

@@ -5,6 +5,7 @@ ids is shuffled. Both go by a key that is worked out from the records and is sto
 only someone who already has the records can undo them.
 """
 
+import collections
 import contextlib
 import dataclasses
 import hashlib
@@ -63,11 +64,12 @@ def _holders(
     if histories is not None and len(histories.ids) == spec.subjects:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             points = points_read(spec.model, histories, spec.encoding, owner, names)
-            found = labels_at(histories, spec.encoding, names, points).astype(str)
-            held = found.set_axis(range(len(names)), axis=1).assign(subject=points.subject)
-            counts = held.drop_duplicates().value_counts(list(range(len(names)))).to_dict()
-            keys = ((x,) if isinstance(columns, str) else x for x in labels)
-            return np.array([counts.get(tuple(map(str, key)), 0) for key in keys])
+            found = labels_at(histories, spec.encoding, names, points)
+            found = found[~found.reset_index(names="(subject)").duplicated().to_numpy()].astype(str)
+            counts = collections.Counter(found.itertuples(index=False, name=None))
+            keys = [tuple(map(str, (x,) if isinstance(columns, str) else x)) for x in labels]
+            if counts.keys() & keys:
+                return np.array([counts[key] for key in keys])
     return np.full(len(labels), spec.subjects / len(labels))
 
 
@@ -77,7 +79,7 @@ def _personal(
     """All the labels, if most are of one or two subjects. Otherwise the groups of only one."""
     holders = _holders(spec, histories, site, labels)
     few = min(2, spec.subjects // 2)
-    if holders.any() and np.median(holders[holders > 0]) <= few:
+    if np.median(holders[holders > 0]) <= few:
         return list(labels)
     is_alone = (holders == 1) & (few > 0) & isinstance(site[1], tuple)
     return [label for label, hide in zip(labels, is_alone, strict=True) if hide]

@@ -34,7 +34,7 @@ def errors(term, levels, **options):
     fixed, columns = np.ones((len(x), 1)), np.eye(levels)[x]
     if kind == "smooth":
         fixed = np.vander(x - np.median(x), 2, increasing=True)
-        columns = smooths.basis(tuple(range(levels)), x).T
+        columns = smooths.Spline(tuple(range(levels))).basis(x).T
     log_sds = np.linspace(-5, 2.5, 150)
     heights, means = [], []
     for log_sd in log_sds:

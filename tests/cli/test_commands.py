@@ -123,9 +123,10 @@ def test_fit_writes_a_report_in_which_text_stays_text_and_predict_reads_it(tmp_p
 
     page = Page(out / "report.html")
     assert not {"script", "b", "link"} & set(page.tags) and f"{column}_mean[1, @ED]" in page.text
-    assert len(page.sources) == 8 and all(
+    assert len(page.sources) == 7 and all(
         source.startswith("data:image/png") for source in page.sources
     )
+    assert "=1+0" not in page.text  # no subject is named or drawn unless one is asked for
     assert (
         page.text.index("The chains converged")
         < page.text.index("no sign of misfit")

@@ -103,6 +103,7 @@ def assert_runs_the_demo(tmp_path):
     assert "simulated" in printed and "truth" in printed
     assert {path.name for path in (tmp_path / "jmmpp-demo").iterdir()} == {
         "fit.nc",
+        "fit.records.nc",
         "summary.csv",
         "subjects.csv",
         "report.html",

@@ -49,7 +49,17 @@ def to_arviz(groups: dict[str, xr.Dataset]) -> Any:
 def loo(
     log_likelihood: Float[np.ndarray, "draw subjects"],
 ) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
-    """Each subject's PSIS-LOO log predictive density, and its Pareto k, from thinned draws."""
+    """Each subject's PSIS-LOO log predictive density, and its Pareto k, from thinned draws.
+
+    No tail can be fitted where the largest weights are all equal: that gives NaN and an infinite k.
+    """
+    draws, subjects = log_likelihood.shape
+    tail = np.sort(log_likelihood, axis=0)[: max(int(min(draws / 5, 3 * draws**0.5)), 1)]
+    has_tail = np.ptp(tail, axis=0) > 1e-12
+    elpd, k = np.full(subjects, np.nan), np.full(subjects, np.inf)
+    if not has_tail.any():
+        return elpd, k
+    log_likelihood = log_likelihood[:, has_tail]
     groups = {
         "posterior": xr.Dataset({"total": (("chain", "draw"), log_likelihood.sum(axis=1)[None])}),
         "log_likelihood": xr.Dataset(
@@ -59,8 +69,9 @@ def loo(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The caller reports high k for all subjects at once.
         result = load().loo(to_arviz(groups), pointwise=True, reff=1.0)
-    pointwise = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-    return np.asarray(pointwise), np.asarray(result.pareto_k)
+    elpd[has_tail] = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+    k[has_tail] = result.pareto_k
+    return elpd, k
 
 
 def pareto_k(log_weight: Float[np.ndarray, " draw"]) -> float:

@@ -76,14 +76,16 @@ def warn_for_subjects(
     horizon: float,
 ) -> None:
     """By the subjects who go past a range in the `horizon` after their `start`, and how soon."""
+    if not (ranges := ranges_of(encoding, owners)):
+        return
     shares = np.linspace(0, 1, _TIMES) ** 3
     later = np.tile(horizon * shares, len(start))
     subject = np.arange(len(start)).repeat(_TIMES)
-    for fitted in ranges_of(encoding, owners):
+    points = Points.at(histories, subject, start[subject] + later)
+    for fitted in ranges:
         past = np.zeros(len(later), bool)
         # The answer itself tells of covariates that cannot be followed.
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            points = Points.at(histories, subject, start[subject] + later)
             past = lies_past(fitted, histories, points, encoding)
         past &= (past.reshape(-1, _TIMES) @ np.diff(shares, prepend=0) >= _LEAST)[subject]
         if past.any():

@@ -18,11 +18,6 @@ from ..posterior.posterior import Posterior
 from .profile_terms import as_table, columns_in
 
 
-def _groupings(encoding: Encoding, owners: Collection[str]) -> dict[Grouping, Groups]:
-    terms = (x for (owner, _), x in encoding.terms.items() if owner in owners)
-    return dict(pair for x in terms for pair in x.groups)
-
-
 def _matching(
     encoding: Encoding, given: Mapping[str, object], grouping: Grouping, groups: Groups
 ) -> list[tuple[Hashable, ...]]:
@@ -62,7 +57,7 @@ def with_implied(
     """A profile that names a centre also has that centre's region, and all else that is its own."""
     encoding, implied = posterior.spec.encoding, dict[str, object]()
     for owner in owners:
-        for grouping, groups in _groupings(encoding, [owner]).items():
+        for grouping, groups in encoding.groups_of(owner).items():
             if not set(grouping) & set(given):
                 continue
             matching = _matching(encoding, given, grouping, groups)
@@ -80,7 +75,7 @@ def with_implied(
 def codes_of(encoding: Encoding, owner: str, given: Mapping[str, object]) -> list[float]:
     """Of the group that a profile names in each of an owner's groupings. Any other is typical."""
     codes: list[float] = []
-    for grouping, groups in _groupings(encoding, [owner]).items():
+    for grouping, groups in encoding.groups_of(owner).items():
         if grouping[-1] not in given:
             codes.append(TYPICAL)
         elif absent := [name for name in grouping if name not in given]:

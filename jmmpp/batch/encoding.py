@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from ..formula import INTERCEPT, Terms, columns_of
 from ..frozen import Frozen, nested_tuples
-from ..groupings import label_of, term_of
+from ..groupings import Grouping, label_of, term_of
 from ..model import ties
 from ..model.model import Model
 from ..model.params import Parameter
@@ -77,21 +77,26 @@ class Encoding:
 
     def term_names(self, model: Model, owner: str) -> tuple[str, ...]:
         """The terms of all of an owner's formulas. Rates have no intercept but their baseline."""
-        names = [name for terms in self._terms_of(owner) for name in terms.names]
+        names = [name for terms in self.terms_of(owner) for name in terms.names]
         return tuple(
             name for name in dict.fromkeys(names) if name != INTERCEPT or owner in model.outcomes
         )
 
-    def _terms_of(self, owner: str) -> list[Terms]:
-        return [terms for (key, _), terms in self.terms.items() if key == owner]
+    def terms_of(self, *owners: str) -> list[Terms]:
+        """What each of these owners' formulas learnt."""
+        return [terms for (owner, _), terms in self.terms.items() if owner in owners]
+
+    def groups_of(self, owner: str) -> dict[Grouping, tuple[tuple[Hashable, ...], ...]]:
+        """The groups of each of an owner's groupings."""
+        return dict(pair for terms in self.terms_of(owner) for pair in terms.groups)
 
     def groupings(self, owner: str) -> dict[str, tuple[tuple[Hashable, ...], ...]]:
-        """The groups of each of an owner's groupings, by its label."""
-        return {label_of(x): own for terms in self._terms_of(owner) for x, own in terms.groups}
+        """`groups_of`, by each grouping's label."""
+        return {label_of(x): own for x, own in self.groups_of(owner).items()}
 
     def smooths(self, owner: str) -> dict[str, Spline]:
         """Each of an owner's penalised splines, by its term."""
-        return {term: own for terms in self._terms_of(owner) for term, own in terms.splines}
+        return {term: own for terms in self.terms_of(owner) for term, own in terms.splines}
 
     def row_names(self, model: Model, owner: str) -> tuple[str, ...]:
         """`term_names`, and then a term for each grouping."""

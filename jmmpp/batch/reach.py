@@ -56,7 +56,7 @@ def labels_at(
 
 def ranges_of(encoding: Encoding, owners: Collection[str]) -> list[Range]:
     """Those of these owners' splines."""
-    terms = (x for (owner, _), x in encoding.terms.items() if owner in owners)
+    terms = encoding.terms_of(*owners)
     return list(dict.fromkeys(found for x in terms for found in spline_ranges(x)))
 
 
@@ -106,8 +106,7 @@ def share_of(histories: Histories, subject: np.ndarray) -> str:
 def _new_groups(
     model: Model, histories: Histories, encoding: Encoding, owner: str
 ) -> Iterator[str]:
-    terms = (x for (key, _), x in encoding.terms.items() if key == owner)
-    for grouping, known in dict(pair for x in terms for pair in x.groups).items():
+    for grouping, known in encoding.groups_of(owner).items():
         points = points_read(model, histories, encoding, owner, grouping)
         if not len(points.subject):
             continue

@@ -101,9 +101,8 @@ def intervals_of(process: Process, events: Events) -> Intervals:
     def in_force(x: Array, rank: int) -> Array:
         if x.ndim == rank:
             return x[None]
-        if len(x) == len(
-            events.time
-        ):  # Nothing happens before the first visit, which opens the window.
+        # Nothing happens before the first visit, which opens the window.
+        if len(x) == len(events.time):
             x = jnp.concatenate([jnp.zeros((1, *x.shape[1:]), dtype), x])
         return x[jnp.minimum(jnp.arange(len(x), dtype=jnp.int32), count)]
 

@@ -30,8 +30,7 @@ def _head(rows: Rows) -> Rows:
     """Whole subjects."""
     if len(rows.subject) <= _ROWS:
         return rows
-    kept = np.arange(np.searchsorted(rows.subject, rows.subject[_ROWS], side="right"))
-    return Rows(rows.table.take(kept), rows.subject[kept], rows.ticks[kept])
+    return rows.take(np.arange(np.searchsorted(rows.subject, rows.subject[_ROWS], side="right")))
 
 
 def _others(table: Table, used: Collection[object]) -> Iterator[pd.Series]:
@@ -123,14 +122,13 @@ def warn_of_shared_ids(
 
 def _start_column(rows: Rows, clock: Clock, used: Collection[object]) -> Hashable | None:
     """One that holds the time of the row before."""
-    top = np.arange(min(len(rows.subject), 200))
-    some = Rows(rows.table.take(top), rows.subject[top], rows.ticks[top])
-    names = (x.name for x in _others(some.table, used) if len(set(_codes(x))) > 2)
+    some = rows.take(np.arange(min(len(rows.subject), 200)))
+    names = (x.name for x in _others(some.table, used) if len(pd.unique(_codes(x))) > 2)
     return next((name for name in names if interval_starts(some, name, clock) is not None), None)
 
 
 def _flags(column: pd.Series, table: Table) -> np.ndarray | None:
-    if len(set(_codes(column))) > 3:
+    if len(pd.unique(_codes(column))) > 3:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):

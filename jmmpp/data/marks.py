@@ -30,6 +30,9 @@ class Rows(NamedTuple):
     def is_last(self) -> Bool[np.ndarray, " rows"]:
         return np.diff(self.subject, append=-1) != 0
 
+    def take(self, kept: Int[np.ndarray, " kept"]) -> "Rows":
+        return Rows(self.table.take(kept), self.subject[kept], self.ticks[kept])
+
 
 class Endings(NamedTuple):
     """How each window is recorded to end. The fields are as in `Histories`."""

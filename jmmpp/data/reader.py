@@ -219,7 +219,7 @@ def _histories(
         exact_end[rows.subject[closing & timed]] = True
     if not is_visit.all():
         kept = np.flatnonzero(is_visit)
-        rows = Rows(rows.table.take(kept), rows.subject[kept], rows.ticks[kept])
+        rows = rows.take(kept)
         planned, timed = (None if x is None else x[kept] for x in (planned, timed))
     tied = repeated(rows.subject, rows.ticks)
     new_visit = ~tied if ties == "merge" else np.ones(len(tied), bool)

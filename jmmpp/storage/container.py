@@ -74,7 +74,7 @@ def holds_records(path: Path) -> bool:
     import h5py
 
     try:
-        with h5py.File(io.BytesIO(_content(path)), "r") as file:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return file.attrs.get("jmmpp_holds") in ("records", b"records")
     except OSError:
         return False

@@ -23,6 +23,7 @@ COLAB = [
     "xarray==2025.12.0",
     "pyarrow==18.1.0",
     "matplotlib==3.10.0",
+    "chardet==5.2.0",
 ]
 IN_COLAB = """
 import numpy
@@ -35,7 +36,7 @@ print(numpy.__version__, importlib.metadata.version("numpy"))
 """
 EVERY_DEPENDENCY = """
 import sys, pandas as pd, jmmpp as jm
-for name in ("typed.xlsx", "labels.dta", "nominal.sav"):
+for name in ("covariates.csv", "typed.xlsx", "labels.dta", "nominal.sav"):
     cohort = jm.read_cohort(f"{sys.argv[1]}/{name}", subject="id", time="t", end=100)
 times = pd.Timestamp("2021-01-01", tz="Europe/Paris") + pd.to_timedelta(range(60), "D")
 cohort.to_frame().assign(t=times).to_parquet("a.parquet")
@@ -45,6 +46,7 @@ model = jm.Model(jm.progressive(1), {"y": family})
 jm.fit(model, cohort, draws=20, warmup=10, chains=1).save("fit.nc")
 fit = jm.load("fit.nc")
 assert str(fit.cohort.windows().end.iloc[0]) == "2021-07-01 00:00:00+02:00"
+assert fit.summary().ess.notna().all()
 assert "observed_data" in fit.to_arviz()
 """
 

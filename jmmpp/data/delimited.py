@@ -1,12 +1,12 @@
 """Delimited text: find its encoding, header and delimiter, and let Arrow parse it."""
 
-import codecs
 import csv
 import itertools
 import re
 import shlex
 from collections.abc import Iterator
 
+import chardet
 import numpy as np
 import pandas as pd
 
@@ -16,13 +16,12 @@ from .table import HEADER_SEARCH, Table, column_key, header_row
 
 _DELIMITERS = (",", "\t", ";", "|", " ")
 _R_CELL = r'"(?:\\.|[^"\\])*"|[^\s"]+'
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_WESTERN = "cp1252"
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"),
+    *("utf-32", "utf-32-le", "utf-32-be", _WESTERN),
+)
+"""Those that need no `encoding=`. A table has too few words to tell other code pages apart."""
 
 
 def read_delimited(
@@ -38,10 +37,7 @@ def read_delimited(
         # So few pad a cell of fixed width, or come from a column of raw bytes.
         text = re.sub('\x00+(?=[\n\t,;|"]|$)', "", text).replace("\x00", "\ufffd")
     if "\x00" in text:
-        raise InputError(
-            f"{name} is not text, or a kind of table that jmmpp reads "
-            "(CSV, TSV, Parquet, Excel, SAS, SPSS or Stata)."
-        )
+        raise _not_text(name)
     lines = text[: 2**20].split("\n")[:HEADER_SEARCH]
     delimiter, top, header = _layout(lines, key_column, options.get("delimiter"))
     body = text[sum(len(line) + 1 for line in lines[: top + 1]) :]
@@ -57,46 +53,40 @@ def read_delimited(
     return Table.from_text(frame, name, options, delimiter)
 
 
-def _decode(content: bytes, name: str, encoding: str | None) -> str:
+def _decode(content: bytes, name: str, given: str | None) -> str:
+    """In the encoding that was given, or else in the one that chardet finds."""
+    encoding = given or chardet.detect(
+        content,
+        max_bytes=len(content) + 1,
+        compat_names=False,
+        include_encodings=_ENCODINGS,
+        no_match_encoding=_WESTERN,
+    ).get("encoding")
     if encoding is None:
-        encoding = next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None:
-        head = content[:2000]
-        for offset, wide in enumerate(("utf-16-be", "utf-16-le")):
-            if head[offset::2].count(0) > 0.4 * len(head) and not head[1 - offset :: 2].count(0):
-                encoding = wide
+        raise _not_text(name)
     try:
-        return content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
-        raise InputError(
-            f"`encoding=` cannot be {encoding!r}: no such encoding is known."
-        ) from None
+        raise InputError(f"`encoding=` cannot be {given!r}: no such encoding is known.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        if encoding is not None:
-            raise InputError(
-                f"Line {line} of {name} is not {encoding} text. Name its encoding, "
-                'as in `encoding="cp1252"`.'
-            ) from None
-    mostly = content.decode("utf-8", errors="replace")
-    if "\x00" not in mostly and len(re.findall("[^\x00-\x7f\ufffd]", mostly)) > mostly.count(
-        "\ufffd"
-    ):
         raise InputError(
-            f"{name} is mostly UTF-8, but line {line} is not. Mend that line, or give `encoding=`."
-        )
-    text = content.decode("cp1252", errors="replace")
-    if "\ufffd" in text and "\x00" not in text:
-        raise InputError(
-            f"{name} is neither UTF-8 (see line {line}) nor Western Windows text. "
-            'Name its encoding, as in `encoding="cp1251"`.'
-        )
-    if "\x00" not in text:
+            f"Line {line} of {name} is not {encoding} text. Mend that line, or name the file's "
+            'encoding, as in `encoding="cp1251"`.'
+        ) from None
+    if given is None and encoding == _WESTERN:
         warn(
-            f"{name} is not UTF-8 (see line {line}), so it was read as Western Windows text. "
+            f"{name} is not UTF-8, so it was read as Western Windows text. "
             'If names look wrong, give its encoding, as in `encoding="cp1251"`.'
         )
     return text
+
+
+def _not_text(name: str) -> InputError:
+    return InputError(
+        f"{name} is not text, or a kind of table that jmmpp reads (CSV, TSV, Parquet, Excel, SAS, "
+        'SPSS or Stata). If it is text, name its encoding, as in `encoding="utf-8"`.'
+    )
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

@@ -128,6 +128,36 @@ def test_a_likely_reading_is_taken_and_said(content, said, tmp_path):
         assert_as_clean(read(written(tmp_path, content)))
 
 
+WESTERN = ["Århus", "Tromsø", "Zoë", "Straße", "é", "5€", "37°C", "µg/L", "O\u2019Brien", "Šibenik"]
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+
+
+@pytest.mark.parametrize("encoding", [*UNICODE, "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*Western Windows text")
+def test_the_one_odd_character_of_a_short_file_is_read_rightly(encoding, tmp_path):
+    for site in WESTERN + ["≥65", "Łódź", "東京都"] * (encoding in UNICODE):
+        content = f"id,date,site\n1,1997-01-18,{site}\n".encode(encoding)
+        assert read(written(tmp_path, content)).to_frame().site.tolist() == [site]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_accent_far_down_a_file_is_read_rightly(encoding, tmp_path, recwarn):
+    rows = "".join(f"{n},1997-01-18,Bern\n" for n in range(20_000))
+    content = f"id,date,site\n{rows}20000,1997-01-18,Genève\n".encode(encoding)
+    assert read(written(tmp_path, content)).to_frame().site.iloc[-1] == "Genève"
+    assert any("Western Windows" in str(x.message) for x in recwarn) == (encoding == "cp1252")
+
+
+def test_another_code_page_is_read_once_it_is_named(tmp_path):
+    path = written(tmp_path, CLEAN.replace("Zürich", "Москва").encode("cp1251"))
+    with pytest.warns(jm.DataWarning, match="If names look wrong.*encoding="):
+        read(path)
+    assert read(path, encoding="cp1251").to_frame().site.iloc[0] == "Москва"
+    for encoding, said in (("utf-8", "Line 2 .* is not utf-8"), ("cyrilic", "no such encoding")):
+        with pytest.raises(jm.InputError, match=said):
+            read(path, encoding=encoding)
+
+
 def test_typed_files_and_frames(tmp_path):
     FRAME.to_parquet(tmp_path / "a.parquet")
     FRAME.to_stata(tmp_path / "a.dta", write_index=False, convert_dates={"date": "td"}, version=118)
@@ -212,7 +242,7 @@ def test_a_code_for_missing_can_be_named(tmp_path):
         (with_dates("18/01/1997", "02/13/1997", "5/1/1997"), "mixes day-first"),
         (with_dates("1997-01-18T00:00Z", *DATES[1:]), "time zone.*lines 3, 4"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read"),
-        ((CLEAN + "Zürich").encode() + b"\xe9", "mostly UTF-8, but line 5"),
+        ((CLEAN + "Zürich").encode() + b"\xe9", "Line 5 .* is not utf-8 text"),
         (b"PK\x03\x04 broken", "cannot be read"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x81", "not text"),
     ],

@@ -1,5 +1,6 @@
-"""All use of ArviZ, whose 0.x and 1.x interfaces differ."""
+"""Export to ArviZ, whose 0.x and 1.x interfaces differ, and its Pareto smoothing."""
 
+import contextlib
 import importlib
 import os
 import tempfile
@@ -51,32 +52,27 @@ def loo(
 ) -> tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]]:
     """Each subject's PSIS-LOO log predictive density, and its Pareto k, from thinned draws.
 
-    No tail can be fitted where the largest weights are all equal: that gives NaN and an infinite k.
+    Where no tail can be fitted, as when the largest weights are all equal, the weights stay as
+    they are and k is infinite. It is never NaN.
     """
-    draws, subjects = log_likelihood.shape
-    tail = np.sort(log_likelihood, axis=0)[: max(int(min(draws / 5, 3 * draws**0.5)), 1)]
-    has_tail = np.ptp(tail, axis=0) > 1e-12
-    elpd, k = np.full(subjects, np.nan), np.full(subjects, np.inf)
-    if not has_tail.any():
-        return elpd, k
-    log_likelihood = log_likelihood[:, has_tail]
-    groups = {
-        "posterior": xr.Dataset({"total": (("chain", "draw"), log_likelihood.sum(axis=1)[None])}),
-        "log_likelihood": xr.Dataset(
-            {"records": (("chain", "draw", "subject"), log_likelihood[None])}
-        ),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The caller reports high k for all subjects at once.
-        result = load().loo(to_arviz(groups), pointwise=True, reff=1.0)
-    elpd[has_tail] = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-    k[has_tail] = result.pareto_k
-    return elpd, k
+    from arviz_stats.base import array_stats
+    from scipy.special import logsumexp
+
+    log_weight = -log_likelihood - logsumexp(-log_likelihood, axis=0)
+    k = np.full(log_likelihood.shape[1], np.inf)
+    for subject, own in enumerate(log_likelihood.T):
+        # ArviZ raises for a tail that is flat, or that has under five draws.
+        with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+            smoothed, shape = array_stats.psislw(own)
+            if np.isfinite(smoothed).all() and np.isfinite(shape):
+                log_weight[:, subject] = smoothed
+                k[subject] = shape
+    return logsumexp(log_weight + log_likelihood, axis=0), k
 
 
 def pareto_k(log_weight: Float[np.ndarray, " draw"]) -> float:
     """The shape of the tail of some importance weights. Infinite if it cannot be told."""
     if not np.isfinite(log_weight).any():
         return np.inf
-    shape = loo(np.minimum(log_weight.max() - log_weight, 500)[:, None])[1][0]
-    return float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
+    _, (k,) = loo(np.minimum(log_weight.max() - log_weight, 500)[:, None])
+    return float(k)

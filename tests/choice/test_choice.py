@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import jmmpp as jm
@@ -188,7 +189,7 @@ def test_loo_is_finite_for_a_likelihood_that_no_draw_changes(noise):
 
 @pytest.mark.parametrize(("draws", "warns"), [(100, True), (4000, False)])
 def test_the_bound_on_pareto_k_depends_on_the_draws(fit, draws, warns, monkeypatch, recwarn):
-    monkeypatch.setattr(pointwise, "_smoothed", lambda x: (x[0], np.full(x.shape[1], 0.6)))
+    monkeypatch.setattr(array_stats, "psislw", lambda x: (np.full(len(x), -np.log(len(x))), 0.6))
     fit.loo(draws=draws)
     assert any("Pareto k over 0.5 with 100 draws" in str(x.message) for x in recwarn) == warns
     assert sum("Pareto k" in str(x.message) for x in recwarn) == warns

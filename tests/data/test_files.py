@@ -17,6 +17,8 @@ import pytest
 import jmmpp as jm
 from jmmpp import limits
 
+from .reading import by_row, labels, observed
+
 CLEAN = """id,date,dose,site
 007,1997-01-18,1.5,Zürich
 007,1997-02-03,,Bern
@@ -41,14 +43,13 @@ def read(source, **options):
 
 
 def assert_as_clean(cohort):
-    batch = jm.pack(MODEL, cohort)
-    rows, dose = batch.record_row, batch.outcomes["dose"]
+    time, dose = by_row(cohort, "dose")
     assert cohort.ids.tolist() == ["007", "012"]
-    assert batch.rows.time[rows].tolist() == [0, 16, 0]
+    assert time.tolist() == [0, 16, 0]
     assert cohort.windows().follow_up.tolist() == [42, 55]
-    assert dose.observed[rows].tolist() == [True, False, True]
-    assert dose.value[rows][[0, 2]].tolist() == [1.5, 1234.25]
-    assert batch.encoding.levels["site"] == ("Bern", "Zürich")
+    assert np.isnan(dose).tolist() == [False, True, False]
+    assert dose[[0, 2]].tolist() == [1.5, 1234.25]
+    assert labels(MODEL, cohort, "level") == ("Bern", "Zürich")
 
 
 def written(tmp_path, content, name="visits.csv"):
@@ -199,9 +200,7 @@ def test_an_ambiguous_comma_asks_and_the_option_settles_it(tmp_path):
     path = written(tmp_path, CLEAN.replace("1.5", '"1,500"').replace("1234.25", "7"))
     with pytest.raises(jm.InputError, match=r"'dose'.*line 2.*decimal="):
         jm.pack(MODEL, read(path))
-    assert [
-        jm.pack(MODEL, read(path, decimal=mark)).outcomes["dose"].value[0] for mark in ",."
-    ] == [1.5, 1500]
+    assert [observed(MODEL, read(path, decimal=mark), "dose")[0] for mark in ",."] == [1.5, 1500]
 
 
 def test_two_sheets_of_visits_ask_which(tmp_path):

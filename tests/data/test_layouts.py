@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.cli import main
 
 from ..helpers import cohort_of, fit_at
+from .reading import command
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning", "ignore::jmmpp.ModelWarning")
 RANDOM = np.random.default_rng(0)
@@ -179,5 +179,5 @@ def test_the_command_line_takes_both(tmp_path, capsys):
     rows = pd.concat([ROWS.assign(site=site) for site in "AB"])
     rows.to_csv(tmp_path / "rows.csv", index=False)
     flags = "--subject site --subject id --time t --start from --end last_visit --event status"
-    assert main(["check", str(tmp_path / "rows.csv"), *flags.split()]) == 0
+    assert command("check", str(tmp_path / "rows.csv"), *flags.split()) == 0
     assert re.search(rf"Subjects +24 .*Visits +{rows.status.sum()} ", capsys.readouterr().out, re.S)

@@ -9,24 +9,25 @@ import polars
 import pyarrow
 import pyreadstat
 import pytest
+from scipy import stats
 
 import jmmpp as jm
 
 from ..helpers import case, cohort_of, fit_at
+from .reading import by_row, labels, observed, terms
 
 ONE = jm.progressive(1)
 NORMAL = jm.Model(ONE, {"y": jm.outcomes.Normal()})
 
 
 def values(cohort, model=NORMAL):
-    batch = jm.pack(model, cohort)
-    data = batch.outcomes["y"]
-    return np.where(data.observed, data.value, np.nan)[batch.record_row].tolist()
-
-
-def terms(cohort, formula):
-    model = jm.Model(ONE, visit_covariates=formula)
-    return jm.pack(model, cohort).encoding.term_names(model, "visit")
+    """The outcome `y` on each row, with NaN where it is missing."""
+    seen = observed(model, cohort, "y")
+    with warnings.catch_warnings(action="ignore"):
+        _, column = by_row(cohort, "y")
+    found = np.full(len(column), np.nan)
+    found[column >= 0 if column.dtype.kind == "i" else ~np.isnan(column)] = seen
+    return found.tolist()
 
 
 @pytest.fixture
@@ -92,8 +93,7 @@ def test_a_code_for_missing_spares_ids_and_times_and_reaches_typed_cells_and_lev
     np.testing.assert_array_equal(values(cohort), [np.nan, 1])
     assert cohort.ids.tolist() == [99] and "y: 1" in repr(cohort)
     rows = {"id": 1, "t": [0, 1, 2], "y": np.float32([1, 999.9, 2])}
-    labels = jm.Model(ONE, {"y": jm.outcomes.Categorical()})
-    for model in (NORMAL, labels):
+    for model in (NORMAL, jm.Model(ONE, {"y": jm.outcomes.Categorical()})):
         assert np.isnan(values(cohort_of(rows, end=3, missing=["999.9"]), model)[1])
 
 
@@ -135,7 +135,7 @@ def test_labels_serve_flags_states_and_levels(suffix, tmp_path):
     frame = pd.DataFrame(
         {"id": 1, "t": [0, 1, 2], "y": [1, 2, 1], "s": [7, 8, 8], "d": [1, 1, 0], "x": [3, 99, 4]}
     )
-    labels = {
+    named = {
         "y": {1: "Yes", 2: "No"},
         "s": {7: "well", 8: "ill"},
         "d": {0: "Dead", 1: "Alive"},
@@ -143,14 +143,16 @@ def test_labels_serve_flags_states_and_levels(suffix, tmp_path):
     }
     write = pyreadstat.write_dta if suffix == "dta" else pyreadstat.write_sav
     options = {"compress": True} if suffix == "zsav" else {}
-    write(frame, path := tmp_path / f"a.{suffix}", variable_value_labels=labels, **options)
+    write(frame, path := tmp_path / f"a.{suffix}", variable_value_labels=named, **options)
     cohort = jm.read_cohort(path, subject="id", time="t", end=5, state="s", died="d")
     states = jm.States(["well", "ill"], ["well->ill", "ill->death"])
     model = jm.Model(states, {"y": jm.outcomes.Bernoulli(by="s")})
-    batch = jm.pack(model, cohort)
     assert values(cohort, model) == [1, 0] and cohort.windows().died.item()
-    assert batch.encoding.levels["s"] == ("ill", "well")
-    assert batch.rows.allowed[:, batch.record_row].tolist() == [[True, False], [False, True]]
+    assert labels(model, cohort, "level") == ("ill", "well")
+    params = model.params(initial=0.5, transition_rate=[1, 2], visit_rate=1, y_prob=0.5)
+    well_then_ill, then_dead = np.exp(-1) - np.exp(-2), 2 * np.exp(-2)
+    found = np.exp(jm.log_likelihood(model, params, jm.pack(model, cohort)))
+    assert found.item() == pytest.approx(0.5**3 * np.exp(-2) * well_then_ill * then_dead)
     with pytest.warns(jm.DataWarning, match="code 99, labelled 'Refused', on row 2"):
         jm.pack(model.replace(outcomes={"x": jm.outcomes.Normal()}), cohort)
 
@@ -209,18 +211,10 @@ def test_usual_formulas_work_and_a_single_subject_gets_the_cohorts_terms(formula
     model, cohort = jm.Model(ONE, visit_covariates=formula), case("covariates")
     fit_at(model, cohort, visit_rate=1, visit_coef=0.5).save(tmp_path / "fit.nc")
     fit = jm.load(tmp_path / "fit.nc")
-
-    def matrix(cohort):
-        packed = jm.batch.packing.pack_histories(
-            model, cohort._histories, fit._posterior.spec.encoding
-        )
-        design = packed.batch.groups.visit
-        return (design.matrix * design.scale + design.centre)[
-            0, packed.batch.subjects.tail_group[0]
-        ]
-
+    whole = fit.log_likelihood()[0, 0].to_numpy()
     for subject in (0, 59):
-        assert matrix(cohort.select([subject])) == pytest.approx(matrix(cohort)[subject])
+        alone = fit.log_likelihood(cohort=cohort.select([subject]))[0, 0]
+        assert alone.item() == pytest.approx(whole[subject])
 
 
 def test_formulaics_warnings_are_passed_on(monkeypatch):
@@ -236,12 +230,12 @@ def test_formulaics_warnings_are_passed_on(monkeypatch):
     [(["0.5", "1", "2"], "1", 1), (["1.1", "1.10", "x"], "1.10", 1), (["1.0", "x"], "1.0", 0)],
 )
 def test_a_level_is_the_same_in_any_subset(fitted, later, place, read):
-    model = jm.Model(ONE, {"y": jm.outcomes.Poisson(by="g")})
+    model = jm.Model(ONE, {"y": jm.outcomes.Poisson(by="g")}, visits="ignored")
     rows = "id,t,y,g\n" + "".join(f"{n},0,1,{level}\n" for n, level in enumerate(fitted))
-    known = jm.pack(model, read(rows)).encoding
-    subset = read(f"id,t,y,g\n1,0,1,{later}\n")._histories
-    batch = jm.batch.packing.pack_histories(model, subset, known).batch
-    assert batch.outcomes["y"].level[batch.record_row].item() == place
+    means = 2.0 + np.arange(len(fitted))
+    fit = fit_at(model, read(rows), y_mean=[means])
+    found = fit.log_likelihood(cohort=read(f"id,t,y,g\n1,0,1,{later}\n"))[0, 0]
+    assert found.item() == pytest.approx(stats.poisson.logpmf(1, means[place]))
 
 
 @pytest.mark.filterwarnings("ignore::jmmpp.ModelWarning")
@@ -249,8 +243,9 @@ def test_a_level_is_the_same_in_any_subset(fitted, later, place, read):
 def test_declared_categories_are_kept_but_an_unseen_one_is_no_reference(ordered):
     levels = pd.Categorical(["b", "c"], ["a", "b", "c"], ordered)
     cohort = cohort_of({"id": pd.Categorical([1, 2], [1, 2, 3]), "t": 0, "y": levels}, end=1)
-    found = jm.pack(jm.Model(ONE, {"y": jm.outcomes.Categorical()}), cohort).encoding
-    assert found.categories["y"] == ("a", "b", "c") and len(cohort) == 2
+    model = jm.Model(ONE, {"y": jm.outcomes.Categorical()})
+    found = fit_at(model, cohort, visit_rate=1, y_prob=1 / 3).posterior.y_prob
+    assert list(found[found.dims[-1]]) == ["a", "b", "c"] and len(cohort) == 2
     assert terms(cohort, "y") == ("y[T.c]", "y[T.a]")
 
 

@@ -5,19 +5,26 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jmmpp as jm
-from jmmpp.batch.records import fingerprint, reduced
 
 from ..helpers import cohort_of, copies
+from .reading import at_halves
 
 ROWS = {"id": [1, 1, 1, 2, 2, 3], "t": [0, 1, 3, 1, 2, 4]}
 GRAFT = jm.Model(jm.progressive(1, death=True, exits={"graft": "recorded"}))
 ONE = jm.progressive(1)
 
 
-def digest(model, cohort):
-    return fingerprint(model, reduced(model, cohort._histories, jm.pack(model, cohort).encoding))
+def assert_same_records(model, first, second):
+    """`bic` refuses any records but the fitted ones."""
+    fit = at_halves(model, first)
+    assert fit.bic(cohort=second) == fit.bic()
+
+
+def scored(model, cohort, **values):
+    return np.asarray(jm.log_likelihood(model, model.params(**values), jm.pack(model, cohort)))
 
 
 def test_an_exit_on_a_row_is_the_same_as_one_in_subjects():
@@ -27,7 +34,7 @@ def test_an_exit_on_a_row_is_the_same_as_one_in_subjects():
     )
     visits = pd.DataFrame(ROWS).drop([2, 4])
     listed = cohort_of(visits, end="end", exit="how", subjects=subjects)
-    assert digest(GRAFT, on_rows) == digest(GRAFT, listed)
+    assert_same_records(GRAFT, on_rows, listed)
     windows = on_rows.windows()
     assert windows.end.tolist() == [3, 2, 5] and windows.died.tolist() == [False, True, False]
     assert windows.exit.dropna().to_dict() == {1: "graft"} and "graft: 1" in repr(on_rows)
@@ -91,7 +98,7 @@ def test_what_cannot_be_meant_is_named(columns, options, model, message):
 def test_a_merged_visit_is_scheduled_if_any_of_its_rows_is_and_needs_no_exposure():
     rows = {"id": 1, "t": [0, 1, 1, 2], "planned": [None, "yes", None, None], "open": [0, 1, 1, 1]}
     cohort = cohort_of(rows, end=3, scheduled="planned", exposure="open")
-    assert jm.pack(jm.Model(ONE), cohort).rows.counted.sum() == 1
+    assert scored(jm.Model(ONE), cohort, visit_rate=3).item() == pytest.approx(np.log(3) - 3 * 2)
 
 
 def test_until_gives_the_cohort_that_a_file_cut_by_hand_would():
@@ -104,7 +111,7 @@ def test_until_gives_the_cohort_that_a_file_cut_by_hand_would():
         dropped = cohort_of(frame, end="2020-01-21", unit="days", died="died", outside="drop")
     for cut in (whole.until("2020-01-21"), whole.until("2020-02-20").until("21 Jan 2020"), dropped):
         pd.testing.assert_frame_equal(cut.windows(), by_hand.windows())
-        assert digest(model, cut) == digest(model, by_hand)
+        assert_same_records(model, cut, by_hand)
     assert "2 rows outside" in repr(dropped) and len(whole) == 3
     for time, message in (("2019-01-01", "had opened"), ("soon", "not a date")):
         with pytest.raises(jm.InputError, match=message):
@@ -116,10 +123,8 @@ def test_rows_that_are_cut_still_say_what_held_at_the_start():
     rows = ROWS | {"x": [7, 8, 9, 1, 1, 2]}
     model = jm.Model(ONE, visit_covariates="x")
     cut = cohort_of(rows, start=1.5, end=5, outside="drop").until(3.5)
-    batch = jm.pack(model, cut)
-    design = batch.groups.visit
-    values = design.matrix[0] * design.scale + design.centre
-    np.testing.assert_allclose(values[batch.rows.group[batch.subjects.first_row]], [8, 1, 2])
+    wanted = [0.8 - 1.5 * np.exp(0.8) - 0.5 * np.exp(0.9), 0.1 - 2 * np.exp(0.1), -2 * np.exp(0.2)]
+    np.testing.assert_allclose(scored(model, cut, visit_rate=1, visit_coef=0.1), wanted)
     assert cut.windows().visits.tolist() == [1, 1, 0]
 
 
@@ -140,8 +145,9 @@ def test_a_calendar_costs_memory_only_for_the_periods_inside_the_windows():
 def test_ageing_is_in_years_with_dates_whatever_the_unit():
     rows = {"id": 1, "t": ["2000-01-01", "2004-01-01"], "age": [60, None], "y": [1, 2]}
     cohort = cohort_of(rows, end="2005-01-01", unit="days", ageing="age")
-    batch = jm.pack(jm.Model(ONE, {"y": jm.outcomes.Normal(offset="age")}), cohort)
-    np.testing.assert_allclose(batch.outcomes["y"].offset[batch.record_row], [60, 64])
+    model = jm.Model(ONE, {"y": jm.outcomes.Normal(offset="age", sd=1.0)}, visits="ignored")
+    wanted = stats.norm.logpdf([1, 2], [60, 64]).sum()
+    np.testing.assert_allclose(scored(model, cohort, y_mean=0), [wanted])
 
 
 MOVES = copies(9, t=[0, 1, 2], s=[1, 2, 2], planned=[1, 1, 1])

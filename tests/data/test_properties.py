@@ -12,7 +12,8 @@ import pytest
 
 import jmmpp as jm
 
-MODEL = jm.Model(jm.progressive(1), {"y": jm.outcomes.Normal(by="g")})
+from .reading import by_row
+
 TEXT = [
     ["1,2", "3"],
     ["250.0", "401.9"],
@@ -113,17 +114,8 @@ FORMATS = {
 def meaning(source, dated):
     end = "2022-01-01" if dated else 800
     cohort = jm.read_cohort(source, subject="id", time="t", end=end, unit="days")
-    batch = jm.pack(MODEL, cohort)
-    data, rows = batch.outcomes["y"], batch.record_row
     assert repr(cohort)
-    seen = rows[data.observed[rows]]
-    return [
-        cohort.ids,
-        cohort.windows().follow_up,
-        batch.rows.time[rows],
-        data.value[seen],
-        data.level[seen],
-    ]
+    return [cohort.ids, cohort.windows().follow_up, *by_row(cohort, "y", "g")]
 
 
 @pytest.mark.parametrize("many", [1, pytest.param(12, marks=pytest.mark.slow)])

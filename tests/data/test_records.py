@@ -1,5 +1,6 @@
 """Awkward records: each gives the right value, or a message that names the rows or subjects."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ import jmmpp as jm
 from jmmpp import limits
 
 from ..helpers import cohort_of
+from .reading import labels
 
 ONE = jm.Model(jm.progressive(1), {"y": jm.outcomes.Poisson()})
 ROWS = {"id": ["b", "a", "a", "a", "b"], "t": [2.0, 1, 3, 3, 0], "y": [1, 2, 3, 4, 0]}
@@ -74,7 +76,7 @@ def test_one_subject_with_thousands_of_visits_among_many_with_three():
     counts = np.append(5000, np.full(400, 3))
     times = np.random.default_rng(0).uniform(0, 9, counts.sum())
     cohort = cohort_of({"id": np.repeat(range(401), counts), "t": times, "y": 1}, start=0, end=9)
-    assert jm.pack(ONE, cohort).grid.size < 1.3 * (counts.sum() + 401)
+    assert max(map(np.size, jax.tree.leaves(jm.pack(ONE, cohort)))) < 1.3 * (counts.sum() + 401)
     np.testing.assert_allclose(scored(cohort), [expected(n, 9, *[1] * n) for n in counts])
 
 
@@ -209,7 +211,7 @@ def test_levels_are_sorted_unless_the_column_is_ordered():
     model = jm.Model(jm.progressive(1), {"y": jm.outcomes.Poisson(by="g")})
     for ordered, wanted in ((False, ("high", "low")), (True, ("low", "high"))):
         levels = pd.Categorical(["low", "high", "low", "low", "low"], ["low", "high"], ordered)
-        assert jm.pack(model, cohort_of(ROWS | {"g": levels}, end=5)).encoding.levels["g"] == wanted
+        assert labels(model, cohort_of(ROWS | {"g": levels}, end=5), "level") == wanted
 
 
 def test_a_cohorts_display_keeps_text_as_text():

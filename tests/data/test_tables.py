@@ -10,7 +10,8 @@ import pytest
 
 import jmmpp as jm
 
-from ..helpers import CASES, case, cohort_of
+from ..helpers import CASES, case, cohort_of, fit_at
+from .reading import labels, terms
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning")
 DATED = {"subject": "id", "time": "date", "unit": "years", "end": "2020-12-31"}
@@ -74,7 +75,7 @@ def test_each_table_of_a_workbook_is_asked_for_once(tmp_path):
     with pytest.raises(jm.InputError, match=r'`sheet={"subjects": "Patients"}`'):
         jm.read_cohort(path, **options, sheet="Visits")
     cohort = jm.read_cohort(path, **options, sheet={"visits": "Visits", "subjects": "Patients"})
-    assert list(cohort._histories.changes.table.frame) == ["dose"]
+    assert terms(cohort, "dose") == ("dose",)
 
 
 REDCAP = {"subject": "record_id", "time": "visit_date", "start": "enrol_date", "unit": "days"}
@@ -84,7 +85,7 @@ def test_rows_of_baseline_values_become_the_subjects():
     with pytest.warns(jm.DataWarning, match=r"2 rows with no 'visit_date'.*'enrol_date', 'sex'"):
         cohort = case("redcap", **REDCAP, end="2020-12-31")
     assert cohort.windows().follow_up.tolist() == [361, 305] and cohort.n_visits == 3
-    assert jm.pack(jm.Model(ONE, visit_covariates="sex"), cohort).groups.size == 2
+    assert len(terms(cohort, "sex")) == 1
 
 
 def test_other_rows_with_no_time_get_two_lines_that_work():
@@ -119,11 +120,8 @@ def test_a_native_sas_file_has_the_labels_of_its_catalogue(shared, catalogue, tm
     path = shutil.copy(shared / "data/labelled.sas7bdat", tmp_path)
     shutil.copy(shared / "data/labelled.sas7bcat", tmp_path / f"{catalogue}.sas7bcat")
     cohort = jm.read_cohort(path, subject="ID", time="SEXB", end=3)
-    model = jm.Model(ONE, {"SEXB": jm.outcomes.Normal(by="SEXA")})
-    batch = jm.pack(model, cohort)
-    levels = np.array(batch.encoding.levels["SEXA"])
-    assert list(levels[batch.outcomes["SEXB"].level[batch.record_row]]) == [
-        "Male",
-        "Female",
-        "Male",
-    ]
+    model = jm.Model(ONE, {"SEXB": jm.outcomes.Normal(by="SEXA", sd=1.0)}, visits="ignored")
+    assert labels(model, cohort, "level") == ("Female", "Male")
+    # The rows are Male, Female and Male, so each value is its level's mean.
+    found = fit_at(model, cohort, SEXB_mean=[[2, 1]]).log_likelihood()[0, 0]
+    np.testing.assert_allclose(found, [-np.log(2 * np.pi) / 2] * 3)

@@ -6,9 +6,9 @@ import pyreadstat
 import pytest
 
 import jmmpp as jm
-from jmmpp.cli import main
 
 from ..helpers import CASES, case, cohort_of
+from .reading import command
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning")
 DATED = {"time": "date", "unit": "years"}
@@ -76,11 +76,11 @@ def test_a_bound_on_another_clock_draws_a_warning():
 
 
 def test_the_command_line_offers_its_own_flag_for_a_placeholder(capsys):
-    command = ["check", str(CASES / "visits.csv"), "--subject=id", "--time=date", "--unit=years"]
-    command += ["--subjects", str(CASES / "open-end.csv"), "--end=to"]
-    assert main(command) == 2
+    check = ["check", str(CASES / "visits.csv"), "--subject=id", "--time=date", "--unit=years"]
+    check += ["--subjects", str(CASES / "open-end.csv"), "--end=to"]
+    assert command(*check) == 2
     assert "--placeholders 9999-12-31=2020-11-30" in capsys.readouterr().err
-    assert main([*command, "--placeholders", "9999-12-31=2020-12-31"]) == 0
+    assert command(*check, "--placeholders", "9999-12-31=2020-12-31") == 0
     assert "to 2020-12-31" in capsys.readouterr().out
 
 

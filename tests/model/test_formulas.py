@@ -22,6 +22,16 @@ NAMES = AWKWARD.filter(lambda name: name != "1")
 X = np.array([1.0, 2, 4, 8])
 
 
+def with_formula(formula):
+    return jm.Model(jm.progressive(1), visit_covariates=formula)
+
+
+def one_visit_each(**columns):
+    """A subject's log-likelihood is then minus its visit rate."""
+    rows = pd.DataFrame(columns)
+    return cohort_of(rows.assign(id=rows.index, t=0), end=1)
+
+
 def quoted(name):
     return "`" + name.replace("`", "``") + "`"
 
@@ -75,14 +85,19 @@ PIECES = [
 ]
 
 
+@pytest.fixture(scope="module")
+def imported():
+    """Imports compile, so they must all have happened."""
+    evaluate("x", pd.DataFrame({"x": X}))
+
+
 @settings(SEEDED, max_examples=1500)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
 @example("""I((x == "\\\\") + (x == "`") + marked() + (x == "`"))""")
 @example("""I((x == "\\\\") + (x == "` + marked() + `"))""")
 @example("center(marked()) ~ x")
-def test_no_text_is_run_as_python(formula):
+def test_no_text_is_run_as_python(imported, formula):
     """It is refused, or else worked out with no compiler in reach."""
-    evaluate("x", pd.DataFrame({"x": X}))  # Imports compile.
     calls = []
     with pytest.MonkeyPatch.context() as patch:
         for name in ("marked", "eval", "exec"):
@@ -115,20 +130,24 @@ def test_no_text_is_run_as_python(formula):
 )
 def test_what_a_formula_cannot_mean_is_refused(formula, cause):
     with pytest.raises(jm.InputError, match=cause):
-        evaluate(formula, pd.DataFrame(dict.fromkeys(columns_of(formula), X)))
+        model = with_formula(formula)
+        jm.pack(model, one_visit_each(**dict.fromkeys(model.covariates, X)))
 
 
 def test_a_level_that_is_worked_out_and_was_never_fitted_is_refused():
-    known = evaluate("C(floor(x / 3))", pd.DataFrame({"x": X}))[0]
+    fit = fit_at(with_formula("C(floor(x / 3))"), one_visit_each(x=X), visit_rate=1, visit_coef=0)
     with pytest.raises(jm.InputError, match=r"the level 9\.0, which the fit never saw"):
-        evaluate(known.formula, pd.DataFrame({"x": [2.0, 27]}), known)
+        fit.log_likelihood(cohort=one_visit_each(x=[2.0, 27])).load()
 
 
 def test_a_column_may_be_named_like_a_function():
-    frame = pd.DataFrame({"log": X, "s": X**2, "np": -X, "class": 2 * X})
-    found = evaluate("0 + log(log) + scale(`s`) + I(np * np.pi) + sqrt(`class`)", frame)[1]
+    model = with_formula("log(log) + scale(`s`) + I(np * np.pi) + sqrt(`class`)")
+    batch = jm.pack(model, one_visit_each(**{"log": X, "s": X**2, "np": -X, "class": 2 * X}))
+    each_alone = (model.params(visit_rate=1, visit_coef=unit) for unit in np.eye(4))
+    found = [np.log(-jm.log_likelihood(model, params, batch)) for params in each_alone]
     scaled = (X**2 - np.mean(X**2)) / np.std(X**2, ddof=1)
-    np.testing.assert_allclose(found, [np.log(X), scaled, -X * np.pi, np.sqrt(2 * X)])
+    wanted = [np.log(X), scaled, -X * np.pi, np.sqrt(2 * X)]
+    np.testing.assert_allclose(found, wanted, atol=1e-12)
 
 
 def test_a_transform_keeps_its_centre_when_it_is_used_twice_or_in_an_offset():
@@ -144,18 +163,23 @@ def test_a_transform_keeps_its_centre_when_it_is_used_twice_or_in_an_offset():
 CAPPED = """
 import resource, sys
 import numpy as np, pandas as pd
-from jmmpp.errors import InputError
-from jmmpp.formula import columns_of, evaluate
+import jmmpp as jm
 
 x = np.arange(100_000.0)
-evaluate("bs(x, df=4) + C(x > 1)", pd.DataFrame({"x": x[:9]}))
+columns = dict.fromkeys(["id", "x", "y", "z", *(f"x{k}" for k in range(40))], x)
+cohort = jm.read_cohort(pd.DataFrame(columns).assign(t=0, w=1), subject="id", time="t", end=1)
+
+def pack(formula, cohort):
+    jm.pack(jm.Model(jm.progressive(1), visit_covariates=formula), cohort)
+
+pack("bs(x, df=4) + C(x > 1)", cohort.select(range(9)))
 pages = int(open("/proc/self/statm").read().split()[0])
 resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 for formula in sys.argv[1:]:
     try:
-        evaluate(formula, pd.DataFrame(dict.fromkeys(columns_of(formula), x), copy=False))
-    except InputError as error:
+        pack(formula, cohort)
+    except jm.InputError as error:
         print(str(error)[-500:])
 """
 GREEDY = {
@@ -163,7 +187,7 @@ GREEDY = {
     "I(x**1e9)": "limit is 100",
     "I(x + (1 << 10**12))": "the functions",
     "I(x == 'a' * 99999999999)": "arithmetic",
-    "C(x, levels=[1] * 99999999999)": "arithmetic",
+    "C(w, levels=[1] * 99999999999)": "arithmetic",
     "I(x == '%99999999999d' % 1)": "arithmetic",
     "poly(x, 100000)": "limit is 30",
     "poly(x, degree=x)": "given in numbers",

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, InputError, warn
+from ..errors import InputError, warn
 from .clock import SECONDS, unit_named
 from .histories import Histories
 from .table import column_key
@@ -22,12 +22,7 @@ def with_ageing(histories: Histories, given: Ageing) -> Histories:
     """The cohort with these columns ageing, each in the unit that was given or that fits."""
     names = (given,) if isinstance(given, str) else tuple(given or ())
     for name in names:
-        if not isinstance(name, str):
-            raise ArgumentError(f"`ageing=` takes a column's name, not {name!r}.")
-        try:
-            histories.home_of(name)
-        except InputError as error:
-            raise InputError(f"`ageing=` cannot be used. {error}") from None
+        histories.require_column("ageing", name)
     units = given if isinstance(given, Mapping) else {}
     units = {name: unit_named("ageing", unit) for name, unit in units.items() if unit is not None}
     if units and histories.clock.unit is None:

@@ -97,6 +97,12 @@ def tidy(column: pd.Series) -> pd.Series:
     return text.mask(blank) if blank.any() else text
 
 
+def written(column: pd.Series) -> pd.Series:
+    """`tidy`, with no decimal point in a whole number."""
+    is_typed = column.dtype == object or column.dtype.kind == "f"
+    return tidy(column.map(as_text, na_action="ignore") if is_typed else column)
+
+
 def holds(condition: pd.Series) -> Bool[np.ndarray, " rows"]:
     """A condition on a column, false where the cell is missing."""
     return condition.to_numpy(dtype=bool, na_value=False)

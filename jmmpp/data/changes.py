@@ -13,7 +13,7 @@ from .options import ReadOptions
 from .ordering import repeated
 from .sources import open_table
 from .subjects import positions
-from .table import Table, Wanted, column_key
+from .table import Table, Wanted, column_key, words_of
 
 _ID_NAMES = (
     r"^(record |study )?id$|^(p|pt|pat|sub|subj|usubj|cust)id$|^mrn$|^ptnum$"
@@ -46,12 +46,12 @@ def with_changes(
 def _check_no_ids(table: Table, histories: Histories, subject: str, time: str) -> None:
     """Ids under another name would make one subject's changes everyone's."""
     ids = histories.ids.astype(str)
-    for place, name in enumerate(table.frame.columns):
+    for name, column in table.frame.items():
         if name == table.find(time):
             continue
-        words = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+        words = words_of(name)
         is_named = bool(re.search(_ID_NAMES, words)) or column_key(subject) in words.split()
-        found = levels.labels(table.frame.iloc[:, place], table.spelling, histories.ids).categories
+        found = levels.labels(column, table.spelling, histories.ids).categories
         known = found.astype(str).isin(ids)
         # A month or a flag is a small number too, so those must be most of the subjects.
         is_small = found.dtype.kind in "iuf" and len(found) and found.max() < 400

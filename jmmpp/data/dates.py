@@ -62,10 +62,8 @@ def zone_name(zone: datetime.tzinfo | None) -> str | None:
 
 def parse_dates(column: pd.Series, spelling: cells.Spelling, style: str | None) -> Dates:
     """Parse text. Missing cells give NaT; anything else that is no date is an error."""
-    typed = column.dtype == object or column.dtype.kind == "f"
-    written = column.map(cells.as_text, na_action="ignore") if typed else column
     codes, distinct = pd.factorize(
-        cells.without_missing(cells.tidy(written), spelling, cells.MISSING_NUMBERS)
+        cells.without_missing(cells.written(column), spelling, cells.MISSING_NUMBERS)
     )
     text = pd.Series(distinct)
 

@@ -1,9 +1,7 @@
 """Delimited text: find its encoding, header and delimiter, and let Arrow parse it."""
 
 import csv
-import itertools
 import re
-import shlex
 from collections.abc import Iterator
 
 import chardet
@@ -96,11 +94,10 @@ def _fields(line: str, delimiter: str) -> list[str]:
         return line.split()
     if '\\"' in line and re.fullmatch(rf"(\s*({_R_CELL})(?=\s|$))*\s*", line):
         return [cell.strip('"').replace('\\"', '"') for cell in re.findall(_R_CELL, line)]
-    lexer = shlex.shlex(line, posix=True)
-    lexer.whitespace_split, lexer.commenters, lexer.quotes, lexer.escape = True, "", '"', ""
+    spaced = line.strip().replace("\t", " ")
     try:
-        return list(lexer)
-    except ValueError:
+        return next(csv.reader([spaced], delimiter=" ", skipinitialspace=True, strict=True))
+    except csv.Error:
         return line.split()
 
 
@@ -226,7 +223,5 @@ def _parse_ragged(
             f"{named('line', lines[wrong] + above + 1)} cannot be split into {width}. Quote "
             'values that hold the delimiter, or name it, as in `delimiter=";"`.'
         )
-    cells = [
-        list(itertools.islice(itertools.chain(row, itertools.repeat("")), width)) for row in rows
-    ]
+    cells = [(row + [""] * width)[:width] for row in rows]
     return pd.DataFrame(cells, index=lines, columns=range(width), dtype="string[pyarrow]")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..errors import InputError, named, suggest
+from ..errors import ArgumentError, InputError, named, suggest
 from . import levels
 from .clock import SECONDS, Clock
 from .ids import joined
@@ -166,6 +166,15 @@ class Histories:
             first = "the visits" if found[0][0] is tables[0] else "the calendar"
             raise InputError(f"Column {name!r} is both in {first} and in `changes=`. Keep one.")
         return found[0]
+
+    def require_column(self, option: str, name: object) -> None:
+        """Refuse the value of an option unless it names a column of one of the tables."""
+        if not isinstance(name, str):
+            raise ArgumentError(f"`{option}=` takes a column's name, not {name!r}.")
+        try:
+            self.home_of(name)
+        except InputError as error:
+            raise InputError(f"`{option}=` cannot be used. {error}") from None
 
     @property
     def counts(self) -> Bool[np.ndarray, " rows"]:

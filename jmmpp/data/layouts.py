@@ -13,7 +13,7 @@ from . import numerals
 from .clock import Clock
 from .marks import Rows
 from .non_visits import interval_starts
-from .table import Table, column_key
+from .table import Table, column_key, words_of
 
 _PLACES = re.compile(
     r"site|cent(er|re|ro)|zentrum|\bctr\b|\bclinic\b|klinik|hosp|practice|facility|\binst\b"
@@ -36,9 +36,7 @@ def _head(rows: Rows) -> Rows:
 def _others(table: Table, used: Collection[object]) -> Iterator[pd.Series]:
     """The columns that no option names."""
     taken = {column_key(name) for name in used}
-    for place, name in enumerate(table.frame.columns):
-        if column_key(name) not in taken:
-            yield table.frame.iloc[:, place]
+    return (column for name, column in table.frame.items() if column_key(name) not in taken)
 
 
 def _codes(column: pd.Series) -> Int[np.ndarray, " rows"]:
@@ -105,10 +103,9 @@ def warn_of_shared_ids(
     for name, codes in found:
         if codes.min() < 0 or not 0 < codes.max() < few or not (flips := _flipping(rows, codes)):
             continue
-        words = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
         columns = [x for other, x in found if other != name]
         if (
-            _PLACES.search(words)
+            _PLACES.search(words_of(name))
             or _restarts(rows, codes, order)
             or _splits_others(rows, codes, columns)
         ):

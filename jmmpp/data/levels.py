@@ -79,7 +79,7 @@ def _as_they_stand(column: pd.Series, spelling: Spelling, declared: bool) -> pd.
     if values.dtype == object:
         values = values.infer_objects()
     if is_text := cells.is_text(values):
-        values = cells.tidy(values.map(cells.as_text) if values.dtype == object else values)
+        values = cells.written(values)
         values = cells.without_missing(values.str.normalize("NFC"), spelling, cells.MISSING_LABELS)
         if spelling.from_text:
             values = _retyped(values, spelling)

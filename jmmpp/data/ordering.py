@@ -51,14 +51,12 @@ def _rank(column: pd.Series, spelling: cells.Spelling) -> np.ndarray:
 
 
 def count_duplicates(table: Table, tied: Bool[np.ndarray, " rows"]) -> int:
-    candidates = table.frame[tied | np.append(tied[1:], False)] if tied.any() else table.frame[:0]
-    copies = (
-        pd.DataFrame(dict(enumerate(cells.tidy(x).array for _, x in candidates.items())))
-        .duplicated()
-        .to_numpy()
-        if len(candidates)
-        else np.zeros(0, bool)
-    )
+    """Warn of the rows that repeat another in every cell. Only those `tied` in time can."""
+    if not tied.any():
+        return 0
+    candidates = table.frame[tied | np.append(tied[1:], False)]
+    as_text = pd.DataFrame(dict(enumerate(cells.tidy(x).array for _, x in candidates.items())))
+    copies = as_text.duplicated().to_numpy()
     if copies.any():
         where = cells.rows(candidates.iloc[:, 0], copies)
         warn(

@@ -24,8 +24,7 @@ _FAR = 20
 
 def as_written(column: pd.Series) -> pd.Series:
     """Cells as a user would quote them."""
-    text = column.map(cells.as_text, na_action="ignore") if column.dtype.kind == "f" else column
-    return cells.tidy(text).str.removesuffix(" 00:00:00")
+    return cells.written(column).str.removesuffix(" 00:00:00")
 
 
 def _message(source: str, role: str, written: str, clock: Clock, latest: float) -> str:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..aliases import TableSource, Time
 from ..arguments import checked
-from ..errors import ArgumentError, InputError, choose, counted, warn
+from ..errors import InputError, choose, counted, warn
 from . import cells, layouts, non_visits, undated
 from .ageing import Ageing, with_ageing
 from .changes import with_changes
@@ -247,12 +247,7 @@ def _histories(
 
 def _check_columns(histories: Histories) -> None:
     if (exposure := histories.exposure) is not None:
-        if not isinstance(exposure, str):
-            raise ArgumentError(f"`exposure=` takes a column's name, not {exposure!r}.")
-        try:
-            histories.home_of(exposure)
-        except InputError as error:
-            raise InputError(f"`exposure=` cannot be used. {error}") from None
+        histories.require_column("exposure", exposure)
         if histories.ages(exposure):
             raise InputError(f"Column {exposure!r} cannot be both an exposure and ageing.")
     if histories.exact is not None and histories.state_column is None:

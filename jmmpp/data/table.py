@@ -24,6 +24,11 @@ def column_key(name: object) -> str:
     return re.sub(r"[\s_]+", " ", text).strip().casefold()
 
 
+def words_of(name: object) -> str:
+    """`column_key`, with a space too where a capital letter begins a word."""
+    return column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+
+
 def match_column(name: object, columns: Iterable[Hashable]) -> Hashable | None:
     """The one column that `name` means, or None."""
     columns = list(columns)
@@ -81,8 +86,7 @@ class Table:
     ) -> Self:
         """From a text file's cells or a sheet's. Blank rows and nameless blank columns go."""
         names = [str(column).strip() for column in frame.columns]
-        columns = [frame.iloc[:, position] for position in range(len(names))]
-        columns = [cells.tidy(x) if x.dtype == cells.TEXT else x for x in columns]
+        columns = [cells.tidy(x) if x.dtype == cells.TEXT else x for _, x in frame.items()]
         kept = [i for i, column in enumerate(columns) if names[i] or column.notna().any()]
         frame = pd.DataFrame({i: columns[i] for i in kept}, index=frame.index)
         frame.columns = [names[i] for i in kept]
@@ -143,19 +147,18 @@ class Table:
 
 
 def _spelling_of(frame: pd.DataFrame, options: ReadOptions) -> cells.Spelling:
-    columns = (frame.iloc[:, position] for position in range(frame.shape[1]))
     missing = options.get("missing")
     return cells.Spelling(
         options.get("decimal"),
         None if missing is None else tuple(str(text).strip().lower() for text in missing),
-        marks_seen=frozenset().union(*map(numerals.marks_at_top, columns)),
+        marks_seen=frozenset().union(*(numerals.marks_at_top(x) for _, x in frame.items())),
     )
 
 
 def _without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
     filled = np.zeros(len(frame), bool)
-    for position in range(frame.shape[1]):
-        filled |= frame.iloc[:, position].notna().to_numpy()
+    for _, column in frame.items():
+        filled |= column.notna().to_numpy()
         if filled.all():
             return frame
     return frame[filled]

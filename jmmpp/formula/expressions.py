@@ -211,8 +211,6 @@ class Scope(NamedTuple):
     """Those that depend on the rows."""
     learnt: dict[str, Any]
     """What each call of a `LEARNING` function keeps, by its text. New calls are added."""
-    is_new: bool = False
-    """Whether no fit has used the formula yet."""
 
 
 def value_of(node: ast.expr, scope: Scope) -> Any:
@@ -234,8 +232,7 @@ def value_of(node: ast.expr, scope: Scope) -> Any:
                 raise TypeError(
                     f"{ast.unparse(node)} does arithmetic on something else than numbers"
                 )
-            is_sum = scope.is_new and isinstance(op, ast.Add)
-            if is_sum and all(np.asarray(x).dtype == bool for x in operands):
+            if isinstance(op, ast.Add) and all(np.asarray(x).dtype == bool for x in operands):
                 raise TypeError(
                     f"{ast.unparse(node)} adds two conditions, which NumPy takes for 'or'. Write | "
                     "for that, or put 1 * before the first to count them."

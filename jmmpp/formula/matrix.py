@@ -170,7 +170,7 @@ def _evaluate(
         with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             levels = state.pop(_LEVELS, {})
-            factors = _factor_values(formula, frame, state, subject, is_new=known is None)
+            factors = _factor_values(formula, frame, state, subject)
             matrix = _encoded(formula, factors, levels, frame)
         values = np.array(np.asarray(matrix, float).T, order="C")
     except InputError:
@@ -208,17 +208,13 @@ def _evaluate(
 
 
 def _factor_values(
-    formula: str,
-    frame: pd.DataFrame,
-    state: dict[str, Any],
-    subject: Int[np.ndarray, " rows"],
-    is_new: bool = False,
+    formula: str, frame: pd.DataFrame, state: dict[str, Any], subject: Int[np.ndarray, " rows"]
 ) -> dict[str, Any]:
     """Each factor by its label. Too many terms are refused before any of them is multiplied out."""
     terms = parsing.terms_of(formula)
     labels = [[factor.label for factor in term] for term in terms]
     functions = splines.functions(labels, subject) | time_terms.functions(frame)
-    scope = expressions.Scope(frame, functions, state, is_new)
+    scope = expressions.Scope(frame, functions, state)
     values: dict[str, Any] = {}
     widths: dict[str, tuple[int, int]] = {}
     fewest = 0

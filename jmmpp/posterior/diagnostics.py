@@ -5,7 +5,6 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import listing
-from ..mcmc.cycle import FEW_VISITS
 from ..model.model import Model
 from ..model.rates import frailty_parameter
 from ..predictor import scale_of
@@ -84,11 +83,11 @@ def _of_resampling(
 
 
 def _share_with_an_empty_state(stats: xr.Dataset) -> float:
-    """A state that lasts but gives no visits is not empty. Format 1 kept only the visits."""
-    if "idle_share" in stats:
-        idle = stats["idle_share"]
-        return float((idle < _LITTLE_TIME).sum() / max(int(idle.count()), 1))
-    return float((stats["fewest_visits"] < FEW_VISITS).mean()) if "fewest_visits" in stats else 0.0
+    """A state that lasts but gives no visits is not empty."""
+    if "idle_share" not in stats:
+        return 0.0
+    idle = stats["idle_share"]
+    return float((idle < _LITTLE_TIME).sum() / max(int(idle.count()), 1))
 
 
 def of_quadrature(error: float | None, summary: pd.DataFrame) -> list[str]:

@@ -14,12 +14,11 @@ import numpy as np
 from jax import lax
 
 import jmmpp as jm
-from jmmpp.arrays import stack
+from jmmpp.arrays import on_host, stack
 from jmmpp.chains import programs
-from jmmpp.chains.engine import SWEEPS, Engine
-from jmmpp.chains.programs import Route
+from jmmpp.chains.density import Density
+from jmmpp.chains.engine import Engine
 from jmmpp.devices.placement import Placement
-from jmmpp.mcmc.cycle import GIBBS
 from jmmpp.sampler.default_priors import resolve_priors
 
 
@@ -39,24 +38,31 @@ def as_on_a_gpu() -> Iterator[None]:
     jax.clear_caches()
 
 
-def sweeps(
-    model: jm.Model,
-    cohort: jm.Cohort,
-    values: dict,
-    count: int,
-    precision: str = "float64",
-    route: Route = SWEEPS,
-) -> tuple[Callable[..., object], tuple]:
-    """The program that `jm.fit` runs for four chains on a route, and its arguments."""
+def _engine(model: jm.Model, cohort: jm.Cohort, precision: str) -> Engine:
     batch = jm.pack(model, cohort)
-    placement = Placement(model, batch, np.dtype(precision))
-    engine = Engine(model, placement, resolve_priors(model, batch))
-    state = engine.start(values, 50)
-    state = state if GIBBS in route.kernels else state._replace(frailty={}, tuning=None)
-    request = engine.request(route, np.arange(8, dtype=np.uint32).reshape(4, 2), 0, count)
-    data = placement.batch(route.quadrature is not None)
-    program = functools.partial(programs.chunk, engine.program(route))
-    return program, (data, placement.widened(stack([state] * 4)), request)
+    return Engine(model, Placement(model, batch, np.dtype(precision)), resolve_priors(model, batch))
+
+
+def sweeps(
+    model: jm.Model, cohort: jm.Cohort, values: dict, count: int, precision: str = "float64"
+) -> tuple[Callable[..., object], tuple]:
+    """The program by which `jm.fit` sweeps four chains, and its arguments."""
+    engine = _engine(model, cohort, precision)
+    states = engine.placement.widened(stack([engine.start(values, 50)] * 4))
+    sources = np.arange(8, dtype=np.uint32).reshape(4, 2)
+    arguments = (engine.placement.for_sweeps(), engine.prior_tables, states, sources)
+    program = functools.partial(programs.sweeps, engine.program())
+    return program, (*arguments, np.int32(0), np.int32(count))
+
+
+def likelihoods(
+    model: jm.Model, cohort: jm.Cohort, values: dict, count: int
+) -> tuple[Callable[..., object], tuple]:
+    """The same for the density at so many points."""
+    engine = _engine(model, cohort, "float64")
+    quadrature = on_host(Density.of(engine).quadrature, float)
+    program = functools.partial(programs.likelihoods, engine.program(bool(model.frailty)))
+    return program, (engine.density, quadrature, stack([values] * count), np.int32(count))
 
 
 def for_a_t4(function: Callable[..., object], *arguments: object) -> jax.stages.Compiled:

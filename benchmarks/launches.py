@@ -18,8 +18,6 @@ import pandas as pd
 from jax import lax
 
 import jmmpp as jm
-from jmmpp.chains.engine import SWEEPS
-from jmmpp.chains.programs import Route
 
 from . import cohorts, gpu
 from .timing import Row, Sweeper
@@ -99,11 +97,11 @@ def cost_of(text: str, trips: dict[str, int], sweeps: int) -> Cost:
     return Cost(*(whole - of("ENTRY ", 1)) / sweeps)
 
 
-def measured(case: cohorts.Case | jm.Fit, values: dict, route: Route = SWEEPS) -> Cost:
-    """Of one draw of four chains."""
+def measured(case: cohorts.Case | jm.Fit, values: dict, kernel: Callable = gpu.sweeps) -> Cost:
+    """Of one sweep of four chains, or of the density at one point."""
     trips: collections.Counter = collections.Counter()
     with gpu.as_on_a_gpu(), jax.enable_x64(True):
-        program, arguments = gpu.sweeps(case.model, case.cohort, values, _SWEEPS, route=route)
+        program, arguments = kernel(case.model, case.cohort, values, _SWEEPS)
         with _named_loops(trips):
             jax.block_until_ready(jax.jit(program)(*arguments))
             jax.effects_barrier()
@@ -118,15 +116,13 @@ def _with_a_long_subject(case: cohorts.Case, visits: int) -> cohorts.Case:
 
 
 def frailty_launches() -> Iterator[Row]:
-    """Four chains in float64, as a default fit of nafld with a visit frailty runs them."""
+    """One chain's Metropolis step in float64, on nafld with a visit frailty."""
     from . import likelihood  # It needs NumPyro, which the tests of launches do without.
 
     fit = jm.fit(*likelihood.nafld(), draws=8, progress=False)
-    run = fit._posterior.run
-    cost = measured(fit, dict(run.states[0].position.items()), run.route)
-    share = _SWEEPS / (1 + _SWEEPS * run.plan.steps)  # A call begins with one more pass.
-    yield Row("GPU launches per step: nafld with a visit frailty", [share * cost.launches], "")
-    yield Row("GPU host syncs per step: nafld with a visit frailty", [share * cost.syncs], "")
+    cost = measured(fit, {k: x[0, -1].values for k, x in fit.posterior.items()}, gpu.likelihoods)
+    yield Row("GPU launches per step: nafld with a visit frailty", [cost.launches], "")
+    yield Row("GPU host syncs per step: nafld with a visit frailty", [cost.syncs], "")
 
 
 def launches() -> Iterator[Row]:

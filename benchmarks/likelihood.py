@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 import jmmpp as jm
 from jmmpp import core as arrays
-from jmmpp.quadrature.integrator import Integrator
+from jmmpp.answers.scorer import Scorer
 
 from . import cohorts, nuts
 from .timing import Row, Timer, interleaved, seconds_of
@@ -83,9 +83,8 @@ def _integral(title: str, model: jm.Model, cohort: jm.Cohort, target: str) -> It
     density = jm.log_density(model, cohort)
     position = density.init(jax.random.key(0))
     params, batch = density.params(position), jax.device_put(jm.pack(model, cohort))
-    integrator = Integrator(model, batch, merged=True)
-    values = jax.device_get(dict(params.items()))
-    nodes = int(integrator.nodes(values).per_tier()[integrator.tiers.tier].mean())
+    scorer = Scorer(model, batch, merged=True)
+    nodes = int(scorer.nodes(params).per_tier()[scorer.tiers.tier].mean())
 
     def node_by_node(params: jm.Params, batch: jm.Batch) -> jax.Array:
         frailties = dict.fromkeys(model.frailty, jnp.linspace(0.1, 4, nodes)[:, None])
@@ -95,7 +94,7 @@ def _integral(title: str, model: jm.Model, cohort: jm.Cohort, target: str) -> It
         _timer(density, position),
         _timer(jax.value_and_grad(density), position),
         _timer(node_by_node, params, batch, calls=1),
-        lambda: seconds_of(lambda: integrator.log_likelihood(values)),
+        lambda: seconds_of(lambda: scorer.log_likelihood(params)),
     )
     detail = f"a value takes {1e3 * np.median(value):.0f} ms"
     yield Row(f"{title}: value and gradient, in values", list(both / value), target, detail)

@@ -6,18 +6,23 @@ mix too slowly to forget a start, so they run both ways from the truth, which ha
 among their draws. For a reversible kernel its rank is then uniform (Gandy and Scott 2020).
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.arrays import cast, stack
-from jmmpp.likelihood.marginal import Quadrature
-from jmmpp.mcmc import metropolis
+from jmmpp.arrays import stack, unstack
+from jmmpp.chains import metropolis
+from jmmpp.chains.density import Density
+from jmmpp.chains.engine import Engine
+from jmmpp.devices.placement import Placement
 from jmmpp.mcmc.mixture import Mixture
 from jmmpp.mcmc.proposal import Permutations, Proposal
-from jmmpp.mcmc.target import Target
+from jmmpp.mcmc.surrogate import Frame, Surrogate, monomials
 from jmmpp.sampler.default_priors import resolve_priors
 
 from .calibration import CASES, DRAWS, REPLICATES, p_values
@@ -26,21 +31,29 @@ NAMES = ("Example 2", "Frailty")
 _SUBJECTS, _STEPS = 3, 6
 
 
-def _proposal(target: Target, draws: jm.Params, random: np.random.Generator) -> Proposal:
-    points = np.asarray(jax.vmap(target.space.pack)(draws))
+@dataclasses.dataclass(frozen=True)
+class _Simulated(Density):
+    """The density of one replicate, whose records are made inside a program that all share."""
+
+    of_draws: Callable[[dict], jax.Array]
+
+    def log_likelihood(self, draws: dict, unknown: float = -np.inf) -> np.ndarray:
+        return np.asarray(self.of_draws(draws))
+
+
+def _proposal(engine: Engine, draws: dict, random: np.random.Generator) -> Proposal:
+    points = engine.coordinates(draws)[0]
     size = points.shape[1]
     root = np.linalg.cholesky(np.cov(points.T))
-    mixture = Mixture.of(
-        np.array([2.0, 1.0]), (points[:2] + 2 * points.mean(0)) / 3, stack([root] * 2)
-    )
-    blank = Proposal.blank(Permutations.identity(size), bool(target.model.frailty))
-    proposal = blank._replace(mixture=mixture, mode=np.zeros(2, np.int32), steps=np.int32(_STEPS))
-    if blank.surrogate is None:
+    centres = (points[:2] + 2 * points.mean(0)) / 3
+    mixture = Mixture.of(np.array([2.0, 1.0]), centres, stack([root] * 2))
+    proposal = Proposal(mixture, np.zeros(2, int), Permutations.identity(size), None, 0.0, _STEPS)
+    if not engine.model.frailty:
         return proposal
-    frame = blank.surrogate.frame._replace(centre=points.mean(0), whitening=np.linalg.inv(root))
-    coefficients = 0.03 * random.normal(size=blank.surrogate.coefficients.shape)
-    arbitrary = blank.surrogate._replace(frame=frame, coefficients=coefficients, radius=4.0)
-    return proposal._replace(surrogate=arbitrary)
+    frame = Frame.plain(np.zeros(size, int))
+    frame = frame._replace(centre=points.mean(0), whitening=np.linalg.inv(root))
+    coefficients = 0.03 * random.normal(size=(1, sum(map(len, monomials(points[:1].T)))))
+    return proposal._replace(surrogate=Surrogate(frame, coefficients, np.zeros((0, 0)), 1.0, 4.0))
 
 
 def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
@@ -51,35 +64,38 @@ def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
     model, prior, design, _ = CASES[name]
     random = np.random.default_rng(0)
 
-    def target_of(key: jax.Array, truth: jm.Params) -> Target:
-        batch = jm.pack(model, jm.simulate(key, model, truth, **design | {"subjects": _SUBJECTS}))
-        batch = jax.tree.map(jnp.asarray, cast(batch, float))
-        quadrature = Quadrature(in_logs=True) if model.frailty else None
-        return Target(model, batch, resolve_priors(model, batch), quadrature=quadrature)
+    def packed(key: jax.Array, truth: dict) -> jm.Batch:
+        cohort = jm.simulate(key, model, jm.Params(truth), **design | {"subjects": _SUBJECTS})
+        return jm.pack(model, cohort)
 
     @jax.jit
-    def replicate(key: jax.Array, truth: jm.Params, before: int, proposal: Proposal) -> tuple:
-        for_data, for_chain = jax.random.split(key)
-        target = target_of(for_data, truth)
-        start = metropolis.init(target, truth)
-
-        def draw(state: object, own: tuple) -> tuple:
-            state = jax.tree.map(lambda a, b: jnp.where(own[1] == before, a, b), start, state)
-            state, info = metropolis.step(target, proposal, jax.random.key_data(own[0]), state)
-            return state, (state.position, info.move_acceptance)
-
-        return jax.lax.scan(draw, start, (jax.random.split(for_chain, DRAWS), np.arange(DRAWS)))[1]
+    def of_draws(key: jax.Array, truth: dict, draws: dict) -> jax.Array:
+        batch = packed(key, truth)
+        return jax.lax.map(lambda x: jm.log_likelihood(model, jm.Params(x), batch).sum(), draws)
 
     rows, moved = [], []
     with jax.enable_x64(True):
-        truths = jax.device_get([model.params(**prior(random)) for _ in range(replicates + 200)])
+        truths = [
+            jax.device_get(dict(model.params(**prior(random)))) for _ in range(replicates + 200)
+        ]
         keys = jax.random.split(jax.random.key(1), replicates)
-        proposal = _proposal(target_of(keys[0], truths[-1]), stack(truths[replicates:]), random)
+        batch = packed(keys[0], truths[-1])
+        engine = Engine(
+            model, Placement(model, batch, np.dtype(float)), resolve_priors(model, batch)
+        )
+        proposal = _proposal(engine, stack(truths[replicates:]), random)
         for key, truth in zip(keys, truths, strict=False):
-            draws, accepted = jax.device_get(
-                replicate(key, truth, random.integers(DRAWS + 1), proposal)
-            )
-            moved.append(accepted.mean())
+            density = _Simulated(engine, None, functools.partial(of_draws, key, truth))
+            source = random.integers(2**32, size=(1, 2), dtype=np.uint32)
+            state = start = metropolis.init(density, proposal, stack([truth]))
+            before, positions = random.integers(DRAWS + 1), []
+            for draw, moves in enumerate(
+                unstack(metropolis.propose(density, proposal, source, 0, DRAWS))
+            ):
+                state, info = metropolis.step(proposal, moves, start if draw == before else state)
+                positions += unstack(state.position)
+                moved.append(info.move_acceptance[0])
+            draws = stack(positions)
             rows.append({})
             for part, x in draws.items():
                 below, tied = ((x < truth[part][None]).sum(0), (x == truth[part][None]).sum(0))

@@ -37,7 +37,7 @@ class Batches:
             self._plan, recipe, recipe.draw(self._plan, (64, 32))
         )._histories
         histories = _half_watched(histories) if self._plan.exact else histories
-        return pack_histories(self._model, histories, self._encoding, tails_share=False).batch
+        return pack_histories(self._model, histories, self._encoding).batch
 
     def draw(self, keys: jax.Array, params: Sequence[jm.Params]) -> list[jm.Batch]:
         """The shape grows, with room to spare, only when it must."""
@@ -47,6 +47,6 @@ class Batches:
             spare = 1 if len(batches) >= 500 else 1.4
             roomy = {name: int(spare * x) for name, x in needed._asdict().items()}
             self._shape = needed._replace(**roomy)._replace(
-                subjects=needed.subjects, linked=needed.linked
+                subjects=needed.subjects, hops=needed.hops
             )
         return [padding.padded(batch, self._shape) for batch in batches]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.chains.engine import SWEEPS, Engine
+from jmmpp.chains.engine import Engine
 from jmmpp.chains.programs import CHUNK
 from jmmpp.devices.placement import Placement
 from jmmpp.sampler.default_priors import resolve_priors
@@ -83,9 +83,7 @@ class Sweeper:
         began, last = time.perf_counter(), self._done + sweeps
         while self._done < last:
             count = min(CHUNK, last - self._done)
-            self._states, _ = self.engine.advance(
-                SWEEPS, self._states, self._sources, self._done, count
-            )
+            self._states, _ = self.engine.sweep(self._states, self._sources, self._done, count)
             self._done += count
         return (time.perf_counter() - began) / sweeps
 

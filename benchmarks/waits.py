@@ -105,4 +105,4 @@ def resamples() -> Iterator[Row]:
             rows[reading["subject"]] = np.repeat(np.arange(len(chosen)), [*map(len, chosen)])
             jm.fit(eval(model), jm.read_cohort(rows, **reading), draws=8, warmup=8, progress=False)
         label = f"Sets of compilations in 50 fits of bootstrap resamples: {name}"
-        yield Row(label, [names.count("jit(chunk)")], "<= 3")
+        yield Row(label, [max(names.count(f"jit({x})") for x in ("sweeps", "likelihoods"))], "<= 3")

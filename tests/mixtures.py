@@ -10,10 +10,9 @@ import pandas as pd
 from scipy import linalg, stats
 
 import jmmpp as jm
-from jmmpp.batch import tails
 
 FEATURES = ("exits", "scheduled", "exposure", "exact", "tied", "ageing", "calendar")
-FEATURES += ("erlang", "frailty", "start", "three", "lanes", "limits")
+FEATURES += ("erlang", "frailty", "start", "three", "limits")
 NEWER = ("regular", "level")
 """Used only when asked for, so that each seed keeps its mixture."""
 
@@ -225,8 +224,8 @@ class Mixture:
             return np.log(alpha @ q[:, state == ("death" if one.died == 1 else one.exit)][:, 0])
         return np.log(alpha[~np.isin(state, ["graft", *["death"] * (one.died == 0)])].sum())
 
-    def batch(self, monkeypatch):
-        monkeypatch.setattr(tails, "_SPARE", -(10**9) if "lanes" in self.has else 10**9)
+    @property
+    def batch(self):
         return jm.pack(self.model, self.cohort)
 
 

@@ -8,12 +8,13 @@ from jaxtyping import Float
 
 from ..chains.density import Density
 from ..mcmc.mixture import Mixture
-from ..mcmc.proposal import COMPONENTS, Proposal
+from ..mcmc.proposal import Permutations, Proposal
 from ..mcmc.surrogate import LINEAR
 from . import mixtures
 from .grid import FINE_ERROR, coarsest
 from .modes import Candidate, Modes
 from .polynomial import kinds_of
+from .rules import MOST_PARAMETERS
 from .training import train
 from .weighing import MOST_MODES, Cover, heaviest, weigh, weights_of
 
@@ -30,14 +31,13 @@ class Learnt(NamedTuple):
     proposal: Proposal
 
     @classmethod
-    def of(cls, covers: list[Cover], density: Density) -> "Learnt":
+    def of(cls, covers: list[Cover], density: Density, permutations: Permutations) -> "Learnt":
         """With a proposal that is the covers' mixtures alone."""
         is_logarithm = kinds_of(density.engine) != LINEAR
         parts = [mixtures.defended(cover.mixture, is_logarithm) for cover in covers]
-        mixture = Mixture.joined(parts, weights_of(covers)).padded(COMPONENTS)
+        mixture = Mixture.joined(parts, weights_of(covers))
         mode = np.repeat(np.arange(len(parts), dtype=np.int32), [len(x.weight) for x in parts])
-        mode = np.pad(mode, (0, COMPONENTS - len(mode)))
-        return cls(covers, density, density.proposal._replace(mixture=mixture, mode=mode))
+        return cls(covers, density, Proposal(mixture, mode, permutations, None, 0.0, 0))
 
     @property
     def acceptance(self) -> float:
@@ -59,15 +59,17 @@ class Learnt(NamedTuple):
         return float(np.mean(1 / np.maximum(mixtures.chances_of_leaving(ours, theirs), 1e-9)))
 
 
-def roughly(density: Density, candidates: list[Candidate]) -> Learnt:
+def roughly(density: Density, candidates: list[Candidate], permutations: Permutations) -> Learnt:
     """With no pass over the records."""
-    return Learnt.of(heaviest([Cover.rough(x) for x in candidates[:MOST_MODES]]), density)
+    covers = heaviest([Cover.rough(x) for x in candidates[:MOST_MODES]])
+    return Learnt.of(covers, density, permutations)
 
 
 def learn(
     modes: Modes,
     density: Density,
     candidates: list[Candidate],
+    permutations: Permutations,
     mean_window: float,
     random: np.random.Generator,
     tick: Callable[[], None],
@@ -75,11 +77,11 @@ def learn(
 ) -> Learnt:
     """Weigh the modes and, unless `only_weights`, make the proposal as good as it can be.
 
-    It has a surrogate if the `density`'s blank proposal has one.
+    It has a surrogate where frailties make each pass over the records dear.
     """
     engine = modes.engine
-    permutations = density.proposal.permutations
-    with_surrogate = density.proposal.surrogate is not None and not only_weights
+    is_dear = bool(engine.model.frailty)
+    with_surrogate = is_dear and engine.size <= MOST_PARAMETERS and not only_weights
     if engine.model.frailty:
         # Trimming that suits these draws could hide the tails that are still to be found.
         some = {name: x[-6:] for name, x in candidates[0].draws.items()}
@@ -90,7 +92,7 @@ def learn(
         covers = weigh(density, candidates[:MOST_MODES], permutations, random, tick, stops_early)
         covers = _joined_up(modes, covers)
     if only_weights or not engine.model.frailty:
-        return Learnt.of(covers, density)
+        return Learnt.of(covers, density, permutations)
 
     others = [cover.mixture for cover in covers[1:]]
     trained = None
@@ -100,10 +102,10 @@ def learn(
     points = [trained.outermost if trained else covers[0].sample[:24]]
     points += [cover.sample[:8] for cover in covers[1:]]
     density = coarsest(density, engine.unpacked(np.concatenate(points))[0], FINE_ERROR)
-    learnt = Learnt.of(covers, density)
+    learnt = Learnt.of(covers, density, permutations)
     if trained is None:
         return learnt
-    log_evidence = np.float64(trained.log_mass - np.log(weights_of(covers)[0]))
+    log_evidence = trained.log_mass - np.log(weights_of(covers)[0])
     proposal = learnt.proposal._replace(surrogate=trained.surrogate, log_evidence=log_evidence)
     return learnt._replace(proposal=proposal)
 

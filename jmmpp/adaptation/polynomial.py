@@ -41,7 +41,7 @@ def plain_frame(engine: Engine, mean_window: float) -> Frame:
     free = free_elements(engine.prior_tables["transition_rate"])
     is_frail = np.zeros(engine.size, bool)
     is_frail[slices["transition_rate"]] = engine.model.chain.fatal[free]
-    shape = np.int32(slices["death_frailty_shape"].start)
+    shape = slices["death_frailty_shape"].start
     return frame._replace(is_frail=is_frail, shape=shape, log_window=np.log(mean_window))
 
 
@@ -108,7 +108,7 @@ def fitted(
     weight = np.where(is_low, 0, weight)[:, None]
 
     # 1. Fit a polynomial to each summary.
-    count = len(Surrogate.flat(size).form)
+    count = size + surrogate.MORE_SUMMARIES
     sketch = np.where(is_low[:, None], 0, seen.sketch)
     inside = weight * (beyond == 0)[:, None]
     centred = (sketch - np.average(sketch, 0, inside[:, 0] ** 2)) * inside

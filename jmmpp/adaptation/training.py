@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..chains.density import Density
-from ..mcmc.metropolis import CANDIDATES
+from ..chains.metropolis import CANDIDATES
 from ..mcmc.mixture import DEGREES, Mixture, log_sum
 from ..mcmc.proposal import COMPONENTS, Permutations
 from ..mcmc.surrogate import LINEAR, Surrogate

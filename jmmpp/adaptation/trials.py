@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from ..arrays import unstack
 from ..chains.density import Density
-from ..chains.engine import SWEEPS
 from ..chains.trace import Trace
 from ..mcmc.gibbs import GibbsState
 from ..model.params import Values
@@ -85,8 +84,8 @@ class Trials:
             own = [states[index] for index in group]
             if hint is not None:
                 hints = functools.partial(lambda group, chain: hint(group[chain]), group)
-                own = engine.advance(SWEEPS, own, sources[group], 0, _HINTED, hints)[0]
-            own, trace = engine.advance(SWEEPS, own, sources[group], _HINTED, count)
+                own = engine.sweep(own, sources[group], 0, _HINTED, hints)[0]
+            own, trace = engine.sweep(own, sources[group], _HINTED, count)
             found += self.ends(own, trace, max(20, count // 4))
             self.tick()
         return found[: len(states)]

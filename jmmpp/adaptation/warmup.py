@@ -1,6 +1,7 @@
 """Warm-up: from a model and its records to chains with a final `Plan`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +13,13 @@ from ..arrays import unstack
 from ..chains.density import Density
 from ..chains.engine import Engine
 from ..chains.labels import Symmetry
-from ..chains.plan import Mode, Plan
-from ..chains.programs import Route
+from ..chains.plan import GIBBS, METROPOLIS, Mode, Plan
 from ..chains.run import Run
-from ..chains.settings import LAPLACE, WARMUP_STAGE, Settings
+from ..chains.settings import WARMUP_STAGE, Settings
 from ..chains.trace import Trace
 from ..errors import warn
-from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..mcmc.gibbs import GibbsState
-from ..mcmc.proposal import Proposal
+from ..mcmc.proposal import Permutations, Proposal
 from ..model.params import Values
 from ..posterior.diagnostics import pareto_bound
 from ..posterior.posterior import Specification
@@ -62,6 +61,7 @@ class Warmup:
         self._hints = hints
         self._mean_window = mean_window
         self._stage = stage
+        self._density = Density.of(engine)
         self._is_forced = settings.sampler == "marginal"
         self._modes = Modes(
             engine, Symmetry(spec.model, spec.prior_tables, spec.states_known, True)
@@ -72,36 +72,29 @@ class Warmup:
         self._random = np.random.default_rng(self._settings.seed_for(purpose))
         self._guesses = Guesses(self._engine, self._spec.symmetry, self._mean_window, self._random)
 
-    def _density(self) -> Density:
-        """It shares its program with the Metropolis kernel that the chains may come to use."""
-        engine = self._engine
-        if self._settings.sampler == LAPLACE:
-            return Density.of(engine, chains=self._settings.chains)
-        is_dear = bool(engine.model.frailty) and self._settings.sampler != "gibbs"
-        with_surrogate = is_dear and engine.size <= rules.MOST_PARAMETERS
-        blank = Proposal.blank(permutations_of(engine, self._spec.symmetry), with_surrogate)
-        return Density.of(engine, Route(proposal=blank), self._settings.chains)
+    @functools.cached_property
+    def _permutations(self) -> Permutations:
+        return permutations_of(self._engine, self._spec.symmetry)
 
     def _searching(self) -> None:
         self._stage("Finding modes")
 
     def _trials(self) -> Trials:
         chains = self._settings.chains
-        density = Density.of(self._engine, chains=chains) if self._engine.model.frailty else None
+        density = self._density if self._engine.model.frailty else None
         return Trials(self._modes, self._guesses, self._hints, chains, density, self._searching)
 
     def _by_climbs(self, known: list[Candidate]) -> tuple[list[Candidate], Density]:
         starts = [candidate.last for candidate in known]
-        climbs = Climbs(self._modes, self._guesses, self._density(), self._searching, starts)
+        climbs = Climbs(self._modes, self._guesses, self._density, self._searching, starts)
         return search(climbs, self._guesses), climbs.density
 
     def _learn(self, density: Density, candidates: list[Candidate], only_weights: bool) -> Learnt:
         def tick() -> None:
             self._stage("Tuning")
 
-        return learning.learn(
-            self._modes, density, candidates, self._mean_window, self._random, tick, only_weights
-        )
+        given = (self._permutations, self._mean_window, self._random, tick, only_weights)
+        return learning.learn(self._modes, density, candidates, *given)
 
     def starts(self, count: int) -> list[Values]:
         """Values near the highest mode, for another sampler. There are none if none is possible."""
@@ -111,7 +104,7 @@ class Warmup:
     def _found(self) -> tuple[list[Candidate], Density]:
         if rules.why_sweeps_would_crawl(self._engine) and (climbed := self._by_climbs([]))[0]:
             return climbed
-        return search(self._trials(), self._guesses), self._density()
+        return search(self._trials(), self._guesses), self._density
 
     def approximated(self, show: Callable[[str, float, int], None]) -> Run | None:
         """A finished run from `laplace.resample`, or None as for `begin`.
@@ -129,7 +122,7 @@ class Warmup:
         made = laplace.resample(
             density,
             found,
-            permutations_of(engine, self._spec.symmetry),
+            self._permutations,
             count,
             aim,
             self._random,
@@ -146,7 +139,7 @@ class Warmup:
         like = found[0].state or engine.start(engine.typical, None)
         ends = unstack({name: x[:, -1] for name, x in trace.draws.items()})
         states = [engine.moved(like, end) for end in ends]
-        return Run(settings, plan, states, trace, shape[1], None, made.density.route.quadrature)
+        return Run(settings, plan, states, trace, shape[1], None, made.density.quadrature)
 
     def begin(self) -> Run | None:
         """A run with no draws yet, or None if the records are impossible from every guess."""
@@ -231,15 +224,13 @@ class Warmup:
 
     def _weighed(self, found: list[Candidate]) -> Learnt:
         if rules.obstacle(self._engine) and not self._is_forced:
-            return learning.roughly(self._density(), found)
-        return self._learn(self._density(), found, only_weights=self._why_not() is not None)
+            return learning.roughly(self._density, found, self._permutations)
+        return self._learn(self._density, found, only_weights=self._why_not() is not None)
 
     def _after_sweeps(self, run: Run, best: Candidate) -> Run:
         """Try the Metropolis kernel, where there is one mode and sweeps are slow."""
         engine = self._engine
-        found, density = (
-            self._by_climbs([best]) if rules.can_climb(engine) else ([], self._density())
-        )
+        found, density = self._by_climbs([best]) if rules.can_climb(engine) else ([], self._density)
         learnt = self._learn(density, found or [best], False)
         if len(learnt.covers) > 1:
             return self._among_modes(run, learnt)
@@ -277,7 +268,7 @@ class Warmup:
         points = np.array([self._random.choice(covers[mode].sample) for mode in chosen])
         starts = unstack(engine.unpacked(engine.placement.peers.agree(points))[0])
         steps = rules.steps_for(learnt.acceptance)
-        quadrature = learnt.density.route.quadrature
+        quadrature = learnt.density.quadrature
         reason = f"Warm-up expects {learnt.acceptance:.0%} of Metropolis steps to move."
         if engine.model.frailty and learnt.proposal.surrogate is None:
             reason += " No surrogate could be fitted to guide them."
@@ -294,7 +285,7 @@ class Warmup:
         return dataclasses.replace(
             run,
             states=[engine.moved(run.states[0], values) for values in starts],
-            proposal=self._agreed(learnt.proposal._replace(steps=np.int32(steps))),
+            proposal=self._agreed(learnt.proposal._replace(steps=steps)),
             quadrature=quadrature,
         )
 

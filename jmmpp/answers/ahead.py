@@ -35,9 +35,7 @@ class Ahead(Reader):
     """Whether all subjects have the same rates ahead, apart from their frailties."""
 
     def for_rounded(self, rounded: Rounded) -> Self:
-        observed = {column: rounded.by_row(x, False) for column, x in self.observed.items()}
-        outlook = self.outlook.for_rounded(rounded)
-        return dataclasses.replace(self, outlook=outlook, observed=observed)
+        return dataclasses.replace(self, outlook=self.outlook.for_rounded(rounded))
 
     def by_level(self, dynamics: Dynamics) -> dict[str, Float[Array, "state #segment+1 #subjects"]]:
         """Each outcome's mean per visit, over a subject's own past covariates or the cohort's."""

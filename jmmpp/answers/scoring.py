@@ -30,6 +30,7 @@ from .names import apart_from
 
 def records_for(posterior: Posterior, cohort: Cohort | None) -> Histories:
     """The cohort to score: the one given, or else the one that was fitted."""
+    posterior.spec.require_current()
     histories = histories_of(posterior.cohort if cohort is None else cohort)
     unit, fitted = histories.clock.unit, posterior.spec.unit
     if unit is not None and fitted is not None and unit != fitted:
@@ -68,7 +69,7 @@ def _observed_alike(spec: Specification, histories: Histories) -> Histories:
 def _check_clock(encoding: Encoding, histories: Histories, name: str) -> None:
     """A column must follow the clock, and at the same pace, in both or in neither."""
     bands = encoding.bands.get(name)
-    if bands is not None and histories.is_time(name) and not encoding.before_format_5:
+    if bands is not None and histories.is_time(name):
         if bands.dated != (histories.clock.epoch is not None):
             kind = "dates" if bands.dated else "numbers"
             raise InputError(f"The fit read {name!r} as {kind}. Give this cohort's alike.")

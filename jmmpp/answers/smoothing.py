@@ -14,14 +14,15 @@ from ..batch.batch import Batch
 from ..batch.lanes import rung
 from ..batch.rounding import Rounded
 from ..cache.programs import kept
-from ..lanes import filter
+from ..core import lanes
 from ..model.model import Model
 from ..model.params import Params
 from ..quadrature.nodes import Nodes
 from ..quadrature.readers import Found, merged
 from ..quadrature.rules import Rule
-from ..quadrature.smoothing import Records, smoothed
+from ..quadrature.smoothing import Records, smoothed_at_nodes
 from ..sampler.dynamics import Dynamics, Frailty
+from ..sampler.filtering import at_last_rows, with_rows
 from ..xla import logspace
 from ..xla.options import for_answers
 from . import with_exits
@@ -44,8 +45,7 @@ class Points(NamedTuple):
 
     def for_rounded(self, rounded: Rounded) -> "Points":
         """The same for that form of the batch, with the last repeated up to one of a few sizes."""
-        own, size = (rounded.row[self.row], *self[1:4]), rung(len(self.row))
-        wide = jax.tree.map(lambda x: padding.widen(x, size), own)
+        wide = jax.tree.map(lambda x: padding.widen(x, rung(len(self.row))), self[:4])
         return Points._make([*wide, self.outlook and self.outlook.for_rounded(rounded)])
 
 
@@ -83,26 +83,19 @@ def _without_frailty(
     points: Points,
     past_only: bool,
 ) -> Found:
-    terms, grid = (
-        functools.partial(with_exits.terms, Dynamics(model, params, batch), marked),
-        batch.grid,
-    )
-    filtered = filter.forward(terms, grid, with_back=not past_only)
-
-    def add(sofar: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (total := jnp.where(row[0], 0, sofar) + row[1]), total
-
-    rows = (batch.rows.first.reshape(-1, grid.lanes), filtered.log_scale)
-    running = jax.lax.scan(add, jnp.zeros(grid.lanes, params.dtype), rows)[1].ravel()
+    terms = functools.partial(with_exits.terms, Dynamics(model, params, batch), marked)
+    subjects = batch.subjects
+    filtered = lanes.forward(terms, batch.grid)
+    log_last = at_last_rows(batch, filtered)
     if past_only:
-        phases = logspace.normalise(filtered.at(points.row))
+        phases = logspace.normalise(lanes.at_rows(filtered.log_filter, points.row))
     else:
-        last_row = batch.subjects.last_row
-        last = logspace.normalise(filtered.at(last_row)) * batch.subjects.present[None]
-        phases = filter.at_rows(filter.smoothed(filtered, last_row, last), points.row)
-    states = _states(model, params, batch, phases, points, 1.0)
-    known = points.row if past_only else batch.subjects.last_row[points.subject]
-    return Found(running[known] + logspace.log_total(filtered.at(known)), {"states": states}, {})
+        every = lanes.of_all_rows(terms, batch.grid)
+        last = logspace.normalise(log_last) * subjects.present[None]
+        smoothed = lanes.smoothed(every, batch.grid, filtered, subjects.last_row, last)
+        phases = lanes.at_rows(smoothed.states, points.row)
+    log_likelihood = with_rows(batch, filtered, logspace.log_total(log_last))[points.subject]
+    return Found(log_likelihood, {"states": _states(model, params, batch, phases, points, 1.0)}, {})
 
 
 class _Records(Records):
@@ -116,53 +109,44 @@ class Smoother:
     """For a batch with every point in its lanes. Use it with float64 switched on."""
 
     def __init__(
-        self,
-        scorer: Scorer,
-        rounded: Rounded,
-        marked: with_exits.Marks,
-        points: Points,
-        past_only: bool,
+        self, scorer: Scorer, marked: with_exits.Marks, points: Points, past_only: bool
     ) -> None:
-        self._scorer, self._past_only, self._checked = scorer, past_only, False
+        self._scorer = scorer
+        self._past_only = past_only
         self._ahead = 0.0 if points.beyond is None else float(points.beyond.max())
-        batch, self._count = scorer.batch, len(points.row)
-        if scorer.integrator is None:
-            batch, marked = rounded.batch, marked.for_rounded(rounded)
-            points = points.for_rounded(rounded)
+        self._count = len(points.row)
+        batch = scorer.batch
+        if scorer.tiers is None:
+            batch = scorer.rounded.batch
+            points = points.for_rounded(scorer.rounded)
         else:
-            row = scorer.integrator.tiers.row
-            cell = np.zeros(scorer.batch.grid.size, int)
+            row = scorer.tiers.row
+            cell = np.zeros(batch.grid.size, int)
             cell[row[row >= 0]] = np.flatnonzero(row >= 0)
+            self._cell = cell[points.row]
             taken = np.where(row >= 0, marked.taken[row], np.int8(-1))
-            self._cell, marked = cell[points.row], with_exits.Marks(marked.barred[:, row], taken)
+            marked = with_exits.Marks(marked.barred[:, row], taken)
         self._batch, self._marked, self._points = jax.device_put((batch, marked, points))
 
     def at(self, params: Params) -> Found:
         """Its means are `states`, and each `<kind>_frailty`."""
-        model, integrator = self._scorer.model, self._scorer.integrator
-        if integrator is None:
+        scorer = self._scorer
+        model = scorer.model
+        if scorer.tiers is None:
             wide = _without_frailty(
                 model, params, self._batch, self._marked, self._points, self._past_only
             )
             return jax.tree.map(lambda x: np.asarray(x)[..., : self._count], wide)
-        nodes = self._scorer.nodes(params, self._ahead)
+        nodes = scorer.nodes(params, self._ahead)
         records = _Records(self._marked.taken == 0, self._past_only, self._marked)
 
-        def run(nodes: Nodes, slack: float = 0.0) -> Found:
-            found = integrator.run(
-                smoothed, dict(params.items()), nodes, records, np.float64(slack)
-            )
-            return jax.tree.map(lambda x: x[..., self._cell], found)
-
         def with_states(nodes: Nodes, death: float) -> Found:
-            found = run(nodes)
+            found = scorer.run(smoothed_at_nodes, params, nodes, records)
+            found = jax.tree.map(lambda x: x[..., self._cell], found)
             phases = found.means.pop("phases")
             states = _states(model, params, self._batch, phases, self._points, death)
             return found._replace(means=found.means | {"states": np.asarray(states)})
 
-        if not self._checked:
-            self._checked = True
-            integrator.underflows(lambda slack: run(nodes, slack).log_likelihood)
         if nodes.death is None or not self._ahead:
             return with_states(nodes, 1.0)
         # Past a window's end the frailty on death still acts, so its nodes are then kept apart.
@@ -182,14 +166,11 @@ def _most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:
     terms = functools.partial(with_exits.terms, Dynamics(model, params, batch, frailty), marked)
-    best, last = filter.forward(terms, batch.grid, best=True), batch.subjects.last_row
-    final = (
-        jnp.full(batch.grid.size, -1, jnp.int8)
-        .at[last]
-        .set(best.at(last).argmax(axis=0).astype(jnp.int8))
-    )
+    best = lanes.forward(terms, batch.grid, lanes.maximising)
+    last = at_last_rows(batch, best).argmax(axis=0).astype(jnp.int8)
+    final = jnp.full(batch.grid.size, -1, jnp.int8).at[batch.subjects.last_row].set(last)
     assert best.pointers is not None
-    return model.chain.state_of(filter.backward(best.pointers, final, batch.grid)[0])
+    return model.chain.state_of(lanes.backward(best.pointers, final, batch.grid)[0])
 
 
 def most_probable(
@@ -200,5 +181,5 @@ def most_probable(
     frailty: dict[str, Float[np.ndarray, " subjects"]],
 ) -> Int[np.ndarray, " rows"]:
     """Viterbi's states."""
-    given = (rounded.batch, marked.for_rounded(rounded), rounded.by_subject(frailty))
-    return np.asarray(_most_probable(model, params, *given))[rounded.row]
+    given = (rounded.batch, marked, rounded.by_subject(frailty))
+    return np.asarray(_most_probable(model, params, *given))

@@ -124,8 +124,9 @@ def states_at(
     packed = pack_histories(
         model, histories, posterior.spec.encoding, in_lanes="all", queries=queries
     )
-    scorer = Scorer(model, packed.batch, any_past=given == "past")
-    values = scorer.draws(posterior, draws, effort=10)
+    with jax.enable_x64(True):
+        scorer = Scorer(model, packed.batch, any_past=given == "past")
+        values = scorer.draws(posterior, draws, effort=10)
     chosen = packed.line.kind == (QUERY if records is None else VISIT)
     row = packed.row[chosen][np.argsort(packed.line.origin[chosen]) if records is None else records]
     beyond = np.maximum(time - histories.length[subject], 0)
@@ -146,8 +147,7 @@ def states_at(
             Points(row, subject.astype(np.int32), exit, *later),
             with_exits.marks(model, packed),
         )
-        rounded = Rounded(model, packed.batch, whole=True)
-        smoother = Smoother(scorer, rounded, marked, points, given == "past")
+        smoother = Smoother(scorer, marked, points, given == "past")
         for params, _ in each_draw(values, 0):
             found = smoother.at(params)
             least = np.zeros(len(histories.ids))
@@ -163,7 +163,9 @@ def states_at(
             }
             for kind, z in frailty.items():
                 z[subject] = moments.mean[f"{kind}_frailty"]
-            best = most_probable(model, posterior.mean(), rounded, marked, frailty)[row]
+            best = most_probable(model, posterior.mean(), Rounded(packed.batch), marked, frailty)[
+                row
+            ]
             best = np.where(
                 exit >= 0,
                 len(model.states.names) + exit,

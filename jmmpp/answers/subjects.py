@@ -7,7 +7,6 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.rounding import Rounded
@@ -33,11 +32,10 @@ def _gone_by(
 ) -> Float[Array, "point exit subjects"]:
     """The probability of each silent exit within each of these times of the last visit."""
     subjects = dynamics.batch.subjects
-    begins, owners = tails.begins(subjects), tails.owners(subjects)
 
     def until(time: Array) -> Array:
-        gaps = jnp.clip(time[owners] - begins, 0, subjects.tail_gap)
-        reached = through_tail(dynamics, forward, dynamics.tail_matrices(gaps))
+        gaps = jnp.clip(time[None] - subjects.tail_begin, 0, subjects.tail_gap)
+        reached = through_tail(forward, dynamics.tail_matrices(gaps))
         gone = (reached + dynamics.log_fates())[dynamics.chain.living :]
         return jnp.exp(gone - forward.log_closing[None])
 
@@ -51,7 +49,7 @@ def _given(model: Model, params: Params, batch: Batch, frailty: Frailty, times: 
     values = {"states": with_alive(model, at_end(dynamics, forward))}
     if model.chain.exits:
         values["gone_by"] = _gone_by(dynamics, forward, times)
-    return Found(by_subject(dynamics, forward), values, {})
+    return Found(by_subject(batch, forward), values, {})
 
 
 def subjects(
@@ -60,8 +58,9 @@ def subjects(
     """See `Fit.subjects`."""
     model, histories = posterior.model, records_for(posterior, cohort)
     batch = pack_histories(model, histories, posterior.spec.encoding).batch
-    scorer = Scorer(model, batch)
-    values = scorer.draws(posterior, draws)
+    with jax.enable_x64(True):
+        scorer = Scorer(model, batch)
+        values = scorer.draws(posterior, draws)
     tail = check_interval(interval)
     last_visit, moments = histories.last_visit, Moments()
     silence = histories.length - last_visit
@@ -71,7 +70,7 @@ def subjects(
         scale = np.minimum(scale, 0.5 / max(values["visit_rate"].max(axis=1).mean(), 1e-300))
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
     with jax.enable_x64(True):
-        rounded = Rounded(model, batch)
+        rounded = Rounded(batch)
         later = jax.device_put(rounded.by_subject(times[1:]))
 
         def given(params: Params, frailty: Frailty) -> Found:

@@ -11,9 +11,8 @@ from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.endings import unrecorded
 from ..batch.packing import Packed
-from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
-from ..lanes.filter import Terms
+from ..core.lanes import Terms
 from ..model.model import Model
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace
@@ -26,10 +25,6 @@ class Marks(NamedTuple):
     """The subject is known not to have taken the exit."""
     taken: Int[Leaf, " rows"]
     """The exit that is recorded just after the row, or -1."""
-
-    def for_rounded(self, rounded: Rounded) -> "Marks":
-        """The same, for that form of the batch."""
-        return Marks(rounded.by_row(self.barred, False), rounded.by_row(self.taken, -1))
 
 
 def marks(model: Model, packed: Packed) -> Marks:
@@ -55,13 +50,8 @@ def terms(dynamics: Dynamics, marked: Marks, index: Array) -> Terms:
     """One block's terms."""
     block, chain, size = dynamics.block(index), dynamics.chain, dynamics.batch.grid.block_size
     own = Marks(*(lax.dynamic_slice_in_dim(x, index * size, size, axis=-1) for x in marked))
-    weight = log_weight(dynamics, block, own)
-    matrix = dynamics.log_matrix(block.rows.gap, block.rows.group)
-    return Terms(
-        block.rows.first,
-        dynamics.with_jumps(block.rows, matrix),
-        None,
-        weight,
-        None,
-        dynamics.landing(block, chain.size),
+    log_matrix = dynamics.with_jumps(
+        block.rows, dynamics.log_matrix(block.rows.gap, block.rows.group)
     )
+    landing = dynamics.landing(block, chain.size)
+    return Terms(block.rows.first, log_matrix, log_weight(dynamics, block, own), landing)

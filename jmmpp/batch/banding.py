@@ -49,7 +49,7 @@ def learn_bands(model: Model, histories: Histories, encoding: Encoding) -> Encod
     """The encoding, with bands for each of the model's columns that follows the clock."""
     names = [name for name in model.covariates if name not in encoding.bands]
     names = [name for name in names if follows_clock(model, histories, name)]
-    if encoding.before_format_5 or not names:
+    if not names:
         return encoding
     readings = {name: Reading.of(histories, name, encoding) for name in names}
     for name, reading in readings.items():  # A term may read two of them, so all come first.

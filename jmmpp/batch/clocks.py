@@ -49,15 +49,15 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, histories: Histories, name: str, encoding: Encoding) -> "Reading":
-        """Under the rule of the fit that made the `encoding`."""
+        """At the speed that the `encoding` has learnt, if it has."""
         clock = histories.clock
         if name == ELAPSED:
             return cls(histories, np.zeros(len(histories.ids)), 1.0)
-        is_time = histories.is_time(name) and not encoding.before_format_5
+        is_time = histories.is_time(name)
         if name not in (SEASON, WEEKDAY) and not is_time:
             known = encoding.bands.get(name)
             speed = histories.ageing_speed(name) if known is None else known.speed
-            return cls(histories, _age_at_start(histories, name, speed, encoding), speed)
+            return cls(histories, _age_at_start(histories, name, speed), speed)
         if clock.epoch is None:
             if not is_time:
                 raise InputError(
@@ -86,15 +86,13 @@ class Reading(NamedTuple):
         return self.histories.since_start(subject, ticks(self.histories.clock, value))
 
 
-def _age_at_start(
-    histories: Histories, name: str, speed: float, encoding: Encoding
-) -> Float[np.ndarray, " subjects"]:
+def _age_at_start(histories: Histories, name: str, speed: float) -> Float[np.ndarray, " subjects"]:
     """A value belongs to its row's time, and one in `subjects=` to the window's start.
 
     The last row up to the start serves best, then `subjects=`, and then the first later row.
     """
     everyone = np.arange(len(histories.ids))
-    if encoding.before_format_5 or histories.ages_from_start(name):
+    if histories.ages_from_start(name):
         at_start = Points.at(histories, everyone, 0.0 * everyone)
         return carried(histories, name, at_start).read(levels.measured)
     subject, time, value = histories.timed_values(name)

@@ -21,7 +21,7 @@ from .sources import Points
 from .timeline import SAME_DAY, VISIT, Timeline
 
 
-def _points(line: Timeline, rows: Int[np.ndarray, " points"]) -> Points:
+def points_at(line: Timeline, rows: Int[np.ndarray, " points"]) -> Points:
     latest = line.latest(line.kind == VISIT)[rows]
     return Points(
         line.subject[rows], line.time[rows], np.where(latest < 0, -1, line.origin[latest])
@@ -132,7 +132,7 @@ def groups_at(
     return group, Groups(transition, visit, subject, exposure, held), encoding
 
 
-def _deciding_rows(line: Timeline) -> tuple[Int[np.ndarray, " points"], Int[np.ndarray, " rows"]]:
+def deciding_rows(line: Timeline) -> tuple[Int[np.ndarray, " points"], Int[np.ndarray, " rows"]]:
     """The rows whose values some interval takes, and the place among them of each interval's.
 
     An interval takes the values at its start. Rows at one time are one point, and its last
@@ -159,8 +159,8 @@ def read_groups(
         everyone = np.arange(len(histories.ids), dtype=np.int32) if model.multipliers else None
         return line.subject if model.multipliers else None, Groups(None, None, everyone), encoding
 
-    needed, of_row = _deciding_rows(line)
-    points = _points(line, needed)._replace(early=line.kind[needed] == SAME_DAY)
+    needed, of_row = deciding_rows(line)
+    points = points_at(line, needed)._replace(early=line.kind[needed] == SAME_DAY)
     _check_ties(model, histories, encoding)
     group, groups, encoding = groups_at(
         model,
@@ -221,7 +221,7 @@ def read_initial(
     at_start = np.zeros(len(histories.ids), np.int32)
     at_start[line.subject[line.time == 0]] = np.flatnonzero(line.time == 0)
     matrix, encoding = _matrix(
-        model, histories, "initial", [model.initial_covariates], _points(line, at_start), encoding
+        model, histories, "initial", [model.initial_covariates], points_at(line, at_start), encoding
     )
     names = encoding.term_names(model, "initial")
     return design_of(encoding, "initial", names, matrix, np.ones(len(at_start)), True), encoding

@@ -41,9 +41,6 @@ class Encoding:
     same date. None until the records have been looked at."""
     splines: Frozen[str, Spline] = dataclasses.field(default_factory=Frozen)
     """The penalised ones that follow the clock, which are placed before the bands."""
-    before_format_5: bool = False
-    """Such a fit held the time column between visits, took any ageing value for the one at the
-    window's start, and let no change act on a visit of its own date."""
 
     @property
     def instant_rate(self) -> float:
@@ -208,7 +205,6 @@ def describe_encoding(encoding: Encoding) -> dict[str, Any]:
         "limited": encoding.limited,
         "measured": encoding.measured,
         "splines": dict(encoding.splines),
-        "before_format_5": encoding.before_format_5,
     }
 
 
@@ -236,7 +232,6 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
         tuple(found["limited"]),
         nested_tuples(found["measured"]),
         Frozen({term: Spline(*nested_tuples(own)) for term, own in found["splines"].items()}),
-        found["before_format_5"],
     )
 
 

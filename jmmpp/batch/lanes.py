@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..lanes.filter import Grid
+from ..core.lanes import Grid
 from ..xla import widths
 from ..xla.target import on_cpu
+
+_MANY_STATES = 4
+"""From so many, a CPU runs down one long lane sooner than it can link several."""
 
 
 class Layout(NamedTuple):
@@ -40,50 +43,33 @@ def _above(size: int, rows_each: int) -> int:
     return (size + 1) * (112 if size * rows_each < 2**18 else 102) // 100
 
 
-def lay_out(
-    lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool, rounded: bool = False
-) -> Layout:
+def lay_out(lengths: Int[np.ndarray, " subjects"], states: int) -> Layout:
     """Give each subject in turn, longest first, to the shortest lane.
 
     Where a long subject would leave few lanes, all are joined and cut into equal lanes instead.
-    On a GPU they always are.
-    A `rounded` grid is one of a few, and its very last row is padding.
+    On a GPU they always are. The grid is one of a few, and its very last row is padding.
     """
     most_lanes, block = widths.lane_capacity(states)
-    total, longest = int(lengths.sum()), int(lengths.max())
-    if may_link and not on_cpu():
-        return Layout(_shallow(total, longest, block, rounded), np.cumsum(lengths) - lengths)
+    total = int(lengths.sum())
+    longest = int(lengths.max())
+    end_to_end = np.cumsum(lengths) - lengths
+    if not on_cpu():
+        return Layout(_shallow(total, longest, block), end_to_end)
     lanes = int(np.clip(total // longest, 1, min(most_lanes, block)))
-    if may_link and longest > 512 and 4 * lanes < most_lanes:
-        lanes = min(most_lanes, 16 * -(-math.isqrt(total) // 16))
-        lanes = widths.usual(lanes, total) if rounded else lanes
-        grid = _grid(-(-(total + rounded) // lanes), lanes, block, rounded)
-        return Layout(grid._replace(linked=True), np.cumsum(lengths) - lengths)
-    lanes = widths.usual(lanes, total) if rounded else widths.vectorised(lanes)
-    lane, offset, depth = _filled(lengths, lanes, spare=rounded)
-    grid = _grid(depth, lanes, block, rounded)
+    if states < _MANY_STATES and longest > 512 and 4 * lanes < most_lanes:
+        lanes = widths.usual(min(most_lanes, 16 * -(-math.isqrt(total) // 16)), total)
+        grid = _grid(-(-(total + 1) // lanes), lanes, block)
+        return Layout(grid._replace(hops=lanes.bit_length()), end_to_end)
+    lanes = widths.usual(lanes, total)
+    lane, offset, depth = _filled(lengths, lanes)
+    grid = _grid(depth, lanes, block)
     return Layout(grid, lane * grid.blocks * grid.steps + offset)
 
 
-def lay_out_in_parts(lengths: Int[np.ndarray, " subjects"], states: int, parts: int) -> Layout:
-    """A rounded layout in so many `Grid.parts`, or in one if long subjects would leave gaps."""
-    lanes, block = widths.lane_capacity(states)
-    steps = max(widths.fused_block(block, lanes) // lanes, 1)
-    filled = [_filled(lengths[part::parts], lanes, spare=True) for part in range(parts)]
-    blocks = -(-max(depth for *_, depth in filled) // steps)
-    grid = Grid(blocks * parts, steps, lanes, parts=parts)
-    if grid.size > 1.12 * lengths.sum():
-        return lay_out(lengths, states, True, rounded=True)
-    begins = np.zeros(len(lengths), np.int64)
-    for part, (lane, offset, _) in enumerate(filled):
-        begins[part::parts] = (lane * parts + part) * blocks * steps + offset
-    return Layout(grid, begins)
-
-
 def _filled(
-    lengths: Int[np.ndarray, " subjects"], lanes: int, spare: bool
+    lengths: Int[np.ndarray, " subjects"], lanes: int
 ) -> tuple[Int[np.ndarray, " subjects"], Int[np.ndarray, " subjects"], int]:
-    """Each subject's lane and first step, and the depth. The last lane may end in a `spare` row."""
+    """Each subject's lane and first step, and the depth. The last lane ends in a spare row."""
     lane, offset = np.zeros((2, len(lengths)), np.int64)
     heap = [(0, index) for index in range(lanes)]
     order = np.argsort(-lengths, kind="stable")
@@ -91,25 +77,22 @@ def _filled(
         offset[subject], lane[subject] = filled, index = heap[0]
         heapq.heapreplace(heap, (filled + length, index))
     least, shortest = heap[0]
-    if spare:
-        lane = (lane - shortest - 1) % lanes
-    return lane, offset, max(max(heap)[0], least + spare)
+    return (lane - shortest - 1) % lanes, offset, max(max(heap)[0], least + 1)
 
 
-def _shallow(total: int, longest: int, block: int, rounded: bool) -> Grid:
+def _shallow(total: int, longest: int, block: int) -> Grid:
     """For a GPU: as many linked lanes as a block can hold, with a few rows in each."""
-    rows, steps = rung(total + 1) if rounded else total, widths.STRIDE
+    rows = rung(total + 1)
+    steps = widths.STRIDE
     blocks = -(-rows // block)
     hops = (longest // (blocks * steps) + 1).bit_length()
-    return Grid(blocks, steps, -(-rows // (blocks * steps)), True, hops + rounded * (hops % 2))
+    return Grid(blocks, steps, -(-rows // (blocks * steps)), hops + hops % 2, widths.STRIDE)
 
 
-def _grid(depth: int, lanes: int, block: int, rounded: bool) -> Grid:
-    if not rounded:
-        blocks = -(-depth // max(block // lanes, 1))
-        return Grid(blocks, -(-depth // blocks), lanes)
-    # As `rung`, through the depths that divide into whole blocks.
-    most, found, steps = max(widths.fused_block(block, lanes) // lanes, 1), 1, 1
+def _grid(depth: int, lanes: int, block: int) -> Grid:
+    """As `rung`, through the depths that divide into whole blocks."""
+    most = max(widths.fused_block(block, lanes) // lanes, 1)
+    found = steps = 1
     while found < depth:
         limit, before = _above(found, lanes), found
         found, steps = max((limit - limit % n, n) for n in range(most - most // 4, most + 1))

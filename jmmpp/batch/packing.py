@@ -28,7 +28,6 @@ from .observation import doubts
 from .outcomes import read_outcome, with_cases
 from .redundancy import redundant_terms
 from .same_day import before_events, learn_measured
-from .tails import lay_tails
 from .tiers import with_tiers
 from .timeline import HOLD, VISIT, Timeline, timeline
 
@@ -70,7 +69,7 @@ def timeline_for(
     names = rate_columns(model, histories)
     length = histories.length
     changes = changes_between(histories, names, encoding, 0 * length, length, fitted=True)
-    return timeline(histories, changes, before_events(histories, changes, encoding), queries)
+    return timeline(histories, changes, before_events(histories, changes), queries)
 
 
 def pack_histories(
@@ -80,19 +79,18 @@ def pack_histories(
     *,
     in_lanes: Literal["alive", "all", "first"] = "alive",
     queries: Moments | None = None,
-    tails_share: bool = True,
 ) -> Packed:
     """Pack with a fit's `encoding`, or learn one.
 
     `in_lanes` says which points become rows; the rest make the tails. "alive" is
     for the likelihood. "all" is for filters over the chain with death, which can
-    answer at any `queries`. "first" is for simulating over whole windows. Unless
-    `tails_share` lanes where that saves room, each subject's tail has its own.
+    answer at any `queries`. "first" is for simulating over whole windows.
     """
     check_pairing(model, histories)
     forget_stale_programs(model.outcomes)
     encoding = encoding or (histories.encoding or Encoding()).used_by(model)
-    encoding = learn_measured(model, histories, learn_bands(model, histories, encoding))
+    encoding = learn_bands(model, histories, encoding)
+    encoding = learn_measured(histories, rate_columns(model, histories), encoding)
     line = timeline_for(model, histories, encoding, queries)
     group, groups, encoding = read_groups(model, histories, line, encoding)
     initial, encoding = read_initial(model, histories, line, encoding)
@@ -103,11 +101,7 @@ def pack_histories(
     )
     lengths = np.bincount(line.subject[body], minlength=count)
     starts = np.cumsum(lengths) - lengths
-    layout = lay_out(
-        lengths,
-        model.chain.size if in_lanes == "all" else model.chain.living,
-        may_link=in_lanes == "alive",
-    )
+    layout = lay_out(lengths, model.chain.size if in_lanes == "all" else model.chain.living)
     row = np.full(len(gap), -1, np.int32)
     row[body] = layout.rows(line.subject[body], np.arange(len(body)) - starts[line.subject[body]])
 
@@ -141,19 +135,17 @@ def pack_histories(
         jumps=None if histories.exact is None else place(np.roll(line.kind == HOLD, 1), False),
     )
 
-    # A tail is padded with segments of no length, in the group of its last.
     last = np.cumsum(np.bincount(line.subject)) - 1
     segments = np.bincount(line.subject[row < 0], minlength=count)
-    may_share = tails_share and in_lanes == "alive"
-    segment, real, lanes = lay_tails(segments, last, model.chain.size, may_share)
+    depth = np.arange(max(segments.max(), 1))[:, None]
+    segment = np.minimum(last - segments + 1 + depth, last)
     subjects = Subjects(
         row[body[starts]],
         row[body[starts + lengths - 1]],
         histories.fate,
         exits_taken(model, histories),
-        np.where(real, gap[segment], 0),
+        np.where(depth < segments, gap[segment], 0),
         None if group is None else group[segment],
-        lanes,
         log_constant,
         initial,
         np.ones(count, bool),

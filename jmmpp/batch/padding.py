@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ..lanes.filter import Grid
+from ..core.lanes import Grid
 from ..outcomes.design import Design
 from .batch import Batch, Groups
-from .lanes import lay_out, lay_out_in_parts, rung
+from .lanes import rung
 
 
 class Shape(NamedTuple):
@@ -25,13 +25,12 @@ class Shape(NamedTuple):
     groups: int
     records: int
     most_visits: int
-    linked: bool
     hops: int
     cases: int
 
 
 def shape_of(batch: Batch) -> Shape:
-    """With one spare step, whose last row stands in for the subjects that are padding."""
+    """Its own sizes."""
     grid = batch.grid
     sizes = (
         batch.n_subjects,
@@ -40,12 +39,11 @@ def shape_of(batch: Batch) -> Shape:
         len(batch.record_row),
     )
     return Shape(
-        grid.blocks * grid.steps + 1,
-        grid.steps + 1,
+        grid.blocks * grid.steps,
+        grid.steps,
         grid.lanes,
         *sizes,
         batch.most_visits,
-        grid.linked,
         grid.hops,
         max(
             (len(x.examples) for x in batch.outcomes.values() if x.examples is not None), default=0
@@ -70,42 +68,22 @@ def widen(x: np.ndarray, size: int, fill: int | None = None, axis: int = -1) -> 
 def padded(batch: Batch, shape: Shape) -> Batch:
     """The same likelihood and the same conditionals, in larger arrays."""
     old, blocks = batch.grid, -(-shape.depth // shape.steps)
-    grid = Grid(blocks, -(-shape.depth // blocks), shape.lanes, shape.linked, shape.hops)
+    grid = Grid(blocks, -(-shape.depth // blocks), shape.lanes, shape.hops, old.stride)
     step, lane = np.divmod(np.arange(old.size, dtype=np.int32), old.lanes)
     return _widened(_moved(batch, grid, step * grid.lanes + lane), shape)
 
 
-def rounded(batch: Batch, states: int, may_link: bool = True, parts: int = 1) -> Batch:
-    """The same again, laid out afresh in one of a few shapes. `record_row` keeps its length.
-
-    It has so many `Grid.parts`, if its subjects allow.
-    """
-    old, subject = batch.grid, batch.rows.subject
-    along = np.arange(old.size, dtype=np.int32).reshape(-1, old.lanes).T.ravel()
-    along = along[subject[along] < batch.n_subjects]
-    whose = subject[along]
-    begins = np.zeros(batch.n_subjects, np.int32)
-    begins[whose[batch.rows.first[along]]] = np.flatnonzero(batch.rows.first[along])
-    if parts > 1:
-        layout = lay_out_in_parts(np.bincount(whose), states, parts)
-    else:
-        layout = lay_out(np.bincount(whose), states, may_link, rounded=True)
-    row = np.full(old.size, -1, np.int32)
-    row[along] = layout.rows(whose, np.arange(len(along)) - begins[whose])
+def rounded(batch: Batch) -> Batch:
+    """The same again, with each size one of a few. The rows stay where they are."""
     shape = shape_of(batch)
-    shape = shape._replace(
-        subjects=rung(shape.subjects) + -rung(shape.subjects) % layout.grid.parts,
-        segments=rung(shape.segments),
-        groups=rung(shape.groups),
-        cases=rung(shape.cases),
-    )
-    return _widened(_moved(batch, layout.grid, row), shape)
+    sizes = ("subjects", "segments", "groups", "cases")
+    return _widened(batch, shape._replace(**{x: rung(getattr(shape, x)) for x in sizes}))
 
 
 def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
-    """With each row in its new place on `grid`. Padding may be left out, with a place of -1."""
+    """With each row in its new place on `grid`."""
     origin = np.full(grid.size, -1, np.int32)
-    origin[row[row >= 0]] = np.flatnonzero(row >= 0)
+    origin[row] = np.arange(len(row))
     real, origin = origin >= 0, origin.clip(0)
     grown = batch.map_rows(lambda x: x[..., origin])
     rows = grown.rows._replace(
@@ -121,7 +99,7 @@ def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
             data,
             observed=data.observed & real,
             side=None if data.side is None else data.side * real,
-            examples=None if data.examples is None else row[data.examples].clip(0),
+            examples=None if data.examples is None else row[data.examples],
         )
         for name, data in grown.outcomes.items()
     }
@@ -144,13 +122,11 @@ def widened_groups(groups: Groups, size: int) -> Groups:
 
 
 def _widened(batch: Batch, shape: Shape) -> Batch:
-    """Every size but the grid's. Its last row must be padding."""
+    """Every size but the grid's. Subjects that are padding point to its spare last row."""
     was, count, spare = batch.subjects, shape.subjects, batch.grid.size - 1
 
     def tail(x: np.ndarray | None, fill: int | None) -> np.ndarray | None:
-        if x is None or was.tail_lanes is not None:
-            return x
-        return widen(widen(x, count, fill), shape.segments, fill, axis=0)
+        return None if x is None else widen(widen(x, count, fill), shape.segments, fill, axis=0)
 
     subjects = was._replace(
         first_row=widen(was.first_row, count, spare),
@@ -159,11 +135,6 @@ def _widened(batch: Batch, shape: Shape) -> Batch:
         exit=widen(was.exit, count, -1),
         tail_gap=tail(was.tail_gap, 0),
         tail_group=tail(was.tail_group, None),
-        tail_lanes=was.tail_lanes
-        and was.tail_lanes._replace(
-            first_at=widen(was.tail_lanes.first_at, count),
-            last_at=widen(was.tail_lanes.last_at, count),
-        ),
         log_constant=widen(was.log_constant, count, 0),
         design=_widened_design(was.design, count),
         present=widen(was.present, count, False),

@@ -12,9 +12,8 @@ from jaxtyping import Complex
 from ..data import levels, wall_clock
 from ..data.histories import Histories
 from ..errors import warn
-from ..model.model import Model
 from .encoding import Encoding
-from .moments import Moments, distinct, rate_columns
+from .moments import Moments, distinct
 
 _FEWEST, _NEARLY_ALL = 10, 0.9
 """Changes that must be seen, and the share of them that must fall on an event's date."""
@@ -29,10 +28,10 @@ def _dated_events(histories: Histories) -> Complex[np.ndarray, " events"]:
     return np.unique((subject + 1j * time)[whole & (time > 0)])
 
 
-def before_events(histories: Histories, changes: Moments, encoding: Encoding) -> Moments:
+def before_events(histories: Histories, changes: Moments) -> Moments:
     """Those of the `changes` that come into force before an event with the same date."""
     subject, time = changes
-    if encoding.before_format_5 or histories.clock.epoch is None or not len(time):
+    if histories.clock.epoch is None or not len(time):
         return subject[:0], time[:0]
     events = np.append(_dated_events(histories), np.inf)
     wanted = subject + 1j * time
@@ -40,11 +39,11 @@ def before_events(histories: Histories, changes: Moments, encoding: Encoding) ->
     return distinct(subject[shared], time[shared])
 
 
-def learn_measured(model: Model, histories: Histories, encoding: Encoding) -> Encoding:
-    """The encoding, with the columns of `changes=` that change only when something happens."""
+def learn_measured(histories: Histories, names: list[str], encoding: Encoding) -> Encoding:
+    """The encoding, with those of these columns that change only when something happens."""
     if encoding.measured is not None:
         return encoding
-    names = [name for name in rate_columns(model, histories) if name not in encoding.bands]
+    names = [name for name in names if name not in encoding.bands]
     measured = tuple(name for name in names if _is_set_by_events(histories, name))
     for name in measured:
         warn(

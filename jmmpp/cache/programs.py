@@ -97,12 +97,20 @@ class Kept:
         leaves, found = self._find(self._signature.bind(*arguments, **named).arguments)
         return self._jitted(on_cpu())(*arguments, **named) if found is None else found(leaves)
 
-    def prepared(self, **given: PyTree) -> Callable[..., Any]:
-        """For many quick calls. It takes arrays just like these by name, and checks only shapes."""
-        if (found := self._find(given)[1]) is None:
-            static = {name: given[name] for name in self._static}
-            return functools.partial(self._jitted(on_cpu()), **static)
-        return lambda **arrays: found(jax.tree.leaves(arrays))
+    def prepared(self, fixed: Mapping[str, PyTree], **varying: PyTree) -> Callable[..., Any]:
+        """For many quick calls, which are given only arguments just like the `varying` ones.
+
+        Looking through a model and its records takes longer than a small program runs.
+        """
+        found = self._find({**fixed, **varying})[1]
+        if found is None:
+            return functools.partial(self._jitted(on_cpu()), **fixed)
+        held = {name: jax.tree.leaves(x) for name, x in fixed.items() if name not in self._static}
+
+        def call(**varying: PyTree) -> PyTree:
+            return found(jax.tree.leaves(held | varying))
+
+        return call
 
     def _jit(self, cpu: bool) -> Callable[..., Any]:
         """For calls that cannot be kept. Fixed options still apply, since fused loops need them."""

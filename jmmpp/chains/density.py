@@ -1,21 +1,18 @@
-"""The log posterior at many points, for code on the host. The Metropolis kernel computes it."""
+"""`LogDensity` at many points, for the code that runs on the host."""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..arrays import stack
+from ..arrays import on_host, stack
 from ..likelihood.marginal import Quadrature
-from ..mcmc.cycle import METROPOLIS
-from ..mcmc.gibbs import GibbsState
-from ..mcmc.proposal import Proposal
-from ..model.params import Params, Values
+from ..model.params import Values
 from ..quadrature.nodes import QuadratureGrid
-from .engine import SWEEPS, Engine
-from .programs import Route
+from .engine import Engine
 
 FINEST = QuadratureGrid(19, 19, 19)
 
@@ -27,7 +24,7 @@ class Evaluated(NamedTuple):
     log_likelihood: Float[np.ndarray, " point"]
     log_prior: Float[np.ndarray, " point"]
     sketch: Float[np.ndarray, "point bucket"]
-    """With frailties: sums of the subjects' log-likelihoods, with fixed, random signs."""
+    """Sums of the subjects' log-likelihoods, with fixed, random signs."""
 
     @property
     def log_density(self) -> Float[np.ndarray, " point"]:
@@ -57,39 +54,28 @@ def _buckets(terms: int, count: int) -> tuple[Int[np.ndarray, " term"], Float[np
 
 @dataclasses.dataclass(frozen=True)
 class Density:
-    """An engine's posterior, with paths and frailties summed out."""
+    """An engine's `LogDensity`, with any frailties integrated out by this `quadrature`."""
 
     engine: Engine
-    route: Route
-    chains: int
+    quadrature: Quadrature | None
 
     @classmethod
-    def of(cls, engine: Engine, route: Route = SWEEPS, chains: int = 1) -> Self:
-        """It shares its compiled program with so many `chains` on this `route`, if it can."""
-        _, proposal, quadrature = route
-        quadrature = quadrature or (Quadrature() if engine.model.frailty else None)
-        still = proposal and proposal._replace(steps=np.int32(0))
-        return cls(engine, Route((METROPOLIS,), still, quadrature), chains)
-
-    @property
-    def proposal(self) -> Proposal:
-        """The one that the program is compiled for."""
-        assert self.route.proposal is not None
-        return self.route.proposal
+    def of(cls, engine: Engine, quadrature: Quadrature | None = None) -> Self:
+        """By default on a fine grid, in ordinary numbers."""
+        return cls(engine, quadrature or (Quadrature() if engine.model.frailty else None))
 
     def on(self, grid: QuadratureGrid) -> Self:
         """With another grid for the frailties."""
         return self._with(grid=QuadratureGrid(*map(float, grid)))
 
     def _with(self, **changes: object) -> Self:
-        if self.route.quadrature is None:
+        if self.quadrature is None:
             return self
-        quadrature = dataclasses.replace(self.route.quadrature, **changes)  # type: ignore[arg-type]
-        return dataclasses.replace(self, route=self.route._replace(quadrature=quadrature))
+        return type(self)(self.engine, dataclasses.replace(self.quadrature, **changes))  # type: ignore[arg-type]
 
     def safe_at(self, draws: Values) -> Self:
         """In logarithms, if the likelihood at these draws depends on numbers that underflow."""
-        if self.route.quadrature is None or self.route.quadrature.in_logs:
+        if self.quadrature is None or self.quadrature.in_logs:
             return self
         overstated = self._with(slack=500 * float(np.finfo(self.engine.dtype).tiny))
         is_safe = np.allclose(
@@ -106,39 +92,37 @@ class Density:
         finest = self.safe_at(draws).on(FINEST)
         return spread_of(self.log_likelihood(draws), finest.log_likelihood(draws))
 
-    def log_likelihood(self, draws: Values) -> Float[np.ndarray, " draw"]:
-        """At draws along a leading axis. Minus infinity where it cannot be computed."""
-        return self._sums(draws, 0)[:, 0]
+    def log_likelihood(self, draws: Values, unknown: float = -np.inf) -> Float[np.ndarray, " draw"]:
+        """At draws along a leading axis. It is `unknown` where it cannot be computed."""
+        return self._sums(draws, lambda each: each.sum(keepdims=True), unknown)[:, 0]
 
-    def by_subject(self, values: Values) -> Float[np.ndarray, " subjects"]:
-        """Each local subject's log-likelihood, for a model with frailties."""
-        engine = self.engine
-        return engine.read(self.route, self._like, stack([values]), engine.placement.own_subjects)[
-            0
-        ]
-
-    @property
-    def _like(self) -> list[GibbsState]:
-        return [GibbsState(Params(self.engine.typical), {}, None)] * self.chains
+    def by_subject(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, " subjects"]:
+        """Each local subject's log-likelihood."""
+        return next(self._each(stack([dict(values)])))
 
     def at(self, points: Float[np.ndarray, "point size"]) -> Evaluated:
         """At coordinates of the engine's `Space`."""
         engine = self.engine
+        buckets = max(128, 8 * engine.size)
+
+        def summed(each: Float[np.ndarray, " subjects"]) -> Float[np.ndarray, " 1+bucket"]:
+            bucket, sign = _buckets(len(each), buckets)
+            return np.append(each.sum(), np.bincount(bucket, sign * each, buckets))
+
         points = engine.placement.peers.agree(points)
         draws, log_prior = engine.unpacked(points)
-        sums = self._sums(draws, max(128, 8 * engine.size) if engine.model.frailty else 0)
+        sums = self._sums(draws, summed, -np.inf)
         return Evaluated(points, sums[:, 0], log_prior, sums[:, 1:])
 
-    def _sums(self, draws: Values, buckets: int) -> Float[np.ndarray, "draw 1+bucket"]:
-        def summed(terms: Float[np.ndarray, " term"]) -> Float[np.ndarray, " 1+bucket"]:
-            if not buckets:
-                return terms.sum(keepdims=True)
-            bucket, sign = _buckets(len(terms), buckets)
-            return np.append(terms.sum(), np.bincount(bucket, sign * terms, buckets))
+    def _each(self, draws: Values) -> Iterator[Float[np.ndarray, " subjects"]]:
+        quadrature, draws = on_host((self.quadrature, dict(draws)), self.engine.dtype)
+        return self.engine.log_likelihoods(quadrature, draws)
 
-        engine = self.engine
+    def _sums(
+        self, draws: Values, summed: Callable[[np.ndarray], np.ndarray], unknown: float
+    ) -> Float[np.ndarray, "draw sum"]:
+        """Over the subjects of all processes. The first sum is the log-likelihood."""
         with np.errstate(all="ignore"):
-            sums = np.array(engine.read(self.route, self._like, draws, summed))
-            sums = engine.placement.peers.total(sums)
-        sums[~np.isfinite(sums[:, 0]), 0] = -np.inf
+            sums = self.engine.placement.peers.total(np.array([*map(summed, self._each(draws))]))
+        sums[~(sums[:, 0] < np.inf), 0] = unknown
         return sums

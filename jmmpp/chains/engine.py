@@ -1,4 +1,4 @@
-"""Runs kernels in compiled chunks, for several chains at once.
+"""Runs sweeps and the density in compiled chunks, for several chains or points at once.
 
 Between chunks control is back in Python, which gives progress, Ctrl-C and
 checkpoints with no host callback. A draw's random numbers depend only on its
@@ -6,17 +6,20 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Float, Int, PyTree, UInt32
 
-from ..arrays import on_host, stack, unstack
+from ..arrays import cast, on_host, stack, unstack
+from ..cache.programs import Kept
 from ..devices.placement import Placement, anonymous
-from ..mcmc.cycle import GIBBS
+from ..likelihood.density import LogDensity
+from ..likelihood.marginal import Quadrature
 from ..mcmc.gibbs import GibbsState, start
 from ..model.model import Model
 from ..model.params import Params, Values
@@ -27,14 +30,15 @@ from ..sampler.space import Space
 from ..xla.fusing import may_fuse
 from ..xla.target import cores
 from . import programs
-from .programs import CHUNK, Program, Request, Route
+from .programs import CHUNK, Program
 from .trace import Trace
 
 T = TypeVar("T")
 
-SWEEPS = Route()
 _FEW_ROWS = 1500
 """Below so many, a whole run takes less time than compiling it well."""
+_MOST_POINTS, _MOST_TERMS = 32, 2**19
+"""In one call of the density: its points, and their subjects."""
 
 
 class Engine:
@@ -59,6 +63,7 @@ class Engine:
         self.space = Space(self.model, self.scales, self.prior_tables, self._names)
         self.size = self.space.size
         self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
+        self._calls: dict[Hashable, Callable[..., Any]] = {}
 
     @functools.cached_property
     def typical(self) -> Values:
@@ -86,63 +91,32 @@ class Engine:
         """The same state at other values."""
         return state._replace(position=Params(on_host(values, self.dtype)))
 
-    def program(self, route: Route) -> Program:
-        """What the chunks of this route are compiled for."""
+    def program(self, integrating: bool = False) -> Program:
+        """What the sweeps are compiled for, or the density if that is `integrating` frailties."""
         placement = self.placement
-        fused = placement.threads and not placement.vectorised and may_fuse()
-        brief = route.quadrature is None and placement.rows < _FEW_ROWS
+        fused = placement.threads and may_fuse()
+        brief = not integrating and placement.rows < _FEW_ROWS
         return Program(
             self.model, placement.shards, placement.vectorised, fused, brief, self._recorded
         )
 
-    def _chunk(
-        self, like: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
-    ) -> Callable[[GibbsState], tuple[GibbsState, Trace, Float[Array, "*chain term"]]]:
-        """For any state `like` this one. Its results are still on the devices."""
-        route = request.route
+    def _prepared(self, key: Hashable, prepare: Callable[[], Callable[..., T]]) -> Callable[..., T]:
+        if key not in self._calls:
+            self._calls[key] = prepare()
+        return self._calls[key]
 
-        def needed(state: GibbsState) -> GibbsState:
-            return state if GIBBS in route.kernels else GibbsState(state.position, {}, None)
-
-        batch = self.placement.batch(route.quadrature is not None, hints)
-        program = self.program(route)
-        run = self.placement.prepared(programs.chunk, program, batch, needed(like), request)
-        return lambda state: run(needed(state))
-
-    def _advanced(
-        self, state: GibbsState, request: Request, hints: Int[np.ndarray, " records"] | None = None
-    ) -> tuple[GibbsState, Trace]:
-        made = self._chunk(state, request, hints)(state)
-        reached, trace = jax.tree.map(self.placement.fetch, made[:2])
-        if GIBBS not in request.route.kernels:
-            return state._replace(position=reached.position), trace
-        frailty = jax.tree.map(self.placement.own_subjects, reached.frailty)
-        return reached._replace(frailty=frailty), trace
-
-    def request(
-        self, route: Route, source: UInt32[np.ndarray, "*chain 2"], first: int, count: int
-    ) -> Request:
-        """In this engine's precision."""
-        route = on_host(route, self.dtype)
-        return Request(
-            self.prior_tables, route, source, np.int32(first), np.int32(count), np.False_
-        )
-
-    def advance(
+    def sweep(
         self,
-        route: Route,
         states: Sequence[GibbsState],
         sources: UInt32[np.ndarray, "chain 2"],
         first: int,
         count: int,
         hints: Callable[[int], Int[np.ndarray, " records"]] | None = None,
     ) -> tuple[list[GibbsState], Trace]:
-        """Take draws `first` to `first + count` of each chain.
+        """Take sweeps `first` to `first + count` of each chain.
 
         Parameters
         ----------
-        route
-            The kernels that make each draw.
         states, sources
             Where each chain is, and its stream of random numbers.
         count
@@ -150,17 +124,26 @@ class Engine:
         hints
             ``hints(chain)`` gives the states that its sweeps should lean towards.
         """
-        request = self.request(route, sources, first, count)
+        placement = self.placement
         chains = len(states)
+
+        def swept(state: GibbsState, source: np.ndarray, hint: np.ndarray | None = None) -> PyTree:
+            given = {"state": state, "source": source}
+            given |= {"first": np.int32(first), "count": np.int32(count)}
+            prepare = functools.partial(
+                placement.sweeps, programs.sweeps, self.program(), self.prior_tables, hint, given
+            )
+            run = self._prepared(source.shape, prepare) if hint is None else prepare()
+            return run(**given)
 
         def alone(chain: int) -> tuple[GibbsState, Trace]:
             own = (states[chain], sources[chain])
-            state, source = stack([own] * chains) if self.placement.vectorised else own
-            made = self._advanced(state, request._replace(source=source), hints and hints(chain))
-            return unstack(made)[0] if self.placement.vectorised else made
+            own = stack([own] * chains) if placement.vectorised else own
+            made = swept(own[0], own[1], None if hints is None else hints(chain))
+            return unstack(made)[0] if placement.vectorised else made
 
-        if self.placement.vectorised and hints is None:
-            state, trace = self._advanced(stack(states), request)
+        if placement.vectorised and hints is None:
+            state, trace = swept(stack(states), sources)
             reached = unstack(state)
         else:
             results = self._each(alone, chains)
@@ -168,45 +151,41 @@ class Engine:
             trace = stack([trace for _, trace in results])
         return reached, jax.tree.map(lambda x: x[:, :count], trace)
 
-    def read(
-        self,
-        route: Route,
-        like: Sequence[GibbsState],
-        draws: Values,
-        reader: Callable[[Float[np.ndarray, " term"]], T],
-    ) -> list[T]:
-        """``reader(terms of the log-likelihood)`` at each of some draws along a leading axis.
+    @functools.cached_property
+    def density(self) -> LogDensity:
+        """On the host."""
+        return self.placement.density(self.model, self.prior_tables, Params(self.typical))
 
-        Each takes one step of the route, from a state `like` the chains', so that the chains'
-        own program serves and nothing more is compiled.
-        """
+    def log_likelihoods(
+        self, quadrature: Quadrature | None, draws: Values
+    ) -> Iterator[Float[np.ndarray, " subjects"]]:
+        """Of this process's subjects, at each of some draws along a leading axis."""
+        placement = self.placement
         count = len(draws["initial"])
-        width = len(like) if self.placement.vectorised else 1
-        shape = (width, 2) if self.placement.vectorised else (2,)
-        request = self.request(route, np.zeros(shape, np.uint32), 0, 1)._replace(
-            by_subject=np.True_
-        )
+        room = int(np.clip(_MOST_TERMS // placement.most_subjects, 1, _MOST_POINTS))
+        size = min(room, -(-count // cores())) if placement.threads else room
 
-        def state(number: int) -> GibbsState:
-            chosen = np.arange(number * width, (number + 1) * width) % count
-            own = [self.moved(like[0], {k: x[i] for k, x in draws.items()}) for i in chosen]
-            return stack(own) if self.placement.vectorised else own[0]
+        def some(first: int) -> dict[str, PyTree]:
+            own = np.minimum(first + np.arange(room), count - 1)
+            chosen = {name: x[own] for name, x in draws.items()}
+            real = np.int32(min(size, count - first))
+            return {"quadrature": quadrature, "draws": chosen, "count": real}
 
-        chunk = self._chunk(state(0), request)
+        def prepare() -> Callable[..., np.ndarray]:
+            program = self.program(quadrature is not None)
+            return placement.likelihoods(programs.likelihoods, program, self.density, some(0))
 
-        def group(number: int) -> list[T]:
-            terms = self.placement.fetch(chunk(state(number))[2])
-            return [*map(reader, np.atleast_2d(terms).astype(float))]
+        def evaluate(first: int) -> Float[np.ndarray, "draw subjects"]:
+            given = some(first)
+            return run(**given)[: given["count"]].astype(float)
 
-        return [x for part in self._each(group, -(-count // width)) for x in part][:count]
+        run = self._prepared(("density", quadrature and quadrature.in_logs), prepare)
+        firsts = np.arange(0, count, size)
+        for own in np.array_split(firsts, -(-len(firsts) // (4 * cores()))):
+            for found in self._each(lambda index, own=own: evaluate(own[index]), len(own)):
+                yield from found
 
-    def by_subject(
-        self, like: Sequence[GibbsState], values: Values
-    ) -> Float[np.ndarray, " subjects"]:
-        """Each local subject's log-likelihood, for a model with no frailty."""
-        return self.read(SWEEPS, like, stack([dict(values)]), self.placement.own_subjects)[0]
-
-    def _each(self, task: Callable[[int], T], count: int) -> list[T]:
+    def _each(self, task: Callable[..., T], count: int) -> list[T]:
         workers = min(count, cores()) if self.placement.threads else 1
         if workers <= 1:
             return [task(index) for index in range(count)]
@@ -217,22 +196,27 @@ class Engine:
         self, draws: Values
     ) -> tuple[Float[np.ndarray, "draw size"], Float[np.ndarray, " draw"]]:
         """Each draw's coordinates in the model's `Space`, and the log prior there."""
-        return self._in_float64(programs.coordinates, draws)
+        return self._in_float64(programs.coordinates, dict(draws))
 
     def unpacked(
         self, points: Float[np.ndarray, "point size"]
     ) -> tuple[Values, Float[np.ndarray, " point"]]:
         """The inverse of `coordinates`."""
-        return self._in_float64(programs.unpacked, points, Params(self.typical))
+        return self._in_float64(programs.unpacked, points, fixed=Params(self.typical))
 
-    def _in_float64(self, program: Callable[..., Any], each: PyTree, *fixed: PyTree) -> Any:
+    def _in_float64(self, program: Kept, each: PyTree, **fixed: PyTree) -> Any:
         """A program on the parameters alone, in blocks of one size."""
         count = len(jax.tree.leaves(each)[0])
-        shared = on_host((self.scales, self.prior_tables, *fixed), float)
         each = on_host(each, float)
-        parts = []
+        rows = np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count
+        blocks = [jax.tree.map(operator.itemgetter(own), each) for own in rows]
+
+        def prepare() -> Callable[..., Any]:
+            arrays = cast({"batch": self.scales, "prior_tables": self.prior_tables} | fixed, float)
+            static = {"model": self.model, "names": self._names}
+            return program.prepared(static | arrays, each=blocks[0])
+
         with jax.enable_x64(True):
-            for rows in np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count:
-                block = jax.tree.map(lambda x, rows=rows: x[rows], each)
-                parts.append(jax.device_get(program(self.model, self._names, *shared, block)))
+            run = self._prepared(program, prepare)
+            parts = [jax.tree.map(np.asarray, run(each=block)) for block in blocks]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)

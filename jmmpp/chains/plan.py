@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 from ..display import Displayed
-from ..mcmc.cycle import GIBBS, METROPOLIS
+
+GIBBS, METROPOLIS = "gibbs", "metropolis"
 
 
 class Mode(NamedTuple):

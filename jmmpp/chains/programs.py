@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int, UInt32
 
-from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..cache.programs import kept
 from ..kernels import random
+from ..likelihood.density import AXIS, LogDensity, log_likelihoods
 from ..likelihood.marginal import Quadrature
-from ..mcmc.cycle import GIBBS, STATISTICS, Cycle, CycleState
-from ..mcmc.gibbs import GibbsState
-from ..mcmc.proposal import Proposal
-from ..mcmc.target import Target
+from ..mcmc import gibbs
+from ..mcmc.cycle import FEW_VISITS
+from ..mcmc.gibbs import GibbsInfo, GibbsState
+from ..mcmc.nuts import Report
 from ..model.model import Model
 from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
@@ -32,24 +33,8 @@ CHUNK = 256
 """The most draws in one compiled call."""
 
 
-@jax.tree_util.register_pytree_node_class
-class Route(NamedTuple):
-    """Some kernels, and the arrays that they read."""
-
-    kernels: tuple[str, ...] = (GIBBS,)
-    proposal: Proposal | None = None
-    quadrature: Quadrature | None = None
-
-    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[str, ...]]:
-        return self[1:], self.kernels
-
-    @classmethod
-    def tree_unflatten(cls, kernels: tuple[str, ...], arrays: tuple) -> "Route":
-        return cls(kernels, *arrays)
-
-
 class Program(NamedTuple):
-    """All that a compiled chunk is specialised to, besides its route's kernels and its shapes."""
+    """All that a compiled program is specialised to, besides its shapes."""
 
     model: Model
     shards: Shards
@@ -60,65 +45,95 @@ class Program(NamedTuple):
     """Whether the paths `are_recorded`."""
 
 
-class Request(NamedTuple):
-    """What one call of `chunk` is to do."""
-
-    prior_tables: PriorTables
-    route: Route
-    source: UInt32[Leaf, "*chain 2"]
-    first: Int[Leaf, ""]
-    count: Int[Leaf, ""]
-    by_subject: Bool[Leaf, ""]
-    """See `Cycle`."""
-
-
-def chunk(
-    program: Program, batch: Batch, state: GibbsState, request: Request
-) -> tuple[GibbsState, Trace, Float[Array, "*chain term"]]:
-    """Take `count` draws, from the one numbered `first`.
+def sweeps(
+    program: Program,
+    batch: Batch,
+    prior_tables: PriorTables,
+    state: GibbsState,
+    source: UInt32[Array, "*chain 2"],
+    first: Int[Array, ""],
+    count: Int[Array, ""],
+) -> tuple[GibbsState, Trace]:
+    """Take `count` sweeps, from the one numbered `first`.
 
     Returns
     -------
-    The last state, a trace with room for `CHUNK` draws, and the last `CycleState.log_terms`.
+    The last state, and a trace with room for `CHUNK` draws.
     """
-    kernels, proposal, quadrature = request.route
-    target = Target(program.model, batch, request.prior_tables, program.shards, quadrature)
+    model = program.model
 
-    def of_chain(chain: GibbsState, source: Array) -> tuple[GibbsState, Trace, Array]:
+    def of_chain(state: GibbsState, source: Array) -> tuple[GibbsState, Trace]:
+        dtype = state.position.dtype
         recorded = None
-        if program.recorded and GIBBS in kernels:
-            keys = random.split(source, 3)
-            recorded = impute(keys, program.model, chain.position, batch, {}, request.by_subject)
-        cycle = Cycle(kernels, target, proposal, request.by_subject, recorded)
-        dtype = chain.position.dtype
-        blank = Trace(dict(chain.position.items()), dict.fromkeys(STATISTICS, jnp.zeros((), dtype)))
+        if program.recorded:
+            recorded = impute(random.split(source, 3), model, state.position, batch, {})
+        names = ["log_likelihood", "fewest_visits", "idle_share"]
+        names += Report._fields if state.tuning else ()
+        blank = Trace(dict(state.position), dict.fromkeys(names, jnp.zeros((), dtype)))
         flat, unravel = ravel_pytree(blank)
-        reported: list[str] = []
 
-        def one(index: Array, carry: tuple[CycleState, Array]) -> tuple[CycleState, Array]:
-            key = random.split(source, 1, request.first + index)[0]
-            state, statistics = cycle.step(key, carry[0])
-            reported[:] = statistics
+        def one(index: Array, carry: tuple[GibbsState, Array]) -> tuple[GibbsState, Array]:
+            key = random.split(source, 1, first + index)[0]
+            state, info = gibbs.sweep(
+                key, model, carry[0], batch, prior_tables, program.shards, recorded
+            )
             # A draw's row is written by one kernel, where each part would take its own.
-            made = Trace(dict(state.chain.position.items()), blank.stats | statistics)
+            made = Trace(dict(state.position), _statistics(info))
             row = jnp.concatenate([x.astype(dtype).ravel() for x in jax.tree.leaves(made)])
             return state, lax.dynamic_update_index_in_dim(carry[1], row, index, 0)
 
-        start = (cycle.init(chain), jnp.zeros((CHUNK, len(flat)), dtype))
-        state, rows = lax.fori_loop(jnp.int32(0), request.count, one, start)
-        draws, stats = jax.vmap(unravel)(rows)
-        return state.chain, Trace(draws, {name: stats[name] for name in reported}), state.log_terms
+        start = (state, jnp.zeros((CHUNK, len(flat)), dtype))
+        state, rows = lax.fori_loop(jnp.int32(0), count, one, start)
+        return state, jax.vmap(unravel)(rows)
 
     with fusing(program.fused), briefly(program.brief):
-        return (jax.vmap(of_chain) if program.vectorised else of_chain)(state, request.source)
+        return (jax.vmap(of_chain) if program.vectorised else of_chain)(state, source)
+
+
+def _statistics(info: GibbsInfo) -> Values:
+    time_share = info.dwell / jnp.maximum(info.dwell.sum(), jnp.finfo(info.dwell.dtype).tiny)
+    return {
+        "log_likelihood": info.log_likelihood,
+        "fewest_visits": info.visits.min(),
+        "idle_share": jnp.where(info.visits < FEW_VISITS, time_share, 1).min(),
+        **(info.nuts._asdict() if info.nuts else {}),
+    }
+
+
+def likelihoods(
+    program: Program,
+    density: LogDensity,
+    quadrature: Quadrature | None,
+    draws: Values,
+    count: Int[Array, ""],
+) -> Float[Array, "draw padded"]:
+    """Each subject's log-likelihood at the first `count` of some draws."""
+
+    @jax.jit  # So that it is traced once.
+    def at(index: Array) -> Float[Array, " padded"]:
+        params = Params({name: x[index] for name, x in draws.items()})
+        return log_likelihoods(density, params, quadrature)
+
+    def one(index: Array, found: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(found, at(index), index, 0)
+
+    with fusing(program.fused), briefly(program.brief):
+        like = at.eval_shape(jnp.int32(0))
+        room = jnp.zeros((len(draws["initial"]), *like.shape), like.dtype)
+        found = lax.fori_loop(jnp.int32(0), count, one, room)
+    if density._mesh is None:
+        return found
+    # Each process keeps its own subjects' terms.
+    own = NamedSharding(density._mesh, PartitionSpec(None, AXIS))
+    return lax.with_sharding_constraint(found, own)
 
 
 @kept("model", "names", options=UNOPTIMISED)
 def coordinates(
-    model: Model, names: tuple[str, ...], batch: Batch, prior_tables: PriorTables, draws: Values
+    model: Model, names: tuple[str, ...], batch: Batch, prior_tables: PriorTables, each: Values
 ) -> tuple[Float[Array, "draw size"], Float[Array, " draw"]]:
     space = Space(model, batch, prior_tables, names)
-    return jax.vmap(space.pack)(Params(draws)), jax.vmap(space.log_prior)(Params(draws))
+    return jax.vmap(space.pack)(Params(each)), jax.vmap(space.log_prior)(Params(each))
 
 
 @kept("model", "names", options=UNOPTIMISED)
@@ -128,8 +143,8 @@ def unpacked(
     batch: Batch,
     prior_tables: PriorTables,
     fixed: Params,
-    points: Float[Array, "point size"],
+    each: Float[Array, "point size"],
 ) -> tuple[Values, Float[Array, " point"]]:
     space = Space(model, batch, prior_tables, names)
-    moved = jax.vmap(space.unpack, (0, None))(points, fixed)
+    moved = jax.vmap(space.unpack, (0, None))(each, fixed)
     return dict(moved.items()), jax.vmap(space.log_prior)(moved)

@@ -16,9 +16,11 @@ from ..errors import InputError
 from ..likelihood.marginal import Quadrature
 from ..mcmc.gibbs import GibbsState
 from ..mcmc.proposal import Proposal
+from . import cycle
+from .density import Density
 from .engine import Engine
 from .plan import Plan
-from .programs import CHUNK, Route
+from .programs import CHUNK
 from .settings import Settings
 from .trace import Buffer, Trace
 
@@ -36,6 +38,8 @@ class Run:
     proposal: Proposal | None = None
     """For the Metropolis kernel, and to tell several modes apart."""
     quadrature: Quadrature | None = None
+    is_tuned: bool = True
+    """False if its kernels cannot go on as they are, so that more draws need a new warm-up."""
 
     @classmethod
     def starting(cls, settings: Settings, plan: Plan, states: list[GibbsState]) -> Self:
@@ -65,10 +69,6 @@ class Run:
     def kept(self) -> Trace:
         """The draws after warm-up."""
         return jax.tree.map(lambda x: x[:, self.plan.warmup :][:, : self.target], self.trace)
-
-    @property
-    def route(self) -> Route:
-        return Route(self.plan.kernels, self.proposal if self.plan.steps else None, self.quadrature)
 
 
 def carry_on(
@@ -118,7 +118,8 @@ def carry_on(
 
 
 def _advanced(run: Run, engine: Engine, count: int) -> tuple[list[GibbsState], Trace]:
-    states, trace = engine.advance(run.route, run.states, run.settings.sources, run.sweeps, count)
+    kernels = (Density.of(engine, run.quadrature), run.plan.kernels, run.proposal)
+    states, trace = cycle.advance(*kernels, run.states, run.settings.sources, run.sweeps, count)
     for name, x in trace.draws.items():
         if not np.isfinite(x).all():
             raise InputError(

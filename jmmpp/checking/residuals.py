@@ -19,10 +19,10 @@ from ..batch.packing import pack_histories
 from ..batch.rounding import Rounded
 from ..batch.timeline import END, VISIT
 from ..cache.programs import kept
+from ..core import lanes
 from ..core.recursion import predict
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest, whole_number
-from ..lanes import filter
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
@@ -35,16 +35,16 @@ def _log_ahead(dynamics: Dynamics, marked: with_exits.Marks) -> Float[Array, "ph
     """Given the rows before: the log chance of each phase at a row, with no visit in its gap."""
     grid = dynamics.batch.grid
     terms = functools.partial(with_exits.terms, dynamics, marked)
-    before = jnp.roll(filter.forward(terms, grid).log_filter, 1, axis=0)
+    before = lanes.before_each(lanes.forward(terms, grid))
 
     def of_block(index: Array, before: Float[Array, "steps phase lanes"]) -> Array:
-        made, log_law = terms(index), logspace.scaled(filter.by_row(before))
+        made, log_law = terms(index), logspace.scaled(lanes.by_row(before))
         log_law -= logspace.log_total(log_law)[None]
-        return jnp.where(made.first[None], 0, predict(log_law, made.log_matrix))
+        return jnp.where(made.first[None], 0, logspace.clamp(predict(log_law, made.log_matrix)))
 
     blocks = jnp.arange(grid.blocks, dtype=jnp.int32)
     before = before.reshape(grid.blocks, grid.steps, *before.shape[1:])
-    return filter.by_row(jax.lax.map(lambda x: of_block(*x), (blocks, before)))
+    return lanes.by_row(jax.lax.map(lambda x: of_block(*x), (blocks, before)))
 
 
 @kept(options=for_answers)
@@ -112,10 +112,10 @@ def all_residuals(
             frailty = Scorer(model, batch).frailties(
                 params, random.integers(2**32, size=2, dtype=np.uint32)
             )
-        rounded = Rounded(model, packed.batch, whole=True)
-        marked = with_exits.marks(model, packed).for_rounded(rounded)
+        rounded = Rounded(packed.batch)
+        marked = with_exits.marks(model, packed)
         by_row = _one_step(model, params, rounded.batch, marked, rounded.by_subject(frailty))
-        silence, bounds = jax.tree.map(lambda x: np.asarray(x)[..., rounded.row], by_row)
+        silence, bounds = jax.device_get(by_row)
 
     def table(points: np.ndarray, uniform: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         uniform = uniform.clip(0, 1)

@@ -41,7 +41,8 @@ def affordable(
     """Draws at which to find the likelihood: fewer than `usual` where frailties make it slow."""
     if not posterior.model.frailty:
         return thinned(posterior, draws, usual)
-    return _scorer(posterior, histories).draws(posterior, draws, usual, effort=0.5)
+    with jax.enable_x64(True):
+        return _scorer(posterior, histories).draws(posterior, draws, usual, effort=0.5)
 
 
 def _matrix(

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..kernels import transition
 from ..xla import logspace, loops, manual
 from ..xla.target import on_cpu
 from . import recursion
-from .terms import Intervals, Terms, filtered, uniformized
+from .terms import Slots, Terms, filtered, log_matrix
 
 _STEPS, _LANES = 8, 64
 """A block's slots, and on a CPU its subjects."""
@@ -80,13 +79,12 @@ def _side_by_side(with_gradient: bool) -> PyTree:
     return one
 
 
-def _log_matrices(between: Intervals) -> Float[Array, "step K K lanes"]:
-    def of_step(gap: Array, generator: Array, visit_rate: Array) -> Array:
-        alive = uniformized(generator, visit_rate).alive()
-        return transition.log_matrix(alive, gap * alive.rate)
-
-    axes = [0 if len(x) > 1 else None for x in between]
-    return jax.vmap(of_step, axes)(*(x if len(x) > 1 else x[0] for x in between))
+def _log_matrices(slots: Slots) -> Float[Array, "step W W lanes"]:
+    """Those of `Terms.log_matrix`, for slots with a last axis of subjects."""
+    axes = jax.tree.map(lambda x: 0 if len(x) > 1 else None, slots.between)
+    between = jax.tree.map(lambda x: x if len(x) > 1 else x[0], slots.between)
+    found = jax.vmap(log_matrix, (axes,))(between)
+    return found if slots.log_pair is None else found + slots.log_pair
 
 
 class _Sum(NamedTuple):
@@ -96,45 +94,43 @@ class _Sum(NamedTuple):
     excess: Array
 
     def plus(self, term: Array) -> "_Sum":
-        term = term - self.excess
+        term = logspace.clamp(term) - self.excess
         value = self.value + term
         return _Sum(logspace.clamp(value), (value - self.value) - term)
 
 
-class _Slopes(NamedTuple):
-    between: Intervals
-    log_weight: Float[Array, "T K lanes"]
-
-
 def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) -> PyTree:
     """The log-likelihoods, and perhaps their gradients, for terms with a last axis of subjects."""
-    slots = len(terms.log_weight)
+    slots = len(terms.slots.log_weight)
     spare = -slots % _STEPS if slots else _STEPS
-    changing = _Slopes(Intervals(True, *(len(x) > 1 for x in terms.between[1:])), True)  # type: ignore[arg-type]
+    rates = {x: len(getattr(terms.slots.between, x)) > 1 for x in ("generator", "visit_rate")}
+    changing = jax.tree.map(lambda _: True, terms.slots)
+    changing = changing._replace(between=changing.between._replace(**rates))
 
     def padded(x: Array, changes: bool) -> Array:
         return jnp.pad(x, [(0, spare), *[(0, 0)] * (x.ndim - 1)]) if changes else x
 
-    whole = jax.tree.map(padded, _Slopes(terms.between, terms.log_weight), changing)
+    whole = jax.tree.map(padded, terms.slots, changing)
     take = functools.partial(lax.dynamic_slice_in_dim, slice_size=_STEPS)
 
-    def block(first: Array) -> _Slopes:
+    def block(first: Array) -> Slots:
         return jax.tree.map(lambda x, changes: take(x, first) if changes else x, whole, changing)
 
     def ahead(index: Array, carry: tuple[Array, _Sum, Array]) -> tuple[Array, _Sum, Array]:
         log_filter, log_scale, kept = carry
-        between, log_weight = block(index * _STEPS)
-        log_filters, lost = recursion.forward(log_filter, _log_matrices(between), log_weight)
-        kept = lax.dynamic_update_slice_in_dim(kept, log_filters[:-1], index * _STEPS, 0)
-        return log_filters[-1], log_scale.plus(lost), kept
+        own = block(index * _STEPS)
+        found = recursion.forward(recursion.summing, log_filter, _log_matrices(own), own.log_weight)
+        before = recursion.before_each(log_filter, found.log_filter)
+        kept = lax.dynamic_update_slice_in_dim(kept, before, index * _STEPS, 0)
+        return found.log_filter[-1], log_scale.plus(found.log_scale.sum(axis=0)), kept
 
-    def back(done: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
+    def back(done: Array, carry: tuple[Array, Slots]) -> tuple[Array, Slots]:
         """Fisher's identity: a log term's slope is the chance that it is a factor of the path's."""
         first = (blocks - 1 - done) * _STEPS
-        log_matrix, to_intervals = manual.vjp(_log_matrices, block(first).between)
-        before = recursion.look_back(take(kept, first), log_matrix)
+        matrices, to_slots = manual.vjp(_log_matrices, block(first))
+        before = recursion.look_back(take(kept, first), matrices)
         law, states = recursion.backward(before, carry[0])
-        found = _Slopes(to_intervals(before * states[:, None])[0], states)
+        found = to_slots(before * states[:, None])[0]._replace(log_weight=states)
 
         def add(changes: bool, sofar: Any, new: Array) -> Array | _Sum:
             return (
@@ -149,9 +145,11 @@ def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) ->
         return jnp.zeros_like(like) if changes else _Sum(*[jnp.zeros_like(like)] * 2)
 
     blocks = manual.like(-(-count.max() // _STEPS), terms)
-    start = (terms.log_initial, nothing(False, terms.log_initial[0]), jnp.zeros_like(whole[1]))
+    log_scale = nothing(False, terms.log_initial[0]).plus(logspace.largest(terms.log_initial))
+    start = (terms.log_initial, log_scale, jnp.zeros_like(whole.log_weight))
     log_filter, log_scale, kept = loops.between(0, blocks, ahead, start)
-    log_joint = logspace.clamp(log_filter[:, None] + terms.log_tail).reshape(-1, len(count))
+    log_joint = logspace.scaled(log_filter)[:, None] + terms.log_tail
+    log_joint = logspace.clamp(log_joint).reshape(-1, len(count))
     value = logspace.clamp(log_scale.value + logspace.log_total(log_joint))
     if not with_gradient:
         return value, None
@@ -159,4 +157,4 @@ def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) ->
     start_back = (in_tail.sum(axis=1), jax.tree.map(nothing, changing, whole))
     law, slopes = loops.between(0, blocks, back, start_back)
     slopes = jax.tree.map(lambda changes, x: x[:slots] if changes else x.value, changing, slopes)
-    return value, Terms(law, slopes.between, slopes.log_weight, in_tail)
+    return value, Terms(law, slopes, in_tail)

@@ -64,7 +64,7 @@ def _checked_events(events: Events) -> Events:
     if not isinstance(events, Events):
         raise InputError(f"`events` must be a core.Events, not a {type(events).__name__}.")
     time = _array("events.time", events.time, "iuf", ("T",))
-    start, scheduled, exit, recorded, remainder = events[3:]
+    start, scheduled, exit, recorded, remainder, unobserved, exact = events[3:]
     return Events(
         time,
         _flags("events.mask", events.mask, time.shape),
@@ -74,6 +74,8 @@ def _checked_events(events: Events) -> Events:
         None if exit is None else _array("events.exit", exit, "iu", ()),
         None if recorded is None else _flags("events.recorded", recorded, (), ("exits",)),
         None if remainder is None else _array("events.remainder", remainder, "f", (len(time) + 1,)),
+        None if unobserved is None else _flags("events.unobserved", unobserved, time.shape),
+        None if exact is None else _flags("events.exact", exact, time.shape, (len(time) + 1,)),
     )
 
 
@@ -96,7 +98,13 @@ def checked(
                 f"`process.generator` has {exits}."
             )
     if log_emission is not None:
-        log_emission = _array("log_emission", log_emission, "iuf", (slots, living))
+        shapes = ((slots, living), (slots, living, living))
+        log_emission = _array("log_emission", log_emission, "iuf", *shapes)
+        if np.ndim(log_emission) == 3 and events.unobserved is not None:
+            raise InputError(
+                "A `log_emission` for pairs of states needs the slot before each visit to be a "
+                "visit, so it cannot go with `events.unobserved`."
+            )
     dtype = jnp.result_type(float, *jax.tree.leaves((process, log_emission)))
     if not is_traced(events):
         refuse(event_faults(process, jax.device_get(events)))
@@ -137,7 +145,7 @@ def event_faults(process: Process, events: Events) -> dict[str, Bool[Leaf, ""]]:
     return {
         "`events.time` is in float32, which is too coarse for the gaps between such large times. "
         "Pass NumPy's float64, count time from the window's start, or enable float64.": is_coarse,
-        "`events.mask` must be true for the real visits, and those must come first.": (
+        "`events.mask` must be true for the real slots, and those must come first.": (
             events.mask[1:] & ~events.mask[:-1]
         ).any(),
         "`events.time`, `events.start` and `events.end` must be finite. A simulated subject's end "

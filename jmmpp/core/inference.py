@@ -12,7 +12,7 @@ from ..xla import logspace, manual
 from . import blocks, recursion
 from .checks import checked
 from .inputs import Events, Process
-from .terms import Filtered, Terms, filtered, terms_of
+from .terms import Forward, Terms, filtered, terms_of
 
 
 class Marginals(NamedTuple):
@@ -20,7 +20,7 @@ class Marginals(NamedTuple):
 
     log_likelihood: Float[Array, ""]
     states: Float[Array, "T K"]
-    """The chance of each living state at each visit. They are 0 in masked slots."""
+    """The chance of each living state at each slot. They are 0 in masked slots."""
     at_end: Float[Array, " S"]
     """The chance of each state when the window closes, given the whole record."""
 
@@ -37,7 +37,7 @@ class Sequence(NamedTuple):
 
 
 def log_likelihood(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T K"] | None = None
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
 ) -> Float[Array, ""]:
     """The log density of one subject's visits and outcomes, with the hidden path summed out.
 
@@ -55,6 +55,8 @@ def log_likelihood(
         The visits' times and the window.
     log_emission
         The log density of each visit's outcomes in each living state, or None for no outcomes.
+        With shape (T, K, K) it is given the state at the visit before, and then at this one. The
+        first visit reads row 0.
 
     Returns
     -------
@@ -64,7 +66,7 @@ def log_likelihood(
 
 
 def filter(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T K"] | None = None
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
 ) -> Marginals:
     """The state at each visit, given the record up to and including that visit.
 
@@ -79,7 +81,7 @@ def filter(
 
 
 def smooth(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T K"] | None = None
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
 ) -> Marginals:
     """The state at each visit, given the whole record.
 
@@ -95,8 +97,49 @@ def smooth(
     return _marginals(*checked(process, events, log_emission), smoothed=True)
 
 
+def one_step_ahead(
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+) -> Float[Array, "T K"]:
+    """The state at each visit, given the earlier record and the visit's time, but not its outcomes.
+
+    These weigh the states in a forecast of those outcomes, or in their residuals::
+
+        P(X[t] = k) is proportional to lambda_k * sum over i of alpha[t - 1, i] * eta[t, i, k]
+
+    Parameters
+    ----------
+    process, events, log_emission
+        As for `log_likelihood`.
+
+    Returns
+    -------
+    0 in masked slots, and NaN for a record that cannot occur.
+    """
+    return _one_step_ahead(*checked(process, events, log_emission))
+
+
+def pairwise(
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+) -> Float[Array, "T K K"]:
+    """The chance of each living state at the slot before and at each slot, given the whole record.
+
+    It is the paper's p[t, j, k] (§3) times the smoothed chance of k. Before the first slot comes
+    the window's start.
+
+    Parameters
+    ----------
+    process, events, log_emission
+        As for `log_likelihood`.
+
+    Returns
+    -------
+    0 in masked slots, and NaN for a record that cannot occur.
+    """
+    return _pairwise(*checked(process, events, log_emission))
+
+
 def most_likely_states(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T K"] | None = None
+    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
 ) -> Int[Array, " T"]:
     """The sequence of states at the visits that is most probable, given the whole record.
 
@@ -119,7 +162,7 @@ def sample_states(
     key: PRNGKeyArray,
     process: Process,
     events: Events,
-    log_emission: Float[ArrayLike, "T K"] | None = None,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
 ) -> Int[Array, " T"]:
     """An exact draw of the states at the visits, given the whole record.
 
@@ -146,10 +189,43 @@ def _log_likelihood(process: Process, events: Events, log_emission: Array) -> Ar
     return logspace.exact_infinity(blocks.total(terms, events.mask.sum(dtype=jnp.int32)))
 
 
-def _looking_back(terms: Terms, found: Filtered) -> tuple[Array, Float[Array, "K S"]]:
+def _looking_back(terms: Terms, found: Forward) -> tuple[Array, Float[Array, "W S"]]:
     """The paper's p[t, j, k] for each slot, and for the tail."""
     back = recursion.look_back(found.log_filter[:-1], found.log_matrix)
     return back, recursion.look_back(found.log_filter[-1:], terms.log_tail[None])[0]
+
+
+def _smoothed(terms: Terms, found: Forward) -> tuple[Float[Array, "T W W"], Float[Array, "T W"]]:
+    """The paper's p[t, j, k], and the law of the state at each slot given the whole record."""
+    back, from_end = _looking_back(terms, found)
+    last = recursion.retreat(from_end, logspace.normalise(found.log_end))
+    return back, recursion.backward(back, last)[1]
+
+
+def _of_real_slots(
+    process: Process, events: Events, found: Forward, chances: Float[Array, "T *W"]
+) -> Float[Array, "T *K"]:
+    """For the living states, with 0 where masked and NaN for an impossible record."""
+    chances = chances[:, *[slice(len(process.initial))] * (chances.ndim - 1)]
+    chances = jnp.where(logspace.exact_infinity(found.log_likelihood) > -jnp.inf, chances, jnp.nan)
+    return jnp.where(jnp.expand_dims(events.mask, range(1, chances.ndim)), chances, 0)
+
+
+@jax.jit
+def _one_step_ahead(process: Process, events: Events, log_emission: Array) -> Array:
+    found = filtered(terms_of(process, events, log_emission))
+    blind = terms_of(process, events, jnp.zeros(log_emission.shape[:2], log_emission.dtype))
+    ahead = jax.vmap(recursion.summing)(found.log_filter[:-1], blind.log_matrix())[0]
+    states = logspace.normalise(logspace.clamp(ahead + blind.slots.log_weight).T).T
+    return _of_real_slots(process, events, found, states)
+
+
+@jax.jit
+def _pairwise(process: Process, events: Events, log_emission: Array) -> Array:
+    terms = terms_of(process, events, log_emission)
+    found = filtered(terms)
+    back, states = _smoothed(terms, found)
+    return _of_real_slots(process, events, found, back * states[:, None])
 
 
 @functools.partial(jax.jit, static_argnames="smoothed")
@@ -159,15 +235,14 @@ def _marginals(process: Process, events: Events, log_emission: Array, smoothed: 
     total = logspace.exact_infinity(found.log_likelihood)
     at_end = logspace.normalise(found.log_end)
     if smoothed:
-        back, from_end = _looking_back(terms, found)
-        states = recursion.backward(back, (from_end * at_end[None]).sum(axis=1))[1]
+        states = _smoothed(terms, found)[1]
     else:
         states = logspace.normalise(found.log_filter[1:].T).T
     if events.exit is not None:
         taken = jax.nn.one_hot(len(process.initial) + events.exit, len(at_end), dtype=at_end.dtype)
         at_end = jnp.where(events.exit >= 0, taken, at_end)
-    states, at_end = (jnp.where(total > -jnp.inf, x, jnp.nan) for x in (states, at_end))
-    return Marginals(total, jnp.where(events.mask[:, None], states, 0), at_end)
+    at_end = jnp.where(total > -jnp.inf, at_end, jnp.nan)
+    return Marginals(total, _of_real_slots(process, events, found, states), at_end)
 
 
 @jax.jit
@@ -176,13 +251,16 @@ def _most_likely(process: Process, events: Events, log_emission: Array) -> Array
     if not len(events.mask):
         return jnp.zeros(0, jnp.int32)
     log_matrix = terms.log_matrix()
-    log_first = terms.log_weight[0] + recursion.predict(terms.log_initial, log_matrix[0])
-    log_matrix, log_weight = log_matrix[1:], terms.log_weight[1:]
-    best, log_scale = recursion.forward(log_first, log_matrix, log_weight, recursion.predict_best)
-    log_last = best[-1] + logspace.log_total(terms.log_tail.T)
-    pointers = recursion.look_back(best[:-1], log_matrix).argmax(axis=1).astype(jnp.int32)
+    log_weight = terms.slots.log_weight
+    log_first = logspace.clamp(log_weight[0] + recursion.predict(terms.log_initial, log_matrix[0]))
+    best = recursion.forward(recursion.maximising, log_first, log_matrix[1:], log_weight[1:])
+    log_last = logspace.scaled(jnp.concatenate([log_first[None], best.log_filter])[-1])
+    log_last += logspace.log_total(terms.log_tail.T)
+    assert best.pointers is not None
+    pointers = best.pointers.astype(jnp.int32)
     first, later = recursion.follow(pointers, log_last.argmax().astype(jnp.int32))
-    is_possible = logspace.exact_infinity(log_scale + log_last.max()) > -jnp.inf
+    log_best = log_first.max() + best.log_scale.sum() + log_last.max()
+    is_possible = logspace.exact_infinity(log_best) > -jnp.inf
     return jnp.where(events.mask & is_possible, jnp.append(first, later), -1)
 
 
@@ -191,7 +269,7 @@ def sample_sequence(source: random.Stream, terms: Terms) -> Sequence:
     found = filtered(terms)
     back, from_end = _looking_back(terms, found)
     total = found.log_likelihood
-    slots = jnp.arange(len(terms.log_weight) + 2, dtype=jnp.int32)
+    slots = jnp.arange(len(terms.slots.log_weight) + 2, dtype=jnp.int32)
     uniform = random.uniform(source, slots, 0, total.dtype)
     last = logspace.pick(logspace.normalise(found.log_end), uniform[-1])
     at_last_visit = logspace.pick(from_end[:, last], uniform[-2])

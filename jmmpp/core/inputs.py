@@ -12,9 +12,9 @@ from ..arrays import Leaf
 class Process(NamedTuple):
     """A Markov-modulated Poisson process. The first K of its S states are living.
 
-    Rates that change take a leading axis of T, whose entry t holds from visit t until the next
-    visit or the end. A window with a `start` needs T + 1, with one more entry in front that holds
-    until the first visit.
+    Rates that change take a leading axis of T, whose entry t holds from slot t until the next
+    slot or the end. A window with a `start` needs T + 1, with one more entry in front that holds
+    until the first slot.
     """
 
     initial: Float[Leaf, " K"]
@@ -29,9 +29,9 @@ class Events(NamedTuple):
     """When one subject was watched and seen, in T slots."""
 
     time: Float[Leaf, " T"]
-    """Of each visit, in order."""
+    """Of each slot, in order."""
     mask: Bool[Leaf, " T"]
-    """True for the real visits. What the other slots hold changes no value and no gradient."""
+    """True for the real slots. What the others hold changes no value and no gradient."""
     end: Float[Leaf, ""]
     """When the window closes."""
     start: Float[Leaf, ""] | None = None
@@ -46,6 +46,12 @@ class Events(NamedTuple):
     remainder: Float[Leaf, " T+1"] | None = None
     """What float32 loses of each `time` and of the `end`, so that the gaps keep their digits. It is
     filled in for you from NumPy's times, and by `cohort.to_arrays` for a long series."""
+    unobserved: Bool[Leaf, " T"] | None = None
+    """True for a slot that is no visit, and at which only the rates change. Its emission is not
+    read, and the subject may be in an absorbing state by then."""
+    exact: Bool[Leaf, " T+1"] | None = None
+    """True where no move was made since the slot before, except perhaps at the very time of this
+    one's visit. A further entry, which may be left out, says so of the time until the `end`."""
 
 
 def with_remainder(events: Events) -> Events:

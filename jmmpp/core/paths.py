@@ -14,7 +14,7 @@ from ..xla import logspace, manual
 from .checks import checked
 from .inference import sample_sequence
 from .inputs import Events, Process
-from .terms import intervals_of, is_faulty, terms_of
+from .terms import intervals_of, is_faulty, terms_of, uniformized, width_of
 
 _BUFFER, _PIECE = 8, 8
 """The intervals that are bridged at once, and the load of a piece of one."""
@@ -35,7 +35,7 @@ def sample_path(
     key: PRNGKeyArray,
     process: Process,
     events: Events,
-    log_emission: Float[ArrayLike, "T K"] | None = None,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
 ) -> Path:
     """An exact draw of the whole hidden path, given the record (paper §4.2, steps 1 and 2).
 
@@ -58,14 +58,20 @@ def _sample_path(
     source: random.Stream, process: Process, events: Events, log_emission: Array
 ) -> Path:
     for_states, for_rests, for_bridges = random.split(source, 3)
-    terms, intervals = terms_of(process, events, log_emission), intervals_of(process, events)
+    terms = terms_of(process, events, log_emission)
+    intervals = intervals_of(process, events, width_of(process, events))
     size, dtype = intervals.generator.shape[-1], intervals.gap.dtype
     drawn = sample_sequence(for_states, terms)
     before, after = jnp.append(drawn.first, drawn.slots), jnp.append(drawn.slots, drawn.last)
+    jumps = jnp.zeros((size, size), dtype)
+    if intervals.jumps is not None:  # An exactly timed move comes after all of its interval.
+        jumped = (intervals.jumps > 0) & (before != after)
+        jumps = jumps.at[before, after].add(jumped.astype(dtype))
+        after = jnp.where(jumped, before, after)
 
     # An interval with equal ends may still hold moves, with the chance that eta leaves for them.
     every = jnp.arange(len(before), dtype=jnp.int32)
-    generator = intervals.uniformized()
+    generator = uniformized(intervals.by_row())
     load = intervals.gap * generator.rate
     log_reach = logspace.select(
         logspace.select(transition.log_matrix(generator, load), before), after
@@ -73,6 +79,8 @@ def _sample_path(
     log_stay = -logspace.select(generator.leaving, before) * load
     stays = random.uniform(for_rests, every, 0, dtype) < jnp.exp(log_stay - log_reach)
     has_move = ((before != after) | ~stays) & (intervals.gap > 0) & drawn.is_possible
+    if intervals.held is not None:
+        has_move &= intervals.held == 0
 
     def add(path: tuple[Array, Array], moves: bridge.Moves) -> tuple[Array, Array]:
         """An interval counts towards its last state, and each move hands earlier time back."""
@@ -86,9 +94,9 @@ def _sample_path(
         for_bridges,
         [has_move[None]],
         lambda which: bridge.Intervals(before[which], after[which], intervals.gap[which]),
-        lambda which: intervals.part(which).uniformized(),
+        lambda which: uniformized(intervals.part(which).by_row()),
         add,
-        (dwell, jnp.zeros((size, size), dtype)),
+        (dwell, jumps),
         width=_BUFFER,
         piece=_PIECE,
         longest=intervals.gap.max(),

@@ -1,25 +1,43 @@
-"""The forward and the backward recursion (paper §3).
+"""The forward and the backward recursion (paper §3). Everything that filters calls these.
 
     alpha[t, k] = weight[t, k] * sum over i of alpha[t - 1, i] * eta[t, i, k]
     P(X[t - 1] = i | X[t] = k, all records) is proportional to alpha[t - 1, i] * eta[t, i, k]
 
 Smoothing averages over the second law, sampling draws from it, and Viterbi's recursion takes its
 mode, with a maximum in place of the sum. The filter holds a logarithm for each state, so nothing
-underflows. States come first, and any further axes are lanes that run side by side: the sampler
-and the answers take these same steps with many subjects in each lane.
+underflows. States come first, and any further axes run side by side: the lanes of a batch, or
+the nodes of an integral over frailties.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..xla import logspace
+from ..xla.fusing import fused
 from ..xla.memory import store, store_apart
 
 Vector = Float[Array, "state *lanes"]
 Matrix = Float[Array, "state next *lanes"]
+Pointers = Int[Array, "next *lanes"]
+Step = Callable[[Vector, PyTree], tuple[Vector, Pointers | None]]
+"""From the log filter and a slot's inputs to the log prediction, and to any states pointed back to.
+
+The prediction is for the filter scaled to a largest entry of 1.
+"""
+
+
+class Filtered(NamedTuple):
+    """The paper's alpha at every slot, up to a factor for each."""
+
+    log_filter: Float[Array, "step state *lanes"]
+    log_scale: Float[Array, "step *lanes"]
+    """Over a subject, these add up to the logarithm of its last alpha's largest entry."""
+    pointers: Int[Array, "step state *lanes"] | None
+    """For each state that a slot may be in, the state before it that the `Step` chose."""
 
 
 def predict(log_filter: Vector, log_matrix: Matrix) -> Float[Array, "next *lanes"]:
@@ -31,64 +49,92 @@ def predict(log_filter: Vector, log_matrix: Matrix) -> Float[Array, "next *lanes
     lead = joint[0] - joint[1]
     greater = store_apart(jnp.where(lead > 0, joint[0], joint[1]))
     lesser = jnp.exp(store_apart(jnp.where(lead > 0, -lead, lead)))
-    return logspace.bounded(greater + logspace.log_positive(1 + lesser))
+    return greater + logspace.log_positive(1 + lesser)
 
 
-def predict_best(log_filter: Vector, log_matrix: Matrix) -> Float[Array, "next *lanes"]:
-    """`predict`, with the largest term in place of the sum."""
-    return logspace.clamp((log_filter[:, None] + log_matrix).max(axis=0))
+def summing(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, None]:
+    """The `Step` of the filter, which sums the state before out."""
+    return predict(logspace.scaled(log_filter), log_matrix), None
+
+
+def maximising(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, Pointers]:
+    """The `Step` of Viterbi (1967), which points to the best state before."""
+    joint = logspace.scaled(log_filter)[:, None] + log_matrix
+    kind = jnp.int8 if len(joint) < 128 else jnp.int32
+    return joint.max(axis=0), joint.argmax(axis=0).astype(kind)
 
 
 def forward(
-    log_initial: Vector,
-    log_matrix: Float[Array, "step state state *lanes"],
+    step: Step,
+    log_start: Vector,
+    inputs: PyTree,
     log_weight: Float[Array, "step state *lanes"],
-    step: Callable[[Vector, Matrix], Vector] = predict,
-) -> tuple[Float[Array, "step+1 state *lanes"], Float[Array, "*lanes"]]:
+    first: Bool[Array, "step *lanes"] | None = None,
+    unroll: int = 1,
+) -> Filtered:
     """Run the filter.
 
     Parameters
     ----------
-    log_initial
-        The filter before the first step.
-    log_matrix, log_weight
-        Each step's eta, and the evidence that follows it.
     step
-        `predict` or `predict_best`.
-
-    Returns
-    -------
-    log alpha at the start and after each step, each up to a constant, and the last one's constant.
+        `summing`, `maximising`, or one of those in `sampling`.
+    log_start
+        The filter before the first slot. Its scale is not counted.
+    inputs
+        What `step` reads of each slot, along a leading axis. Usually that is log eta.
+    log_weight
+        The evidence at each slot.
+    first
+        Where subjects lie end to end: the slots that forget all before them.
+    unroll
+        As for `lax.scan`.
     """
     # An absurd outcome's common factor is set aside, or it would swamp the other terms.
     common = logspace.largest(jnp.swapaxes(log_weight, 0, 1))
 
-    def advance(previous: Vector, terms: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
-        current = terms[1] + step(logspace.scaled(previous), terms[0])
-        return current, current
+    def advance(previous: Vector, slot: PyTree) -> tuple[Vector, tuple[Vector, Pointers | None]]:
+        own, log_weight, first = slot
+        predicted, pointers = step(previous, own)
+        if first is not None:
+            predicted = jnp.where(first[None], 0, predicted)
+        current = logspace.clamp(log_weight + predicted)
+        return current, (current, pointers)
 
-    later = lax.scan(advance, log_initial, (log_matrix, log_weight - common[:, None]))[1]
-    log_filter = jnp.concatenate([log_initial[None], later])
-    lost = logspace.largest(jnp.swapaxes(log_filter[:-1], 0, 1))
-    return log_filter, logspace.clamp((common + lost).sum(axis=0))
+    slots = (inputs, log_weight - common[:, None], first)
+    log_filter, pointers = fused(lambda: lax.scan(advance, log_start, slots, unroll=unroll)[1])
+    return Filtered(log_filter, common + logspace.largest(jnp.swapaxes(log_filter, 0, 1)), pointers)
+
+
+def before_each(
+    log_start: Vector, log_filter: Float[Array, "step state *lanes"]
+) -> Float[Array, "step state *lanes"]:
+    """The filter that each slot's step began from."""
+    return jnp.concatenate([log_start[None], log_filter])[:-1]
 
 
 def look_back(
     log_filter: Float[Array, "step state *lanes"],
     log_matrix: Float[Array, "step state next *lanes"],
 ) -> Float[Array, "step state next *lanes"]:
-    """For each step, the law of the state before it given the next, from the filter before it."""
-    states, top = log_filter.shape[1], logspace.largest(jnp.swapaxes(log_filter, 0, 1))
-    joint = [store(log_filter[:, k] - top)[:, None] + log_matrix[:, k] for k in range(states)]
+    """For each slot, the law of the state before it given its own, from the filter before it."""
+    states = log_filter.shape[1]
+    top = logspace.largest(jnp.swapaxes(log_filter, 0, 1))
+    joint = [(log_filter[:, k] - top)[:, None] + log_matrix[:, k] for k in range(states)]
     if states == 2:  # One exponential serves.
         lead = store(joint[0] - joint[1])
         lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
         is_first = jnp.expand_dims(jnp.array([True, False]), (0, *range(2, lead.ndim + 1)))
-        shares, total = jnp.where((lead > 0)[:, None] == is_first, 1, lesser[:, None]), 1 + lesser
+        shares = jnp.where((lead > 0)[:, None] == is_first, 1, lesser[:, None])
+        total = 1 + lesser
     else:
         shares = jnp.exp(jnp.stack(joint, axis=1) - store(logspace.largest(joint))[:, None])
         total = logspace.total(jnp.swapaxes(shares, 0, 1))
     return shares * (1 / total)[:, None]
+
+
+def retreat(back: Matrix, law: Float[Array, "next *lanes"]) -> Vector:
+    """The law of the state before a slot, from that of its own and from `look_back`."""
+    return logspace.total([back[:, k] * law[k][None] for k in range(len(law))])
 
 
 def backward(
@@ -103,20 +149,20 @@ def backward(
     back
         From `look_back`.
     last
-        The law of the state after the last step, given all records.
+        The law of the state at the last slot, given all records.
     ends
-        Where subjects lie end to end: the same law on each one's last step, and 0 on the others.
+        Where subjects lie end to end: the same law on each one's last slot, and 0 on the others.
 
     Returns
     -------
-    The law of the state given all records, before the first step and after each.
+    The law of the state given all records, before the first slot and at each.
     """
 
-    def retreat(later: Vector, step: tuple[Matrix, Vector | None]) -> tuple[Vector, Vector]:
-        law = later if step[1] is None else later + step[1]
-        return logspace.total([step[0][:, k] * law[k][None] for k in range(len(law))]), law
+    def one(later: Vector, slot: tuple[Matrix, Vector | None]) -> tuple[Vector, Vector]:
+        law = later if slot[1] is None else later + slot[1]
+        return retreat(slot[0], law), law
 
-    return lax.scan(retreat, last, (back, ends), reverse=True)
+    return fused(lambda: lax.scan(one, last, (back, ends), reverse=True))
 
 
 def follow(

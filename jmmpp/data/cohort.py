@@ -87,6 +87,8 @@ class Cohort(Displayed):
             Each gives an array of (subject, slot) with 0 as padding or, if it is a column of
             `subjects=`, one value for each subject. Missing numbers are NaN. Labels become their
             places in sorted order, or in a categorical's own, with -1 where they are missing.
+            A column that changes between visits adds a slot at each change, and one where a window
+            opens before its first visit. Those are `Events.unobserved`.
         max_visits
             The number of slots, by default the most that any subject needs. Too few is an error.
 
@@ -96,7 +98,7 @@ class Cohort(Displayed):
         The absorbing states that are recorded come first: death, and then the categories of
         ``cohort.windows().exit``.
         """
-        from .padded import to_arrays  # Reading records does not wait for JAX.
+        from ..batch.to_arrays import to_arrays  # Reading records does not wait for JAX.
 
         return to_arrays(self._histories, columns, max_visits)
 

@@ -4,33 +4,31 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..arrays import Leaf, cast
+from ..arrays import cast
 from ..batch import padding
 from ..batch.batch import Batch, Groups
 from ..batch.encoding import Encoding
-from ..batch.parts import parts_for
 from ..batch.tiers import Tiers, tiers_of
 from ..cache.programs import Kept
-from ..lanes.filter import Grid
+from ..core.lanes import Grid
+from ..likelihood.density import LogDensity
 from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
+from ..model.params import Params
 from ..outcomes.design import Design
+from ..sampler.default_priors import PriorTables
 from ..sampler.shards import ALONE, Shards
 from ..xla.fusing import TESTED, may_fuse
 from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
-
-T = TypeVar("T")
-
-_MANY_STATES = 4
-"""From so many, a fused loop runs down one long lane sooner than it can link several."""
 
 
 @functools.cache
@@ -49,7 +47,7 @@ def scales_of(batch: Batch) -> Batch:
     def shrink(design: Design | None) -> Design | None:
         return design and design.map_rows(lambda x: x[:, :0].copy())
 
-    subjects = batch.subjects._replace(design=None, tail_lanes=None)
+    subjects = batch.subjects._replace(design=None)
     subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), subjects)
     empty = batch.map_rows(lambda x: x[..., :0].copy())
     return dataclasses.replace(
@@ -75,6 +73,7 @@ class Placement:
 
     shards: Shards = ALONE
     peers = Peers()
+    mesh: Mesh | None = None
 
     def __init__(
         self, model: Model, batch: Batch, dtype: np.dtype, device: jax.Device | None = None
@@ -90,22 +89,21 @@ class Placement:
             self.threads = on_cpu()
             """Whether each chain gets a thread. A GPU does better with all in one kernel."""
             self.vectorised = not self.threads
-            padded = self._padded()
-            self.rows = padded.grid.size
-            self._record_row = padded.record_row
-            self._no_hints = np.full(self.rows, -1, np.int8)
-            self._batch = cast(with_hints(anonymous(padded), self._no_hints), dtype)
+        self._padded = self._in_shape()
+        self.rows = self._padded.grid.size
+        self.most_subjects = self._padded.n_subjects
+        """With those that are padding, on all devices."""
+        self._record_row = self._padded.record_row[: len(batch.record_row)]
+        self._padded = anonymous(self._padded)
 
-    def _padded(self) -> Batch:
-        states = self._model.chain.living
-        may_link = states < _MANY_STATES or not self._fused
-        parts = parts_for(self.local) if self.threads else 1
-        return padding.rounded(self.local, states, may_link, parts)
+    def _in_shape(self) -> Batch:
+        return padding.rounded(self.local)
 
     @contextlib.contextmanager
-    def _placing(self) -> Iterator[None]:
+    def _placing(self, in_float64: bool = False) -> Iterator[None]:
         """JAX's float64 switch is local to a thread and a block, so nothing global changes."""
-        with jax.enable_x64(self.dtype == np.float64), jax.default_device(self._device):
+        in_float64 |= self.dtype == np.float64
+        with jax.enable_x64(in_float64), jax.default_device(self._device):
             yield
 
     @property
@@ -113,6 +111,7 @@ class Placement:
         return self.threads and TESTED and may_fuse()
 
     def _put(self, x: np.ndarray) -> jax.Array:
+        """An array of the batch, on the devices that hold the subjects."""
         return cast(x, self.dtype)
 
     def _tiered(self) -> Batch:
@@ -120,21 +119,28 @@ class Placement:
         return for_integrals(self.scales, tiers)
 
     @functools.cached_property
-    def _for_integrals(self) -> Batch:
+    def _placed(self) -> Batch:
         with self._placing():
-            return jax.tree.map(self._put, self._tiered())
+            return jax.tree.map(self._put, self._padded)
 
-    def batch(self, integrating: bool, hints: Int[np.ndarray, " records"] | None = None) -> Batch:
-        """On its devices: for sweeps, which may lean towards some states, or for integrals."""
-        if integrating:
-            return self._for_integrals
-        if hints is None:
-            return self._batch
+    def for_sweeps(self, hints: Int[np.ndarray, " records"] | None = None) -> Batch:
+        """The batch on its devices, with a state to lean towards at each record, or none."""
+        hint = np.full(self._padded.rows.gap.shape, -1, np.int8)
+        if hints is not None:
+            hint.reshape(-1)[self._record_row] = hints
         with self._placing():
-            placed = self._put(scattered(self._no_hints, self._record_row, hints))
-        return with_hints(self._batch, placed)
+            rows = self._placed.rows._replace(hint=self._put(hint))
+        return dataclasses.replace(self._placed, rows=rows)
 
-    def own_subjects(self, x: Float[np.ndarray, "*chain padded"]) -> np.ndarray:
+    def density(self, model: Model, prior_tables: PriorTables, fixed: Params) -> LogDensity:
+        """The posterior, with its records on the host."""
+        with self._placing():
+            batch = self._tiered() if model.frailty else self._padded
+        subjects = self.own_subjects(np.arange(self._padded.subjects.fate.size, dtype=np.int32))
+        scales = anonymous(self.scales)
+        return LogDensity(batch, subjects, scales, prior_tables, fixed, model, self.mesh)
+
+    def own_subjects(self, x: Float[np.ndarray, "*lead padded"]) -> np.ndarray:
         """Less the subjects that are padding."""
         return x[..., : self.local_subjects]
 
@@ -142,35 +148,54 @@ class Placement:
         """With frailties for the subjects that are padding, which nothing else depends on."""
         if not state.frailty:
             return state
-        own = np.minimum(np.arange(self._batch.n_subjects), self.local_subjects - 1)
+        own = np.minimum(np.arange(self.most_subjects), self.local_subjects - 1)
         return state._replace(frailty={kind: z[..., own] for kind, z in state.frailty.items()})
-
-    def prepared(
-        self, chunk: Callable[..., T], program: Any, batch: Batch, like: GibbsState, request: PyTree
-    ) -> Callable[[GibbsState], T]:
-        """``chunk(program, batch, state, request)``, compiled, for any state `like` this one."""
-        given = {"batch": batch, "state": self.widened(like), "request": request}
-        with self._placing():
-            call = _compiled(chunk, program.brief).prepared(program=program, **given)
-
-        def run(state: GibbsState) -> T:
-            with self._placing():
-                return call(**given | {"state": self.widened(state)})
-
-        return run
 
     def fetch(self, x: Array) -> np.ndarray:
         """This process's part of a result."""
         return np.asarray(x)
 
+    def _sweeping(
+        self, function: Callable[..., Any], fixed: dict[str, Any], like: dict[str, PyTree]
+    ) -> Callable[..., Any]:
+        return _compiled(function, fixed["program"].brief).prepared(fixed, **like)
 
-def scattered(blank: np.ndarray, where: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A copy of `blank`, with these values at these flat places."""
-    filled = blank.copy()
-    filled.reshape(-1)[where] = values
-    return filled
+    def sweeps(
+        self,
+        function: Callable[..., Any],
+        program: Any,
+        prior_tables: PriorTables,
+        hints: Int[np.ndarray, " records"] | None,
+        like: dict[str, PyTree],
+    ) -> Callable[..., tuple[GibbsState, PyTree]]:
+        """`programs.sweeps`, compiled, from and to the host. It takes arguments `like` these."""
+        fixed = {"program": program, "batch": self.for_sweeps(hints), "prior_tables": prior_tables}
+        with self._placing():
+            call = self._sweeping(function, fixed, like | {"state": self.widened(like["state"])})
 
+        def run(state: GibbsState, **rest: PyTree) -> tuple[GibbsState, PyTree]:
+            with self._placing():
+                state, trace = jax.tree.map(self.fetch, call(state=self.widened(state), **rest))
+            return state._replace(frailty=jax.tree.map(self.own_subjects, state.frailty)), trace
 
-def with_hints(batch: Batch, hints: Leaf) -> Batch:
-    """The batch with a state to lean towards on each row."""
-    return dataclasses.replace(batch, rows=batch.rows._replace(hint=hints))
+        return run
+
+    def likelihoods(
+        self,
+        function: Callable[..., Any],
+        program: Any,
+        density: LogDensity,
+        like: dict[str, PyTree],
+    ) -> Callable[..., Float[np.ndarray, "draw subjects"]]:
+        """The same for `programs.likelihoods`, whose sums are in float64 in either precision."""
+        with self._placing(in_float64=True):
+            batch = density._batch
+            batch = self._placed if batch is self._padded else jax.tree.map(self._put, batch)
+            fixed = {"program": program, "density": dataclasses.replace(density, _batch=batch)}
+            call = _compiled(function, program.brief).prepared(fixed, **like)
+
+        def run(**given: PyTree) -> Float[np.ndarray, "draw subjects"]:
+            with self._placing(in_float64=True):
+                return self.own_subjects(self.fetch(call(**given)))
+
+        return run

@@ -16,7 +16,7 @@ from .placement import Placement, for_integrals
 class Sibling(Placement):
     """The first of some batches, in a shape that holds any of them.
 
-    They have one encoding, and a lane for each tail. The others must be in the same order for all.
+    They have one encoding. The others must be in the same order for all.
     """
 
     def __init__(
@@ -31,11 +31,8 @@ class Sibling(Placement):
         super().__init__(model, batches[0], dtype, device)
         self.scales = dataclasses.replace(self.scales, most_visits=self._shape.most_visits)
 
-    def _padded(self) -> Batch:
-        padded = padding.padded(self.local, self._shape)
-        return dataclasses.replace(
-            padded, record_row=padded.record_row[: len(self.local.record_row)]
-        )
+    def _in_shape(self) -> Batch:
+        return padding.padded(self.local, self._shape)
 
     def _tiered(self) -> Batch:
         # The first sets the widths, so this one goes last.

@@ -25,18 +25,18 @@ from ..batch.tier_padding import common_tiers
 from ..data.histories import Histories
 from ..errors import InputError
 from ..formula import pooled_state
+from ..likelihood.density import AXIS
 from ..mcmc.gibbs import GibbsState
 from ..model.model import Model
 from ..outcomes.design import Design
 from ..sampler.shards import Shards
 from ..xla.options import compiled
 from .peers import Peers
-from .placement import Placement, for_integrals, scales_of, scattered, with_hints
+from .placement import Placement, for_integrals, scales_of
 
-_AXIS = "subjects"
 _COMPARED = 200
 """Subjects of each process that are looked for in the others."""
-_SPLIT, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
+_SPLIT, _REPLICATED = PartitionSpec(AXIS), PartitionSpec()
 
 
 def chosen_devices(devices: Devices) -> tuple[list[jax.Device], Peers]:
@@ -184,7 +184,7 @@ def split_batches(
     They take their centres and summaries from the whole cohort's `scales`.
     """
     parts = map(histories.subset, peers.together(lambda: _runs(histories, devices)))
-    packed = (pack_histories(model, part, encoding, tails_share=False) for part in parts)
+    packed = (pack_histories(model, part, encoding) for part in parts)
     batches = [_like(part.batch, scales) for part in packed]
     shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))
     records = [len(batch.record_row) for batch in batches]
@@ -192,9 +192,9 @@ def split_batches(
 
 
 @functools.cache
-def _over_mesh(chunk: Callable[..., Any], mesh: Mesh, program: Hashable) -> Any:
-    def local(batch: Batch, state: GibbsState, rest: PyTree) -> PyTree:
-        return chunk(program, jax.tree.map(lambda x: x[0], batch), state, rest)
+def _over_mesh(sweeps: Callable[..., Any], mesh: Mesh, program: Hashable) -> Any:
+    def local(batch: Batch, state: GibbsState, rest: dict[str, PyTree]) -> PyTree:
+        return sweeps(program, jax.tree.map(lambda x: x[0], batch), state=state, **rest)
 
     specs: Any = (_REPLICATED, _SPLIT, _REPLICATED)
     state: Any = GibbsState(*specs)
@@ -203,7 +203,7 @@ def _over_mesh(chunk: Callable[..., Any], mesh: Mesh, program: Hashable) -> Any:
             local,
             mesh=mesh,
             in_specs=(_SPLIT, state, _REPLICATED),
-            out_specs=(state, _REPLICATED, _SPLIT),
+            out_specs=(state, _REPLICATED),
             check_vma=False,
         ),
         mesh.devices.flat[0].platform == "cpu",
@@ -213,7 +213,8 @@ def _over_mesh(chunk: Callable[..., Any], mesh: Mesh, program: Hashable) -> Any:
 class Spread(Placement):
     """This process's subjects, in runs of equal rows on its own devices. Chains take turns."""
 
-    shards = Shards(_AXIS)
+    mesh: Mesh
+    shards = Shards(AXIS)
     threads = vectorised = False
 
     def __init__(
@@ -230,7 +231,7 @@ class Spread(Placement):
             dataclasses.replace(scales_of(local), most_visits=0), float(local.grid.size)
         )
         self.rows = sum(peers.gather(local.grid.size))
-        self._mesh = Mesh(np.array(devices), (_AXIS,))
+        self.mesh = Mesh(np.array(devices), (AXIS,))
         self._local = [device for device in devices if device.process_index == jax.process_index()]
         self.local = local
         self._model = model
@@ -247,9 +248,8 @@ class Spread(Placement):
             ]
         )
         self._present = np.concatenate([batch.subjects.present for batch in batches])
-        self._no_hints = np.full((len(batches), size), -1, np.int8)
-        with jax.enable_x64(dtype == np.float64):
-            self._batch = jax.tree.map(self._put, with_hints(stack(batches), self._no_hints))
+        self.most_subjects = batches[0].n_subjects * self.mesh.size
+        self._padded = stack(batches)
 
     def _put(self, x: np.ndarray) -> jax.Array:
         x = x.astype(self.dtype) if x.dtype.kind == "f" else x
@@ -257,39 +257,31 @@ class Spread(Placement):
             jax.device_put(piece, device)
             for piece, device in zip(np.split(x, len(self._local)), self._local, strict=True)
         ]
-        shape = (len(pieces[0]) * self._mesh.size, *x.shape[1:])
+        shape = (len(pieces[0]) * self.mesh.size, *x.shape[1:])
         return jax.make_array_from_single_device_arrays(
-            shape, NamedSharding(self._mesh, _SPLIT), pieces
+            shape, NamedSharding(self.mesh, _SPLIT), pieces
         )
 
     def fetch(self, x: jax.Array) -> np.ndarray:
-        pieces = {shard.device: shard.data for shard in x.addressable_shards}
-        if x.sharding.is_fully_replicated:
-            return np.asarray(pieces[self._local[0]])
-        return np.concatenate([pieces[device] for device in self._local])
+        pieces = {shard.device: shard for shard in x.addressable_shards}
+        if not x.sharding.is_fully_replicated:
+            return np.concatenate([pieces[device].data for device in self._local], axis=-1)
+        return np.asarray(pieces[self._local[0]].data)
 
     def _tiered(self) -> Batch:
         found = common_tiers(self._model, self._batches, self.peers.gather)
         return stack([for_integrals(self.scales, tiers) for tiers in found])
 
-    def own_subjects(self, x: Float[np.ndarray, " padded"]) -> np.ndarray:
-        return x[self._present]
+    def own_subjects(self, x: Float[np.ndarray, "*lead padded"]) -> np.ndarray:
+        return x[..., self._present]
 
     def widened(self, state: GibbsState) -> GibbsState:
-        ones = np.ones(len(self._present), self.dtype)
-        frailty = {kind: scattered(ones, self._present, z) for kind, z in state.frailty.items()}
-        return state._replace(frailty=jax.tree.map(self._put, frailty))
+        own = np.cumsum(self._present) - 1
+        return state._replace(frailty={k: self._put(z[own]) for k, z in state.frailty.items()})
 
-    def prepared(
-        self,
-        chunk: Callable[..., Any],
-        program: Any,
-        batch: Batch,
-        like: GibbsState,
-        request: PyTree,
-    ) -> Callable[[GibbsState], Any]:
-        def run(state: GibbsState) -> Any:
-            with self._placing():
-                return _over_mesh(chunk, self._mesh, program)(batch, self.widened(state), request)
-
-        return run
+    def _sweeping(
+        self, function: Callable[..., Any], fixed: dict[str, Any], like: dict[str, PyTree]
+    ) -> Callable[..., Any]:
+        spread = _over_mesh(function, self.mesh, fixed["program"])
+        shared = {"prior_tables": fixed["prior_tables"]}
+        return lambda state, **rest: spread(fixed["batch"], state, shared | rest)

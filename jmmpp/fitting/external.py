@@ -1,17 +1,15 @@
 """Hand a posterior to another sampler, and take its draws back."""
 
+import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
 from ..aliases import Devices
 from ..arguments import checked
 from ..arrays import stack, unstack
-from ..batch.tier_padding import with_common_tiers
-from ..batch.tiers import with_tiers
 from ..chains.density import Density
 from ..chains.engine import Engine
 from ..chains.plan import Plan
@@ -19,12 +17,11 @@ from ..chains.progress import Progress
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL, Settings
 from ..chains.trace import Trace
-from ..data.cohort import Cohort, histories_of
-from ..devices.spread import chosen_devices, split_batches
+from ..data.cohort import Cohort
+from ..devices.spread import chosen_devices
 from ..errors import InputError
-from ..likelihood.density import AXIS, LogDensity
+from ..likelihood.density import LogDensity
 from ..model.model import Model
-from ..model.params import Params
 from .job import Job, prepare
 from .result import Fit
 
@@ -46,21 +43,12 @@ def log_density(model: Model, cohort: Cohort, *, devices: Devices = None) -> Log
     devices
         A list of this process's JAX devices, or ``"all"``, over which to spread the subjects.
     """
-    job = prepare(model, cohort, Settings(1, 500, _STARTS, 0, "float64", "auto"), None)
-    placement, mesh = job.placement, None
-    if devices is None:
-        batch = with_tiers(model, placement.local, merged=True)
-    else:
-        chosen, peers = chosen_devices(devices)
-        if peers.several:
-            raise InputError("The `devices=` of a density must all be this process's own.")
-        histories, encoding = histories_of(cohort), job.spec.encoding
-        parts = split_batches(model, histories, encoding, placement.scales, len(chosen), peers)[0]
-        batch, mesh = stack(with_common_tiers(model, parts)), Mesh(np.array(chosen), (AXIS,))
-    engine = Engine(model, placement, job.spec.prior_tables)
-    fixed = Params(engine.typical)
+    if devices is not None and chosen_devices(devices)[1].several:
+        raise InputError("The `devices=` of a density must all be this process's own.")
+    job = prepare(model, cohort, Settings(1, 500, _STARTS, 0, "float64", "auto"), devices)
+    engine = Engine(model, job.placement, job.spec.prior_tables)
     starts = functools.cache(functools.partial(_starts, job, engine))
-    return LogDensity(batch, placement.scales, job.spec.prior_tables, fixed, model, mesh, starts)
+    return dataclasses.replace(engine.density, _scales=job.placement.scales, _starts=starts)
 
 
 def _starts(job: Job, engine: Engine) -> Float[np.ndarray, "start size"]:
@@ -135,7 +123,7 @@ def _run_of(
     values = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in flat.items()}
     chosen = np.unique(np.linspace(0, draws - 1, _CHECKED).astype(int))
     some = {name: np.concatenate(x[:, chosen]) for name, x in values.items()}
-    density = Density.of(engine, chains=chains).safe_at({name: x[:1] for name, x in some.items()})
+    density = Density.of(engine).safe_at({name: x[:1] for name, x in some.items()})
     log_likelihood = density.log_likelihood(some).reshape(chains, -1)
     is_impossible = ~np.isfinite(log_prior).reshape(chains, draws)
     is_impossible[:, chosen] |= ~np.isfinite(log_likelihood)

@@ -11,7 +11,7 @@ from ..arguments import checked
 from ..chains.settings import LAPLACE, Settings
 from ..choice.compare import compare as compare_posteriors
 from ..data.cohort import Cohort
-from ..errors import InputError, choose, whole_number
+from ..errors import InputError, ModelWarning, choose, warn, whole_number
 from ..model.model import Model
 from ..outcomes.family import Family
 from ..posterior.posterior import posterior_of
@@ -19,7 +19,6 @@ from ..posterior.privacy import unveiled
 from ..storage import files
 from .job import prepare
 from .result import Fit
-from .resuming import warn_of_held_time
 
 
 @checked
@@ -106,7 +105,8 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
     still be read.
     """
     posterior = files.load(path, families)
-    warn_of_held_time(posterior.spec)
+    if posterior.spec.outdated:
+        warn(posterior.spec.outdated, ModelWarning)
     return Fit(posterior)
 
 

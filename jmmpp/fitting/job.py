@@ -15,6 +15,7 @@ from ..adaptation.hints import Hints
 from ..adaptation.rules import MOST_PARAMETERS
 from ..adaptation.warmup import Warmup
 from ..aliases import Devices
+from ..arrays import stack
 from ..batch.batch import Batch
 from ..batch.calendar_end import warn_past_calendar
 from ..batch.designs import check_groupings
@@ -25,8 +26,8 @@ from ..batch.observation import doubts
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
-from ..batch.tiers import with_tiers
 from ..chains.checkpoint import Keeper
+from ..chains.density import Density
 from ..chains.engine import Engine
 from ..chains.progress import Progress
 from ..chains.run import Run, carry_on
@@ -38,9 +39,7 @@ from ..devices.placement import Placement
 from ..devices.sibling import Sibling
 from ..devices.spread import Spread, check_apart, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
-from ..likelihood.marginal import log_likelihood
 from ..model.model import Model, check_model
-from ..model.params import Params
 from ..model.states import misnamed_death
 from ..outcomes import edits
 from ..posterior.occupancy import with_occupancy
@@ -147,7 +146,7 @@ def prepare(
     ]
     for finding in findings:
         warn(finding.text, ModelWarning)
-    return Job(spec, cohort, settings, placement, Hints(model, histories, batch), findings, devices)
+    return Job(spec, cohort, settings, placement, Hints(model, histories, batch), findings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +160,6 @@ class Job:
     hints: Hints
     findings: list[Finding]
     """Those that were warned of before the run."""
-    devices: Devices
 
     def finish(
         self,
@@ -186,16 +184,8 @@ class Job:
         target = max(self.settings.first_draws, earlier.run.target)
         target = min(target, self.settings.draws or target)
         run = dataclasses.replace(earlier.run, settings=self.settings, target=target)
-        job = self
-        if earlier.spec.encoding.before_format_5 and not self.spec.encoding.before_format_5:
-            resuming.warn_of_held_time(earlier.spec)  # It keeps its reading of time too.
-            dtype, encoding = self.placement.dtype, earlier.spec.encoding
-            placed = _place(
-                self.spec.model, histories_of(self.cohort), dtype, self.devices, encoding
-            )
-            job = dataclasses.replace(self, placement=placed[1])
         spec = dataclasses.replace(earlier.spec, longest_window=self.spec.longest_window)
-        return dataclasses.replace(job, spec=spec)._sample(shown, path, run)
+        return dataclasses.replace(self, spec=spec)._sample(shown, path, run)
 
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec = self.spec
@@ -221,7 +211,8 @@ class Job:
                 if keep is not None:
                     keep(run)
             else:
-                run = resuming.brought_up_to_date(run, engine, self._planner(engine, progress))
+                if run is not None and not run.is_tuned:
+                    run = self._tuned_again(run, engine, warmup, length.show)
                 run = run or warmup.begin() or self.refuse(engine)
                 run = carry_on(run, engine, length.show, warmup.conclude, length.wanted, keep)
         if keep is not None:
@@ -241,18 +232,16 @@ class Job:
         lengths = histories_of(self.cohort).length
         return float(self.placement.peers.average(lengths.mean(), len(lengths))) or 1.0
 
-    def _planner(self, engine: Engine, progress: Progress) -> Callable[[], Run]:
-        """For an older run that integrated its frailties out by a route that is gone."""
-        job = dataclasses.replace(
-            self, settings=self.settings._replace(sampler="marginal", warmup=0)
-        )
-
-        def planned() -> Run:
-            warmup = job.warmup(engine, progress)
-            run = warmup.begin() or self.refuse(engine)
-            return run if run.plan.is_final else warmup.conclude(run)
-
-        return planned
+    def _tuned_again(
+        self, run: Run, engine: Engine, warmup: Warmup, show: Callable[[Run], None]
+    ) -> Run | None:
+        """The run's draws, with the chains of a new warm-up. None if it has no draws to keep."""
+        if run.sweeps <= run.plan.warmup:
+            return None
+        fresh = dataclasses.replace(warmup.begin() or self.refuse(engine), target=0)
+        fresh = carry_on(fresh, engine, show, warmup.conclude, lambda _: 0, None)
+        plan = dataclasses.replace(fresh.plan, warmup=run.plan.warmup)
+        return dataclasses.replace(fresh, plan=plan, trace=run.trace, target=run.target)
 
     def concluded(self, run: Run, engine: Engine, checked: Posterior | None = None) -> Posterior:
         """Check a finished run, and warn of what is found. It may already have been `checked`."""
@@ -292,11 +281,8 @@ class Job:
     def refuse(self, engine: Engine) -> NoReturn:
         """Say why no guess had a finite likelihood."""
         histories = histories_of(self.cohort)
-        with jax.enable_x64(engine.dtype == np.float64):
-            batch = with_tiers(self.spec.model, self.placement.local)
-            impossible = ~np.isfinite(
-                log_likelihood(self.spec.model, Params(engine.typical), batch)
-            )
+        density = Density.of(engine).safe_at(stack([engine.typical]))
+        impossible = ~np.isfinite(density.by_subject(engine.typical))
         if impossible.any():
             raise feasibility.impossible(histories, impossible)
         raise InputError(

@@ -2,8 +2,7 @@
 
 Every sum here has non-negative terms, so small entries are as accurate as large
 ones, and nothing needs eigenvectors. A load over `REACH` is halved until it is
-not, and its matrix squared back: in ordinary numbers while they are safe, and then
-in logarithms.
+not, and its matrix is squared back in logarithms.
 """
 
 import dataclasses
@@ -45,20 +44,13 @@ def log_matrix(
     load = jnp.minimum(load, REACH * 2.0**MOST_HALVINGS)
     halvings = _halvings(load)
     short = load / power_of_two(halvings, load.dtype)
-    # exp(R x) is at most exp(x), so the first squarings cannot overflow either.
-    plain = jnp.minimum(halvings, _plain_squarings(load.dtype))
-    matrix = logspace.log(_square(False, _within_reach(generator, short), plain))
-    return _square(True, matrix - _doubled(short, plain)[None, None], halvings - plain)
+    matrix = logspace.log(_within_reach(generator, short))
+    return _square(matrix - short[None, None], halvings)
 
 
 @stored
 def _halvings(load: Float[Array, " rows"]) -> Int[Array, " rows"]:
     return jnp.maximum(exponent(lax.stop_gradient(load) / REACH), 0)
-
-
-@stored
-def _doubled(load: Float[Array, " rows"], times: Int[Array, " rows"]) -> Float[Array, " rows"]:
-    return load * power_of_two(times, load.dtype)
 
 
 @stored
@@ -68,10 +60,6 @@ def _within_reach(generator: Generator, load: Array) -> Float[Array, "state stat
         return _by_squaring(generator.step, load, generator.graph.diameter)
     cell, rest = in_table(load)
     return logspace.product(entry(generator.table, cell), series(generator.table, rest))
-
-
-def _plain_squarings(dtype: np.dtype) -> int:
-    return int(math.log2(math.log(jnp.finfo(dtype).max) / REACH))
 
 
 def exponent(x: Float[Array, "*rows"]) -> Int[Array, "*rows"]:
@@ -193,28 +181,16 @@ def ladder(
     return loops.times(count, climb, (empty, rung), stride)[0]
 
 
-@stored
-def _where_needed(needed: Array, matrix: Array) -> Array:
-    return jnp.where(needed, matrix, 0)
+def _square_once(done: Int[Array, ""], log_matrix: Array, halvings: Array) -> Array:
+    squared = logspace.log_product(log_matrix, log_matrix)
+    return jnp.where((halvings > done)[None, None], squared, log_matrix)
 
 
-def _square_once(in_logs: bool, matrix: Array, halvings: Array, done: Array) -> Array:
-    needed = (halvings > done)[None, None]
-    # A finished row's square is dropped, but would still poison a gradient if it overflowed.
-    factor = matrix if in_logs else _where_needed(needed, matrix)
-    square = logspace.log_product if in_logs else stored(logspace.product)
-    return jnp.where(needed, square(factor, factor), matrix)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _square(in_logs: bool, matrix: Array, halvings: Array) -> Array:
+@jax.custom_jvp
+def _square(log_matrix: Array, halvings: Int[Array, " rows"]) -> Array:
     """Square each row's matrix as often as its gap was halved. Usually that is never."""
-    return lax.fori_loop(
-        jnp.int32(0),
-        halvings.max(),
-        lambda done, m: _square_once(in_logs, m, halvings, done),
-        matrix,
-    )
+    once = functools.partial(_square_once, halvings=halvings)
+    return lax.fori_loop(jnp.int32(0), halvings.max(), once, log_matrix)
 
 
 @jax.custom_batching.custom_vmap
@@ -227,35 +203,20 @@ largest_anywhere.def_vmap(lambda _size, _batched, counts: (largest_anywhere(coun
 
 
 @_square.defjvp
-def _square_jvp(
-    in_logs: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # Reverse mode needs a loop of known length. Its unneeded trips are skipped.
-    matrix, halvings = primals
+    log_matrix, halvings = primals
     most = largest_anywhere(halvings)
 
     @jax.checkpoint
     def trip(m: Array, done: Array) -> tuple[Array, None]:
-        return lax.cond(
-            done < most,
-            functools.partial(_square_once, in_logs),
-            lambda m, *_: m,
-            m,
-            halvings,
-            done,
-        ), None
+        return lax.cond(done < most, lambda: _square_once(done, m, halvings), lambda: m), None
 
     def all_trips(m: Array) -> Array:
-        return lax.scan(
-            trip,
-            m,
-            jnp.arange(
-                MOST_HALVINGS + 1 if in_logs else _plain_squarings(m.dtype), dtype=jnp.int32
-            ),
-        )[0]
+        return lax.scan(trip, m, jnp.arange(MOST_HALVINGS + 1, dtype=jnp.int32))[0]
 
     @jax.checkpoint
     def bounded(m: Array) -> Array:
         return lax.cond(most > 0, all_trips, lambda m: m, m)
 
-    return jax.jvp(bounded, (matrix,), (tangents[0],))
+    return jax.jvp(bounded, (log_matrix,), (tangents[0],))

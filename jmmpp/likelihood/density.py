@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..arrays import cast
+from ..arrays import Leaf, cast
 from ..batch.batch import Batch
 from ..errors import InputError
 from ..model.model import Model
@@ -18,7 +18,8 @@ from ..model.params import Params
 from ..sampler.default_priors import PriorTables
 from ..sampler.inputs import conform
 from ..sampler.space import Space
-from .marginal import compiled_log_likelihood
+from ..xla import logspace
+from .marginal import Quadrature, each_subject
 
 AXIS = "subjects"
 _JITTER = 0.1
@@ -37,12 +38,16 @@ class LogDensity:
 
     _batch: Batch
     """With a leading axis of devices, if there is a `_mesh`."""
+    _subjects: Int[Leaf, " subjects"]
+    """The places of the real ones among all the devices' subjects."""
     _scales: Batch
     _prior_tables: PriorTables
     _fixed: Params
     _model: Model = dataclasses.field(metadata=_STATIC)
     _mesh: Mesh | None = dataclasses.field(metadata=_STATIC)
-    _starts: Callable[[], Float[np.ndarray, "start size"]] = dataclasses.field(metadata=_STATIC)
+    _starts: Callable[[], Float[np.ndarray, "start size"]] | None = dataclasses.field(
+        default=None, metadata=_STATIC
+    )
 
     @property
     def size(self) -> int:
@@ -54,13 +59,18 @@ class LogDensity:
 
         It has the precision of `position`, and is minus infinity where the parameters overflow.
         """
-        position = self._checked(position)
-        if position.ndim > 1:
-            raise InputError(
-                f"`position` has shape {position.shape}, where ({self.size},) is needed. For "
-                "several, use jax.vmap(density)."
-            )
-        return _log_posterior(cast(self, position.dtype), position)
+        return _log_posterior(*self._at(position))
+
+    def log_prior(self, position: Float[ArrayLike, " size"]) -> Float[Array, ""]:
+        """The log of the prior's density of `position`, with its Jacobian and every constant."""
+        return _log_prior(*self._at(position))
+
+    def log_likelihood(self, position: Float[ArrayLike, " size"]) -> Float[Array, " subjects"]:
+        """Each subject's, in the order of `cohort.ids`. With `log_prior` they add up to the whole.
+
+        Paths, frailties and levels are summed out, as in `jmmpp.log_likelihood`.
+        """
+        return _log_likelihood(*self._at(position))
 
     def params(self, position: Float[ArrayLike, "*draws size"]) -> Params:
         """The parameters at a position. Leading axes are kept."""
@@ -85,6 +95,7 @@ class LogDensity:
         It lies near the highest mode that `fit`'s search finds. The first call makes that search,
         which takes some seconds.
         """
+        assert self._starts is not None
         starts = self._starts()
         spread = starts.std(axis=0)
         jitter = jnp.asarray(_JITTER * np.where(spread > 1e-9 * np.abs(starts[0]), spread, 1))
@@ -98,6 +109,16 @@ class LogDensity:
     def _space(self, dtype: np.dtype) -> Space:
         return Space(self._model, *cast((self._scales, self._prior_tables), dtype))
 
+    def _at(self, position: ArrayLike) -> tuple["LogDensity", Float[Array, " size"]]:
+        """One position, and the density in its precision."""
+        position = self._checked(position)
+        if position.ndim > 1:
+            raise InputError(
+                f"`position` has shape {position.shape}, where ({self.size},) is needed. For "
+                "several, use jax.vmap(density)."
+            )
+        return cast(self, position.dtype), position
+
     def _checked(self, position: ArrayLike) -> Array:
         if isinstance(position, Params):
             raise InputError("`position` must be a vector. Use density.position(params).")
@@ -110,25 +131,45 @@ class LogDensity:
         return position.astype(jnp.result_type(position, float))
 
 
-@jax.jit
-def _log_posterior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
-    # Under a caller's jit the records are constants, which XLA would spend minutes folding.
-    model, batch = density._model, lax.optimization_barrier(density._batch)
-    space = density._space(position.dtype)
-    params = space.unpack(position, density._fixed)
+def log_likelihoods(
+    density: LogDensity, params: Params, quadrature: Quadrature | None = None
+) -> Float[Array, " padded"]:
+    """`each_subject` of every device in turn, with those that are padding."""
 
-    def total(params: Params, batch: Batch) -> Array:
-        each = compiled_log_likelihood(model, params, batch, None)
-        return jnp.where(batch.subjects.present, each, 0).sum()
-
-    def on_device(params: Params, batch: Batch) -> Array:
-        return lax.psum(total(params, jax.tree.map(lambda x: x[0], batch)), AXIS)
+    def on_device(params: Params, batch: Batch, quadrature: Quadrature | None) -> Array:
+        own = jax.tree.map(lambda x: x[0], batch)
+        return each_subject(density._model, params, own, quadrature)
 
     if density._mesh is None:
-        found = total(params, batch)
-    else:
-        specs = (PartitionSpec(), PartitionSpec(AXIS))
-        spread = jax.shard_map(on_device, mesh=density._mesh, in_specs=specs, out_specs=specs[0])
-        found = spread(params, batch)
-    found += space.log_prior(params)
+        return each_subject(density._model, params, density._batch, quadrature)
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    specs = (whole, split, whole)
+    spread = jax.shard_map(on_device, mesh=density._mesh, in_specs=specs, out_specs=split)
+    return spread(params, density._batch, quadrature)
+
+
+def _parts(density: LogDensity, position: Float[Array, " size"]) -> tuple[Array, Array]:
+    """The log prior, and each subject's log-likelihood."""
+    # Under a caller's jit the records are constants, which XLA would spend minutes folding.
+    density = dataclasses.replace(density, _batch=lax.optimization_barrier(density._batch))
+    space = density._space(position.dtype)
+    params = space.unpack(position, density._fixed)
+    each = logspace.lookup(log_likelihoods(density, params), density._subjects)
+    return space.log_prior(params), each
+
+
+@jax.jit
+def _log_prior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
+    return _parts(density, position)[0]
+
+
+@jax.jit
+def _log_likelihood(density: LogDensity, position: Array) -> Float[Array, " subjects"]:
+    return _parts(density, position)[1].astype(position.dtype)
+
+
+@jax.jit
+def _log_posterior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
+    log_prior, each = _parts(density, position)
+    found = log_prior + each.sum().astype(position.dtype)
     return jnp.where(jnp.isfinite(found) | jnp.isnan(position).any(), found, -jnp.inf)

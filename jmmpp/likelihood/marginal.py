@@ -1,4 +1,4 @@
-"""`log_likelihood`: the marginal likelihood, with the hidden paths summed out."""
+"""`log_likelihood`: the marginal likelihood, with the hidden paths and any frailties summed out."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from ..batch.tiers import Tiers
 from ..cache.programs import kept
 from ..model.model import Model
 from ..model.params import Params
-from ..quadrature.arithmetic import IN_LOGS, PLAIN
+from ..quadrature.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..quadrature.gradient import gradient
 from ..quadrature.integral import integrate
 from ..quadrature.nodes import Nodes, QuadratureGrid, place
@@ -30,7 +30,7 @@ from ..xla.logspace import exact_infinity
 
 _MOST_LEVELS = 2048
 """Nodes of a level. Any more, and one wild proposal would stall a user's sampler."""
-_MOST_LEVELS_IN_FITS = 2**16
+MOST_LEVELS_IN_FITS = 2**16
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +43,10 @@ class Quadrature:
     """Ordinary numbers are several times as quick, but can underflow."""
     slack: Float[Leaf, ""] | float = 0.0
     """See `recursion.forward`."""
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return IN_LOGS if self.in_logs else PLAIN
 
 
 @checked
@@ -77,54 +81,71 @@ def compiled_log_likelihood(
     model: Model, params: Params, batch: Batch, frailty: Frailty | None
 ) -> Float[Array, " subjects"]:
     """`log_likelihood`, for inputs that are known to be in order."""
+    return each_subject(model, params, batch, frailty=frailty).astype(params.dtype)
+
+
+def each_subject(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    quadrature: Quadrature | None = None,
+    frailty: Frailty | None = None,
+) -> Float[Array, " subjects"]:
+    """The one likelihood, which the density, the fit and the answers all call.
+
+    Parameters
+    ----------
+    model, params, batch, frailty
+        As for `log_likelihood`, in one precision. The result may have a higher one.
+    quadrature
+        None is for a caller who has no chance to check for underflow, or to give up on a point.
+    """
     inputs = (params, batch, frailty)
     params, batch, frailty = manual.like(inputs, inputs)
     if frailty is not None or not model.frailty:
-        return exact_infinity(conditional(model, params, batch, frailty))
-    nodes = place(model, params, batch.tiers, QuadratureGrid(), _MOST_LEVELS)
-    return exact_infinity(_integrated(model, (params, manual.like(nodes, params)), batch.tiers))
+        return exact_infinity(conditional(model, params, batch, frailty), params.dtype)
+    most_levels = _MOST_LEVELS if quadrature is None else MOST_LEVELS_IN_FITS
+    quadrature = quadrature or Quadrature(in_logs=True)
+    nodes = manual.like(place(model, params, batch.tiers, quadrature.grid, most_levels), params)
+    slack = jnp.asarray(quadrature.slack, params.dtype)
+    found = _integrated(quadrature.arithmetic, model, (params, nodes), batch.tiers, slack)
+    return exact_infinity(found)
 
 
-def integrated(
-    model: Model, params: Params, tiers: Tiers, quadrature: Quadrature
+def _integral(
+    how: Arithmetic, model: Model, point: tuple[Params, Nodes], tiers: Tiers, slack: Array
 ) -> Float[Array, " subjects"]:
-    """The integral of `log_likelihood` by a given `quadrature`, with no gradient."""
-    nodes = place(model, params, tiers, quadrature.grid, _MOST_LEVELS_IN_FITS)
-    how = IN_LOGS if quadrature.in_logs else PLAIN
     source = jnp.zeros(2, jnp.uint32)
-    return integrate(how, model, params, tiers, nodes, Reader(), quadrature.slack, source)[0]
+    return integrate(how, model, point[0], tiers, point[1], Reader(), source, slack)[0]
 
 
-def _integral(model: Model, point: tuple[Params, Nodes], tiers: Tiers) -> Array:
-    """In logarithms, since a pure function has no chance to check for underflow first."""
-    source = jnp.zeros(2, jnp.uint32)
-    return integrate(IN_LOGS, model, point[0], tiers, point[1], Reader(), 0.0, source)[0]
-
-
-_integrated = jax.custom_jvp(_integral, nondiff_argnums=(0,))
+_integrated = jax.custom_jvp(_integral, nondiff_argnums=(0, 1))
 
 
 @_integrated.defjvp
-def _derivative(model: Model, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _derivative(
+    how: Arithmetic, model: Model, primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     """That of the likelihood over a constant, times the constant over the likelihood.
 
     The first is a plain sum over the nodes, which the smoother transposes. The second is 1, and
     matters to higher derivatives.
     """
-    value = _integrated(model, *primals)
+    value = _integrated(how, model, *primals)
     log_scale = lax.stop_gradient(value)
     given = (primals[0], lax.stop_gradient(primals[1]), log_scale)
-    along = functools.partial(_along, model)
-    back = functools.partial(_back, model)
+    along = functools.partial(_along, how, model)
+    back = functools.partial(_back, how, model)
     return value, linear_map(along, back, given, tangents[0]) * jnp.exp(log_scale - value)
 
 
-def _along(model: Model, given: PyTree, change: tuple[Params, Nodes]) -> Array:
+def _along(how: Arithmetic, model: Model, given: PyTree, change: tuple[Params, Nodes]) -> Array:
     point, tiers, log_scale = given
-    value, slope = jax.jvp(lambda point: _integral(model, point, tiers), (point,), (change,))
+    slack = jnp.zeros((), log_scale.dtype)
+    value, slope = jax.jvp(lambda x: _integral(how, model, x, tiers, slack), (point,), (change,))
     return slope * jnp.exp(value - log_scale)
 
 
-def _back(model: Model, given: PyTree, weight: Array) -> tuple[Params, Nodes]:
+def _back(how: Arithmetic, model: Model, given: PyTree, weight: Array) -> tuple[Params, Nodes]:
     (params, nodes), tiers, log_scale = given
-    return gradient(IN_LOGS, model, params, tiers, nodes, log_scale, weight)
+    return gradient(how, model, params, tiers, nodes, log_scale, weight)

@@ -69,15 +69,12 @@ class Block:
 
     A baseline moves with its coefficients. Events need not fall at the covariates' means, as
     those of one season or of a late state do not, and then the two are strongly correlated.
-    Runs that began before format 5 kept them `apart`.
 
     An *offset* has three parts: so many `plain` directions, the `scores` of groups and splines
     with the sparse ones last, and the logarithms of their sds, the `scales`.
     """
 
-    def __init__(
-        self, model: Model, batch: Batch, prior_tables: PriorTables, apart: bool = False
-    ) -> None:
+    def __init__(self, model: Model, batch: Batch, prior_tables: PriorTables) -> None:
         parameters = model.parameters
         owners = {x for x in model.outcomes if not by_gibbs(model, batch, prior_tables, x)}
         owners |= {"transition", "visit", *["initial"] * bool(model.initial_covariates)}
@@ -88,7 +85,7 @@ class Block:
         self.space = Space(model, batch, prior_tables, names + rates)
         effects = [parameters[name] for name in names if name in self.space.slices]
         with_effects = {parameter.owner for parameter in effects if parameter.dims}
-        names += [rate.baseline for rate in model.rates if rate.owner in with_effects and not apart]
+        names += [rate.baseline for rate in model.rates if rate.owner in with_effects]
         names = [name for name in self.space.slices if name in names]
         self._supports = self._plain_supports(model, prior_tables, names)
         self.plain = len(self._supports)

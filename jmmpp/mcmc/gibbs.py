@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..arguments import checked
 from ..arrays import Leaf, cast, is_traced, module_of
@@ -24,12 +24,12 @@ from ..sampler.dynamics import outcome_values
 from ..sampler.imputation import Imputed, impute
 from ..sampler.inputs import check_batch, conform
 from ..sampler.linear_mixed import LinearMixed, is_linear
+from ..sampler.shards import ALONE, Shards
 from ..xla.logspace import exact_infinity
 from ..xla.manual import unchecked, varying
 from . import nuts
 from .directions import Block
 from .nuts import Report, Tuning
-from .target import Target
 
 
 class GibbsState(NamedTuple):
@@ -95,8 +95,7 @@ def _step(
     source: random.Stream, model: Model, state: GibbsState, batch: Batch, prior_tables: PriorTables
 ) -> tuple[GibbsState, GibbsInfo]:
     # Under a caller's jit the batch is a constant, which XLA would spend minutes folding.
-    target = Target(model, *lax.optimization_barrier((batch, prior_tables)))
-    return sweep(target, source, state)[:2]
+    return sweep(source, model, state, *lax.optimization_barrier((batch, prior_tables)))
 
 
 def start(
@@ -125,34 +124,33 @@ def start(
 
 
 def sweep(
-    target: Target,
     key: random.Stream,
+    model: Model,
     state: GibbsState,
-    each_subject: Bool[Array, ""] | bool = False,
+    batch: Batch,
+    prior_tables: PriorTables,
+    shards: Shards = ALONE,
     recorded: Imputed | None = None,
-) -> tuple[GibbsState, GibbsInfo, Float[Array, " subjects"]]:
+) -> tuple[GibbsState, GibbsInfo]:
     """Draw the paths given the parameters, and then the parameters given the paths.
 
     The steps are numbered as in Luo and Sherlock (2025), §4.2. Those with letters are ours.
 
     Parameters
     ----------
-    target
-        The posterior.
     key
         The same on every device.
     state
         From `start`, or from the last sweep.
-    each_subject
-        Whether to give each subject's log-likelihood.
+    batch, shards
+        This device's share of the records, and how to add up over all devices.
     recorded
         The paths, where they `are_recorded` and need not be drawn again.
 
     Returns
     -------
-    The next state, what the sweep saw, and `Imputed.by_subject`.
+    The next state, and what the sweep saw.
     """
-    model, batch, prior_tables, shards, _ = target
     params = state.position
     frailty = state.frailty
     # Every device updates the parameters with the same numbers, and its subjects with its own.
@@ -166,7 +164,7 @@ def sweep(
         frailty = levels.jump(for_jumps, model, params, batch, frailty)
 
     # 1 and 2. Draw the states at the visits and at the window's end, and the path between them.
-    imputed = recorded or impute(for_paths, model, params, batch, frailty, each_subject)
+    imputed = recorded or impute(for_paths, model, params, batch, frailty)
     statistics, states = imputed[:2]
     paths = complete.Augmented(statistics, states, states[batch.subjects.first_row])
     log_likelihood = imputed.log_likelihood
@@ -185,8 +183,6 @@ def sweep(
     report = None
     if tuning is not None:
         block = Block(model, batch, prior_tables)
-        if block.size != len(tuning.precision):
-            block = Block(model, batch, prior_tables, apart=True)
         count = len(model.states.names)
         pooled = {
             column: pool_rows(
@@ -216,4 +212,4 @@ def sweep(
         (log_likelihood, *(x.sum(axis=1) for x in statistics[:3]))
     )
     info = GibbsInfo(exact_infinity(log_likelihood), visits, dwell, jumps, report)
-    return GibbsState(params, frailty, tuning), info, imputed.by_subject
+    return GibbsState(params, frailty, tuning), info

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from ..advice.expected import death_frailties
 from ..advice.intervals import at_means
+from ..chains.programs import FEW_VISITS
 from ..chains.run import Run
-from ..mcmc.cycle import FEW_VISITS
 from ..model.model import Model
 from ..model.params import Values
 

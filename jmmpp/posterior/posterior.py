@@ -10,11 +10,11 @@ import xarray as xr
 from ..advice import influence
 from ..batch.encoding import Encoding
 from ..chains.labels import Symmetry
+from ..chains.plan import GIBBS
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL
 from ..data.cohort import Cohort
-from ..errors import ArgumentError, Finding, NoRecordsError
-from ..mcmc.cycle import GIBBS
+from ..errors import ArgumentError, Finding, InputError, NoRecordsError
 from ..model.model import Model
 from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
@@ -44,6 +44,13 @@ class Specification:
     """What each family of the user's own gave at some fixed points."""
     withheld: str = ""
     """Where a `Veil` has renamed or shuffled something, the mark of its key."""
+    outdated: str = ""
+    """For a saved fit whose records would now be read otherwise, a sentence that says how."""
+
+    def require_current(self) -> None:
+        """Refuse to set the draws beside records that they were not made from."""
+        if self.outdated:
+            raise InputError(self.outdated)
 
     @functools.cached_property
     def symmetry(self) -> Symmetry:

@@ -1,4 +1,4 @@
-"""The checks of a finished run that need its records, made while its sweep is still compiled."""
+"""The checks of a finished run that need its records."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class Review(NamedTuple):
 
     @classmethod
     def read(cls, saved: list[Any] | None) -> "Review | None":
-        """From JSON. Checkpoints and fits of format 1 have none."""
+        """From JSON. A checkpoint has none."""
         return None if saved is None else cls([Finding(*pair) for pair in saved[0]], *saved[1:])
 
 
@@ -88,17 +88,10 @@ def review(
 ) -> Review:
     """Add to the findings that were `known` before the run."""
     model, peers = engine.model, engine.placement.peers
-    density = Density.of(engine, run.route, len(run.states)) if model.frailty else None
-
-    def each_subject(values: Mapping[str, np.ndarray]) -> np.ndarray:
-        if density is None:
-            return engine.by_subject(run.states, dict(values))
-        return density.by_subject(dict(values))
+    density = Density.of(engine, run.quadrature)
 
     def total(values: Mapping[str, np.ndarray]) -> float:
-        if density is None:
-            return float(np.nan_to_num(peers.total(each_subject(values).sum()), nan=-np.inf))
-        return float(density.on(QuadratureGrid()).log_likelihood(stack([dict(values)]))[0])
+        return float(safe.on(QuadratureGrid()).log_likelihood(stack([dict(values)]))[0])
 
     # Where states are weakly told apart, the mean can lie between modes.
     candidates: list[Values] = [central(model, encoding, posterior)]
@@ -106,14 +99,14 @@ def review(
         {str(name): x.to_numpy()[chain, -1] for name, x in posterior.data_vars.items()}
         for chain in range(min(posterior.sizes["chain"], 4))
     ]
-    density = density and density.safe_at(stack(candidates[:1]))
+    safe = density.safe_at(stack(candidates[:1]))
     values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
 
     exposure = 1.0 if engine.scales.pace.exposure is None else float(engine.scales.pace.exposure[0])
     found = [unseen_subjects(model, histories, encoding, values, peers.total)]
     if unequal.applies(model, int(peers.total(np.asarray(len(histories.ids))))):
         visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
-        found.append(unequal.unequal_subjects(model, values, each_subject, visits, peers.total))
+        found.append(unequal.unequal_subjects(model, values, safe.by_subject, visits, peers.total))
     variation = regular.variation(model, histories, encoding, values, peers.total)
     found.append(regular.finding(variation, model, histories))
     gap = curve_gap.largest_gap(model, histories, encoding, values)
@@ -122,7 +115,5 @@ def review(
     found.append(_of_rounding(model, histories, flattened(posterior, 400), centres, exposure))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
     held_back = influence.held_back(model, elements, values, total, best_drawn)
-    error = None
-    if run.quadrature is not None:
-        error = Density.of(engine, run.route, len(run.states)).error(flattened(posterior, _CHECKED))
+    error = None if run.quadrature is None else density.error(flattened(posterior, _CHECKED))
     return Review([*known, *filter(None, found)], list(held_back), error)

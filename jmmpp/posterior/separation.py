@@ -11,8 +11,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ..chains.plan import Plan
-from ..mcmc.cycle import METROPOLIS
+from ..chains.plan import METROPOLIS, Plan
 from .convergence import convergence
 
 _NAMED = 3

@@ -1,7 +1,7 @@
 """Two ways to hold a probability. Ordinary numbers are quick, and logarithms never underflow."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,7 +9,8 @@ from jaxtyping import Array
 from ..xla import logspace
 
 
-class Arithmetic(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Arithmetic:
     """Elementwise operations on non-negative numbers."""
 
     of_log: Callable[[Array], Array]

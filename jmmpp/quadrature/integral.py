@@ -103,8 +103,8 @@ def integrate(
     tiers: Tiers,
     nodes: Nodes,
     reader: Reader,
-    slack: Float[Array, ""] | float,
     source: random.Stream,
+    slack: Float[Array, ""] | float,
 ) -> Found:
     """Each subject's likelihood: the weighted sum over the nodes of that of paper §3.
 
@@ -116,10 +116,10 @@ def integrate(
         As `nodes.place` gave them for these `params` and `tiers`.
     reader
         What else to average over each subject's posterior on the nodes, or to draw from it.
-    slack
-        See `recursion.forward`.
     source
         Random numbers for what is drawn.
+    slack
+        See `recursion.forward`.
     """
     batch, chain, dtype = tiers.batch, model.chain, params.dtype
     dynamics = Dynamics(model, params, batch)

@@ -37,7 +37,7 @@ class Records(eqx.Module):
         raise NotImplementedError
 
 
-def smoothed(
+def smoothed_at_nodes(
     how: Arithmetic,
     model: Model,
     params: Params,

@@ -10,12 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import limits
-from ..batch import tails
 from ..batch.batch import Batch
+from ..core import lanes
 from ..errors import InputError
 from ..kernels import bridge, random
 from ..kernels.generator import Generator
-from ..lanes import filter
 from ..xla import logspace, widths
 from ..xla.tally import add_at, tally
 from .dynamics import Dynamics
@@ -28,13 +27,13 @@ class Skeleton(NamedTuple):
     """The phases at the ends of every interval: the rows', and then the tails' segments."""
 
     row: Int[Array, " rows"]
-    tail: Int[Array, "segment lanes"]
+    tail: Int[Array, "segment subjects"]
     source: Int[Array, " rows"]
     """The phase at the row before, wherever the chain moved."""
-    tail_source: Int[Array, "segment lanes"]
+    tail_source: Int[Array, "segment subjects"]
     final: Int[Array, " subjects"]
     """Just before the window ends."""
-    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment lanes"]]
+    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment subjects"]]
     """The intervals that need a bridge."""
 
 
@@ -51,16 +50,12 @@ class Statistics(NamedTuple):
 def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -> Skeleton:
     """Draw each subject's last phase, then its tail forwards and its rows backwards."""
     batch, chain, dtype = dynamics.batch, dynamics.chain, forward.at_last.dtype
-    subjects, segments = batch.subjects, len(forward.tail_matrix)
+    subjects, segments = batch.subjects, len(forward.tails.log_matrix)
     draws = jnp.arange(1 + segments * (2 if chain.cyclic else 1), dtype=jnp.int32)[:, None]
-    everyone, lanes = (
-        jnp.arange(n, dtype=jnp.int32) for n in (batch.n_subjects, subjects.tail_gap.shape[1])
-    )
-    uniforms = random.uniform(source, lanes[None], draws, dtype)
-    last = logspace.pick(
-        logspace.normalise((forward.at_last + forward.whole_tail)[: chain.living]),
-        uniforms[0] if subjects.tail_lanes is None else random.uniform(source, everyone, 0, dtype),
-    )
+    everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
+    uniforms = random.uniform(source, everyone[None], draws, dtype)
+    log_last = (forward.at_last + forward.tails.whole)[: chain.living]
+    last = logspace.pick(logspace.normalise(log_last), uniforms[0])
 
     def ahead(phase: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         matrix, onward, uniform = segment
@@ -68,8 +63,8 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
         drawn = logspace.pick(logspace.normalise(reach + onward), uniform)
         return drawn, (phase, drawn, logspace.select(reach, drawn))
 
-    inputs = (forward.tail_matrix, forward.onward, uniforms[1 : 1 + segments])
-    at_end, (earlier, later, log_reach) = tails.scan(subjects, ahead, last, inputs)
+    inputs = (forward.tails.log_matrix, forward.tails.onward, uniforms[1 : 1 + segments])
+    at_end, (earlier, later, log_reach) = lax.scan(ahead, last, inputs)
     tail_moved = (earlier != later).ravel()
     if chain.cyclic:
         generator = dynamics.generator(jax.tree.map(jnp.ravel, subjects.tail_group))
@@ -82,7 +77,7 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
 
     assert forward.filtered.pointers is not None
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
-    row, before = filter.backward(
+    row, before = lanes.backward(
         forward.filtered.pointers, final, batch.grid, dynamics.landing(batch, chain.living)
     )
     row_moved = (before != chain.living) & ~batch.rows.first
@@ -179,7 +174,7 @@ class Tallies:
         self._rows, self._tails = batch.rows.group, batch.subjects.tail_group
         if by_subject:
             self._rows = jnp.minimum(batch.rows.subject, batch.n_subjects - 1)
-            self._tails = tails.owners(batch.subjects)
+            self._tails = batch.subjects.tail_owner
 
     def empty(self, width: int) -> list[Array]:
         """The count of each kind of move, and their summed times into their intervals."""
@@ -228,7 +223,7 @@ class Tallies:
         )
         if chain.exits:
             taken = [(batch.subjects.exit == k).astype(gap.dtype) for k in range(chain.exits)]
-            last = None if self._tails is None else tails.at_end(batch.subjects, self._tails)
+            last = None if self._tails is None else self._tails[-1]
             ends = self._by_state(skeleton.final, last, *taken).reshape(-1, self._size)
             cell = (chain.target - len(states)) * len(states) + chain.source
             jumps += _combined(cell[:, None] == np.arange(len(ends)), ends)

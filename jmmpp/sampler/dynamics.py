@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..batch import tails
 from ..batch.batch import Batch, Rows
 from ..batch.endings import unrecorded
+from ..core import factored
+from ..core.lanes import Terms
 from ..kernels import transition
 from ..kernels.generator import Generator, identity, uniformize
-from ..lanes import factored
-from ..lanes.filter import Terms
 from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
@@ -249,10 +248,10 @@ class Dynamics:
         return Terms(
             block.rows.first,
             self.with_jumps(block.rows, self._log_matrix(generator, load, block.rows.group)),
-            -generator.leaving * load[None] if self.chain.cyclic else None,
             self.log_evidence(block),
-            load,
             self.landing(block, self.chain.living),
+            -generator.leaving * load[None] if self.chain.cyclic else None,
+            load,
         )
 
     def factors(self) -> factored.Factors | None:
@@ -262,8 +261,8 @@ class Dynamics:
         return factored.Factors(self._shared.alive(), self.batch.longest_gap * self._shared.rate[0])
 
     def tail_matrices(
-        self, gap: Float[Array, "segment lanes"] | None = None
-    ) -> Float[Array, "segment phase phase lanes"]:
+        self, gap: Float[Array, "segment subjects"] | None = None
+    ) -> Float[Array, "segment phase phase subjects"]:
         """eta over each segment of each subject's tail, or over this much of each."""
         subjects = self.batch.subjects
         gap = subjects.tail_gap if gap is None else gap
@@ -288,4 +287,4 @@ class Dynamics:
             return jnp.zeros((chain.size, len(subjects.fate)), dtype)
         possible = unrecorded(self.model, subjects.fate) & (subjects.exit < 0)[None]
         gone = jnp.where(possible, 0, jnp.asarray(logspace.floor(dtype), dtype))
-        return jnp.concatenate([self.log_exiting(tails.last_group(subjects), subjects.exit), gone])
+        return jnp.concatenate([self.log_exiting(subjects.last_group, subjects.exit), gone])

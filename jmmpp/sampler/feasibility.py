@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from ..arrays import cast
-from ..batch import tails
 from ..batch.batch import Batch
 from ..data.histories import Histories
 from ..errors import InputError
@@ -69,15 +68,15 @@ def refuse_impossible(
     resets, landed = rows.counted.reshape(*shape, 1), possible.copy()
     incoming, before = np.ones((grid.lanes, living), bool), None
     # Linked lanes pass their sets on, until no lane learns more from the one before.
-    while before is None or (grid.linked and (incoming != before).any()):
+    while before is None or (grid.hops and (incoming != before).any()):
         current = before = incoming
         for step, (first, own) in enumerate(zip(firsts, kinds, strict=True)):
             possible[step] &= np.where(first[:, None], opens, ahead(current, own))
             current = np.where(resets[step], possible[step][:, chain.swap[:living]], possible[step])
             landed[step] = current
         incoming = np.roll(current, 1, axis=0)
-    waits = np.bincount(tails.owners(subjects).ravel(), subjects.tail_gap.ravel(), len(ended)) > 0
-    kind = waits * (1 if held is None else 1 + held[tails.last_group(subjects)])
+    waits = subjects.tail_gap.any(axis=0)
+    kind = waits * (1 if held is None else 1 + held[subjects.last_group])
     last = ahead(landed.reshape(-1, living)[subjects.last_row], kind)
     leaves = np.append(moves[:living, living:].T, np.ones((1, living), bool), axis=0)[subjects.exit]
     stuck = ~(last & leaves).any(axis=1)

@@ -1,89 +1,117 @@
 """The forward pass over a batch: its rows, then each subject's tail (paper §3)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from ..batch import tails
-from ..core.recursion import predict
+from ..batch.batch import Batch
+from ..core import lanes, sampling
+from ..core.recursion import Filtered, predict
 from ..kernels import random
-from ..lanes import filter
 from ..xla import logspace
 from .dynamics import Dynamics
+
+
+class Tails(NamedTuple):
+    """The silent rest of each window, after its last row."""
+
+    log_matrix: Float[Array, "segment phase phase subjects"]
+    whole: Float[Array, "phase subjects"]
+    """Log-probability of that silence and of the window's end, from each phase at the last row."""
+    onward: Float[Array, "segment phase subjects"]
+    """The same from each segment's end."""
 
 
 class Forward(NamedTuple):
     """What the filter leaves."""
 
-    filtered: filter.Filtered
+    filtered: Filtered
     at_last: Float[Array, "phase subjects"]
     """The scaled log filter at each subject's last row. The exits have no weight."""
-    tail_matrix: Float[Array, "segment phase phase lanes"]
-    whole_tail: Float[Array, "phase subjects"]
-    """Log-probability of the silent rest of the window and of its end, from the last row."""
-    onward: Float[Array, "segment phase lanes"]
-    """The same from each segment's end."""
-
-    @property
-    def log_scale(self) -> Float[Array, " rows"]:
-        return self.filtered.log_scale.ravel()
+    tails: Tails
 
     @property
     def log_closing(self) -> Float[Array, " subjects"]:
-        return logspace.log_total(self.at_last + self.whole_tail)
+        return logspace.log_total(self.at_last + self.tails.whole)
 
 
-def run_filter(
-    dynamics: Dynamics, source: random.Stream | None = None, with_back: bool = False
-) -> Forward:
+def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forward:
     """Filter every subject. With a `source` of randomness, prepare backward sampling too."""
-    batch, chain = dynamics.batch, dynamics.chain
-    factors = None if source is None else dynamics.factors()
-    onward = not np.tril(chain.allowed[: chain.living, : chain.living]).any()
-    filtered = filter.forward(dynamics.terms, batch.grid, source, factors, with_back, onward)
-    at_last = filtered.at(batch.subjects.last_row)
-    if chain.exits:
-        at_last = jnp.pad(
-            at_last, ((0, chain.exits), (0, 0)), constant_values=logspace.floor(at_last.dtype)
-        )
-    return Forward(filtered, at_last, *from_last_row(dynamics))
+    batch = dynamics.batch
+    recursion_for = lanes.summing if source is None else _drawing(dynamics, source)
+    filtered = lanes.forward(dynamics.terms, batch.grid, recursion_for)
+    at_last = jnp.pad(
+        at_last_rows(batch, filtered),
+        ((0, dynamics.chain.exits), (0, 0)),
+        constant_values=logspace.floor(dynamics.params.dtype),
+    )
+    return Forward(filtered, at_last, tails_of(dynamics))
 
 
-def from_last_row(dynamics: Dynamics) -> tuple[Array, Array, Array]:
-    """`tail_matrix`, `whole_tail` and `onward`."""
+def _drawing(
+    dynamics: Dynamics, source: random.Stream
+) -> Callable[[lanes.Terms, Array], lanes.Recursion]:
+    """The quickest step that draws pointers for this chain."""
+    living = dynamics.chain.living
+    size = dynamics.batch.grid.block_size
+    drawing: sampling.Drawing = sampling.drawing
+    if (factors := dynamics.factors()) is not None:
+        drawing = factors.drawing
+    elif living == 2 and not np.tril(dynamics.chain.allowed[:living, :living]).any():
+        drawing = sampling.drawing_onward
+
+    def recursion_for(terms: lanes.Terms, block: Array) -> lanes.Recursion:
+        rows = block * size + jnp.arange(size, dtype=jnp.int32)
+        return sampling.with_landing(drawing(terms, source, rows), terms.landing)
+
+    return recursion_for
+
+
+def at_last_rows(batch: Batch, filtered: Filtered) -> Float[Array, "state subjects"]:
+    """The log filter at each subject's last row, with a largest entry of 0."""
+    return logspace.scaled(lanes.at_rows(filtered.log_filter, batch.subjects.last_row))
+
+
+def tails_of(dynamics: Dynamics) -> Tails:
+    """Work back from each window's end."""
 
     def back(later: Array, matrix: Array) -> tuple[Array, Array]:
         return logspace.log_apply(matrix, later), later
 
-    matrices, subjects = dynamics.tail_matrices(), dynamics.batch.subjects
-    return matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
+    matrices = dynamics.tail_matrices()
+    return Tails(matrices, *lax.scan(back, dynamics.log_fates(), matrices, reverse=True))
 
 
 def through_tail(
-    dynamics: Dynamics, forward: Forward, log_matrix: Float[Array, "segment phase phase lanes"]
+    forward: Forward, log_matrix: Float[Array, "segment phase phase subjects"]
 ) -> Float[Array, "phase subjects"]:
     """The log filter, carried on from each last row through the tail's segments."""
-    subjects = dynamics.batch.subjects
-    return tails.scan(subjects, lambda *x: (predict(*x), None), forward.at_last, log_matrix)[0]
+    return lax.scan(lambda *x: (logspace.clamp(predict(*x)), None), forward.at_last, log_matrix)[0]
 
 
-def by_subject(dynamics: Dynamics, forward: Forward) -> Float[Array, " subjects"]:
-    """Each subject's log-likelihood. Data that cannot occur give `logspace.floor` or less."""
-    batch = dynamics.batch
-    rows = (
-        jnp.zeros_like(forward.log_closing)
-        .at[batch.rows.subject]
-        .add(forward.log_scale, mode="drop")
-    )
-    return logspace.clamp(rows + forward.log_closing + batch.subjects.log_constant)
+def by_subject(batch: Batch, forward: Forward) -> Float[Array, " subjects"]:
+    """Each subject's log-likelihood. Data that cannot occur give `logspace.floor`."""
+    return with_rows(batch, forward.filtered, forward.log_closing + batch.subjects.log_constant)
 
 
-def in_total(dynamics: Dynamics, forward: Forward) -> Float[Array, ""]:
+def with_rows(
+    batch: Batch, filtered: Filtered, log_rest: Float[Array, " subjects"]
+) -> Float[Array, " subjects"]:
+    """Add each subject's rows to the rest of its log-likelihood.
+
+    The sum is in float64 wherever JAX allows it, since a series can have millions of rows.
+    """
+    rows = filtered.log_scale.ravel().astype(float)
+    total = log_rest.astype(float).at[batch.rows.subject].add(rows, mode="drop")
+    return jnp.maximum(total, logspace.floor(log_rest.dtype))
+
+
+def in_total(batch: Batch, forward: Forward) -> Float[Array, ""]:
     """The whole batch's log-likelihood."""
-    subjects = dynamics.batch.subjects
-    return (
-        forward.log_scale.sum()
-        + jnp.where(subjects.present, forward.log_closing + subjects.log_constant, 0).sum()
-    )
+    subjects = batch.subjects
+    ends = jnp.where(subjects.present, forward.log_closing + subjects.log_constant, 0)
+    return forward.filtered.log_scale.sum() + ends.sum()

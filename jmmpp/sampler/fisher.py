@@ -1,101 +1,69 @@
-"""The likelihood's derivative by Fisher's identity.
+"""The likelihood given any frailties, with its derivative by Fisher's identity.
 
-It is the derivative of each row's own log terms, weighted by the smoothed law of the row's
+That is the derivative of each row's own log terms, weighted by the smoothed law of the row's
 states. Nothing then differentiates the filter, whose many small steps are slow to reverse.
 The rule is written for forward mode, which JAX transposes, and its weights have derivatives of
 their own, so Hessians work too.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ..batch.batch import Batch
-from ..lanes.filter import by_row, landed, smoothed
+from ..core import lanes
 from ..model.model import Model
 from ..model.params import Params
 from ..xla import logspace
-from ..xla.memory import store
 from .dynamics import Dynamics, Frailty
-from .filtering import Forward, by_subject, from_last_row, run_filter
-
-_MOST_WEIGHTS = 2**25
-"""Past so many, the filter's own derivative serves, which keeps only a vector for each row."""
+from .filtering import at_last_rows, by_subject, run_filter, tails_of, with_rows
 
 _Inputs = tuple[Params, Batch, Frailty | None]
-
-
-class _Weights(NamedTuple):
-    back: Float[Array, "steps state state lanes"]
-    """See `Filtered`."""
-    own: Float[Array, "steps state lanes"]
-    """The law of each row's state, given all records."""
-    last: Float[Array, "state subjects"]
-    """The same at each subject's last row."""
 
 
 def conditional(
     model: Model, params: Params, batch: Batch, frailty: Frailty | None
 ) -> Float[Array, " subjects"]:
-    """Each subject's log-likelihood, given the frailties if the model has any."""
-    small = batch.grid.size * model.chain.living**2 <= _MOST_WEIGHTS
-    plain = small and not batch.grid.linked
-    return (_with_rule if plain else _filtered)(model, (params, batch, frailty))
+    """Each subject's log-likelihood, in the precision of `by_subject`."""
+    return _conditional(model, (params, batch, frailty))
 
 
-def _filtered(model: Model, inputs: _Inputs) -> Float[Array, " subjects"]:
-    dynamics = Dynamics(model, *inputs)
-    return by_subject(dynamics, run_filter(dynamics))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _conditional(model: Model, inputs: _Inputs) -> Float[Array, " subjects"]:
+    return by_subject(inputs[1], run_filter(Dynamics(model, *inputs)))
 
 
-_with_rule = jax.custom_jvp(_filtered, nondiff_argnums=(0,))
-
-
-@functools.partial(_with_rule.defjvp, symbolic_zeros=True)
+@functools.partial(_conditional.defjvp, symbolic_zeros=True)
 def _derivative(
     model: Model, primals: tuple[_Inputs], tangents: tuple[_Inputs]
 ) -> tuple[Array, Array]:
-    dynamics = Dynamics(model, *primals[0])
-    forward = run_filter(dynamics, with_back=True)
-    weights = _smoothed(dynamics, forward)
-    (leaves, tree), changes = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
-    moving = {k: x for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
+    batch = primals[0][1]
+    subjects = batch.subjects
+    leaves, tree = jax.tree.flatten(primals[0])
+    changes = enumerate(jax.tree.leaves(tangents[0]))
+    moving = {k: x for k, x in changes if not isinstance(x, SymbolicZero)}
 
-    def expected(moved: dict[int, Array]) -> Array:
+    def log_terms(moved: dict[int, Array]) -> tuple[Array, Array, Array]:
         inputs = jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)])
-        return _expected(Dynamics(model, *inputs), weights)
+        dynamics = Dynamics(model, *inputs)
+        rows = lanes.of_all_rows(dynamics.terms, batch.grid)
+        tail = tails_of(dynamics).whole[: model.chain.living]
+        constant = dynamics.batch.subjects.log_constant
+        return rows.log_matrix, logspace.clamp(rows.log_weight), tail + constant[None]
 
-    change = jax.jvp(expected, ({k: leaves[k] for k in moving},), (moving,))[1]
-    return by_subject(dynamics, forward), change
+    found, slopes = jax.jvp(log_terms, ({k: leaves[k] for k in moving},), (moving,))
+    terms = lanes.Terms(batch.rows.first, *found[:2])
+    filtered = lanes.forward(lambda _: terms, batch.grid.as_one_block())
+    log_last = at_last_rows(batch, filtered) + found[2]
+    last = jnp.where(subjects.present[None], logspace.normalise(log_last), 0)
+    states, back = lanes.smoothed(terms, batch.grid, filtered, subjects.last_row, last)
 
-
-def _smoothed(dynamics: Dynamics, forward: Forward) -> _Weights:
-    last = logspace.normalise((forward.at_last + forward.whole_tail)[: dynamics.chain.living])
-    own = smoothed(forward.filtered, dynamics.batch.subjects.last_row, last)
-    assert forward.filtered.back is not None
-    return _Weights(forward.filtered.back, own, last)
-
-
-def _expected(dynamics: Dynamics, weights: _Weights) -> Float[Array, " subjects"]:
-    """The complete records' log-likelihood, averaged over the states at the rows."""
-    batch, grid = dynamics.batch, dynamics.batch.grid
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def of_block(block: tuple[Array, Array, Array]) -> Array:
-        terms, pairs = dynamics.terms(block[0]), block[1] * block[2][:, None]
-        pairs, own = (store(by_row(x)) for x in (pairs, block[2]))
-        own = landed(own, terms.landing)
-        pairs = landed(pairs.swapaxes(0, 1), terms.landing).swapaxes(0, 1)
-        # Whole sums reverse into broadcasts, where sums of slices would not.
-        evidence = (own * logspace.clamp(terms.log_weight)).sum(axis=0)
-        return evidence + (pairs * terms.log_matrix).sum(axis=(0, 1))
-
-    blocks = (x.reshape(grid.blocks, -1, *x.shape[1:]) for x in (weights.back, weights.own))
-    rows = lax.map(of_block, (jnp.arange(grid.blocks, dtype=jnp.int32), *blocks)).ravel()
-    tails = (weights.last * from_last_row(dynamics)[1][: len(weights.last)]).sum(axis=0)
-    return (tails + batch.subjects.log_constant).at[batch.rows.subject].add(rows, mode="drop")
+    # Whole sums reverse into broadcasts, where sums of slices would not.
+    rows = (lanes.by_row(back * states[:, None]) * slopes[0]).sum(axis=(0, 1))
+    rows += (lanes.by_row(states) * slopes[1]).sum(axis=0)
+    change = (last * slopes[2]).sum(axis=0).at[batch.rows.subject].add(rows, mode="drop")
+    value = with_rows(batch, filtered, logspace.log_total(log_last))
+    return value, change.astype(value.dtype)

@@ -2,21 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from ..batch.batch import Batch
 from ..batch.endings import unrecorded
-from ..batch.parts import part_of, subjects_of
-from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
 from .augment import Statistics, Tallies, buffer_width, draw_skeleton, fold_moves
 from .dynamics import Dynamics, Frailty
-from .filtering import by_subject, in_total, run_filter
+from .filtering import in_total, run_filter
 
 
 class Imputed(NamedTuple):
@@ -25,19 +20,12 @@ class Imputed(NamedTuple):
     statistics: Statistics
     state: Int[Array, " rows"]
     log_likelihood: Float[Array, ""]
-    by_subject: Float[Array, " subjects"]
-    """The same for each, or zeros if that was not asked for."""
 
 
 def impute(
-    keys: UInt32[Array, "3 2"],
-    model: Model,
-    params: Params,
-    batch: Batch,
-    frailty: Frailty,
-    each_subject: Bool[Array, ""] | bool = False,
+    keys: UInt32[Array, "3 2"], model: Model, params: Params, batch: Batch, frailty: Frailty
 ) -> Imputed:
-    """Draw every subject's path, a part of the batch at a time.
+    """Draw every subject's path.
 
     Parameters
     ----------
@@ -45,32 +33,9 @@ def impute(
         Streams for the rows, the windows' ends and the bridges.
     params, frailty
         What the paths are drawn under.
-    each_subject
-        Whether to work out `Imputed.by_subject`.
     """
-    parts = batch.grid.parts
-    if parts == 1:
-        return _impute(keys, Dynamics(model, params, batch, frailty), each_subject)
-
-    def of_part(part: Array) -> Imputed:
-        own = jax.vmap(lambda key: random.split(key, 1, part)[0])(keys)
-        dynamics = Dynamics(model, params, part_of(batch, part), subjects_of(frailty, part, parts))
-        return _impute(own, dynamics, each_subject)
-
-    each = lax.map(of_part, jnp.arange(parts, dtype=jnp.int32))
-    return Imputed(
-        jax.tree.map(lambda x: x.sum(axis=0), each.statistics),
-        each.state.ravel(),
-        each.log_likelihood.sum(),
-        each.by_subject.T.ravel(),
-    )
-
-
-def _impute(
-    keys: UInt32[Array, "3 2"], dynamics: Dynamics, each_subject: Bool[Array, ""] | bool
-) -> Imputed:
     for_rows, for_ends, for_bridges = keys
-    batch = dynamics.batch
+    dynamics = Dynamics(model, params, batch, frailty)
 
     # 1. Draw the states at the visits and at the window's end: filter forwards, sample backwards.
     forward = run_filter(dynamics, for_rows)
@@ -81,11 +46,8 @@ def _impute(
     width = buffer_width(batch)
     sums = fold_moves(for_bridges, dynamics, skeleton, tallies.add, tallies.empty(width), width)
 
-    each = zeros = jnp.zeros(batch.n_subjects, dynamics.params.dtype)
-    if each_subject is not False:
-        each = lax.cond(each_subject, lambda: by_subject(dynamics, forward), lambda: zeros)
     state = dynamics.chain.state_of(skeleton.row)
-    return Imputed(tallies.finish(sums), state, in_total(dynamics, forward), each)
+    return Imputed(tallies.finish(sums), state, in_total(batch, forward))
 
 
 def are_recorded(model: Model, batch: Batch) -> bool:

@@ -15,8 +15,8 @@ from ..model.rates import frailty_parameter
 from ..outcomes.family import Family
 from ..outcomes.observations import Observations
 from ..xla import logspace
-from .dynamics import Dynamics, Frailty, outcome_values, with_levels
-from .filtering import by_subject, run_filter
+from .dynamics import Frailty, outcome_values, with_levels
+from .fisher import conditional
 
 _MOST_SHRINKS = 100
 """Of a slice, which is by then narrower than rounding error."""
@@ -75,8 +75,7 @@ def jump(
         log_ratio += jnp.diff(log_level_prior(both[column], sd), axis=0)[0]
 
     def log_likelihood(levels: dict[str, Array]) -> Array:
-        dynamics = Dynamics(model, params, batch, {**frailty, **levels})
-        return by_subject(dynamics, run_filter(dynamics))
+        return conditional(model, params, batch, {**frailty, **levels})
 
     accept = jnp.log(uniform[2]) < log_ratio + jnp.diff(lax.map(log_likelihood, both), axis=0)[0]
     return {**frailty} | {column: jnp.where(accept, x[1], x[0]) for column, x in both.items()}

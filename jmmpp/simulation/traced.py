@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from ..arrays import cast
 from ..batch.batch import Batch, Pace, Rows, signature
 from ..batch.summaries import summary_of
+from ..core.lanes import Grid
 from ..data.histories import Fate
 from ..errors import InputError
-from ..lanes.filter import Grid
 from ..model.model import Model
 from ..xla import logspace
 from .dense_tiers import dense_tiers

@@ -32,6 +32,7 @@ _PLAIN_FIELDS = (
     "death_is_an_exit",
     "densities",
     "withheld",
+    "outdated",
 )
 _BESIDE = "records_checksum"
 """In a fit's description: that of the file of records that was saved beside it."""
@@ -149,8 +150,9 @@ def load(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Post
         datasets = fit.datasets
         if records := _records_of(path, description.get(_BESIDE)):
             description, datasets = json.loads(records.description), datasets | records.datasets
-        posterior = _assemble(model, migrations.upgraded(description, fit.format), datasets)
-        return migrations.completed(posterior, fit.format)
+        description = migrations.upgraded(description, fit.format)
+        posterior = _assemble(model, description, datasets)
+        return migrations.completed(posterior, description, fit.format)
 
 
 def _records_of(path: Path, checksum: str | None) -> Contents | None:

@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..batch.bands import outer_edges
+from ..batch.moments import changes_between, rate_columns
 from ..batch.outcomes import read_outcome
-from ..data.cohort import histories_of
+from ..batch.same_day import before_events
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Histories
+from ..data.table import column_key
+from ..formula import columns_of
 from ..formula.expressions import LEARNING, function_of, nodes_of
 from ..formula.parsing import distinct_factors
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, Specification
 from ..quoting import unquoted
 
 
@@ -26,7 +31,52 @@ def upgraded(description: dict[str, Any], found: int) -> dict[str, Any]:
     return description | {"encoding": encoding}
 
 
-def completed(posterior: Posterior, found: int) -> Posterior:
+def completed(posterior: Posterior, description: dict[str, Any], found: int) -> Posterior:
+    """With what only the fitted records can give."""
+    if description["encoding"].get("before_format_5"):
+        posterior = _with_todays_time(posterior)
+    return _with_offsets(posterior, found)
+
+
+def _with_todays_time(posterior: Posterior) -> Posterior:
+    """Before format 5, time was read otherwise in three ways.
+
+    Any value of an ageing column was taken for the one at the window's start, which the records
+    can still say. The other two have no counterpart now, so a fit that met one is `outdated`.
+    """
+    spec = posterior.spec
+    cohort = posterior.saved_cohort
+    reading = _held_time(spec)
+    if cohort is not None:
+        histories = histories_of(cohort)
+        histories = dataclasses.replace(histories, repeated_ages=histories.ageing)
+        cohort = Cohort(histories)
+        reading = reading or _late_changes(spec, histories)
+    if reading:
+        advice = "Its draws are kept, but any answer that reads records needs a new fit."
+        spec = dataclasses.replace(spec, outdated=f"This fit {reading}. {advice}")
+    return dataclasses.replace(posterior, spec=spec, saved_cohort=cohort)
+
+
+def _held_time(spec: Specification) -> str | None:
+    time = column_key(spec.arguments.get("time"))
+    for formula in (text for rate in spec.model.rates for text in rate.formulas):
+        for name, is_factor in columns_of(formula).items():
+            if column_key(name) == time and not is_factor and name not in spec.encoding.bands:
+                return f"held the time column {name!r} at its last visit's value in the rates"
+    return None
+
+
+def _late_changes(spec: Specification, histories: Histories) -> str | None:
+    names = rate_columns(spec.model, histories)
+    length = histories.length
+    changes = changes_between(histories, names, spec.encoding, 0 * length, length, fitted=True)
+    if len(before_events(histories, changes)[0]):
+        return "let no change of a covariate act on a visit of its own date"
+    return None
+
+
+def _with_offsets(posterior: Posterior, found: int) -> Posterior:
     """Before format 7 an offset kept nothing, such as a centre. The fitted records give it."""
     if found >= 7 or posterior.saved_cohort is None:
         return posterior

@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import stack, unstack
-from ..chains.plan import Plan
+from ..chains.plan import GIBBS, METROPOLIS, Plan
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL, Settings
 from ..chains.trace import Trace
 from ..likelihood.marginal import Quadrature
-from ..mcmc.cycle import GIBBS, METROPOLIS
 from ..mcmc.gibbs import GibbsState
 from ..mcmc.mixture import Mixture
 from ..mcmc.nuts import Tuning
-from ..mcmc.proposal import COMPONENTS, Permutations, Proposal
+from ..mcmc.proposal import Permutations, Proposal
+from ..mcmc.surrogate import Frame, Surrogate
 from ..mcmc.whitening import Guess
 from ..model.model import Model
 from ..model.params import Params
@@ -25,7 +25,7 @@ from ..quadrature.nodes import QuadratureGrid
 from .groups import arrays_of, as_dataset
 
 _TUNING = ("averaging", "precision", "sweeps", "warmup")
-RETIRED_WALK = "This fit took random-walk steps, which are no longer part of jmmpp."
+_UNPLANNED = "This run was begun by an earlier version of jmmpp, which kept no reasons."
 
 
 def _frailty_names(model: Model) -> dict[str, str]:
@@ -52,12 +52,13 @@ def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
         arrays |= {f"tuning_{name}": getattr(tuning, name) for name in _TUNING}
         if tuning.guess is not None:
             arrays |= {f"guess_{name}": x for name, x in tuning.guess._asdict().items()}
-    arrays |= {_name(path): x for path, x in jax.tree.leaves_with_path(run.proposal)}
+    arrays |= {_name(path): np.asarray(x) for path, x in jax.tree.leaves_with_path(run.proposal)}
     description = {
         "settings": run.settings._asdict(),
         "target": run.target,
         "plan": dataclasses.asdict(run.plan),
         "quadrature": run.quadrature and [run.quadrature.grid, run.quadrature.in_logs],
+        "is_tuned": run.is_tuned,
     }
     return as_dataset(arrays, description)
 
@@ -83,37 +84,41 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     states = unstack(GibbsState(Params(position), frailty, tuning))
     settings = Settings(**description["settings"])
     trace = Trace(draws, part("stat_"))
+    target = description["target"]
     if "plan" not in description:
-        plan, proposal = _before_plans(arrays, settings)
-        return Run(settings, plan, states, trace, description["target"], proposal)
+        return Run(settings, _before_plans(arrays, settings), states, trace, target, is_tuned=False)
 
-    proposal = quadrature = None
-    if "learnt_steps" in arrays:
-        blank = Proposal.blank(Permutations.identity(1), "learnt_surrogate_form" in arrays)
-        proposal = jax.tree.map_with_path(lambda path, _: arrays[_name(path)], blank)
+    quadrature = None
     if saved := description["quadrature"]:
         quadrature = Quadrature(QuadratureGrid(*saved[0]), saved[1])
     plan = Plan.read(description["plan"])
-    return Run(settings, plan, states, trace, description["target"], proposal, quadrature)
+    proposal = _read_proposal(arrays)
+    # Format 6 could hold an earlier format's run: with no proposal, or tuned for other steps.
+    is_tuned = description.get("is_tuned", _UNPLANNED not in plan.reasons)
+    return Run(settings, plan, states, trace, target, proposal, quadrature, is_tuned)
 
 
-def _before_plans(arrays: dict[str, Any], settings: Settings) -> tuple[Plan, Proposal | None]:
-    """Formats 1 to 5. A run that summed its frailties out must learn its proposal again."""
-    reasons: tuple[str, ...] = (
-        "This run was begun by an earlier version of jmmpp, which kept no reasons.",
-    )
+def _read_proposal(arrays: dict[str, Any]) -> Proposal | None:
+    def outline(kind: Any, **parts: object) -> Any:
+        return kind(**dict.fromkeys(kind._fields, 0) | parts)
+
+    if "learnt_steps" not in arrays:
+        return None
+    has_surrogate = "learnt_surrogate_form" in arrays
+    surrogate = outline(Surrogate, frame=outline(Frame)) if has_surrogate else None
+    parts = {"mixture": outline(Mixture), "permutations": outline(Permutations)}
+    blank = outline(Proposal, surrogate=surrogate, **parts)
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], blank)
+
+
+def _before_plans(arrays: dict[str, Any], settings: Settings) -> Plan:
+    """Of a run in formats 1 to 5."""
     warmup = settings.warmup
     if settings.sampler == EXTERNAL:
-        return Plan((), ("The draws are another sampler's.",), warmup), None
+        return Plan((), ("The draws are another sampler's.",), warmup)
     if "collapsed_0" in arrays:
-        return Plan((METROPOLIS,), reasons, warmup, 1), None
+        return Plan((METROPOLIS,), (_UNPLANNED,), warmup, 1)
     if "proposal_centre" in arrays:
-        mixture = Mixture.single(
-            *(arrays[f"proposal_{x}"].astype(float) for x in ("centre", "root"))
-        )
-        blank = Proposal.blank(Permutations.identity(mixture.centre.shape[1]), False)
-        proposal = blank._replace(mixture=mixture.padded(COMPONENTS), steps=np.int32(2))
-        return Plan((METROPOLIS, GIBBS), reasons, warmup, 2), proposal
-    reasons += (RETIRED_WALK,) * ("tuning_walk" in arrays)
+        return Plan((METROPOLIS, GIBBS), (_UNPLANNED,), warmup, 2)
     is_final = arrays["stat_log_likelihood"].shape[1] > warmup
-    return Plan((GIBBS,), reasons, warmup, is_final=is_final), None
+    return Plan((GIBBS,), (_UNPLANNED,), warmup, is_final=is_final)

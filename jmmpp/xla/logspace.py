@@ -64,9 +64,11 @@ def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x < floor(x.dtype), floor(x.dtype), x)
 
 
-def exact_infinity(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Minus infinity in place of whatever has `floor` as a term."""
-    return jnp.where(x < floor(x.dtype) / 2, -jnp.inf, x)
+def exact_infinity(
+    x: Float[Array, "*shape"], dtype: DTypeLike | None = None
+) -> Float[Array, "*shape"]:
+    """Minus infinity in place of whatever has `floor` as a term: that of `dtype`, or its own."""
+    return jnp.where(x < floor(x.dtype if dtype is None else dtype) / 2, -jnp.inf, x)
 
 
 def bounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -43,14 +43,10 @@ def fused_block(block: int, lanes: int) -> int:
     return min(block, 2**11) if on_cpu() and lanes >= 240 else block
 
 
-def vectorised(lanes: int) -> int:
-    """At least so many lanes. LLVM unrolls a loop over 32 or fewer, and does not vectorise it."""
-    return max(lanes + -lanes % 8, 40) if lanes > 16 else lanes
-
-
 def usual(lanes: int, rows: int) -> int:
-    """One of a few numbers of lanes, for so many rows, that is `vectorised` or at most `lanes`.
+    """One of a few numbers of lanes, for so many rows, near to `lanes`.
 
+    LLVM unrolls a loop over 32 or fewer, and does not vectorise it, so none is between 16 and 40.
     Lanes are kept deep, so that one long subject more or fewer does not change their number.
     """
     if lanes <= 16 or lanes > 240:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.batch import lanes, padding, tails
+from jmmpp.batch import lanes, padding
 from jmmpp.likelihood.marginal import compiled_log_likelihood
 
 from ..helpers import cohort_of
@@ -21,18 +21,18 @@ def test_rounding_adds_at_most_12_percent_and_leaves_few_sizes():
     assert len(set(rungs[(sizes >= 1000) & (sizes < 10_000)])) <= 22
     for width, block in ((1, 8192), (40, 8192), (240, 8192), (112, 512)):
         for depth in np.unique(np.geomspace(1, 20_000, 150).astype(int)).tolist():
-            assert depth <= lanes._grid(depth, width, block, True).size / width <= 1.12 * depth
+            assert depth <= lanes._grid(depth, width, block).size / width <= 1.12 * depth
 
 
 def test_resamples_of_skewed_subjects_share_a_few_grids():
     random = np.random.default_rng(0)
     lengths = 1 + random.negative_binomial(0.4, 0.17, 2400)
-    grids = {lanes.lay_out(random.choice(lengths, 2400), 2, True, True).grid for _ in range(50)}
+    grids = {lanes.lay_out(random.choice(lengths, 2400), 2).grid for _ in range(50)}
     assert len(grids) <= 3
 
 
 def assert_the_same_likelihood(model, params, batch, frailty=None):
-    rounded = padding.rounded(batch, model.chain.living)
+    rounded = padding.rounded(batch)
     count, more = batch.n_subjects, rounded.n_subjects - batch.n_subjects
     assert rounded.subjects.present.tolist() == [True] * count + [False] * more
     assert rounded.rows.subject[-1] == rounded.n_subjects
@@ -55,14 +55,12 @@ def test_a_rounded_batch_has_the_same_likelihood(counts):
     model = jm.Model(jm.reversible(2, death=True), {"y": jm.outcomes.Normal(sd=1.0)})
     params = model.params(initial=0.5, transition_rate=0.7, visit_rate=[9, 30], y_mean=[0, 1])
     rounded = assert_the_same_likelihood(model, params, jm.pack(model, cohort_of(rows, end=1.2)))
-    assert rounded.grid.linked if len(counts) == 2 else rounded.n_subjects > len(counts)
+    assert rounded.grid.hops if len(counts) == 2 else rounded.n_subjects > len(counts)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spare", [10**9, -(10**9)], ids=["own tails", "shared tails"])
-def test_so_has_one_that_is_observed_in_every_way(spare, monkeypatch):
+def test_so_has_one_that_is_observed_in_every_way(monkeypatch):
     case = Mixture(0, EVERYTHING)
-    monkeypatch.setattr(tails, "_SPARE", spare)
     monkeypatch.setattr(padding, "rung", lambda size: size + 3 * (size > 1))
     assert_the_same_likelihood(
         case.model, case.params, jm.pack(case.model, case.cohort), case.frailty

@@ -197,7 +197,7 @@ def test_folds_share_their_programs_and_never_see_their_own_subjects(
 
     def counted(*arguments):
         found = finish(*arguments)
-        counts.append(compilations.count("jit(chunk)"))
+        counts.append(compilations.count("jit(sweeps)"))
         return found
 
     monkeypatch.setattr(Job, "finish", counted)

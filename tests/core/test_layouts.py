@@ -10,8 +10,6 @@ from scipy import special
 
 import jmmpp as jm
 from jmmpp import core
-from jmmpp.quadrature.arithmetic import IN_LOGS, PLAIN
-from jmmpp.quadrature.integrator import Integrator
 
 from .. import oracles
 from ..helpers import cohort_of, fit_at
@@ -75,13 +73,13 @@ def test_the_nodes_give_the_integral_of_cores_likelihood():
     # The prior is Gamma(3, 3), and the nodes are those of Gamma(3, 9).
     log_weights = np.log(weights / 2) + 3 * np.log(3 / 9) + nodes * 6 / 9
     wanted = special.logsumexp(each + log_weights[:, None], axis=0)
-    integrator = Integrator(model, jm.pack(model, cohort))
-    values = dict(jax.device_get(model.params(**VALUES, visit_frailty_shape=3)).items())
-    for integrator.arithmetic in (PLAIN, IN_LOGS):
-        np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=5e-6)
+    values = VALUES | {"visit_frailty_shape": 3}
+    in_logarithms = jm.log_likelihood(model, model.params(**values), jm.pack(model, cohort))
+    for found in (in_logarithms, fit_at(model, cohort, **values).log_likelihood()[0, 0]):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=5e-6)
 
 
-def test_arrays_have_a_fixed_width_and_say_what_they_cannot_hold():
+def test_arrays_have_a_fixed_width_and_say_what_they_leave_to_the_caller():
     cohort = records()
     events, y, site = cohort.to_arrays("y", "site", max_visits=20)
     assert events.time.shape == y.shape == (5, 20) and site.tolist() == [1, 0, 1, 2, 0]
@@ -95,10 +93,5 @@ def test_arrays_have_a_fixed_width_and_say_what_they_cannot_hold():
     with pytest.raises(jm.InputError, match="no column 'z'"):
         cohort.to_arrays("z")
     rows = {"id": 1, "t": [0, 1.0], "s": ["a", "b"]}
-    with pytest.raises(jm.InputError, match="exactly timed"):
-        cohort_of(rows, end=2, state="s", exact=True).to_arrays()
     with pytest.warns(jm.DataWarning, match="known states in 's'"):
         cohort_of(rows, end=2, state="s").to_arrays()
-    changes = pd.DataFrame({"id": 1, "t": [0, 0.5], "dose": [1, 2]})
-    with pytest.raises(jm.InputError, match="between visits"):
-        cohort_of(rows, end=2, changes=changes).to_arrays("dose")

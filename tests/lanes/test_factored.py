@@ -41,7 +41,7 @@ def test_the_likelihood_survives_any_gap_and_a_state_that_returns(states, dtype,
     def through_factors(params, batch):
         dynamics = Dynamics(model, params, batch)
         assert dynamics.factors() is not None
-        return by_subject(dynamics, run_filter(dynamics, np.array([1, 2], np.uint32)))
+        return by_subject(batch, run_filter(dynamics, np.array([1, 2], np.uint32)))
 
     np.testing.assert_allclose(
         through_factors(*cast((params, batch), dtype)),

@@ -67,7 +67,7 @@ def test_rows_that_are_summed_first_have_the_same_density(name, formula):
     model = jm.Model(jm.reversible(2), {"y": family})
     cohort = cohort_of(rows | {"id": np.arange(400) % 30, "t": np.arange(400) / 400}, end=1)
     batch = jm.pack(model, cohort)
-    data = padding.rounded(batch, 2).outcomes["y"]
+    data = padding.rounded(batch).outcomes["y"]
     tables = outcome_values(model, resolve_priors(model, batch), "y")
     origin, values = (
         {name: random.uniform(0.2, 2, x.value.shape) for name, x in tables.items()} for _ in "ab"

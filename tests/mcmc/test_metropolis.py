@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -13,14 +12,14 @@ from benchmarks import calibration
 from benchmarks import metropolis as calibrated
 from jmmpp.adaptation.weighing import permutations_of
 from jmmpp.arrays import cast
+from jmmpp.chains import cycle
+from jmmpp.chains.density import Density
 from jmmpp.chains.engine import Engine
 from jmmpp.chains.labels import Symmetry
 from jmmpp.devices.placement import Placement
 from jmmpp.likelihood.marginal import Quadrature
-from jmmpp.mcmc import metropolis
 from jmmpp.mcmc.mixture import Mixture
 from jmmpp.mcmc.proposal import Permutations, Proposal
-from jmmpp.mcmc.target import Target
 from jmmpp.quadrature.nodes import QuadratureGrid
 from jmmpp.sampler.default_priors import resolve_priors
 
@@ -141,18 +140,16 @@ def labelled_errors(monkeypatch):
     permutations = permutations_of(engine, Symmetry(model, engine.prior_tables, False))
     mixture = Mixture.single(np.array([0.8, -1.3, 0.2]), np.diag([1.8, 1.4, 1.0]))
     proposal = Proposal(mixture, np.zeros(1, int), permutations, None, 0.0, np.int32(1))
-    monkeypatch.setattr(Target, "log_terms", lambda self, _: jnp.zeros(self.terms))
-    target = Target(model, *cast((batch, engine.prior_tables), float))
-
-    def draw(state, key):
-        state = metropolis.step(target, proposal, key, state)[0]
-        return state, state.position
-
-    keys = jax.random.key_data(jax.random.split(jax.random.key(0), 60_000))
-    draws = jax.lax.scan(draw, metropolis.init(target, model.params(**engine.typical)), keys)[1]
-    apart = np.diff(np.log(draws["visit_rate"]))[:, 0]
-    busier = np.where(apart > 0, *np.asarray(draws["initial"]).T[::-1])
-    errors = (errors_from(busier[None], 0.5), errors_from(np.abs(apart)[None], 2 * np.log(2)))
+    monkeypatch.setattr(Density, "log_likelihood", lambda _, x, unknown: 0 * x["initial"][:, 0])
+    states = [engine.start(engine.typical, None)] * 60
+    sources = np.arange(120, dtype=np.uint32).reshape(60, 2)
+    trace = cycle.advance(Density.of(engine), ("metropolis",), proposal, states, sources, 0, 1000)[
+        1
+    ]
+    draws = trace.draws
+    apart = np.diff(np.log(draws["visit_rate"]))[..., 0]
+    busier = np.where(apart > 0, draws["initial"][..., 1], draws["initial"][..., 0])
+    errors = (errors_from(busier, 0.5), errors_from(np.abs(apart), 2 * np.log(2)))
     return max(errors), (apart > 0).mean()
 
 
@@ -164,7 +161,7 @@ def test_chains_keep_to_the_proposals_labels_and_change_nothing_that_has_no_labe
 def test_the_test_catches_shares_that_do_not_add_up(monkeypatch):
     def whole(self, mixture, points):
         """The planted bug: a point's own part is counted twice."""
-        return jnp.logaddexp(right(self, mixture, points), mixture.log_density(points) + 2)
+        return np.logaddexp(right(self, mixture, points), mixture.log_density(points) + 2)
 
     right = Permutations.log_total
     monkeypatch.setattr(Permutations, "log_total", whole)
@@ -172,20 +169,14 @@ def test_the_test_catches_shares_that_do_not_add_up(monkeypatch):
 
 
 @pytest.mark.parametrize("frailty", [(), "visits"])
-def test_it_lowers_for_cuda_in_float32_and_never_calls_the_host(frailty):
-    model = jm.Model(jm.progressive(2, death=True), frailty=frailty)
-    batch = jm.pack(model, counted(COUNTS))
-    engine = Engine(model, Placement(model, batch, np.dtype("f")), resolve_priors(model, batch))
-    blank = Proposal.blank(Permutations.identity(engine.size), bool(frailty))
-
-    def step(key, params, batch, prior_tables, proposal, quadrature):
-        target = Target(model, batch, prior_tables, quadrature=quadrature)
-        return metropolis.step(target, proposal, key, metropolis.init(target, params))
-
-    inputs = (np.zeros(2, np.uint32), jm.Params(engine.typical), batch, engine.prior_tables, blank)
+def test_its_density_lowers_for_cuda_in_float32_and_never_calls_the_host(frailty):
+    density = jm.log_density(
+        jm.Model(jm.progressive(2, death=True), frailty=frailty), counted(COUNTS)
+    )
     with jax.enable_x64(False):
-        inputs = cast((*inputs, Quadrature() if frailty else None), np.float32)
-        text = jax.export.export(jax.jit(step), platforms=["cuda"])(*inputs).mlir_module()
+        program = jax.jit(lambda density, position: density.log_likelihood(position))
+        inputs = cast((density, np.zeros(density.size)), np.float32)
+        text = jax.export.export(program, platforms=["cuda"])(*inputs).mlir_module()
     assert "callback" not in text and "f64" not in text
 
 

@@ -9,18 +9,19 @@ from scipy import special, stats
 
 import jmmpp as jm
 from jmmpp.batch import recipes
-from jmmpp.quadrature.arithmetic import IN_LOGS, PLAIN
-from jmmpp.quadrature.integrator import Integrator
 from jmmpp.quadrature.rules import Bounds, gamma_rule
 
-from ..helpers import cohort_of
+from ..helpers import cohort_of, fit_at
 from ..mixtures import EVERYTHING, Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 
 
-def values_of(params):
-    return dict(jax.device_get(params).items())
+def as_answered(model, cohort, params):
+    """The answers work in ordinary numbers, where `jm.log_likelihood` works in logarithms."""
+    return (
+        fit_at(model, cohort, **jax.device_get(dict(params.items()))).log_likelihood()[0, 0].values
+    )
 
 
 @jax.jit
@@ -62,14 +63,12 @@ def test_subjects_with_no_visit_and_with_2000_match_the_negative_binomial():
     times = np.concatenate([[0, *np.sort(random.uniform(0, 10, n))] for n in counts])
     cohort = cohort_of({"id": np.repeat(range(6), np.add(counts, 1)), "t": times}, end=10.0)
     model = jm.Model(jm.progressive(1), frailty="visits")
-    integrator, n = Integrator(model, jm.pack(model, cohort), merged=True), np.array(counts)
+    n = np.array(counts)
     for shape in (0.05, 1.0, 300.0):
-        values = values_of(model.params(visit_rate=2.0, visit_frailty_shape=shape))
+        params = model.params(visit_rate=2.0, visit_frailty_shape=shape)
         wanted = stats.nbinom.logpmf(n, shape, shape / (shape + 20))
         wanted += special.gammaln(n + 1) - n * np.log(10)
-        integrator.underflows(lambda slack, x=values: integrator.log_likelihood(x, slack=slack))
-        np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-5)
-    assert len(set(integrator.tiers.place)) == 5
+        np.testing.assert_allclose(as_answered(model, cohort, params), wanted, rtol=0, atol=1e-5)
 
 
 def node_by_node(model, params, batch):
@@ -99,11 +98,9 @@ def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
     params = model.params(
         initial=0.5, transition_rate=0.1, visit_rate=1, y_mean=[0, 50], visit_frailty_shape=2
     )
-    batch = jm.pack(model, cohort_of(rows, end=5.0))
-    integrator, values = Integrator(model, batch), values_of(params)
-    assert integrator.underflows(lambda slack: integrator.log_likelihood(values, slack=slack))
-    wanted = node_by_node(model, params, batch)
-    np.testing.assert_allclose(integrator.log_likelihood(values), wanted, rtol=0, atol=1e-4)
+    cohort = cohort_of(rows, end=5.0)
+    wanted = node_by_node(model, params, jm.pack(model, cohort))
+    np.testing.assert_allclose(as_answered(model, cohort, params), wanted, rtol=0, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -111,12 +108,11 @@ def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
     "features",
     [[*EVERYTHING, "regular"], ["erlang", "frailty", "exact"], ["level", "limits", "exits"]],
 )
-def test_the_integral_and_its_gradient_on_mixtures_of_everything(features, monkeypatch):
+def test_the_integral_and_its_gradient_on_mixtures_of_everything(features):
     case = Mixture(0, features)
-    model, params, batch = case.model, case.params, case.batch(monkeypatch)
-    integrator, wanted = Integrator(model, batch), node_by_node(model, params, batch)
-    for integrator.arithmetic in (PLAIN, IN_LOGS):
-        np.testing.assert_allclose(integrator.log_likelihood(values_of(params)), wanted, 0, 1e-5)
+    model, params, batch = case.model, case.params, case.batch
+    wanted = node_by_node(model, params, batch)
+    np.testing.assert_allclose(as_answered(model, case.cohort, params), wanted, 0, 1e-5)
 
     (point, unravel), random = ravel_pytree(params), np.random.default_rng(0)
     weight, direction = random.normal(size=7), point * random.normal(size=len(point))
@@ -124,7 +120,7 @@ def test_the_integral_and_its_gradient_on_mixtures_of_everything(features, monke
     value, gradient = jax.jit(both)(point)
     assert float(value) == pytest.approx(weight @ wanted, abs=1e-4)
     ahead, behind = (
-        weight @ integrator.log_likelihood(values_of(unravel(point + step * direction)))
+        weight @ jm.log_likelihood(model, unravel(point + step * direction), batch)
         for step in (1e-5, -1e-5)
     )
     np.testing.assert_allclose(gradient @ direction, (ahead - behind) / 2e-5, 1e-5, 1e-4)

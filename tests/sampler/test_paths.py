@@ -63,7 +63,7 @@ def test_a_series_cut_across_lanes_has_the_paths_and_likelihood_of_a_whole_one()
     }
     cohort, params = cohort_of(rows, end=131), model.params(**values)
     batch = jm.pack(model, cohort)
-    assert batch.grid.linked
+    assert batch.grid.hops
     fit = fit_at(model, cohort, **values)
     keys = jax.random.split(KEY, 4000)
     drawn = jax.lax.map(

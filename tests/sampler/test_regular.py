@@ -8,9 +8,8 @@ from scipy import integrate, stats
 import jmmpp as jm
 from benchmarks.calibration import CASES, case_of
 from jmmpp.priors import Gamma, LogNormal, Normal
-from jmmpp.quadrature.integrator import Integrator
 
-from ..helpers import cohort_of
+from ..helpers import cohort_of, fit_at
 from ..mcmc import geweke
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
@@ -118,11 +117,11 @@ def test_a_level_matches_its_closed_form_or_adaptive_quadrature(name):
     ]
     rows = {"id": np.repeat(range(4), counts), "t": np.concatenate([*map(np.arange, counts)])}
     model = jm.Model(jm.progressive(1), {"y": family}, "ignored", frailty="y")
-    batch = jm.pack(model, cohort_of(rows | {"y": np.concatenate(own)}, end="last_visit"))
-    integrator = Integrator(model, batch)
+    cohort = cohort_of(rows | {"y": np.concatenate(own)}, end="last_visit")
+    batch = jm.pack(model, cohort)
     for sd in (0.05, 2.0):
         params = model.params(y_mean=1, y_frailty_sd=sd, **values)
-        shared = integrator.log_likelihood(dict(jax.device_get(params).items()))
+        shared = fit_at(model, cohort, y_mean=1, y_frailty_sd=sd, **values).log_likelihood()[0, 0]
         for found in (jm.log_likelihood(model, params, batch), shared):
             np.testing.assert_allclose(found, [wanted(y, sd) for y in own], rtol=0, atol=2e-5)
 

@@ -16,11 +16,15 @@ from jmmpp.storage.container import FORMAT
 
 RELEASED = Path(__file__).parent / "released"
 FITS = sorted(path.with_suffix(".nc") for path in RELEASED.glob("*.json"))
+OUTDATED = {"format-4-held-time": "held the time column 't'", "format-4-dated": "its own date"}
+CURRENT = [path for path in FITS if path.stem not in OUTDATED]
 ONE_OF_EACH = {
-    *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-dated"),
+    *("format-1-plain", "format-2-plain", "format-3-observed", "format-4-collapsed"),
     *("format-5-clock", "format-6-modes", "format-7-private"),
 }
-pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.ConvergenceWarning", "ignore:This fit held")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jmmpp.ConvergenceWarning", "ignore:This fit (held|let)"
+)
 
 
 def test_every_format_has_a_file():
@@ -42,11 +46,21 @@ def test_it_opens_with_its_draws_and_records(path):
         assert len(fit.warnings) == then["warnings"]
 
 
-@pytest.mark.parametrize("name", ["format-4-held-time", "format-4-dated"])
-def test_an_older_fit_keeps_its_reading_of_time(name):
-    fit = jm.load(RELEASED / f"{name}.nc")
-    then = json.loads((RELEASED / f"{name}.json").read_text())
-    assert fit.forecast(1.0).expected_visits.sum() == pytest.approx(then["expected_visits"])
+@pytest.mark.parametrize("name", OUTDATED)
+def test_a_fit_under_a_reading_of_time_since_corrected_asks_for_a_new_one(name, tmp_path):
+    with pytest.warns(jm.ModelWarning, match=OUTDATED[name]):
+        fit = jm.load(RELEASED / f"{name}.nc")
+    fit.save(tmp_path / "again.nc")
+    resume = {"checkpoint": shutil.copy(RELEASED / f"{name}.nc", tmp_path), "progress": False}
+    for answer in (
+        fit.subjects,
+        jm.load(tmp_path / "again.nc").subjects,
+        lambda: fit.forecast(1.0),
+        lambda: fit.extend(5),
+        lambda: jm.fit(fit.model, fit.cohort, **resume),
+    ):
+        with pytest.raises(jm.InputError, match=f"{OUTDATED[name]}.*needs a new fit"):
+            answer()
 
 
 @pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
@@ -59,40 +73,26 @@ def test_a_fit_keeps_what_its_formulas_learnt_of_quoted_columns_and_its_splines_
     assert fit.time_in_states()["median"].tolist() == pytest.approx(then["time_in_states"])
 
 
-def test_one_that_held_the_time_column_says_so():
-    with pytest.warns(jm.ModelWarning, match="held the time column 't'"):
-        jm.load(RELEASED / "format-4-held-time.nc")
-
-
 @pytest.mark.slow
-def test_an_older_checkpoint_is_resumed_under_its_own_reading_of_time(tmp_path):
-    path = shutil.copy(RELEASED / "format-4-held-time.nc", tmp_path)
-    old = jm.load(path)
-    options = {"warmup": 30, "chains": 2, "sampler": "gibbs", "progress": False}
-    resumed = jm.fit(old.model, old.cohort, draws=35, checkpoint=path, **options)
-    assert resumed.posterior.equals(old.extend(5, progress=False).posterior)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", CURRENT, ids=lambda path: path.stem)
 def test_it_gives_the_same_answers(path):
     fit, then = jm.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.subjects().p_alive.rename(str).to_dict() == pytest.approx(then["p_alive"], abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:This fit took random-walk steps")
 @pytest.mark.parametrize(
     "name",
     [
         pytest.param(path.stem, marks=() if path.stem in ONE_OF_EACH else pytest.mark.slow)
-        for path in FITS
+        for path in CURRENT
     ],
 )
 @pytest.mark.heavy
 def test_it_carries_on(name, tmp_path):
     fit = jm.load(RELEASED / f"{name}.nc")
     longer = fit.extend(20, progress=False)
-    assert longer.priors == fit.priors and longer.plan.kernels == fit.plan.kernels
+    assert longer.priors == fit.priors
+    assert name < "format-6" or longer.plan == fit.plan  # An earlier one warms up again.
     before, after = np.split(longer.posterior.visit_rate.to_numpy(), [-20], axis=1)
     np.testing.assert_array_equal(before, fit.posterior.visit_rate)
     apart = np.abs(np.log(after).mean((0, 1)) - np.log(before).mean((0, 1)))

@@ -7,7 +7,6 @@ import pytest
 import jmmpp as jm
 from jmmpp.cache.programs import Kept
 from jmmpp.mcmc.gibbs import start, sweep
-from jmmpp.mcmc.target import Target
 from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.xla.fusing import fused, fusing
 from jmmpp.xla.options import compiled, for_sweeps
@@ -62,9 +61,7 @@ def test_a_fused_sweep_draws_what_a_plain_one_does(states):
     def once(wanted):
         def run(*arguments):
             with fusing(wanted):
-                return sweep(
-                    Target(model, *arguments[1:]), np.array([1, 2], np.uint32), arguments[0]
-                )[:2]
+                return sweep(np.array([1, 2], np.uint32), model, *arguments)
 
         return compiled(run, True)(
             start(model, params, batch, prior_tables, 0), batch, prior_tables

@@ -18,9 +18,9 @@ from ..kernels import random, transition
 from ..kernels.generator import Generator
 from ..kernels.transition import MOST_HALVINGS, REACH
 from ..xla import logspace, products
-from ..xla.logspace import scaled
 from ..xla.memory import stored
-from .recursion import Recursion, diagonal, point_back
+from .lanes import Recursion, Terms
+from .sampling import diagonal, point_back
 
 
 class _Passed(NamedTuple):
@@ -39,31 +39,25 @@ class Factors:
         rung = logspace.log(transition.at_reach(generator.table)) - REACH
         self._ladder = transition.ladder(rung, transition.digits(longest / REACH))
 
-    def drawing(
-        self,
-        first: Bool[Array, " rows"],
-        load: Float[Array, " rows"],
-        source: random.Stream,
-        rows: Int[Array, " rows"],
-    ) -> Recursion:
-        """As `recursion.drawing`, for these flat rows."""
-        load = jnp.where(first, 0, jnp.minimum(load, REACH * 2.0**MOST_HALVINGS))
+    def drawing(self, terms: Terms, source: random.Stream, rows: Int[Array, " rows"]) -> Recursion:
+        """A `sampling.Drawing`, which reads the terms' loads and not their matrices."""
+        assert terms.load is not None
+        load = jnp.minimum(terms.load, REACH * 2.0**MOST_HALVINGS)
         reaches = jnp.floor(load / REACH)
         cell, rest = transition.in_table(load - reaches * REACH)
 
-        def step(previous: Array, log_weight: Array, row: PyTree) -> tuple[Array, Array]:
-            first, reaches, cell, rest, uniforms, rows = row
-            start = _restarted(first, previous)
+        def step(previous: Array, row: PyTree) -> tuple[Array, Array]:
+            reaches, cell, rest, uniforms, rows = row
+            start = _scaled(previous)
             sofar = _Passed(start, jnp.full(start.shape, len(start), jnp.int32))
             sofar = self._climb(sofar, reaches, source, rows)
             far = cell.astype(rest.dtype) * transition.CELL
             sofar = self._through(sofar, transition.entry(self._table, cell), far, uniforms[0])
             sofar = self._through(sofar, transition.series(self._table, rest), rest, uniforms[1])
-            current = logspace.clamp(log_weight + sofar.log_filter - (far + rest)[None])
-            return current, sofar.pointers.astype(jnp.int8)
+            return sofar.log_filter - (far + rest)[None], sofar.pointers.astype(jnp.int8)
 
         uniforms = [self._uniforms(source, rows, factor) for factor in range(2)]
-        return Recursion(step, (first, reaches, cell, rest, uniforms, rows))
+        return Recursion(step, (reaches, cell, rest, uniforms, rows))
 
     def _uniforms(self, source: random.Stream, rows: Array, factor: Array | int) -> list[Array]:
         """A factor's uniforms: for the state before it and, with cycles, for whether it moved."""
@@ -111,17 +105,14 @@ def _advance(
     return _Passed(log_filter, _chained(sofar.pointers, drawn))
 
 
-_drawn, _diagonal = stored(point_back), stored(diagonal)
+_drawn = stored(point_back)
+_diagonal = stored(diagonal)
+_scaled = stored(logspace.scaled)
 
 
 @stored
 def _as_numbers(flags: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
     return flags.astype(jnp.int32)
-
-
-@stored
-def _restarted(first: Array, log_filter: Float[Array, "state lanes"]) -> Array:
-    return jnp.where(first[None], 0, scaled(log_filter))
 
 
 @stored

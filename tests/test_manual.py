@@ -1,5 +1,10 @@
-"""The README's and the manual's snippets run, and print what the pages show."""
+"""The README's and the manual's snippets run, and print what the pages show.
 
+A snippet under the comment ``<!-- slow -->`` runs in full only in the slow test. The quick test
+runs it as far as its first fit, and checks that model against its records.
+"""
+
+import contextlib
 import functools
 import re
 import shutil
@@ -14,10 +19,11 @@ import jmmpp as jm
 
 ROOT = Path(__file__).parents[1]
 AS_PASTED = [ROOT / "README.md", ROOT / "docs/tutorial.md"]
+EXAMPLE_DATA = ROOT / "docs/example-data.md"
 OTHERS = [
     page
     for page in sorted(ROOT.glob("docs/*.md"))
-    if page not in AS_PASTED and "```python" in page.read_text()
+    if page not in [*AS_PASTED, EXAMPLE_DATA] and "```python" in page.read_text()
 ]
 NUMBER = r"-?\d+(?:\.\d+)?"
 
@@ -46,49 +52,53 @@ def test_the_page_runs_as_pasted_and_prints_what_it_shows(page, tmp_path, monkey
     assert shown
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """The files that the pages name."""
-    folder, random = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
-    rows = jm.examples.copd(subjects=30).cohort.to_frame().query("time < 4")
-    claims = rows.assign(
-        patient=rows.subject,
-        date=(pd.Timestamp("2011-01-01") + pd.to_timedelta(rows.time * 365, "D")).dt.floor("D"),
-        spend=random.gamma(2, 30, len(rows)),
-        planned=random.random(len(rows)) < 0.3,
-        age=60 + rows.subject % 17,
-        centre=rows.subject % 5,
-        sex=np.where(rows.subject % 2, "F", "M"),
-    )
-    claims.to_csv(folder / "claims.csv", index=False)
-    claims.rename(columns={"patient": "customer"}).to_csv(folder / "orders.csv", index=False)
-    panel = claims.assign(id=rows.subject, years=rows.time, grade=rows.true_state)
-    panel["died"] = ~panel.id.duplicated(keep="last") & panel.id.duplicated() & (panel.id % 3 == 0)
-    panel.assign(grade=panel.grade.mask(panel.died)).to_csv(folder / "panel.csv", index=False)
-    patients = claims.groupby("patient", as_index=False).agg(
-        last=("date", "max"), age=("age", "min")
-    )
-    patients["outcome"] = np.resize(["transplant", "death", ""], len(patients))
-    patients.loc[patients.outcome == "", "last"] = pd.Timestamp("2014-12-31")
-    patients.to_csv(folder / "patients.csv", index=False)
+def snippets(page):
+    """Each snippet's code, whether it is marked as slow, and the output shown below it."""
+    pattern = r"^(<!-- slow -->\n)?```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return [
+        (code, bool(slow), shown)
+        for slow, code, shown in re.findall(pattern, page.read_text(), re.M | re.S)
+        # tests/fitting/test_spread.py runs the one for several hosts, in several processes.
+        if "jax.distributed" not in code
+    ]
+
+
+def run_example_data(folder, size, fit):
+    """Write the files that the pages name, and return what their snippets take for granted."""
     (folder / "extract").mkdir()
     months = pd.DataFrame({"id": [1, 1, 2], "month": ["2021-01", "2021-03", "2021-02"]})
     months.to_parquet(folder / "extract/visits-1.parquet")
-    return folder
+    names = {}
+    with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jm, "fit", fit)
+        for code, _, _ in snippets(EXAMPLE_DATA):
+            exec(code.replace("SIZE = 300", f"SIZE = {size}"), names)
+    assert len(names["cohort"]) == size
+    return {name: names[name] for name in ("jm", "np", "pd", "cohort", "model", "fit", "INTERVAL")}
 
 
 SHORT = functools.partial(jm.fit, draws=300, warmup=20, chains=1, sampler="gibbs", progress=False)
 
 
 @pytest.fixture(scope="module")
-def given(folder):
-    """What a snippet may take for granted."""
-    cohort = jm.read_cohort(
-        folder / "claims.csv", subject="patient", time="date", end="2014-12-31", unit="years"
-    )
-    outcomes = {"drugs": jm.outcomes.Poisson(), "spend": jm.outcomes.LogNormal()}
-    model = jm.Model(jm.progressive(2, death=True), outcomes, transition_covariates="sex")
-    return {"jm": jm, "pd": pd, "cohort": cohort, "model": model, "fit": SHORT(model, cohort)}
+def small_study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    return folder, run_example_data(folder, 30, SHORT)
+
+
+@pytest.fixture(scope="module")
+def whole_study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    return folder, run_example_data(folder, 300, jm.fit)
+
+
+class ReachedTheFit(Exception):
+    pass
+
+
+def check_without_fitting(model, cohort, **_settings):
+    jm.pack(model, cohort)
+    raise ReachedTheFit
 
 
 @pytest.mark.parametrize(
@@ -96,14 +106,35 @@ def given(folder):
     [pytest.param(x, marks=[pytest.mark.slow] * (x.stem == "prediction")) for x in OTHERS],
     ids=lambda page: page.stem,
 )
-def test_the_snippets_run_with_short_fits(page, folder, given, monkeypatch):
+def test_the_snippets_run_with_short_fits(page, small_study, monkeypatch):
+    folder, given = small_study
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(jm, "fit", SHORT)
     for name in ("backtest", "cross_validate"):
         monkeypatch.setattr(jm, name, functools.partial(getattr(jm, name), **SHORT.keywords))
     names = dict(given)
-    # tests/fitting/test_spread.py runs the one for several hosts, which takes several processes.
-    snippets = [x for kind, x in blocks(page) if kind == "python" and "jax.distributed" not in x]
-    for text in snippets:
-        exec(text, names)
-    assert snippets
+    assert snippets(page)
+    for code, slow, _ in snippets(page):
+        if slow and "jm.fit(" not in code:
+            continue
+        monkeypatch.setattr(jm, "fit", check_without_fitting if slow else SHORT)
+        with contextlib.suppress(ReachedTheFit):
+            exec(code, names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in OTHERS if any(slow or shown for _, slow, shown in snippets(page))],
+    ids=lambda page: page.stem,
+)
+def test_the_snippets_run_in_full_and_print_where_output_is_shown(
+    page, whole_study, monkeypatch, capsys
+):
+    folder, given = whole_study
+    monkeypatch.chdir(folder)
+    names = dict(given)
+    for code, _, shown in snippets(page):
+        capsys.readouterr()
+        with jax.numpy_rank_promotion("allow"):
+            exec(code, names)
+        assert capsys.readouterr().out or not shown, code

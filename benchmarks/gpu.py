@@ -51,7 +51,7 @@ def sweeps(
     states = engine.placement.widened(stack([engine.start(values, 50)] * 4))
     sources = np.arange(8, dtype=np.uint32).reshape(4, 2)
     arguments = (engine.placement.for_sweeps(), engine.prior_tables, states, sources)
-    program = functools.partial(programs.sweeps, engine.program())
+    program = functools.partial(programs.sweeps.__wrapped__, engine.program)
     return program, (*arguments, np.int32(0), np.int32(count))
 
 
@@ -61,7 +61,7 @@ def likelihoods(
     """The same for the density at so many points."""
     engine = _engine(model, cohort, "float64")
     quadrature = on_host(Density.of(engine).quadrature, float)
-    program = functools.partial(programs.likelihoods, engine.program(bool(model.frailty)))
+    program = functools.partial(programs.likelihoods.__wrapped__, engine.program)
     return program, (engine.density, quadrature, stack([values] * count), np.int32(count))
 
 

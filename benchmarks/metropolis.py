@@ -53,7 +53,8 @@ def _proposal(engine: Engine, draws: dict, random: np.random.Generator) -> Propo
     frame = Frame.plain(np.zeros(size, int))
     frame = frame._replace(centre=points.mean(0), whitening=np.linalg.inv(root))
     coefficients = 0.03 * random.normal(size=(1, sum(map(len, monomials(points[:1].T)))))
-    return proposal._replace(surrogate=Surrogate(frame, coefficients, np.zeros((0, 0)), 1.0, 4.0))
+    arbitrary = Surrogate(frame, coefficients, np.zeros((0, 0)), 1.0, 4.0)
+    return proposal._replace(surrogate=arbitrary, candidates=256)
 
 
 def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:

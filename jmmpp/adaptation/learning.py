@@ -106,7 +106,9 @@ def learn(
     if trained is None:
         return learnt
     log_evidence = trained.log_mass - np.log(weights_of(covers)[0])
-    proposal = learnt.proposal._replace(surrogate=trained.surrogate, log_evidence=log_evidence)
+    proposal = learnt.proposal._replace(
+        surrogate=trained.surrogate, log_evidence=log_evidence, candidates=trained.candidates
+    )
     return learnt._replace(proposal=proposal)
 
 

@@ -5,6 +5,7 @@ fitted to them, and the real likelihood at some of them corrects the polynomial.
 flattened, so that they reach the tails in which a chain would otherwise stick.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ..chains.density import Density
-from ..chains.metropolis import CANDIDATES
 from ..mcmc.mixture import DEGREES, Mixture, log_sum
 from ..mcmc.proposal import COMPONENTS, Permutations
 from ..mcmc.surrogate import LINEAR, Surrogate
@@ -26,6 +26,8 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 14
 _MOST_PASSES = 4500
 """Past the fewest rounds."""
 _PARTICLES, _MOVES = 1536, 5
+_WORTH, _MOST_CANDIDATES = 24, 256
+"""A step's candidates should be worth so many independent draws from the guide."""
 
 
 class Trained(NamedTuple):
@@ -37,6 +39,8 @@ class Trained(NamedTuple):
     """Of the surrogate times the prior."""
     outermost: Float[np.ndarray, "point size"]
     """Points at the ends of the ranges of rates and shapes, and a few others."""
+    candidates: int
+    """See `Proposal`."""
 
 
 def train(
@@ -128,7 +132,9 @@ def train(
     log_weight -= mixture.log_density(drawn)
     likely = mixtures.normalised((1 - power) * new.log_density)
     followed = likely @ np.exp(-np.abs(missed - np.median(missed)))
-    renewed = 1 / (1 + len(drawn) / mixtures.effective_size(log_weight) / CANDIDATES)
+    cost = len(drawn) / mixtures.effective_size(log_weight)
+    candidates = min(math.ceil(_WORTH * cost), _MOST_CANDIDATES)
+    renewed = 1 / (1 + cost / candidates)
     sample = new.points[random.choice(count, count, p=likely)]
     widest = np.argsort(frame.kind == LINEAR, kind="stable")[:15]
     ends = [*bulk.argmin(axis=0)[widest], *bulk.argmax(axis=0)[widest]]
@@ -138,6 +144,7 @@ def train(
         surrogate,
         float(log_sum(log_weight) - np.log(len(drawn))),
         bulk[outermost],
+        candidates,
     )
 
 

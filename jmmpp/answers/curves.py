@@ -15,7 +15,6 @@ from ..cache.programs import kept
 from ..model.chain import Chain
 from ..quadrature.rules import prior_rules
 from ..xla import loops
-from ..xla.options import for_answers
 from .future import Passage, passage, propagate
 from .rates import Rates
 from .stays import generators
@@ -78,7 +77,7 @@ def _as_rows(rates: Rates) -> tuple[Array, Array]:
     return moves, jnp.tile(rates.begins.T, (1, draws))
 
 
-@kept("chain", "integrated", options=for_answers)
+@kept("chain", "integrated")
 def _over_time(
     chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array
 ) -> Array:
@@ -133,7 +132,7 @@ def _lifetime(q: np.ndarray) -> np.ndarray:
     )
 
 
-@kept("chain", options=for_answers)
+@kept("chain")
 def _at_last_change(chain: Chain, rates: Rates) -> tuple[Array, Array]:
     found = _at_each_change(chain, *_as_rows(rates), jnp.zeros(()))
     return jax.tree.map(lambda x: x[-1].T, found)

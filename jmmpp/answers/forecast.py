@@ -27,7 +27,6 @@ from ..posterior.posterior import Posterior
 from ..quadrature.readers import Found
 from ..sampler.dynamics import in_groups
 from ..simulation.values import Ragged, Sampler
-from ..xla.options import for_answers
 from . import futures, horizons
 from .ahead import Ahead
 from .extrapolation import warn_for_subjects
@@ -98,7 +97,7 @@ def _refuse_endless(horizon: float, moves: float, draws: int, lanes: int) -> Non
         )
 
 
-@kept(options=for_answers)
+@kept()
 def _rates(model: Model, params: Params, batch: Batch) -> tuple[jax.Array, ...]:
     return tuple(in_groups(rate, params, batch, None) for rate in model.rates)
 

@@ -27,7 +27,6 @@ from ..sampler.dynamics import Dynamics
 from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
 from ..xla import logspace, widths
 from ..xla.fusing import fusing, may_fuse
-from ..xla.options import for_answers, for_sweeps
 from ..xla.target import on_cpu
 from .scoring import thinned, with_alive
 
@@ -48,7 +47,7 @@ def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects
     return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
 
 
-@kept(options=for_answers)
+@kept()
 def _without_frailty(model: Model, params: Params, batch: Batch, reader: Reader) -> Found:
     dynamics = Dynamics(model, params, batch)
     forward = run_filter(dynamics)
@@ -64,7 +63,7 @@ def _without_frailty(model: Model, params: Params, batch: Batch, reader: Reader)
     return Found(by_subject(batch, forward), *values)
 
 
-@kept("function", "lead", "fused", options=for_sweeps())
+@kept("function", "lead", "fused")
 def _on_tiers(
     function: Callable[..., Any],
     lead: tuple,

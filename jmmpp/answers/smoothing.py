@@ -24,7 +24,6 @@ from ..quadrature.smoothing import Records, smoothed_at_nodes
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.filtering import at_last_rows, with_rows
 from ..xla import logspace
-from ..xla.options import for_answers
 from . import with_exits
 from .future import passage, propagate, tamed
 from .outlook import Outlook
@@ -49,7 +48,7 @@ class Points(NamedTuple):
         return Points._make([*wide, self.outlook and self.outlook.for_rounded(rounded)])
 
 
-@kept(options=for_answers)
+@kept()
 def _states(
     model: Model,
     params: Params,
@@ -74,7 +73,7 @@ def _states(
     return with_alive(model, jnp.where(points.exit[None] >= 0, taken.astype(phases.dtype), phases))
 
 
-@kept("past_only", options=for_answers)
+@kept("past_only")
 def _without_frailty(
     model: Model,
     params: Params,
@@ -161,7 +160,7 @@ def _only_node(rule: Rule) -> Float[Array, ""]:
     return jnp.exp(rule.at(jnp.zeros(1, jnp.int32))[0][0])
 
 
-@kept(options=for_answers)
+@kept()
 def _most_probable(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> Int[Array, " rows"]:

@@ -19,7 +19,6 @@ from ..posterior.posterior import Posterior
 from ..quadrature.readers import Found
 from ..sampler.dynamics import Dynamics, Frailty
 from ..sampler.filtering import Forward, by_subject, run_filter, through_tail
-from ..xla.options import for_answers
 from .scorer import AtEnd, Scorer, at_end
 from .scoring import Moments, each_draw, records_for, refuse_impossible, state_columns, with_alive
 
@@ -42,7 +41,7 @@ def _gone_by(
     return lax.map(until, times)
 
 
-@kept(options=for_answers)
+@kept()
 def _given(model: Model, params: Params, batch: Batch, frailty: Frailty, times: Array) -> Found:
     dynamics = Dynamics(model, params, batch, frailty)
     forward = run_filter(dynamics)

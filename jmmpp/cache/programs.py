@@ -22,12 +22,10 @@ from jaxtyping import PyTree
 
 from ..arrays import Leaf
 from ..xla import fusing, joining
+from ..xla.options import ON_CPU
 from ..xla.target import accepted, default_device, on_cpu
 from . import folder
 from .keys import ForeignError, key_of, trace_of
-
-Options = Mapping[str, object] | Callable[[int], Mapping[str, object]]
-"""The compiler's, on a CPU. A function is given the size of the largest argument."""
 
 
 @jax.tree_util.register_static
@@ -85,17 +83,19 @@ _MOST_LOADED = 64
 class Kept:
     """A function that is called as if jitted. `static` names the arguments that are not arrays."""
 
-    def __init__(
-        self, function: Callable[..., Any], static: tuple[str, ...], options: Options | None
-    ) -> None:
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._options = function, static, options
+        self._function = function
+        self._static = static
         self._signature = inspect.signature(function)
         self._jitted = functools.cache(self._jit)
 
     def __call__(self, *arguments: PyTree, **named: PyTree) -> Any:
         leaves, found = self._find(self._signature.bind(*arguments, **named).arguments)
-        return self._jitted(on_cpu())(*arguments, **named) if found is None else found(leaves)
+        # Under a caller's transformation, the compiler's options are the caller's too.
+        return self._jitted(False)(*arguments, **named) if found is None else found(leaves)
 
     def prepared(self, fixed: Mapping[str, PyTree], **varying: PyTree) -> Callable[..., Any]:
         """For many quick calls, which are given only arguments just like the `varying` ones.
@@ -104,7 +104,7 @@ class Kept:
         """
         found = self._find({**fixed, **varying})[1]
         if found is None:
-            return functools.partial(self._jitted(on_cpu()), **fixed)
+            return functools.partial(self._jitted(on_cpu()), **fixed)  # Fused loops need options.
         held = {name: jax.tree.leaves(x) for name, x in fixed.items() if name not in self._static}
 
         def call(**varying: PyTree) -> PyTree:
@@ -113,8 +113,8 @@ class Kept:
         return call
 
     def _jit(self, cpu: bool) -> Callable[..., Any]:
-        """For calls that cannot be kept. Fixed options still apply, since fused loops need them."""
-        options = accepted(self._options) if cpu and isinstance(self._options, Mapping) else None
+        """For calls that cannot be kept."""
+        options = accepted(ON_CPU) if cpu else None
         return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
 
     def _find(self, given: Mapping[str, PyTree]) -> tuple[list[Leaf], _Loaded | None]:
@@ -133,10 +133,9 @@ class Kept:
 
         `failed` is the key of an entry that has just failed to run.
         """
-        options = self._options if self._options and device.platform == "cpu" else {}
-        options = dict(options(max(map(np.size, leaves))) if callable(options) else options)
+        options = ON_CPU if device.platform == "cpu" else {}
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        key, joins = None, joining.HELPS and fusing.allowed_by(options)
+        key, joins = None, joining.HELPS and bool(options) and fusing.may_fuse()
 
         def read(key: str) -> _Loaded | None:
             if key == failed:
@@ -179,9 +178,9 @@ class Kept:
         return jax.jit(whole).lower(*leaves), results[0]
 
 
-def kept(*static: str, options: Options | None = None) -> Callable[[Callable[..., Any]], Kept]:
+def kept(*static: str) -> Callable[[Callable[..., Any]], Kept]:
     """A decorator that makes a `Kept`."""
-    return functools.partial(Kept, static=static, options=options)
+    return functools.partial(Kept, static=static)
 
 
 def _sole_device(leaves: list[Leaf]) -> jax.Device | None:

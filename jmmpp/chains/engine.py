@@ -6,7 +6,6 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 """
 
 import functools
-import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -15,8 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from ..arrays import cast, on_host, stack, unstack
-from ..cache.programs import Kept
+from ..arrays import on_host, stack, unstack
 from ..devices.placement import Placement, anonymous
 from ..likelihood.density import LogDensity
 from ..likelihood.marginal import Quadrature
@@ -30,13 +28,11 @@ from ..sampler.space import Space
 from ..xla.fusing import may_fuse
 from ..xla.target import cores
 from . import programs
-from .programs import CHUNK, Program
+from .programs import Program
 from .trace import Trace
 
 T = TypeVar("T")
 
-_FEW_ROWS = 1500
-"""Below so many, a whole run takes less time than compiling it well."""
 _MOST_POINTS, _MOST_TERMS = 32, 2**19
 """In one call of the density: its points, and their subjects."""
 
@@ -55,12 +51,12 @@ class Engine:
         self.prior_tables = on_host(prior_tables, self.dtype)
         self.scales = on_host(anonymous(placement.scales), self.dtype)
         self.whole_size = Space(self.model, self.scales, self.prior_tables).size
-        self._names = tuple(
+        names = tuple(
             name
             for name, parameter in model.parameters.items()
             if self.whole_size <= most or not parameter.is_score
         )
-        self.space = Space(self.model, self.scales, self.prior_tables, self._names)
+        self.space = Space(self.model, *on_host((self.scales, self.prior_tables), float), names)
         self.size = self.space.size
         self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
         self._calls: dict[Hashable, Callable[..., Any]] = {}
@@ -91,14 +87,12 @@ class Engine:
         """The same state at other values."""
         return state._replace(position=Params(on_host(values, self.dtype)))
 
-    def program(self, integrating: bool = False) -> Program:
-        """What the sweeps are compiled for, or the density if that is `integrating` frailties."""
+    @property
+    def program(self) -> Program:
+        """What the sweeps and the density are compiled for."""
         placement = self.placement
         fused = placement.threads and may_fuse()
-        brief = not integrating and placement.rows < _FEW_ROWS
-        return Program(
-            self.model, placement.shards, placement.vectorised, fused, brief, self._recorded
-        )
+        return Program(self.model, placement.shards, placement.vectorised, fused, self._recorded)
 
     def _prepared(self, key: Hashable, prepare: Callable[[], Callable[..., T]]) -> Callable[..., T]:
         if key not in self._calls:
@@ -131,7 +125,7 @@ class Engine:
             given = {"state": state, "source": source}
             given |= {"first": np.int32(first), "count": np.int32(count)}
             prepare = functools.partial(
-                placement.sweeps, programs.sweeps, self.program(), self.prior_tables, hint, given
+                placement.sweeps, programs.sweeps, self.program, self.prior_tables, hint, given
             )
             run = self._prepared(source.shape, prepare) if hint is None else prepare()
             return run(**given)
@@ -172,8 +166,7 @@ class Engine:
             return {"quadrature": quadrature, "draws": chosen, "count": real}
 
         def prepare() -> Callable[..., np.ndarray]:
-            program = self.program(quadrature is not None)
-            return placement.likelihoods(programs.likelihoods, program, self.density, some(0))
+            return placement.likelihoods(programs.likelihoods, self.program, self.density, some(0))
 
         def evaluate(first: int) -> Float[np.ndarray, "draw subjects"]:
             given = some(first)
@@ -196,27 +189,14 @@ class Engine:
         self, draws: Values
     ) -> tuple[Float[np.ndarray, "draw size"], Float[np.ndarray, " draw"]]:
         """Each draw's coordinates in the model's `Space`, and the log prior there."""
-        return self._in_float64(programs.coordinates, dict(draws))
+        params = Params(on_host(dict(draws), float))
+        with np.errstate(all="ignore"):
+            return self.space.pack(params), self.space.log_prior(params)
 
     def unpacked(
         self, points: Float[np.ndarray, "point size"]
     ) -> tuple[Values, Float[np.ndarray, " point"]]:
         """The inverse of `coordinates`."""
-        return self._in_float64(programs.unpacked, points, fixed=Params(self.typical))
-
-    def _in_float64(self, program: Kept, each: PyTree, **fixed: PyTree) -> Any:
-        """A program on the parameters alone, in blocks of one size."""
-        count = len(jax.tree.leaves(each)[0])
-        each = on_host(each, float)
-        rows = np.arange(count + -count % CHUNK).reshape(-1, CHUNK) % count
-        blocks = [jax.tree.map(operator.itemgetter(own), each) for own in rows]
-
-        def prepare() -> Callable[..., Any]:
-            arrays = cast({"batch": self.scales, "prior_tables": self.prior_tables} | fixed, float)
-            static = {"model": self.model, "names": self._names}
-            return program.prepared(static | arrays, each=blocks[0])
-
-        with jax.enable_x64(True):
-            run = self._prepared(program, prepare)
-            parts = [jax.tree.map(np.asarray, run(each=block)) for block in blocks]
-        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+        with np.errstate(all="ignore"):
+            params = self.space.unpack(points, Params(on_host(self.typical, float)))
+            return dict(params.items()), self.space.log_prior(params)

@@ -11,6 +11,7 @@ multiple-try Metropolis (Liu, Liang and Wong 2000). The real likelihood decides,
 costs only rejections.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,8 @@ from ..mcmc.proposal import Proposal
 from ..model.params import Values
 from .density import Density
 
-CANDIDATES = 256
-"""Of each step, if there is a surrogate to choose among them."""
-_TOGETHER = 8
-"""Draws of a chain that share a generator of random numbers."""
+_TOGETHER, _AT_ONCE = 256, 4096
+"""Candidates that share a generator of random numbers, and that are weighed in one go."""
 
 
 class MetropolisState(NamedTuple):
@@ -98,16 +97,8 @@ def propose(
     first, count
         The number of the first draw, and how many there are.
     """
-    groups = range(first // _TOGETHER, (first + count - 1) // _TOGETHER + 1)
-    wanted = first % _TOGETHER + np.arange(count)
-
-    def of_chain(source: UInt32[np.ndarray, " 2"]) -> list[np.ndarray]:
-        randoms = (np.random.default_rng([*source, group]) for group in groups)
-        parts = [_chosen(density, proposal, random) for random in randoms]
-        return [np.concatenate(x)[wanted] for x in zip(*parts, strict=True)]
-
-    each = zip(*map(of_chain, sources), strict=True)
-    points, log_others, uniform = (np.stack(x, axis=2) for x in each)
+    each = [_chosen(density, proposal, source, first, count) for source in sources]
+    points, log_others, uniform = (np.stack(x, axis=2) for x in zip(*each, strict=True))
     flat = density.engine.placement.peers.agree(points.reshape(uniform.size, -1))
     proposed = init(density, proposal, density.engine.unpacked(flat)[0])
     proposed = jax.tree.map(lambda x: x.reshape(*uniform.shape, *x.shape[1:]), proposed)
@@ -115,27 +106,38 @@ def propose(
 
 
 def _chosen(
-    density: Density, proposal: Proposal, random: np.random.Generator
+    density: Density, proposal: Proposal, source: UInt32[np.ndarray, " 2"], first: int, count: int
 ) -> tuple[Float[np.ndarray, "draw step size"], np.ndarray, np.ndarray]:
-    """For a group of draws: each step's point, its `Moves.log_others` and its uniform."""
-    shape = (_TOGETHER, int(proposal.steps))
-    uniform = random.random(shape)
-    if proposal.surrogate is None:
-        points = proposal.mixture.sample(random, uniform.size)
-        return points.reshape(*shape, -1), np.full(shape, -np.inf), uniform
+    """For one chain: each step's point, its `Moves.log_others` and its uniform."""
+    together = max(_TOGETHER // (proposal.steps * proposal.candidates), 1)
+    shape = (together, proposal.steps, proposal.candidates)
+
+    def drawn(group: int) -> tuple[np.ndarray, ...]:
+        random = np.random.default_rng([*source, group])
+        points = proposal.mixture.sample(random, math.prod(shape)).reshape(*shape, -1)
+        return points, random.gumbel(size=shape), random.random(shape[:2])
+
+    groups = map(drawn, range(first // together, (first + count - 1) // together + 1))
+    wanted = slice(first % together, first % together + count)
+    points, noise, uniform = (np.concatenate(x)[wanted] for x in zip(*groups, strict=True))
 
     # Pick a candidate in proportion to the guide over the mixture.
-    points = proposal.mixture.sample(random, uniform.size * CANDIDATES)
+    parts = np.array_split(points.reshape(noise.size, -1), 1 + noise.size // _AT_ONCE)
+    log_guide = np.concatenate([_log_guide(density, proposal, x) for x in parts])
+    log_guide = log_guide.reshape(noise.shape)
+    chosen = (log_guide + noise).argmax(axis=-1, keepdims=True)
+    np.put_along_axis(log_guide, chosen, -np.inf, axis=-1)
+    points = np.take_along_axis(points, chosen[..., None], axis=2)[:, :, 0]
+    return points, log_sum(log_guide.T).T, uniform
+
+
+def _log_guide(
+    density: Density, proposal: Proposal, points: Float[np.ndarray, "point size"]
+) -> Float[np.ndarray, " point"]:
     log_prior = density.engine.unpacked(points)[1]
     with np.errstate(all="ignore"):
-        log_guide = proposal.log_weight(points, log_prior)
-    log_guide = np.where(np.isfinite(log_guide + log_prior), log_guide, -np.inf)
-    log_guide = log_guide.reshape(-1, CANDIDATES)
-    steps = np.arange(uniform.size)
-    chosen = (log_guide + random.gumbel(size=log_guide.shape)).argmax(axis=1)
-    log_guide[steps, chosen] = -np.inf
-    points = points[steps * CANDIDATES + chosen]
-    return points.reshape(*shape, -1), log_sum(log_guide.T).reshape(shape), uniform
+        found = proposal.log_weight(points, log_prior)
+        return np.where(np.isfinite(found + log_prior), found, -np.inf)
 
 
 def step(

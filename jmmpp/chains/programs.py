@@ -23,10 +23,7 @@ from ..model.params import Params, Values
 from ..sampler.default_priors import PriorTables
 from ..sampler.imputation import impute
 from ..sampler.shards import Shards
-from ..sampler.space import Space
 from ..xla.fusing import fusing
-from ..xla.logarithm import briefly
-from ..xla.options import UNOPTIMISED
 from .trace import Trace
 
 CHUNK = 256
@@ -40,11 +37,11 @@ class Program(NamedTuple):
     shards: Shards
     vectorised: bool
     fused: bool
-    brief: bool
     recorded: bool
     """Whether the paths `are_recorded`."""
 
 
+@kept("program")
 def sweeps(
     program: Program,
     batch: Batch,
@@ -86,7 +83,7 @@ def sweeps(
         state, rows = lax.fori_loop(jnp.int32(0), count, one, start)
         return state, jax.vmap(unravel)(rows)
 
-    with fusing(program.fused), briefly(program.brief):
+    with fusing(program.fused):
         return (jax.vmap(of_chain) if program.vectorised else of_chain)(state, source)
 
 
@@ -100,6 +97,7 @@ def _statistics(info: GibbsInfo) -> Values:
     }
 
 
+@kept("program")
 def likelihoods(
     program: Program,
     density: LogDensity,
@@ -117,7 +115,7 @@ def likelihoods(
     def one(index: Array, found: Array) -> Array:
         return lax.dynamic_update_index_in_dim(found, at(index), index, 0)
 
-    with fusing(program.fused), briefly(program.brief):
+    with fusing(program.fused):
         like = at.eval_shape(jnp.int32(0))
         room = jnp.zeros((len(draws["initial"]), *like.shape), like.dtype)
         found = lax.fori_loop(jnp.int32(0), count, one, room)
@@ -126,25 +124,3 @@ def likelihoods(
     # Each process keeps its own subjects' terms.
     own = NamedSharding(density._mesh, PartitionSpec(None, AXIS))
     return lax.with_sharding_constraint(found, own)
-
-
-@kept("model", "names", options=UNOPTIMISED)
-def coordinates(
-    model: Model, names: tuple[str, ...], batch: Batch, prior_tables: PriorTables, each: Values
-) -> tuple[Float[Array, "draw size"], Float[Array, " draw"]]:
-    space = Space(model, batch, prior_tables, names)
-    return jax.vmap(space.pack)(Params(each)), jax.vmap(space.log_prior)(Params(each))
-
-
-@kept("model", "names", options=UNOPTIMISED)
-def unpacked(
-    model: Model,
-    names: tuple[str, ...],
-    batch: Batch,
-    prior_tables: PriorTables,
-    fixed: Params,
-    each: Float[Array, "point size"],
-) -> tuple[Values, Float[Array, " point"]]:
-    space = Space(model, batch, prior_tables, names)
-    moved = jax.vmap(space.unpack, (0, None))(each, fixed)
-    return dict(moved.items()), jax.vmap(space.log_prior)(moved)

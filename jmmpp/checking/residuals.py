@@ -28,7 +28,6 @@ from ..model.params import Params
 from ..posterior.posterior import Posterior
 from ..sampler.dynamics import Dynamics, Frailty, outcome_values
 from ..xla import logspace
-from ..xla.options import for_answers
 
 
 def _log_ahead(dynamics: Dynamics, marked: with_exits.Marks) -> Float[Array, "phase rows"]:
@@ -47,7 +46,7 @@ def _log_ahead(dynamics: Dynamics, marked: with_exits.Marks) -> Float[Array, "ph
     return lanes.by_row(jax.lax.map(lambda x: of_block(*x), (blocks, before)))
 
 
-@kept(options=for_answers)
+@kept()
 def _one_step(
     model: Model, params: Params, batch: Batch, marked: with_exits.Marks, frailty: Frailty
 ) -> tuple[Array, dict[str, Float[Array, "2 rows"]]]:

@@ -18,7 +18,6 @@ from ..posterior.posterior import Posterior
 from ..sampler.default_priors import PriorTables
 from ..sampler.inputs import prepare
 from ..sampler.space import Space
-from ..xla.options import for_answers
 
 _STEP = 1e-5
 """Of a score, over which the slope's change gives the curvature."""
@@ -29,7 +28,7 @@ def _space(model: Model, batch: Batch, prior_tables: PriorTables) -> Space:
     return Space(model, batch, prior_tables, scores)
 
 
-@kept(options=for_answers)
+@kept()
 def _loss(
     model: Model, batch: Batch, prior_tables: PriorTables, params: Params, scores: Array
 ) -> tuple[Float[Array, ""], Float[Array, " score"]]:

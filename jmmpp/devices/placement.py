@@ -26,14 +26,8 @@ from ..outcomes.design import Design
 from ..sampler.default_priors import PriorTables
 from ..sampler.shards import ALONE, Shards
 from ..xla.fusing import TESTED, may_fuse
-from ..xla.options import for_sweeps
 from ..xla.target import default_device, on_cpu
 from .peers import Peers
-
-
-@functools.cache
-def _compiled(function: Callable[..., Any], brief: bool) -> Kept:
-    return Kept(function, ("program",), for_sweeps(brief))
 
 
 def anonymous(batch: Batch) -> Batch:
@@ -156,13 +150,13 @@ class Placement:
         return np.asarray(x)
 
     def _sweeping(
-        self, function: Callable[..., Any], fixed: dict[str, Any], like: dict[str, PyTree]
+        self, function: Kept, fixed: dict[str, Any], like: dict[str, PyTree]
     ) -> Callable[..., Any]:
-        return _compiled(function, fixed["program"].brief).prepared(fixed, **like)
+        return function.prepared(fixed, **like)
 
     def sweeps(
         self,
-        function: Callable[..., Any],
+        function: Kept,
         program: Any,
         prior_tables: PriorTables,
         hints: Int[np.ndarray, " records"] | None,
@@ -181,18 +175,14 @@ class Placement:
         return run
 
     def likelihoods(
-        self,
-        function: Callable[..., Any],
-        program: Any,
-        density: LogDensity,
-        like: dict[str, PyTree],
+        self, function: Kept, program: Any, density: LogDensity, like: dict[str, PyTree]
     ) -> Callable[..., Float[np.ndarray, "draw subjects"]]:
         """The same for `programs.likelihoods`, whose sums are in float64 in either precision."""
         with self._placing(in_float64=True):
             batch = density._batch
             batch = self._placed if batch is self._padded else jax.tree.map(self._put, batch)
             fixed = {"program": program, "density": dataclasses.replace(density, _batch=batch)}
-            call = _compiled(function, program.brief).prepared(fixed, **like)
+            call = function.prepared(fixed, **like)
 
         def run(**given: PyTree) -> Float[np.ndarray, "draw subjects"]:
             with self._placing(in_float64=True):

@@ -22,6 +22,7 @@ from ..batch.batch import Batch
 from ..batch.encoding import Encoding, describe_encoding, read_encoding
 from ..batch.packing import pack_histories
 from ..batch.tier_padding import common_tiers
+from ..cache.programs import Kept
 from ..data.histories import Histories
 from ..errors import InputError
 from ..formula import pooled_state
@@ -280,8 +281,8 @@ class Spread(Placement):
         return state._replace(frailty={k: self._put(z[own]) for k, z in state.frailty.items()})
 
     def _sweeping(
-        self, function: Callable[..., Any], fixed: dict[str, Any], like: dict[str, PyTree]
+        self, function: Kept, fixed: dict[str, Any], like: dict[str, PyTree]
     ) -> Callable[..., Any]:
-        spread = _over_mesh(function, self.mesh, fixed["program"])
+        spread = _over_mesh(function.__wrapped__, self.mesh, fixed["program"])
         shared = {"prior_tables": fixed["prior_tables"]}
         return lambda state, **rest: spread(fixed["batch"], state, shared | rest)

@@ -56,7 +56,9 @@ class Proposal(NamedTuple):
     log_evidence: float
     """The posterior's mass, on the scale of the surrogate times the prior."""
     steps: int
-    """Of Metropolis-Hastings, in each call of the kernel."""
+    """Of Metropolis-Hastings, in each draw."""
+    candidates: int = 1
+    """Of each step, among which the surrogate chooses."""
 
     def log_weight(
         self, points: Float[np.ndarray, "point size"], log_prior: Float[np.ndarray, " point"]

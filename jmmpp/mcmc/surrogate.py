@@ -1,6 +1,5 @@
 """A polynomial stand-in for the log-likelihood, far cheaper than a pass over the records."""
 
-import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +9,8 @@ LINEAR, TO_ZERO, TO_INFINITY, TO_EITHER, SHARE = range(5)
 """Which way a coordinate can run off while the likelihood levels out."""
 _CUBED = 12
 """The most features with cubic terms, whose number grows with the cube."""
+_AT_ONCE = 256
+"""Points whose monomials fit the cache."""
 MORE_SUMMARIES = 8
 """Than there are coordinates."""
 
@@ -71,13 +72,15 @@ def monomials(features: Float[np.ndarray, "size point"]) -> list[Float[np.ndarra
     """
     lead = features[:_CUBED]
     soft = lead / (1 + (lead**2).sum(axis=0, keepdims=True) / (6 * len(lead))) ** 0.5
-    a, b = np.triu_indices(len(features))
-    i, j, k = np.array(list(itertools.combinations_with_replacement(range(len(lead)), 3))).T
+    # Each feature times the products of those from it on, which lie together at the end.
+    pairs = [x * soft[place:] for place, x in enumerate(soft)]
+    later = np.cumsum([0, *map(len, pairs)])
+    softened = np.concatenate(pairs)
     return [
         1 + 0 * features[:1],
         features,
-        features[a] * features[b],
-        soft[i] * soft[j] * soft[k],
+        np.concatenate([x * features[place:] for place, x in enumerate(features)]),
+        np.concatenate([x * softened[later[place] :] for place, x in enumerate(soft)]),
         (soft * soft) ** 2,
     ]
 
@@ -96,6 +99,7 @@ class Surrogate(NamedTuple):
     def at(self, points: Float[np.ndarray, "point size"]) -> Float[np.ndarray, " point"]:
         """The log-likelihood, less a constant."""
         features, beyond = self.frame.within(points, self.radius)
-        made = self.coefficients @ np.concatenate(monomials(features))
+        parts = np.array_split(features, 1 + len(points) // _AT_ONCE, axis=1)
+        made = np.hstack([self.coefficients @ np.concatenate(monomials(x)) for x in parts])
         found = made[0] + ((self.form @ made[1:]) * made[1:]).sum(axis=0)
         return np.minimum(found, self.ceiling) - beyond

@@ -114,7 +114,7 @@ class Design(eqx.Module):
 
     def at_means(self, coef: Float[Leaf, "*lead term"]) -> Float[Leaf, "*lead"]:
         """How far the covariates' means move the linear predictor from its value at 0."""
-        return jnp.dot(coef, self.centre, precision=lax.Precision.HIGHEST)
+        return (coef * self.centre.reshape(*[1] * (coef.ndim - 1), -1)).sum(axis=-1)
 
     def predict(self, values: Mapping[str, Leaf]) -> Float[Leaf, "*lead rows"]:
         """The linear predictor, from its parameters by suffix."""

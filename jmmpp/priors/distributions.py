@@ -1,17 +1,17 @@
 """The light-tailed distributions that a prior can be, and their base class."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import ClassVar, Self, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
 from ..arguments import check_construction
+from ..arrays import module_of, special
 from ..errors import InputError
 
 Numbers: TypeAlias = float | Sequence["Numbers"] | np.ndarray | Array
@@ -102,7 +102,8 @@ class Gamma(Prior):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         shape, rate = arguments
-        return shape * (x + jnp.log(rate)) - rate * jnp.exp(x) - gammaln(shape)
+        module = module_of(x, *arguments)
+        return shape * (x + module.log(rate)) - rate * module.exp(x) - special(shape).gammaln(shape)
 
     @staticmethod
     def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
@@ -129,7 +130,7 @@ class Normal(Prior):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         mean, sd = arguments
-        return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+        return -0.5 * ((x - mean) / sd) ** 2 - module_of(sd).log(sd) - 0.5 * math.log(2 * math.pi)
 
     @staticmethod
     def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
@@ -204,7 +205,8 @@ class Beta(Prior):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         a, b = arguments
-        return a * jax.nn.log_sigmoid(x) + b * jax.nn.log_sigmoid(-x) - betaln(a, b)
+        softplus = functools.partial(module_of(x).logaddexp, 0)
+        return -a * softplus(-x) - b * softplus(x) - special(a).betaln(a, b)
 
     @staticmethod
     def sample(random: np.random.Generator, *arguments: np.ndarray) -> np.ndarray:

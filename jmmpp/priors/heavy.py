@@ -9,13 +9,11 @@ import dataclasses
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from ..arrays import Leaf, module_of
+from ..arrays import Leaf, module_of, special
 from .distributions import Gamma, InverseGammaVariance, Normal, Numbers, Prior, as_tuples
 
 REACH = 1e7
@@ -63,9 +61,12 @@ class Heavy(Prior):
 
 def _log_tempered(x: Array, power: float, scale: Array, decay: Array) -> Array:
     """The density of x = log r, where P(R > r) = exp(-decay r) / (1 + r / scale)^power."""
-    x = x - jnp.log(scale)
-    decay, log_sum = decay * scale, jax.nn.softplus(x)
-    return x - decay * jnp.exp(x) - power * log_sum + jnp.log(decay + power * jnp.exp(-log_sum))
+    module = module_of(x, scale)
+    x = x - module.log(scale)
+    decay = decay * scale
+    log_sum = module.logaddexp(x, 0)
+    hazard = decay + power * module.exp(-log_sum)
+    return x - decay * module.exp(x) - power * log_sum + module.log(hazard)
 
 
 def _tempered_slope(
@@ -185,8 +186,8 @@ class HalfT(Heavy):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         scale, floor = arguments
-        half = jnp.full_like(scale, 0.5)
-        log_precision = 2 * (jnp.log(scale) - x)
+        half = 0 * scale + 0.5
+        log_precision = 2 * (module_of(scale).log(scale) - x)
         return _log_tempered(log_precision, 0.5, half, (floor / scale) ** 2) + math.log(2)
 
     @staticmethod
@@ -242,8 +243,11 @@ class StudentT(Heavy):
     @staticmethod
     def log_density(x: Array, *arguments: Array) -> Array:
         mean, scale, df = arguments
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(math.pi * df) / 2
-        return constant - jnp.log(scale) - (df + 1) / 2 * jnp.log1p(((x - mean) / scale) ** 2 / df)
+        module = module_of(x, *arguments)
+        gammaln = special(df).gammaln
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - module.log(math.pi * df) / 2
+        fall = (df + 1) / 2 * module.log1p(((x - mean) / scale) ** 2 / df)
+        return constant - module.log(scale) - fall
 
     @staticmethod
     def slope(x: np.ndarray, *arguments: np.ndarray) -> np.ndarray:

@@ -39,13 +39,17 @@ class PriorTable(eqx.Module):
     @property
     def leader(self) -> Int[np.ndarray, "*shape"]:
         if self.leader_flat is None:
-            return np.indices(self.value.shape or (1,))[0].reshape(self.value.shape)
+            return self._own_places
         return np.array(self.leader_flat).reshape(self.value.shape)
 
     @property
     def follows(self) -> Bool[np.ndarray, "*shape"]:
         """The elements that only repeat the first of their group."""
-        return self.leader != dataclasses.replace(self, leader_flat=None).leader
+        return self.leader != self._own_places
+
+    @property
+    def _own_places(self) -> Int[np.ndarray, "*shape"]:
+        return np.indices(self.value.shape or (1,))[0].reshape(self.value.shape)
 
     def pooled(self, x: Float[Leaf, "*lead"]) -> Float[Leaf, "*lead"]:
         """Each element with the sum over its tied group."""
@@ -98,11 +102,12 @@ class PriorTable(eqx.Module):
         """Of each element's logarithm, or logit, or of itself if it is real."""
         if self.kind not in HEAVY:
             return self.kind.log_density(x, *self.arguments)
+        where = module_of(x, self.tail).where
         heavy = self.tail > 0
-        return jnp.where(
+        return where(
             heavy,
-            HEAVY[self.kind].log_density(jnp.where(heavy, x, 0), *self._heavy_arguments()),
-            self.kind.log_density(jnp.where(heavy, 0, x), *self.arguments),
+            HEAVY[self.kind].log_density(where(heavy, x, 0), *self._heavy_arguments()),
+            self.kind.log_density(where(heavy, 0, x), *self.arguments),
         )
 
     def slope(self, x: Float[np.ndarray, "*lead"]) -> Float[np.ndarray, "*lead"]:

@@ -3,20 +3,20 @@
 Rates become logarithms and probabilities log odds. Slopes are scaled, and
 intercepts and baselines are taken at the covariates' means, so that the
 coordinates are about as independent as the model allows, whatever the units.
+
+The same code takes one set of JAX's arrays, or NumPy's with any leading axes of draws.
 """
 
+import math
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from ..arrays import Leaf, module_of, special
 from ..batch.batch import Batch
 from ..model.model import Model
 from ..model.params import Params
-from ..outcomes.family import LINKS
 from ..priors.table import PriorTable
 from ..xla import logspace
 from .default_priors import PriorTables
@@ -29,6 +29,18 @@ def free_elements(prior_table: PriorTable) -> Bool[np.ndarray, "*shape"]:
     """
     free = ~prior_table.fixed & ~prior_table.follows
     return free & (np.cumsum(free, axis=-1) > 1) if prior_table.kind.support == "simplex" else free
+
+
+def _link(support: str, value: Leaf) -> Leaf:
+    """To the real line. A rate or a chance of 0 goes to `logspace.floor`."""
+
+    def log(x: Leaf) -> Leaf:
+        return np.maximum(np.log(x), logspace.floor(x.dtype)) if is_numpy else logspace.log(x)
+
+    is_numpy = module_of(value) is np
+    if support == "real":
+        return value
+    return log(value) - log(1 - value) if support == "unit" else log(value)
 
 
 class Space:
@@ -58,100 +70,115 @@ class Space:
     def _is_coef(self, name: str) -> bool:
         return "term" in self._parameters[name].dims
 
-    def shift(self, name: str, params: Params | dict[str, Array]) -> Array:
+    def _lead(self, params: Params) -> tuple[int, ...]:
+        return params["initial"].shape[:-1]
+
+    def shift(self, name: str, params: Params | dict[str, Leaf]) -> Leaf:
         """What the covariates' means add to each element, on its link's scale.
 
         For a tied group it is the mean of that, which favours none of its elements.
         """
         return self._prior_tables[name].averaged(self._own_shift(name, params))
 
-    def _own_shift(self, name: str, params: Params | dict[str, Array]) -> Array:
-        design, parameter, prior_table = (
-            self._designs[name],
-            self._parameters[name],
-            self._prior_tables[name],
-        )
-        zeros = jnp.zeros_like(prior_table.value)
-        if design is None:
-            return zeros
-        if self._is_coef(name):
-            if not design.intercept:
-                return zeros
+    def _own_shift(self, name: str, params: Params | dict[str, Leaf]) -> Leaf:
+        design = self._designs[name]
+        value = self._prior_tables[name].value
+        zeros = np.zeros(value.shape, value.dtype)
+        coef = f"{self._parameters[name].owner}_coef"
+        if design is not None and self._is_coef(name) and design.intercept:
             is_intercept = np.broadcast_to(np.arange(zeros.shape[-1]) == 0, zeros.shape)
-            return jnp.where(is_intercept, design.at_means(params[name])[..., None], 0)
-        if name in self._baselines and f"{parameter.owner}_coef" in params:
-            return zeros + design.at_means(params[f"{parameter.owner}_coef"])
+            shift = design.at_means(params[name])[..., None]
+            return module_of(shift).where(is_intercept, shift, 0)
+        if design is not None and name in self._baselines and coef in params:
+            shift = design.at_means(params[coef])
+            return zeros + (shift[..., None] if self._prior_tables[coef].value.ndim == 1 else shift)
         return zeros
 
-    def _scale(self, name: str) -> Array:
-        design, ones = self._designs[name], jnp.ones_like(self._prior_tables[name].value)
-        return (
-            jnp.broadcast_to(design.scale, ones.shape) if design and self._is_coef(name) else ones
-        )
+    def _scale(self, name: str) -> Leaf:
+        design = self._designs[name]
+        value = self._prior_tables[name].value
+        if design is None or not self._is_coef(name):
+            return np.ones(value.shape, value.dtype)
+        return module_of(design.scale).broadcast_to(design.scale, value.shape)
 
-    def _linked(self, name: str, params: Params | dict[str, Array]) -> Array:
+    def _linked(self, name: str, params: Params | dict[str, Leaf]) -> Leaf:
         parameter = self._parameters[name]
-        link = logspace.log if parameter.support == "simplex" else LINKS[parameter.support][0]
-        return link(params[name][:1] if parameter.shared else params[name])
+        return _link(parameter.support, params[name][..., :1] if parameter.shared else params[name])
 
-    def on_prior_scale(self, name: str, params: Params) -> Array:
+    def on_prior_scale(self, name: str, params: Params) -> Leaf:
         """What the parameter's prior is on: its link, at the covariates' means if it says so."""
         at_means = self._prior_tables[name].at_means
         x = self._linked(name, params)
-        return x + jnp.where(at_means, self.shift(name, params), 0) if at_means.any() else x
+        if not at_means.any():
+            return x
+        return x + module_of(x).where(at_means, self.shift(name, params), 0)
 
-    def pack(self, params: Params) -> Float[Array, " size"]:
+    def pack(self, params: Params) -> Float[Leaf, "*lead size"]:
         """The coordinates of `params`."""
-        pieces = [jnp.zeros(0, params.dtype)]
+        module = module_of(*(value for _, value in params.items()))
+        lead = self._lead(params)
+        pieces = [np.zeros((*lead, 0), params.dtype)]
         for name in self.slices:
             prior_table = self._prior_tables[name]
+            free = free_elements(prior_table)
             x = (self._linked(name, params) + self.shift(name, params)) * self._scale(name)
             if prior_table.kind.support == "simplex":
-                x -= jnp.where(~prior_table.fixed & ~free_elements(prior_table), x, 0).sum(
-                    axis=-1, keepdims=True
-                )
-            pieces.append(x.ravel()[np.flatnonzero(free_elements(prior_table))])
-        return jnp.concatenate(pieces)
+                x = x - module.where(~prior_table.fixed & ~free, x, 0).sum(axis=-1, keepdims=True)
+            pieces.append(x.reshape(*lead, free.size)[..., np.flatnonzero(free)])
+        return module.concatenate(pieces, axis=-1)
 
-    def unpack(self, vector: Float[Array, " size"], fixed: Params) -> Params:
+    def unpack(self, vector: Float[Leaf, "*lead size"], fixed: Params) -> Params:
         """The parameters at these coordinates."""
+        module = module_of(vector)
+        lead = vector.shape[:-1]
         values = dict(fixed.items())
         for name, where in self.slices.items():
             prior_table = self._prior_tables[name]
+            support = self._parameters[name].support
             free = free_elements(prior_table)
-            place = (np.cumsum(free) - 1).clip(0).reshape(free.shape)
-            own = vector[where]
-            x = own.reshape(free.shape) if free.all() else jnp.where(free, own[place], 0)
+            x = vector[..., where]
+            if free.all():
+                x = x.reshape((*lead, *free.shape))
+            else:
+                x = module.where(free, x[..., (np.cumsum(free) - 1).clip(0).reshape(free.shape)], 0)
             x = x / self._scale(name)
             x = x - self.shift(name, values | {name: prior_table.hold(x)})
-            if prior_table.kind.support == "simplex":
-                x = jax.nn.softmax(
-                    jnp.where(prior_table.fixed, logspace.floor(x.dtype), x), axis=-1
-                )
-            else:
-                x = LINKS[self._parameters[name].support][1](x)
-            values[name] = jnp.broadcast_to(prior_table.hold(x), fixed[name].shape)
-        return Params(values)
+            if support == "simplex":
+                x = module.where(prior_table.fixed, logspace.floor(x.dtype), x)
+                x = special(x).softmax(x, axis=-1)
+            elif support != "real":
+                x = module.exp(x) if support == "positive" else special(x).expit(x)
+            values[name] = prior_table.hold(x)
+        return Params({k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()})
 
-    def log_prior(self, params: Params) -> Float[Array, ""]:
+    def log_prior(self, params: Params) -> Float[Leaf, "*lead"]:
         """The prior's density of the coordinates, with every constant."""
-        total = jnp.zeros((), params.dtype)
+        module = module_of(*(value for _, value in params.items()))
+        lead = self._lead(params)
+        pieces = [np.zeros((*lead, 0), params.dtype)]
         for name in self.slices:
-            prior_table, x = self._prior_tables[name], self.on_prior_scale(name, params)
-            idle = prior_table.fixed | prior_table.follows
+            prior_table = self._prior_tables[name]
+            x = self.on_prior_scale(name, params)
             if prior_table.kind.support == "simplex":
-                concentration = jnp.where(prior_table.fixed, 0, prior_table.arguments[0])
-                x = jax.nn.log_softmax(
-                    jnp.where(prior_table.fixed, logspace.floor(x.dtype), x), axis=-1
-                )
-                terms = concentration * jnp.where(prior_table.fixed, 0, x) - gammaln(
-                    prior_table.arguments[0]
-                )
-                total += gammaln(jnp.where(idle.all(axis=-1), 1, concentration.sum(axis=-1))).sum()
+                terms = _log_dirichlet(prior_table, x)
             elif self._parameters[name].is_score:  # They are many, and never heavy-tailed.
                 terms = prior_table.kind.log_density(x, *prior_table.arguments)
             else:
-                terms = prior_table.log_density(jnp.where(prior_table.fixed, 0, x))
-                terms -= jnp.log(self._scale(name))
-            total += jnp.where(idle, 0, terms).sum()
-        return total
+                terms = prior_table.log_density(module.where(prior_table.fixed, 0, x))
+                terms -= module_of(self._scale(name)).log(self._scale(name))
+            terms = module.where(prior_table.fixed | prior_table.follows, 0, terms)
+            pieces.append(terms.reshape(*lead, math.prod(prior_table.value.shape)))
+        return module.concatenate(pieces, axis=-1).sum(axis=-1)
+
+
+def _log_dirichlet(prior_table: PriorTable, log_chance: Leaf) -> Leaf:
+    """Each element's term of the density of the log odds. Its row's constant is shared out."""
+    module = module_of(log_chance)
+    is_free = ~prior_table.fixed
+    concentration = prior_table.arguments[0]
+    gammaln = special(concentration).gammaln
+    x = module.where(is_free, log_chance, logspace.floor(log_chance.dtype))
+    x = module.where(is_free, special(x).log_softmax(x, axis=-1), 0)
+    total = module_of(concentration).where(is_free, concentration, 0).sum(axis=-1, keepdims=True)
+    count = np.maximum(is_free.sum(axis=-1, keepdims=True), 1).astype(x.dtype)
+    return concentration * x - gammaln(concentration) + gammaln(total + (total == 0)) / count

@@ -15,7 +15,6 @@ from ..model.params import Params
 from ..model.rates import FRAILTIES, frailty_parameter
 from ..sampler.dynamics import in_groups, log_initial, outcome_values
 from ..xla import logspace
-from ..xla.options import for_answers
 from .plan import Pool
 
 
@@ -50,7 +49,7 @@ class Drawn(NamedTuple):
     frailty: dict[str, Float[Array, " subjects"]]
 
 
-@kept("starts_at_visit", "slots", options=for_answers)
+@kept("starts_at_visit", "slots")
 def draw(
     key: PRNGKeyArray,
     model: Model,

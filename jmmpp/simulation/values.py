@@ -16,7 +16,6 @@ from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.observations import Observations
 from ..sampler.dynamics import outcome_values
-from ..xla.options import for_answers
 
 _BLOCK = 2**13
 """Values are drawn in blocks of one size, which compile once."""
@@ -42,7 +41,7 @@ class Ragged(NamedTuple):
         return np.bincount(subject, self.items, len(self.count))
 
 
-@kept("column", options=for_answers)
+@kept("column")
 def _values(
     model: Model,
     column: str,

@@ -108,6 +108,7 @@ def _read_proposal(arrays: dict[str, Any]) -> Proposal | None:
     surrogate = outline(Surrogate, frame=outline(Frame)) if has_surrogate else None
     parts = {"mixture": outline(Mixture), "permutations": outline(Permutations)}
     blank = outline(Proposal, surrogate=surrogate, **parts)
+    arrays = {"learnt_candidates": np.array(256 if has_surrogate else 1)} | arrays  # Of format 6.
     return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], blank)
 
 

@@ -46,11 +46,6 @@ def with_options(options: dict[str, object]) -> dict[str, object]:
     return options | _NEEDED | {"xla_disable_hlo_passes": ",".join(sorted(passes - {""}))}
 
 
-def allowed_by(options: dict[str, object]) -> bool:
-    """Whether these are `with_options`, and nothing forbids fusing."""
-    return TESTED and may_fuse() and with_options(options) == options
-
-
 def may_fuse() -> bool:
     """Whether ``JMMPP_FUSE=0`` does not forbid it."""
     return os.environ.get("JMMPP_FUSE") != "0"

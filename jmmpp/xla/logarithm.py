@@ -1,9 +1,6 @@
 """A logarithm that vectorises on CPUs."""
 
-import contextlib
-import contextvars
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,17 +19,6 @@ _LOG_SERIES = (
     0.056666906356964954, -0.05707612212605521, 0.0652589937253437, -0.059241499774533246,
     0.025489911800405576,
 )  # fmt: skip
-_BRIEF = contextvars.ContextVar("brief", default=False)
-
-
-@contextlib.contextmanager
-def briefly(wanted: bool) -> Iterator[None]:
-    """Trace without the series, which would take longer to compile than it would save."""
-    token = _BRIEF.set(wanted)
-    try:
-        yield
-    finally:
-        _BRIEF.reset(token)
 
 
 @jax.custom_jvp
@@ -42,7 +28,7 @@ def log_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     Before JAX 0.12, XLA's float64 logarithm is a scalar call on CPUs and would
     be half of a sweep. There, a series vectorises and is as accurate.
     """
-    if x.dtype != jnp.float64 or x.size <= 32 or _BRIEF.get():
+    if x.dtype != jnp.float64 or x.size <= 32:
         return jnp.log(x)
     if is_fusing():  # Then it is known to be for a CPU.
         return _log_by_series(x)

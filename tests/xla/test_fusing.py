@@ -9,7 +9,7 @@ from jmmpp.cache.programs import Kept
 from jmmpp.mcmc.gibbs import start, sweep
 from jmmpp.sampler.default_priors import resolve_priors
 from jmmpp.xla.fusing import fused, fusing
-from jmmpp.xla.options import compiled, for_sweeps
+from jmmpp.xla.options import compiled
 
 from ..helpers import cohort_of
 
@@ -33,7 +33,9 @@ def test_a_loop_becomes_one_kernel_even_with_an_input_that_is_unread_or_constant
     assert "xla_cpu_small_call" in program.as_text()
     np.testing.assert_array_equal(program(table, table), 3.25 * table)
     with jax.debug_nans(True):  # A kept program is then left to `jit`, and still needs its options.
-        np.testing.assert_array_equal(Kept(halve, (), for_sweeps())(table, table), 3.25 * table)
+        np.testing.assert_array_equal(
+            Kept(halve, ()).prepared({"x": table}, unread=table)(unread=table), 3.25 * table
+        )
 
 
 @pytest.mark.parametrize(

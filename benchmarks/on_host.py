@@ -37,7 +37,7 @@ class Batches:
             self._plan, recipe, recipe.draw(self._plan, (64, 32))
         )._histories
         histories = _half_watched(histories) if self._plan.exact else histories
-        return pack_histories(self._model, histories, self._encoding).batch
+        return pack_histories(self._model, histories, self._encoding, tails_share=False).batch
 
     def draw(self, keys: jax.Array, params: Sequence[jm.Params]) -> list[jm.Batch]:
         """The shape grows, with room to spare, only when it must."""

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import linalg, stats
 
 import jmmpp as jm
+from jmmpp.batch import tails
 
 FEATURES = ("exits", "scheduled", "exposure", "exact", "tied", "ageing", "calendar")
-FEATURES += ("erlang", "frailty", "start", "three", "limits")
+FEATURES += ("erlang", "frailty", "start", "three", "lanes", "limits")
 NEWER = ("regular", "level")
 """Used only when asked for, so that each seed keeps its mixture."""
 
@@ -224,8 +225,8 @@ class Mixture:
             return np.log(alpha @ q[:, state == ("death" if one.died == 1 else one.exit)][:, 0])
         return np.log(alpha[~np.isin(state, ["graft", *["death"] * (one.died == 0)])].sum())
 
-    @property
-    def batch(self):
+    def batch(self, monkeypatch):
+        monkeypatch.setattr(tails, "_SPARE", -(10**9) if "lanes" in self.has else 10**9)
         return jm.pack(self.model, self.cohort)
 
 

@@ -26,10 +26,12 @@ COLAB = [
     "chardet==5.2.0",
 ]
 IN_COLAB = """
-import numpy
+import chardet, numpy
 input = lambda _: "{address}"
 {cell}
 import jmmpp as jm
+open("a.csv", "w").write("id,t\\n1,0\\n1,2\\n")
+jm.read_cohort("a.csv", subject="id", time="t", end=3)
 model, _, cohort = jm.examples.copd(subjects=20)
 jm.fit(model, cohort, draws=20, warmup=0, chains=1, progress=False).save("fit.nc")
 print(numpy.__version__, importlib.metadata.version("numpy"))

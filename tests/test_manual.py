@@ -18,7 +18,7 @@ import pytest
 import jmmpp as jm
 
 ROOT = Path(__file__).parents[1]
-AS_PASTED = [ROOT / "README.md", ROOT / "docs/tutorial.md"]
+AS_PASTED = [ROOT / "README.md", ROOT / "docs/tutorial.md", ROOT / "docs/data.md"]
 EXAMPLE_DATA = ROOT / "docs/example-data.md"
 OTHERS = [
     page

@@ -13,8 +13,8 @@ from ..batch.packing import timeline_for
 from ..batch.timeline import Timeline
 from ..data.histories import Histories
 from ..model.model import Model
+from ..model.rates import log_ratio, scaled
 from ..outcomes.design import Design
-from ..predictor import predictor_values
 
 Values = Mapping[str, np.ndarray]
 
@@ -31,28 +31,14 @@ class Intervals(NamedTuple):
     initial: Float[np.ndarray, "#subjects state"]
 
 
-def _scaled(base: np.ndarray, values: Values, owner: str, design: Design | None) -> np.ndarray:
-    """A baseline times what the covariates make of it, with a row for each column of `design`."""
-    if design is None:
-        return base[None]
-    own = predictor_values(values, owner)
-    terms = np.asarray(design.matrix).T * np.asarray(design.scale) + np.asarray(design.centre)
-    linear = np.log(np.maximum(base, 1e-300))[None]
-    if "coef" in own:
-        linear = linear + terms @ np.atleast_2d(own["coef"]).T
-    if design.effects is not None:
-        linear = linear + np.atleast_2d(design.effects.predict(own)).T
-    return np.exp(np.minimum(linear, 300))
-
-
 def at_means(
-    base: Float[np.ndarray, "draw element"], coef: np.ndarray | None, centre: list[float] | None
+    draws: Values, name: str, owner: str, centres: Mapping[str, list[float]]
 ) -> Float[np.ndarray, "draw element"]:
-    """Draws of a baseline, at the covariates' means."""
-    if coef is None or centre is None:
-        return base
-    linear = np.log(np.maximum(base, 1e-300)) + (coef @ np.array(centre)).reshape(len(base), -1)
-    return np.exp(np.minimum(linear, 300))
+    """Draws of a baseline, at the `centres` of its owner's covariates."""
+    if f"{owner}_coef" not in draws or owner not in centres:
+        return draws[name]
+    design = Design.plain(np.array(centres[owner])[:, None])
+    return scaled(draws[name], log_ratio(draws, owner, design))[..., 0]
 
 
 def intervals_of(
@@ -69,12 +55,12 @@ def intervals_of(
 
     def rate(owner: str, design: Design | None, elements: int) -> np.ndarray:
         base = values.get(f"{owner}_rate", np.zeros(elements))
-        found = _scaled(base, values, owner, design)
+        found = scaled(base, log_ratio(values, owner, design)).T
         return np.broadcast_to(found, (groups.size, elements))
 
     visits = rate("visit", groups.visit, len(model.states.names))
     design = read_initial(plain, histories, line, encoding)[0]
-    initial = _scaled(values["initial"], values, "initial", design)
+    initial = scaled(values["initial"], log_ratio(values, "initial", design)).T
     return Intervals(
         line,
         np.zeros(len(line.time), int) if group is None else group,

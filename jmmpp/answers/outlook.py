@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf
-from ..batch import moments, padding
+from ..batch import moments, padding, tails
 from ..batch.batch import Batch, Groups
 from ..batch.calendar_end import warn_past_calendar
 from ..batch.covariates import groups_at
@@ -108,7 +108,7 @@ def outlook(
         for name in outcomes
     }
     names = [*on_rates, *(name for own in moving.values() for name in own)]
-    last = batch.subjects.last_group
+    last = tails.last_group(batch.subjects)
     standing = Outlook(
         horizon[None], np.zeros((1, 1), np.int32) if last is None else last[None], batch.groups, {}
     )

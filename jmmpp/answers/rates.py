@@ -1,5 +1,6 @@
 """The rates that each posterior draw gives to each kind of subject, and averages over them."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..batch.designs import effects_of
+from ..model.rates import log_ratio, scaled
+from ..outcomes.design import Design
 from ..posterior.posterior import Posterior, Specification
-from ..predictor import predictor_values
 from .future import tamed
 from .profile import Patterns
 
@@ -38,19 +40,14 @@ def rates_of(spec: Specification, values: Values, patterns: Patterns) -> Rates:
 
     def at(name: str, owner: str, terms: np.ndarray) -> np.ndarray:
         base = values.get(name, np.zeros((count, 0)))
-        base = base.reshape(count, *[1] * (terms.ndim - 1), base.shape[-1])
-        if not terms.shape[-1]:
-            return np.broadcast_to(base, (count, *terms.shape[:-1], base.shape[-1]))
-        own = predictor_values(values, owner)
-        names = spec.encoding.term_names(spec.model, owner)
-        rows = terms.reshape(-1, terms.shape[-1]).T
-        linear = own["coef"] @ rows[: len(names)] if names else 0
-        if (effects := effects_of(spec.encoding, owner, names, rows)) is not None:
-            linear = linear + effects.predict(own)
-        linear = np.moveaxis(np.reshape(linear, (count, -1, *terms.shape[:-1])), 1, -1)
-        with np.errstate(divide="ignore"):
-            linear = np.log(base) + linear
-        return np.exp(np.minimum(linear, 600))
+        design = None
+        if terms.shape[-1]:
+            names = spec.encoding.term_names(spec.model, owner)
+            rows = terms.reshape(-1, terms.shape[-1]).T
+            design = Design.plain(rows[: len(names)], effects_of(spec.encoding, owner, names, rows))
+        found = scaled(base, log_ratio(values, owner, design)).swapaxes(1, 2)
+        shape = (count, *terms.shape[:-1], base.shape[-1])
+        return np.broadcast_to(found, (count, math.prod(shape[1:-1]), shape[-1])).reshape(shape)
 
     initial = at("initial", "initial", patterns.initial)
     return Rates(

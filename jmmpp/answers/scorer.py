@@ -10,16 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..arrays import Leaf
+from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.rounding import Rounded
 from ..batch.tiers import Tiers, tiers_of
 from ..cache.programs import kept
+from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..errors import InputError
 from ..likelihood.marginal import MOST_LEVELS_IN_FITS, compiled_log_likelihood
 from ..model.model import Model
 from ..model.params import Params
 from ..posterior.posterior import Posterior
-from ..quadrature.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..quadrature.integral import integrate
 from ..quadrature.nodes import Nodes, QuadratureGrid, place
 from ..quadrature.readers import Found, Reached, Reader, Values
@@ -41,8 +42,8 @@ _SOURCE = np.zeros(2, np.uint32)
 def at_end(dynamics: Dynamics, forward: Forward) -> Float[Array, "phase subjects"]:
     """The probability of each phase when the window ends."""
     subjects = dynamics.batch.subjects
-    reached = through_tail(forward, forward.tails.log_matrix)
-    phases = logspace.normalise(reached + forward.tails.onward[-1])
+    reached = through_tail(dynamics.batch, forward, forward.tails.log_matrix)
+    phases = logspace.normalise(reached + tails.at_end(subjects, forward.tails.onward))
     taken = jnp.arange(len(phases))[:, None] == dynamics.chain.living + subjects.exit[None]
     return jnp.where(subjects.exit[None] >= 0, taken.astype(phases.dtype), phases)
 

@@ -7,6 +7,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..batch import tails
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
 from ..batch.rounding import Rounded
@@ -31,10 +32,11 @@ def _gone_by(
 ) -> Float[Array, "point exit subjects"]:
     """The probability of each silent exit within each of these times of the last visit."""
     subjects = dynamics.batch.subjects
+    begins = tails.begins(subjects)
 
     def until(time: Array) -> Array:
-        gaps = jnp.clip(time[None] - subjects.tail_begin, 0, subjects.tail_gap)
-        reached = through_tail(forward, dynamics.tail_matrices(gaps))
+        gaps = jnp.clip(time[tails.owners(subjects)] - begins, 0, subjects.tail_gap)
+        reached = through_tail(dynamics.batch, forward, dynamics.tail_matrices(gaps))
         gone = (reached + dynamics.log_fates())[dynamics.chain.living :]
         return jnp.exp(gone - forward.log_closing[None])
 

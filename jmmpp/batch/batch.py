@@ -50,6 +50,16 @@ class Rows(NamedTuple):
     """Whether an exactly timed move may be made on the row."""
 
 
+class TailLanes(NamedTuple):
+    """Where tails lie end to end, because a lane each would be mostly padding."""
+
+    subject: Int[Leaf, "segment lanes"]
+    first: Bool[Leaf, "segment lanes"]
+    last: Bool[Leaf, "segment lanes"]
+    first_at: Int[Leaf, " subjects"]
+    last_at: Int[Leaf, " subjects"]
+
+
 class Subjects(NamedTuple):
     """What there is one of per subject."""
 
@@ -58,33 +68,17 @@ class Subjects(NamedTuple):
     fate: Int[Leaf, " subjects"]
     exit: Int[Leaf, " subjects"]
     """The place among the absorbing states of the one that ends the window, or -1."""
-    tail_gap: Float[Leaf, "segment subjects"]
-    tail_group: Int[Leaf, "segment subjects"] | None
+    tail_gap: Float[Leaf, "segment lanes"]
+    tail_group: Int[Leaf, "segment lanes"] | None
     """A short tail is padded with segments of no length, in the group of its last."""
+    tail_lanes: TailLanes | None
+    """None where each subject has a lane."""
     log_constant: Float[Leaf, " subjects"]
     """The part of the log-likelihood that no parameter touches."""
     design: Design | None
     """Covariates of the initial state."""
     present: Bool[Leaf, " subjects"]
     """False on padding, which lets batches of like size have the same shape."""
-
-    @property
-    def last_group(self) -> Int[Leaf, " subjects"] | None:
-        """The group in force just before each window ends."""
-        return None if self.tail_group is None else self.tail_group[-1]
-
-    @property
-    def tail_owner(self) -> Int[Leaf, "segment subjects"]:
-        """Whose each segment is."""
-        module = module_of(self.tail_gap)
-        everyone = module.arange(self.tail_gap.shape[1], dtype=np.int32)
-        return module.broadcast_to(everyone, self.tail_gap.shape)
-
-    @property
-    def tail_begin(self) -> Float[Leaf, "segment subjects"]:
-        """The time from its tail's start to each segment's."""
-        module = module_of(self.tail_gap)
-        return module.pad(module.cumsum(self.tail_gap[:-1], axis=0), ((1, 0), (0, 0)))
 
 
 class Groups(NamedTuple):

@@ -43,7 +43,7 @@ def _above(size: int, rows_each: int) -> int:
     return (size + 1) * (112 if size * rows_each < 2**18 else 102) // 100
 
 
-def lay_out(lengths: Int[np.ndarray, " subjects"], states: int) -> Layout:
+def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool = True) -> Layout:
     """Give each subject in turn, longest first, to the shortest lane.
 
     Where a long subject would leave few lanes, all are joined and cut into equal lanes instead.
@@ -53,10 +53,10 @@ def lay_out(lengths: Int[np.ndarray, " subjects"], states: int) -> Layout:
     total = int(lengths.sum())
     longest = int(lengths.max())
     end_to_end = np.cumsum(lengths) - lengths
-    if not on_cpu():
+    if may_link and not on_cpu():
         return Layout(_shallow(total, longest, block), end_to_end)
     lanes = int(np.clip(total // longest, 1, min(most_lanes, block)))
-    if states < _MANY_STATES and longest > 512 and 4 * lanes < most_lanes:
+    if may_link and states < _MANY_STATES and longest > 512 and 4 * lanes < most_lanes:
         lanes = widths.usual(min(most_lanes, 16 * -(-math.isqrt(total) // 16)), total)
         grid = _grid(-(-(total + 1) // lanes), lanes, block)
         return Layout(grid._replace(hops=lanes.bit_length()), end_to_end)

@@ -28,6 +28,7 @@ from .observation import doubts
 from .outcomes import read_outcome, with_cases
 from .redundancy import redundant_terms
 from .same_day import before_events, learn_measured
+from .tails import lay_tails
 from .tiers import with_tiers
 from .timeline import HOLD, VISIT, Timeline, timeline
 
@@ -79,12 +80,14 @@ def pack_histories(
     *,
     in_lanes: Literal["alive", "all", "first"] = "alive",
     queries: Moments | None = None,
+    tails_share: bool = True,
 ) -> Packed:
     """Pack with a fit's `encoding`, or learn one.
 
     `in_lanes` says which points become rows; the rest make the tails. "alive" is
     for the likelihood. "all" is for filters over the chain with death, which can
-    answer at any `queries`. "first" is for simulating over whole windows.
+    answer at any `queries`. "first" is for simulating over whole windows. Unless
+    `tails_share` lanes where that saves room, each subject's tail has its own.
     """
     check_pairing(model, histories)
     forget_stale_programs(model.outcomes)
@@ -137,15 +140,16 @@ def pack_histories(
 
     last = np.cumsum(np.bincount(line.subject)) - 1
     segments = np.bincount(line.subject[row < 0], minlength=count)
-    depth = np.arange(max(segments.max(), 1))[:, None]
-    segment = np.minimum(last - segments + 1 + depth, last)
+    may_share = tails_share and in_lanes == "alive"
+    segment, real, lanes = lay_tails(segments, last, model.chain.size, may_share)
     subjects = Subjects(
         row[body[starts]],
         row[body[starts + lengths - 1]],
         histories.fate,
         exits_taken(model, histories),
-        np.where(depth < segments, gap[segment], 0),
+        np.where(real, gap[segment], 0),
         None if group is None else group[segment],
+        lanes,
         log_constant,
         initial,
         np.ones(count, bool),

@@ -126,7 +126,9 @@ def _widened(batch: Batch, shape: Shape) -> Batch:
     was, count, spare = batch.subjects, shape.subjects, batch.grid.size - 1
 
     def tail(x: np.ndarray | None, fill: int | None) -> np.ndarray | None:
-        return None if x is None else widen(widen(x, count, fill), shape.segments, fill, axis=0)
+        if x is None or was.tail_lanes is not None:
+            return x
+        return widen(widen(x, count, fill), shape.segments, fill, axis=0)
 
     subjects = was._replace(
         first_row=widen(was.first_row, count, spare),
@@ -135,6 +137,11 @@ def _widened(batch: Batch, shape: Shape) -> Batch:
         exit=widen(was.exit, count, -1),
         tail_gap=tail(was.tail_gap, 0),
         tail_group=tail(was.tail_group, None),
+        tail_lanes=was.tail_lanes
+        and was.tail_lanes._replace(
+            first_at=widen(was.tail_lanes.first_at, count),
+            last_at=widen(was.tail_lanes.last_at, count),
+        ),
         log_constant=widen(was.log_constant, count, 0),
         design=_widened_design(was.design, count),
         present=widen(was.present, count, False),

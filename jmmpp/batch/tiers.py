@@ -17,6 +17,7 @@ from ..arrays import Leaf, module_of
 from ..model.model import Model
 from ..outcomes.design import Design
 from ..xla import widths
+from . import tails
 from .batch import Batch, Groups
 from .recipes import PRODUCTS, Intervals, Recipe, recipe_for
 
@@ -164,7 +165,7 @@ def _intervals(batch: Batch) -> tuple[Int[np.ndarray, " rows"], _Runs, _Runs]:
     row = row[np.lexsort((row, row % batch.grid.lanes, rows.subject[row]))]
     fields = (None if x is None else x[row] for x in (rows.gap, rows.group, rows.jumps))
     body = _runs(rows.subject[row], count, *fields)
-    owner, segment = subjects.tail_owner.ravel(), np.flatnonzero(subjects.tail_gap)
+    owner, segment = tails.owners(subjects).ravel(), np.flatnonzero(subjects.tail_gap)
     segment = segment[np.argsort(owner[segment], kind="stable")]
     own = (subjects.tail_gap, subjects.tail_group, None)
     return (

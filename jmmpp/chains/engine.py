@@ -56,7 +56,8 @@ class Engine:
             for name, parameter in model.parameters.items()
             if self.whole_size <= most or not parameter.is_score
         )
-        self.space = Space(self.model, *on_host((self.scales, self.prior_tables), float), names)
+        scales, prior_tables = on_host((self.scales, self.prior_tables), float)
+        self.space = Space(self.model, scales, prior_tables, names)
         self.size = self.space.size
         self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
         self._calls: dict[Hashable, Callable[..., Any]] = {}

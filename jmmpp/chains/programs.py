@@ -15,7 +15,6 @@ from ..kernels import random
 from ..likelihood.density import AXIS, LogDensity, log_likelihoods
 from ..likelihood.marginal import Quadrature
 from ..mcmc import gibbs
-from ..mcmc.cycle import FEW_VISITS
 from ..mcmc.gibbs import GibbsInfo, GibbsState
 from ..mcmc.nuts import Report
 from ..model.model import Model
@@ -28,6 +27,8 @@ from .trace import Trace
 
 CHUNK = 256
 """The most draws in one compiled call."""
+FEW_VISITS = 3
+"""A state with fewer counts towards the statistic `idle_share`."""
 
 
 class Program(NamedTuple):

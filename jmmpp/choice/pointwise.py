@@ -142,10 +142,7 @@ def _smoothed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 f"LOO needs {FEWEST_DRAWS} draws or more to fit its weights' tail, not "
                 f"{len(matrix)}."
             )
-        smoothed, shape = arviz_bridge.loo(matrix[:, varies])
-        is_fitted = np.isfinite(smoothed) & ~np.isnan(shape)
-        elpd[varies] = np.where(is_fitted, smoothed, elpd[varies])
-        k[varies] = np.where(is_fitted, shape, np.inf)
+        elpd[varies], k[varies] = arviz_bridge.loo(matrix[:, varies])
     return elpd, k
 
 

@@ -128,7 +128,7 @@ def _in_lanes(with_gradient: bool, terms: Terms, count: Int[Array, " lanes"]) ->
         """Fisher's identity: a log term's slope is the chance that it is a factor of the path's."""
         first = (blocks - 1 - done) * _STEPS
         matrices, to_slots = manual.vjp(_log_matrices, block(first))
-        before = recursion.look_back(take(kept, first), matrices)
+        before = recursion.each_look_back(take(kept, first), matrices)
         law, states = recursion.backward(before, carry[0])
         found = to_slots(before * states[:, None])[0]._replace(log_weight=states)
 

@@ -191,8 +191,8 @@ def _log_likelihood(process: Process, events: Events, log_emission: Array) -> Ar
 
 def _looking_back(terms: Terms, found: Forward) -> tuple[Array, Float[Array, "W S"]]:
     """The paper's p[t, j, k] for each slot, and for the tail."""
-    back = recursion.look_back(found.log_filter[:-1], found.log_matrix)
-    return back, recursion.look_back(found.log_filter[-1:], terms.log_tail[None])[0]
+    back = recursion.each_look_back(found.log_filter[:-1], found.log_matrix)
+    return back, recursion.each_look_back(found.log_filter[-1:], terms.log_tail[None])[0]
 
 
 def _smoothed(terms: Terms, found: Forward) -> tuple[Float[Array, "T W W"], Float[Array, "T W"]]:

@@ -242,7 +242,7 @@ def smoothed(
         Each subject's last row, and the law of its state there. That is 0 for padding.
     """
     first, log_matrix = (by_step(x, grid.lanes) for x in terms.landed()[:2])
-    back = recursion.look_back(before_each(filtered), log_matrix)
+    back = recursion.each_look_back(before_each(filtered), log_matrix)
     back = jnp.where(first[:, None, None], 0, back)
     step, lane = jnp.divmod(last_row, grid.lanes)
     ends = jnp.zeros_like(filtered.log_filter).at[step, :, lane].set(last.T)

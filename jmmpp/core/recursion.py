@@ -5,20 +5,21 @@
 
 Smoothing averages over the second law, sampling draws from it, and Viterbi's recursion takes its
 mode, with a maximum in place of the sum. The filter holds a logarithm for each state, so nothing
-underflows. States come first, and any further axes run side by side: the lanes of a batch, or
-the nodes of an integral over frailties.
+underflows, unless a caller asks for another `Arithmetic`. States come first, and any further axes
+run side by side: the lanes of a batch, or the nodes of an integral over frailties.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..xla import logspace
 from ..xla.fusing import fused
-from ..xla.memory import store, store_apart
+from .arithmetic import IN_LOGS, Arithmetic
 
 Vector = Float[Array, "state *lanes"]
 Matrix = Float[Array, "state next *lanes"]
@@ -40,16 +41,24 @@ class Filtered(NamedTuple):
     """For each state that a slot may be in, the state before it that the `Step` chose."""
 
 
-def predict(log_filter: Vector, log_matrix: Matrix) -> Float[Array, "next *lanes"]:
-    """The logarithm of the sum over i of alpha[i] * eta[i, k], for each k."""
-    joint = [log_filter[state][None] + log_matrix[state] for state in range(len(log_filter))]
-    if len(joint) != 2:
-        return logspace.log_total(joint)
-    # One of the two terms is 1. One test picks it, so that a tie has the right gradient.
-    lead = joint[0] - joint[1]
-    greater = store_apart(jnp.where(lead > 0, joint[0], joint[1]))
-    lesser = jnp.exp(store_apart(jnp.where(lead > 0, -lead, lead)))
-    return greater + logspace.log_positive(1 + lesser)
+def _handed(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic) -> list[Array]:
+    """alpha[i] * eta[i, k]: what each state i hands to each k."""
+    return [how.times(filter[state][None], matrix[state]) for state in range(len(filter))]
+
+
+def predict(
+    filter: Vector, matrix: Matrix | list[Array], how: Arithmetic = IN_LOGS
+) -> Float[Array, "next *lanes"]:
+    """The sum over i of alpha[i] * eta[i, k], for each k."""
+    return how.total(_handed(filter, matrix, how))
+
+
+def look_back(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic = IN_LOGS) -> Matrix:
+    """The paper's p[j, k]: the law of the state before a slot given its own, in ordinary numbers.
+
+    The filter is that before the slot.
+    """
+    return how.shares(_handed(filter, matrix, how))
 
 
 def summing(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, None]:
@@ -112,24 +121,12 @@ def before_each(
     return jnp.concatenate([log_start[None], log_filter])[:-1]
 
 
-def look_back(
+def each_look_back(
     log_filter: Float[Array, "step state *lanes"],
     log_matrix: Float[Array, "step state next *lanes"],
 ) -> Float[Array, "step state next *lanes"]:
-    """For each slot, the law of the state before it given its own, from the filter before it."""
-    states = log_filter.shape[1]
-    top = logspace.largest(jnp.swapaxes(log_filter, 0, 1))
-    joint = [(log_filter[:, k] - top)[:, None] + log_matrix[:, k] for k in range(states)]
-    if states == 2:  # One exponential serves.
-        lead = store(joint[0] - joint[1])
-        lesser = jnp.exp(jnp.where(lead > 0, -lead, lead))
-        is_first = jnp.expand_dims(jnp.array([True, False]), (0, *range(2, lead.ndim + 1)))
-        shares = jnp.where((lead > 0)[:, None] == is_first, 1, lesser[:, None])
-        total = 1 + lesser
-    else:
-        shares = jnp.exp(jnp.stack(joint, axis=1) - store(logspace.largest(joint))[:, None])
-        total = logspace.total(jnp.swapaxes(shares, 0, 1))
-    return shares * (1 / total)[:, None]
+    """`look_back` at every slot, from the filters `before_each`."""
+    return jax.vmap(lambda x, matrix: look_back(logspace.scaled(x), matrix))(log_filter, log_matrix)
 
 
 def retreat(back: Matrix, law: Float[Array, "next *lanes"]) -> Vector:

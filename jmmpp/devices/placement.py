@@ -41,7 +41,7 @@ def scales_of(batch: Batch) -> Batch:
     def shrink(design: Design | None) -> Design | None:
         return design and design.map_rows(lambda x: x[:, :0].copy())
 
-    subjects = batch.subjects._replace(design=None)
+    subjects = batch.subjects._replace(design=None, tail_lanes=None)
     subjects = jax.tree.map(lambda x: np.zeros(0, x.dtype), subjects)
     empty = batch.map_rows(lambda x: x[..., :0].copy())
     return dataclasses.replace(

@@ -16,7 +16,7 @@ from .placement import Placement, for_integrals
 class Sibling(Placement):
     """The first of some batches, in a shape that holds any of them.
 
-    They have one encoding. The others must be in the same order for all.
+    They have one encoding, and a lane for each tail. The others must be in the same order for all.
     """
 
     def __init__(

@@ -185,7 +185,7 @@ def split_batches(
     They take their centres and summaries from the whole cohort's `scales`.
     """
     parts = map(histories.subset, peers.together(lambda: _runs(histories, devices)))
-    packed = (pack_histories(model, part, encoding) for part in parts)
+    packed = (pack_histories(model, part, encoding, tails_share=False) for part in parts)
     batches = [_like(part.batch, scales) for part in packed]
     shape = padding.covering(peers.gather(padding.covering(map(padding.shape_of, batches))))
     records = [len(batch.record_row) for batch in batches]

@@ -68,7 +68,7 @@ def cross_validate(
     task = Task.of(model, histories, landmark, horizon, exit)
     fold, labels = _dealt(model, histories, folds, settings.seed)
     parts = [histories.subset(np.flatnonzero(fold != number)) for number in range(len(labels))]
-    siblings = [pack_histories(model, part, encoding).batch for part in parts]
+    siblings = [pack_histories(model, part, encoding, tails_share=False).batch for part in parts]
     fits = []
     with warnings.catch_warnings():
         for category in (ModelWarning, ConvergenceWarning):

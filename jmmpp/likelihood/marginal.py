@@ -13,9 +13,9 @@ from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.tiers import Tiers
 from ..cache.programs import kept
+from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..model.model import Model
 from ..model.params import Params
-from ..quadrature.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..quadrature.gradient import gradient
 from ..quadrature.integral import integrate
 from ..quadrature.nodes import Nodes, QuadratureGrid, place

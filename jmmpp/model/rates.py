@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from ..predictor import parameters_of
+from ..arrays import Leaf, module_of
+from ..outcomes.design import Design
+from ..predictor import parameters_of, predictor_values
+from ..xla import logspace
 from .params import Parameter
 
+_LARGEST = 600
+"""Of a rate's logarithm on the host."""
 FRAILTIES = {"visits": "visit_frailty_shape", "death": "death_frailty_shape"}
 """The frailties on rates, and their parameters."""
 
@@ -85,3 +92,37 @@ class Rate:
         for suffix, (support, dims) in parameters_of(self.formulas, lead).items():
             found[f"{self.owner}_{suffix}"] = Parameter(support, dims, self.owner)
         return found
+
+
+def log_ratio(
+    values: Any, owner: str, design: Design | None
+) -> Float[Leaf, "*#draw #element #rows"]:
+    """What covariates, groups and splines add to the logarithms of an owner's baselines.
+
+    Parameters
+    ----------
+    values
+        The parameters by name: JAX's arrays, or NumPy's with any leading axes of draws.
+    owner
+        "transition", "visit" or "initial".
+    design
+        Its covariates on some rows, if it has any.
+    """
+    initial = values["initial"]
+    if design is None:
+        return module_of(initial).zeros((1, 1), initial.dtype)
+    found = design.predict(predictor_values(values, owner))
+    return found if found.ndim > initial.ndim else found[..., None, :]
+
+
+def scaled(
+    baseline: Float[Leaf, "*draw element"], log_factor: Float[Leaf, "*#draw #element #rows"]
+) -> Float[Leaf, "*draw element #rows"]:
+    """Rates, from their baselines and their `log_ratio` with any exposure or frailty added.
+
+    It goes by logarithms, since a baseline far from the data can be tiny and its factor huge.
+    """
+    if module_of(baseline, log_factor) is not np:
+        return jnp.exp(logspace.log(baseline)[..., None] + log_factor)
+    with np.errstate(divide="ignore"):  # The answers need finite rates, however far a draw is.
+        return np.exp(np.minimum(np.log(baseline)[..., None] + log_factor, _LARGEST))

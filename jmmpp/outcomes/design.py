@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Leaf, module_of
@@ -112,6 +111,12 @@ class Design(eqx.Module):
         )
         return cls(shifted / scale[:, None], centre, scale, _unit(raw, weight, scale), intercept)
 
+    @classmethod
+    def plain(cls, terms: Float[np.ndarray, "term rows"], effects: Effects | None = None) -> Self:
+        """In the covariates' own units, and with no intercept."""
+        ones = np.ones(len(terms))
+        return cls(terms, 0 * ones, ones, ones, False, effects)
+
     def at_means(self, coef: Float[Leaf, "*lead term"]) -> Float[Leaf, "*lead"]:
         """How far the covariates' means move the linear predictor from its value at 0."""
         return (coef * self.centre.reshape(*[1] * (coef.ndim - 1), -1)).sum(axis=-1)
@@ -122,8 +127,9 @@ class Design(eqx.Module):
             assert self.effects is not None
             return self.effects.predict(values)
         coef = values["coef"]
-        scaled = coef * jnp.expand_dims(self.scale, range(coef.ndim - 1))
-        found = jnp.dot(scaled, self.matrix, precision=lax.Precision.HIGHEST)
+        scaled = coef * self.scale.reshape(*[1] * (coef.ndim - 1), -1)
+        with jax.default_matmul_precision("highest"):
+            found = scaled @ self.matrix
         found = self.at_means(coef)[..., None] + found
         return found if self.effects is None else found + self.effects.predict(values)
 

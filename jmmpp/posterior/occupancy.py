@@ -57,8 +57,9 @@ def _shares(
     living = slice(chain.living)
 
     def central(name: str, owner: str, elements: int) -> Float[np.ndarray, "draw element"]:
-        base = draws.get(name, np.ones((count, elements)))
-        return at_means(base, draws.get(f"{owner}_coef"), centres.get(owner))
+        return (
+            at_means(draws, name, owner, centres) if name in draws else np.ones((count, elements))
+        )
 
     frailty = np.where(chain.fatal, death_frailties(draws)[..., None], 1)
     moves = central("transition_rate", "transition", len(model.states.pairs))[:, None] * frailty

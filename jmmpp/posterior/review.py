@@ -67,8 +67,8 @@ def _of_rounding(
         return None
     states, estimates = np.arange(len(model.states.names)), []
     for rate in model.rates:
-        x = draws.get(rate.baseline, np.zeros((len(draws["initial"]), 0)))
-        x = at_means(x, draws.get(rate.coef), centres.get(rate.owner))
+        x = np.zeros((len(draws["initial"]), 0))
+        x = at_means(draws, rate.baseline, rate.owner, centres) if rate.modelled else x
         by_state = x @ (rate.state[:, None] == states) + 1e-300
         median = np.median(by_state, axis=0) * (exposure if rate.exposed else 1)
         estimates.append(coarse_times.Estimate(median, np.log(by_state).std(axis=0)))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..batch.tiers import Tiers
+from ..core.arithmetic import Arithmetic
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace, loops, manual, widths
 from . import integral, recursion, tables
-from .arithmetic import Arithmetic
 from .nodes import LevelNodes, Nodes, RateNodes, over_levels, rate_nodes
 from .recursion import Evidence, Weights
 from .tables import Job, Rates, Table

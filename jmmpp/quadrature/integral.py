@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..batch.tiers import Tiers
+from ..core.arithmetic import Arithmetic
 from ..kernels import random
 from ..model.model import Model
 from ..model.params import Params
@@ -19,7 +20,6 @@ from ..xla import logspace, loops, manual, widths
 from ..xla.fusing import fused, fusing
 from ..xla.memory import store
 from . import recursion
-from .arithmetic import Arithmetic
 from .nodes import LEVELS, LevelNodes, Nodes, RateNodes, over_levels
 from .readers import Found, Reached, Reader, Values, merged, summed
 from .recursion import Evidence, Weights

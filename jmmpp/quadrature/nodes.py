@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..arrays import Leaf
+from ..batch import tails
 from ..batch.tiers import Tiers
 from ..model.model import Model
 from ..model.params import Params
@@ -168,7 +169,7 @@ def _bounds(
         batch, jnp.stack([alive, rows.gap * at(fastest, rows.group)])
     )
     tail = subjects.tail_gap * at(fastest, subjects.tail_group)
-    most_exposure += tail.sum(axis=0)
+    most_exposure += tails.per_subject(subjects, tail)
     most_exposure += jnp.asarray(ahead, params.dtype) * fastest.max()
     if rate.most_events is None:
         fewest, most = stage_bounds(rate, tiers.visits)

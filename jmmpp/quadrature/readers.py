@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import Leaf, module_of
 from ..batch.rounding import Rounded
+from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..sampler.dynamics import Dynamics
 from ..xla import logspace
-from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 
 Values = dict[str, Array]
 

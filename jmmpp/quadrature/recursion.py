@@ -1,23 +1,25 @@
-"""The filter and the smoother of `core`, for a block of subjects at many nodes side by side.
+"""`core`'s filter and smoother, for a block of subjects at many nodes side by side.
 
-This layout has code of its own because it looks its matrices up in a table, can work in ordinary
-numbers, and runs loops whose lengths are data. `benchmarks/likelihood.py` times it beside the
-lanes' filter at each node.
+Each step is `core`'s own. What is here looks its matrices up in a table, and runs the loops, whose
+lengths are data.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..batch.tiers import Tiers
+from ..core import recursion
+from ..core.arithmetic import PLAIN, Arithmetic
 from ..model.chain import Chain
 from ..xla import logspace, loops
 from ..xla.memory import store, store_apart
-from .arithmetic import PLAIN, Arithmetic
 from .tables import Table
 
 T = TypeVar("T")
@@ -102,26 +104,22 @@ def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weig
 
 
 def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
-    return x + slack if how is PLAIN else x
+    return x + slack if how is PLAIN else logspace.clamp(x)
 
 
-def _predicted(
+def _matrix(
     how: Arithmetic,
-    now: Weights,
     table: Table,
     entry: Int[Array, " lane"],
+    width: int,
     landing: Int[Array, "lane living"] | None = None,
-) -> tuple[Weights, list[Weights]]:
-    """The filter after each lane's interval, and what each living phase hands to it."""
-    living, width = table.shape[1], now.shape[1]
+) -> list[Weights]:
+    """The rows of each lane's matrix over so many phases. Whoever has left stays gone."""
+    living = table.shape[1]
     entry, columns = (entry, slice(width)) if landing is None else (entry[:, None], landing)
     rows = [logspace.lookup(table, (entry, phase, columns)) for phase in range(living)]
-    handed = [how.times(now[:, phase, None], row) for phase, row in enumerate(rows)]
-    later = how.total(handed)
-    if width > living:
-        gone = how.total([later[:, living:], now[:, living:]])
-        later = jnp.concatenate([later[:, :living], gone], axis=1)
-    return later, handed
+    stays = np.where(np.eye(width)[living:], 0, logspace.floor(table.dtype)).astype(table.dtype)
+    return rows + [jnp.broadcast_to(how.of_log(x)[:, None], rows[0].shape) for x in stays]
 
 
 def forward(
@@ -152,7 +150,8 @@ def forward(
     """
 
     def advance(step: Array, now: Weights) -> Weights:
-        now = _predicted(how, now, table, steps.entry[step], _landing(chain, steps, step))[0]
+        matrix = _matrix(how, table, steps.entry[step], now.shape[1], _landing(chain, steps, step))
+        now = jax.vmap(functools.partial(recursion.predict, how=how))(now, matrix)
         if steps.evidence is not None:
             now = how.times(now, landed(chain, steps, step, steps.evidence(step)[..., None]))
         return _padded(how, now, slack)
@@ -219,12 +218,9 @@ def backward(
         step = steps.stop - 1 - done
         before = kept[step - steps.first]
         arrived = landed(chain, steps, step, carry[0])
-        predicted, handed = _predicted(how, before, table, steps.entry[step])
-        pairs = [arrived * how.share(part, predicted) for part in handed]
-        earlier = jnp.stack([logspace.total(jnp.swapaxes(x, 0, 1)) for x in pairs], axis=1)
-        if before.shape[1] > living:
-            stayed = arrived[:, living:] * how.share(before[:, living:], predicted[:, living:])
-            earlier = jnp.concatenate([earlier, stayed], axis=1)
-        return earlier, watch(step, carry[0], jnp.stack(pairs, axis=1), carry[1])
+        matrix = _matrix(how, table, steps.entry[step], before.shape[1])
+        back = jax.vmap(functools.partial(recursion.look_back, how=how))(before, matrix)
+        pairs = back[:, :living] * arrived[:, None]
+        return jax.vmap(recursion.retreat)(back, arrived), watch(step, carry[0], pairs, carry[1])
 
     return loops.between(0, steps.stop - steps.first, one, (law, watched))

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.tiers import Tiers
+from ..core.arithmetic import Arithmetic
 from ..model.model import Model
 from ..model.params import Params
 from ..sampler.dynamics import Dynamics, with_levels
 from ..xla import logspace, loops, widths
 from . import recursion
-from .arithmetic import Arithmetic
 from .integral import frailties_at, in_lane_order, merged_at, over_blocks
 from .nodes import LevelNodes, Nodes, over_levels
 from .readers import Found, summed

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from ..batch.recipes import PRODUCTS
 from ..batch.tiers import Tiers
+from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..kernels import closed_form, transition
 from ..kernels.generator import identity
 from ..model.chain import Chain
 from ..sampler.dynamics import Dynamics, generator_of, log_jump
 from ..xla import logspace, loops, manual, widths
-from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 from .nodes import Nodes, RateNodes, parts_of, rate_nodes
 
 T = TypeVar("T")
@@ -107,6 +107,7 @@ def _product(how: Arithmetic, left: Table, right: Table) -> Table:
     """The matrices of two intervals end to end. Whoever left in the first stays gone."""
     living = left.shape[1]
     made = how.total([how.times(left[:, :, k, None], right[:, None, k]) for k in range(living)])
+    made = made if how is PLAIN else logspace.clamp(made)
     if left.shape[2] == living:
         return made
     gone = how.total([made[:, :, living:], left[:, :, living:]])

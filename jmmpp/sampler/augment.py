@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import limits
+from ..batch import tails
 from ..batch.batch import Batch
 from ..core import lanes
 from ..errors import InputError
@@ -27,13 +28,13 @@ class Skeleton(NamedTuple):
     """The phases at the ends of every interval: the rows', and then the tails' segments."""
 
     row: Int[Array, " rows"]
-    tail: Int[Array, "segment subjects"]
+    tail: Int[Array, "segment lanes"]
     source: Int[Array, " rows"]
     """The phase at the row before, wherever the chain moved."""
-    tail_source: Int[Array, "segment subjects"]
+    tail_source: Int[Array, "segment lanes"]
     final: Int[Array, " subjects"]
     """Just before the window ends."""
-    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment subjects"]]
+    moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment lanes"]]
     """The intervals that need a bridge."""
 
 
@@ -53,9 +54,10 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
     subjects, segments = batch.subjects, len(forward.tails.log_matrix)
     draws = jnp.arange(1 + segments * (2 if chain.cyclic else 1), dtype=jnp.int32)[:, None]
     everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
-    uniforms = random.uniform(source, everyone[None], draws, dtype)
+    tail_lanes = jnp.arange(subjects.tail_gap.shape[1], dtype=jnp.int32)
+    uniforms = random.uniform(source, tail_lanes[None], draws, dtype)
     log_last = (forward.at_last + forward.tails.whole)[: chain.living]
-    last = logspace.pick(logspace.normalise(log_last), uniforms[0])
+    last = logspace.pick(logspace.normalise(log_last), random.uniform(source, everyone, 0, dtype))
 
     def ahead(phase: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         matrix, onward, uniform = segment
@@ -64,7 +66,7 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
         return drawn, (phase, drawn, logspace.select(reach, drawn))
 
     inputs = (forward.tails.log_matrix, forward.tails.onward, uniforms[1 : 1 + segments])
-    at_end, (earlier, later, log_reach) = lax.scan(ahead, last, inputs)
+    at_end, (earlier, later, log_reach) = tails.scan(subjects, ahead, last, inputs)
     tail_moved = (earlier != later).ravel()
     if chain.cyclic:
         generator = dynamics.generator(jax.tree.map(jnp.ravel, subjects.tail_group))
@@ -174,7 +176,7 @@ class Tallies:
         self._rows, self._tails = batch.rows.group, batch.subjects.tail_group
         if by_subject:
             self._rows = jnp.minimum(batch.rows.subject, batch.n_subjects - 1)
-            self._tails = batch.subjects.tail_owner
+            self._tails = tails.owners(batch.subjects)
 
     def empty(self, width: int) -> list[Array]:
         """The count of each kind of move, and their summed times into their intervals."""
@@ -223,7 +225,7 @@ class Tallies:
         )
         if chain.exits:
             taken = [(batch.subjects.exit == k).astype(gap.dtype) for k in range(chain.exits)]
-            last = None if self._tails is None else self._tails[-1]
+            last = None if self._tails is None else tails.at_end(batch.subjects, self._tails)
             ends = self._by_state(skeleton.final, last, *taken).reshape(-1, self._size)
             cell = (chain.target - len(states)) * len(states) + chain.source
             jumps += _combined(cell[:, None] == np.arange(len(ends)), ends)

@@ -23,15 +23,7 @@ from ..xla import logspace
 from ..xla.tally import tally
 from .augment import Statistics
 from .default_priors import PriorTables
-from .dynamics import (
-    Frailty,
-    in_groups,
-    log_initial,
-    log_multiplier,
-    log_ratio,
-    outcome_values,
-    with_levels,
-)
+from .dynamics import Frailty, in_groups, log_initial, log_multiplier, outcome_values, with_levels
 from .levels import Anchored
 from .linear_mixed import LinearMixed
 from .shards import Pool
@@ -100,7 +92,8 @@ def log_density(
         ).sum()
     for rate in (rate for rate in model.rates if rate.owner in owners):
         events, dwell = _at_risk(rate, statistics)
-        log_rate = logspace.log(params[rate.baseline])[:, None] + log_ratio(rate, params, batch)
+        log_rate = logspace.log(params[rate.baseline])[:, None]
+        log_rate += log_multiplier(rate, params, batch, None)
         expected = jnp.exp(log_rate) * dwell
         if rate.frailty is not None:
             expected = expected[~rate.frail]

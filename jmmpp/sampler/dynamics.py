@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..batch import tails
 from ..batch.batch import Batch, Rows
 from ..batch.endings import unrecorded
 from ..core import factored
@@ -19,8 +20,7 @@ from ..kernels.generator import Generator, identity, uniformize
 from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
-from ..model.rates import Rate
-from ..predictor import predictor_values
+from ..model.rates import Rate, log_ratio, scaled
 from ..xla import logspace
 from ..xla.memory import store
 
@@ -42,25 +42,17 @@ def log_initial(params: Params, batch: Batch) -> Float[Array, "state #subjects"]
     logits = logspace.log(params["initial"])[:, None]
     if batch.subjects.design is None:
         return logits
-    logits = logits + batch.subjects.design.predict(predictor_values(params, "initial"))
+    logits = logits + log_ratio(params, "initial", batch.subjects.design)
     return logits - logspace.log_total(logits)[None]
-
-
-def log_ratio(rate: Rate, params: Params, batch: Batch) -> Float[Array, "#element #groups"]:
-    """What covariates and exposure add to a rate's logarithm."""
-    design, found = batch.design_of(rate.owner), jnp.zeros((1, 1), params.dtype)
-    if design is not None:
-        found = jnp.atleast_2d(design.predict(predictor_values(params, rate.owner)))
-    if rate.exposed and batch.groups.exposure is not None:
-        found += logspace.log(batch.groups.exposure)[None]
-    return found
 
 
 def log_multiplier(
     rate: Rate, params: Params, batch: Batch, frailty: Frailty | None
 ) -> Float[Array, "#element #groups"]:
-    """`log_ratio`, with the frailty too if it is given."""
-    found = log_ratio(rate, params, batch)
+    """What covariates, exposure and any given frailty add to a rate's logarithm."""
+    found = log_ratio(params, rate.owner, batch.design_of(rate.owner))
+    if rate.exposed and batch.groups.exposure is not None:
+        found += logspace.log(batch.groups.exposure)[None]
     if rate.frailty is None or not frailty or rate.frailty not in frailty:
         return found
     own = logspace.log(frailty[rate.frailty])[batch.groups.subject][None]
@@ -76,8 +68,7 @@ def in_groups(
         return jnp.zeros(shape, params.dtype)
     value = params[rate.baseline][:, None]
     if rate.formulas or rate.frailty or (rate.exposed and batch.groups.exposure is not None):
-        # In logarithms, since a baseline far from the data can be tiny and its multiplier huge.
-        value = jnp.exp(logspace.log(value) + log_multiplier(rate, params, batch, frailty))
+        value = scaled(params[rate.baseline], log_multiplier(rate, params, batch, frailty))
     return jnp.broadcast_to(value, shape)
 
 
@@ -261,8 +252,8 @@ class Dynamics:
         return factored.Factors(self._shared.alive(), self.batch.longest_gap * self._shared.rate[0])
 
     def tail_matrices(
-        self, gap: Float[Array, "segment subjects"] | None = None
-    ) -> Float[Array, "segment phase phase subjects"]:
+        self, gap: Float[Array, "segment lanes"] | None = None
+    ) -> Float[Array, "segment phase phase lanes"]:
         """eta over each segment of each subject's tail, or over this much of each."""
         subjects = self.batch.subjects
         gap = subjects.tail_gap if gap is None else gap
@@ -287,4 +278,4 @@ class Dynamics:
             return jnp.zeros((chain.size, len(subjects.fate)), dtype)
         possible = unrecorded(self.model, subjects.fate) & (subjects.exit < 0)[None]
         gone = jnp.where(possible, 0, jnp.asarray(logspace.floor(dtype), dtype))
-        return jnp.concatenate([self.log_exiting(subjects.last_group, subjects.exit), gone])
+        return jnp.concatenate([self.log_exiting(tails.last_group(subjects), subjects.exit), gone])

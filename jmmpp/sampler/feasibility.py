@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ..arrays import cast
+from ..batch import tails
 from ..batch.batch import Batch
 from ..data.histories import Histories
 from ..errors import InputError
@@ -75,8 +76,8 @@ def refuse_impossible(
             current = np.where(resets[step], possible[step][:, chain.swap[:living]], possible[step])
             landed[step] = current
         incoming = np.roll(current, 1, axis=0)
-    waits = subjects.tail_gap.any(axis=0)
-    kind = waits * (1 if held is None else 1 + held[subjects.last_group])
+    waits = np.bincount(tails.owners(subjects).ravel(), subjects.tail_gap.ravel(), len(ended)) > 0
+    kind = waits * (1 if held is None else 1 + held[tails.last_group(subjects)])
     last = ahead(landed.reshape(-1, living)[subjects.last_row], kind)
     leaves = np.append(moves[:living, living:].T, np.ones((1, living), bool), axis=0)[subjects.exit]
     stuck = ~(last & leaves).any(axis=1)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from ..batch import tails
 from ..batch.batch import Batch
 from ..core import lanes, sampling
 from ..core.recursion import Filtered, predict
@@ -19,10 +19,10 @@ from .dynamics import Dynamics
 class Tails(NamedTuple):
     """The silent rest of each window, after its last row."""
 
-    log_matrix: Float[Array, "segment phase phase subjects"]
+    log_matrix: Float[Array, "segment phase phase lanes"]
     whole: Float[Array, "phase subjects"]
     """Log-probability of that silence and of the window's end, from each phase at the last row."""
-    onward: Float[Array, "segment phase subjects"]
+    onward: Float[Array, "segment phase lanes"]
     """The same from each segment's end."""
 
 
@@ -82,15 +82,22 @@ def tails_of(dynamics: Dynamics) -> Tails:
     def back(later: Array, matrix: Array) -> tuple[Array, Array]:
         return logspace.log_apply(matrix, later), later
 
+    subjects = dynamics.batch.subjects
     matrices = dynamics.tail_matrices()
-    return Tails(matrices, *lax.scan(back, dynamics.log_fates(), matrices, reverse=True))
+    return Tails(
+        matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
+    )
 
 
 def through_tail(
-    forward: Forward, log_matrix: Float[Array, "segment phase phase subjects"]
+    batch: Batch, forward: Forward, log_matrix: Float[Array, "segment phase phase lanes"]
 ) -> Float[Array, "phase subjects"]:
     """The log filter, carried on from each last row through the tail's segments."""
-    return lax.scan(lambda *x: (logspace.clamp(predict(*x)), None), forward.at_last, log_matrix)[0]
+
+    def ahead(log_filter: Array, matrix: Array) -> tuple[Array, None]:
+        return logspace.clamp(predict(log_filter, matrix)), None
+
+    return tails.scan(batch.subjects, ahead, forward.at_last, log_matrix)[0]
 
 
 def by_subject(batch: Batch, forward: Forward) -> Float[Array, " subjects"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..arguments import checked
 from ..arrays import is_traced
+from ..batch import tails
 from ..batch.batch import Batch
 from ..cache.programs import kept
 from ..errors import InputError, whole_number
@@ -118,8 +119,8 @@ def _draw(
     skeleton = draw_skeleton(for_ends, dynamics, run_filter(dynamics, for_rows))
     tallies = Tallies(dynamics, skeleton, by_subject=True)
     everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
-    owners = subjects.tail_owner
-    tail_starts = rows.time[subjects.last_row][None] + subjects.tail_begin
+    owners = tails.owners(subjects)
+    tail_starts = rows.time[subjects.last_row][owners] + tails.begins(subjects)
 
     def record(kept: Moves, real: Array, *fields: Array) -> Moves:
         place = jnp.where(real, kept.count + jnp.cumsum(real, dtype=jnp.int32) - 1, capacity)
@@ -144,7 +145,7 @@ def _draw(
     )
     ended, exit = subjects.exit >= 0, len(model.states.names) + subjects.exit.astype(jnp.int32)
     final = jnp.where(ended, exit, chain.state_of(skeleton.final))
-    ends = tail_starts[-1] + subjects.tail_gap[-1]
+    ends = tails.at_end(subjects, tail_starts + subjects.tail_gap)
     moves = record(moves, ended, everyone, ends, final)
     subject, time, state = jax.lax.sort(moves[:3], num_keys=2)
     return Paths(

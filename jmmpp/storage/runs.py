@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..arrays import stack, unstack
 from ..chains.plan import GIBBS, METROPOLIS, Plan
+from ..chains.programs import FEW_VISITS
 from ..chains.run import Run
 from ..chains.settings import EXTERNAL, Settings
 from ..chains.trace import Trace
@@ -85,6 +86,8 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     settings = Settings(**description["settings"])
     trace = Trace(draws, part("stat_"))
     target = description["target"]
+    if "fewest_visits" in trace.stats and "idle_share" not in trace.stats:  # Format 1.
+        trace.stats["idle_share"] = 1.0 * (trace.stats["fewest_visits"] >= FEW_VISITS)
     if "plan" not in description:
         return Run(settings, _before_plans(arrays, settings), states, trace, target, is_tuned=False)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, linalg, optimize, stats
 
 import jmmpp as jm
+from jmmpp.batch import tails
 
 from ..helpers import cohort_of, fit_at, quiet_fit
 
@@ -95,7 +96,9 @@ def test_a_known_future_drives_the_forecast_and_its_interval():
 
 
 @pytest.mark.slow
-def test_each_exit_has_its_probability_its_time_and_its_incidence():
+@pytest.mark.parametrize("spare", [10**9, -(10**9)], ids=["a lane each", "shared lanes"])
+def test_each_exit_has_its_probability_its_time_and_its_incidence(spare, monkeypatch):
+    monkeypatch.setattr(tails, "_SPARE", spare)
     states = jm.progressive(1, death=True, exits={"graft": "recorded", "moved": "silent"})
     subjects = pd.DataFrame(
         {"id": [1, 2, 3], "died": [np.nan, 0, 0], "exit": [None, None, "graft"]}

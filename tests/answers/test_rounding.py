@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.batch import lanes, padding
+from jmmpp.batch import lanes, padding, tails
 
 from ..helpers import cohort_of, fit_at
 from ..mixtures import EVERYTHING, Mixture
@@ -41,16 +41,17 @@ def test_records_with_a_subject_fewer_need_no_new_program(compilations):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "features",
+    ("features", "spare"),
     [
-        set(EVERYTHING) - {"frailty", "level", "regular", "erlang"},
-        {"exits", "calendar", "start"},
-        {"frailty"},
+        (set(EVERYTHING) - {"frailty", "level", "regular", "erlang"}, 10**9),
+        ({"exits", "calendar", "start"}, -(10**9)),
+        ({"frailty"}, 10**9),
     ],
-    ids=["observed in every way", "long tails", "frailties"],
+    ids=["observed in every way", "shared tails", "frailties"],
 )
-def test_padding_changes_no_answer(features, monkeypatch):
+def test_padding_changes_no_answer(features, spare, monkeypatch):
     case = Mixture(0, features)
+    monkeypatch.setattr(tails, "_SPARE", spare)
     fit = fit_at(case.model, case.cohort, **{k: np.asarray(x) for k, x in case.params.items()})
     monkeypatch.setattr(lanes, "_above", lambda size, _: size + 11)
     padded = answers(fit)

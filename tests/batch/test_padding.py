@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.batch import lanes, padding
+from jmmpp.batch import lanes, padding, tails
 from jmmpp.likelihood.marginal import compiled_log_likelihood
 
 from ..helpers import cohort_of
@@ -59,8 +59,10 @@ def test_a_rounded_batch_has_the_same_likelihood(counts):
 
 
 @pytest.mark.slow
-def test_so_has_one_that_is_observed_in_every_way(monkeypatch):
+@pytest.mark.parametrize("spare", [10**9, -(10**9)], ids=["own tails", "shared tails"])
+def test_so_has_one_that_is_observed_in_every_way(spare, monkeypatch):
     case = Mixture(0, EVERYTHING)
+    monkeypatch.setattr(tails, "_SPARE", spare)
     monkeypatch.setattr(padding, "rung", lambda size: size + 3 * (size > 1))
     assert_the_same_likelihood(
         case.model, case.params, jm.pack(case.model, case.cohort), case.frailty

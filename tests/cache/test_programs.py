@@ -201,7 +201,7 @@ outcomes = {"y": jm.outcomes.Normal(formula="clinic + center(x)")}
 cohort = jm.read_cohort(rows[rows.id != int(sys.argv[1])], subject="id", time="t", end=1)
 fit = jm.fit(jm.Model(jm.progressive(1), outcomes), cohort, draws=50, warmup=20, progress=False)
 print(hashlib.sha256(fit.posterior.y_coef.values).hexdigest(), "sweeps" in traced)
-assert not {"arviz", "scipy.stats", "matplotlib"} & set(sys.modules)
+assert not {"arviz", "matplotlib"} & set(sys.modules)
 assert jax.config.jax_compilation_cache_dir is None
 """
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
+from jmmpp.batch import tails
 
 from ..helpers import quiet_fit
 from ..mixtures import EVERYTHING, Mixture
@@ -21,7 +22,8 @@ def finite(table):
 @pytest.mark.parametrize(
     "features", [EVERYTHING, [*NO_FRAILTY, "erlang"]], ids=["frailty", "erlang"]
 )
-def test_they_work_together(features, tmp_path):
+def test_they_work_together(features, tmp_path, monkeypatch):
+    monkeypatch.setattr(tails, "_SPARE", -(10**9))
     case, few = Mixture(0, features), {"draws": 3}
     cohort = case.cohort.until(5)
     first = quiet_fit(case.model, cohort, draws=20, warmup=20, chains=1, sampler="gibbs")
@@ -58,9 +60,9 @@ def test_they_work_together(features, tmp_path):
     assert fit.to_arviz(predictive=2).posterior_predictive.sizes["draw"] == 2
 
 
-def test_the_sweep_lowers_for_cuda_and_runs_in_float32():
+def test_the_sweep_lowers_for_cuda_and_runs_in_float32(monkeypatch):
     case = Mixture(0, EVERYTHING)
-    batch = case.batch
+    batch = case.batch(monkeypatch)
     single = jax.tree.map(np.float32, case.params)
     found, wanted = (
         jm.log_likelihood(case.model, x, batch, case.frailty) for x in (single, case.params)

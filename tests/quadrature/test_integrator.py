@@ -108,9 +108,9 @@ def test_a_state_that_ordinary_numbers_lose_is_found_again_in_logarithms():
     "features",
     [[*EVERYTHING, "regular"], ["erlang", "frailty", "exact"], ["level", "limits", "exits"]],
 )
-def test_the_integral_and_its_gradient_on_mixtures_of_everything(features):
+def test_the_integral_and_its_gradient_on_mixtures_of_everything(features, monkeypatch):
     case = Mixture(0, features)
-    model, params, batch = case.model, case.params, case.batch
+    model, params, batch = case.model, case.params, case.batch(monkeypatch)
     wanted = node_by_node(model, params, batch)
     np.testing.assert_allclose(as_answered(model, case.cohort, params), wanted, 0, 1e-5)
 

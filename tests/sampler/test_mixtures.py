@@ -19,9 +19,11 @@ CASES = [
 
 
 @pytest.mark.parametrize(("seed", "features"), CASES)
-def test_the_likelihood_is_scipys(seed, features):
+def test_the_likelihood_is_scipys(seed, features, monkeypatch):
     case = Mixture(seed, features)
-    found = jm.log_likelihood(case.model, case.params, case.batch, case.frailty or None)
+    found = jm.log_likelihood(
+        case.model, case.params, case.batch(monkeypatch), case.frailty or None
+    )
     wanted = [case.log_likelihood(one) for one in case.subjects.itertuples()]
     assert np.isfinite(wanted).all()
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-9, err_msg=str(case.has))
@@ -29,11 +31,11 @@ def test_the_likelihood_is_scipys(seed, features):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["three"], ["erlang"], ["regular"]], ids=str)
-def test_the_gradient_is_the_mean_over_paths_and_matches_differences(more):
+def test_the_gradient_is_the_mean_over_paths_and_matches_differences(more, monkeypatch):
     """Fisher's identity ties the sampled jumps to the likelihood: 6e-7 false alarms each."""
     features = [x for x in EVERYTHING if x != "frailty"] + more
     case = Mixture(0, features)
-    model, params, batch = case.model, case.params, case.batch
+    model, params, batch = case.model, case.params, case.batch(monkeypatch)
 
     def total(params):
         return jm.log_likelihood(model, params, batch).sum()

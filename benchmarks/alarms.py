@@ -20,8 +20,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.advice import curve_gap, regular
-from jmmpp.posterior import review
+from jmmpp.analysis import advice_curves, advice_regular, review
 
 from .data import DATA
 
@@ -131,7 +130,11 @@ def _timing_checks() -> Iterator[list[float]]:
 
         return call
 
-    checks = ((curve_gap, "largest_gap"), (regular, "variation"), (review, "_of_rounding"))
+    checks = (
+        (advice_curves, "largest_gap"),
+        (advice_regular, "variation"),
+        (review, "_of_rounding"),
+    )
     with contextlib.ExitStack() as stack:
         for module, name in checks:
             stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))

@@ -15,11 +15,11 @@ from jax import lax
 
 import jmmpp as jm
 from jmmpp.arrays import on_host, stack
-from jmmpp.chains import programs
-from jmmpp.chains.density import Density
-from jmmpp.chains.engine import Engine
-from jmmpp.devices.placement import Placement
-from jmmpp.sampler.default_priors import resolve_priors
+from jmmpp.inference import programs
+from jmmpp.inference.default_priors import resolve_priors
+from jmmpp.inference.engine import Engine
+from jmmpp.inference.evaluation import Density
+from jmmpp.inference.placement import Placement
 
 
 @contextlib.contextmanager

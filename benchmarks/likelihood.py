@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 import jmmpp as jm
 from jmmpp import core as arrays
-from jmmpp.answers.scorer import Scorer
+from jmmpp.analysis.scorer import Scorer
 
 from . import cohorts, nuts
 from .timing import Row, Timer, interleaved, seconds_of

@@ -16,14 +16,14 @@ import pandas as pd
 
 import jmmpp as jm
 from jmmpp.arrays import stack, unstack
-from jmmpp.chains import metropolis
-from jmmpp.chains.density import Density
-from jmmpp.chains.engine import Engine
-from jmmpp.devices.placement import Placement
-from jmmpp.mcmc.mixture import Mixture
-from jmmpp.mcmc.proposal import Permutations, Proposal
-from jmmpp.mcmc.surrogate import Frame, Surrogate, monomials
-from jmmpp.sampler.default_priors import resolve_priors
+from jmmpp.inference import metropolis
+from jmmpp.inference.default_priors import resolve_priors
+from jmmpp.inference.engine import Engine
+from jmmpp.inference.evaluation import Density
+from jmmpp.inference.mixture import Mixture
+from jmmpp.inference.placement import Placement
+from jmmpp.inference.proposal import Permutations, Proposal
+from jmmpp.inference.surrogate import Frame, Surrogate, monomials
 
 from .calibration import CASES, DRAWS, REPLICATES, p_values
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.posterior.tables import summarise
+from jmmpp.inference.tables import summarise
 
 from . import cohorts
 from .timing import Row, interleaved, seconds_of

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 import jmmpp as jm
+from jmmpp.analysis.simulate_cohort import Recipe, SimulatedCohort
 from jmmpp.batch import padding
 from jmmpp.batch.packing import pack_histories
 from jmmpp.data.histories import Histories
-from jmmpp.simulation.cohort import Recipe, SimulatedCohort
 
 
 def _half_watched(histories: Histories) -> Histories:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.posterior.tables import summarise
+from jmmpp.inference.tables import summarise
 
 from .pool import one_process_per_core
 

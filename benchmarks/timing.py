@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jmmpp as jm
-from jmmpp.chains.engine import Engine
-from jmmpp.chains.programs import CHUNK
-from jmmpp.devices.placement import Placement
-from jmmpp.sampler.default_priors import resolve_priors
+from jmmpp.inference.default_priors import resolve_priors
+from jmmpp.inference.engine import Engine
+from jmmpp.inference.placement import Placement
+from jmmpp.inference.programs import CHUNK
 
 Timer = Callable[[], float]
 ROUNDS = 7

@@ -1,8 +1,9 @@
 from . import core, examples, outcomes, plots, priors
 from ._version import __version__
+from .analysis.predictive import prior_predictive
+from .analysis.simulate import simulate
 from .batch.batch import Batch
 from .batch.packing import pack
-from .checking.predictive import prior_predictive
 from .data.cohort import Cohort
 from .data.reader import read_cohort
 from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
@@ -11,14 +12,13 @@ from .fitting.external import from_draws, log_density
 from .fitting.fit import compare, fit, load
 from .fitting.result import Fit
 from .fitting.validation import cross_validate
-from .likelihood.density import LogDensity
-from .likelihood.marginal import log_likelihood
-from .mcmc.gibbs import gibbs
+from .inference.density import LogDensity
+from .inference.gibbs import gibbs
+from .inference.likelihood import log_likelihood
+from .inference.paths import Paths, sample_paths
 from .model.model import Model
 from .model.params import Params
 from .model.states import States, progressive, reversible
-from .sampler.paths import Paths, sample_paths
-from .simulation.simulate import simulate
 
 __all__ = [
     "Batch",

@@ -2,7 +2,7 @@
 
 import sys
 
-from .cli import program
+from .fitting.cli import program
 
 if __name__ == "__main__":
     sys.exit(program())

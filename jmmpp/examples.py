@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from . import outcomes
+from .analysis.simulate import simulate
+from .analysis.simulate_cohort import SimulatedCohort
 from .errors import choose, whole_number
 from .model.model import Model
 from .model.params import Params
 from .model.states import progressive, reversible
 from .priors import Dirichlet, Gamma, Normal
-from .simulation.cohort import SimulatedCohort
-from .simulation.simulate import simulate
 
 __all__ = ["Example", "clinic", "copd", "example1", "example2"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.posterior.convergence import convergence
+from jmmpp.inference.convergence import convergence
 
 CASES = Path(__file__).parent / "cases"
 

@@ -8,10 +8,10 @@ import jmmpp as jm
 from benchmarks import cohorts, gpu, launches
 
 from .helpers import cohort_of
-from .likelihood import test_marginal as likelihood
-from .mcmc import geweke
-from .mcmc import test_gibbs as sweep
-from .sampler import test_paths as paths
+from .inference import geweke
+from .inference import test_gibbs as sweep
+from .inference import test_likelihood as likelihood
+from .inference import test_paths as paths
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TWO = jm.reversible(2, death=True)

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import jmmpp as jm
-from jmmpp.cli.arguments import parser
-from jmmpp.simulation.cohort import SimulatedCohort
+from jmmpp.analysis.simulate_cohort import SimulatedCohort
+from jmmpp.fitting.cli_arguments import parser
 
 # Users get these from the package's functions, and never make them.
 MADE_FOR_USERS = (jm.Batch, jm.Cohort, jm.Fit, jm.LogDensity, jm.Params, SimulatedCohort)

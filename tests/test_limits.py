@@ -8,7 +8,7 @@ import pytest
 import jmmpp as jm
 from jmmpp import limits
 from jmmpp.core.lanes import at_rows
-from jmmpp.devices.spread import check_apart
+from jmmpp.inference.placement_devices import check_apart
 
 from .helpers import cohort_of, fit_at
 

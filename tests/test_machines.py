@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.xla import fusing, options, target
+from jmmpp._backend import fusing, options, target
 
 from .helpers import cohort_of, fit_at
 

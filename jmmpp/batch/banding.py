@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .. import groupings
 from ..data.histories import Histories
 from ..errors import InputError, warn
-from ..formula import columns_of, evaluate, factors_of, has_derived_levels, smooths_of
+from ..formula import columns_of, evaluate, factors_of, groupings, has_derived_levels, smooths_of
+from ..formula.smooths import Spline
+from ..formula.time_terms import COLUMNS, SEASON, WEEKDAY
 from ..model.model import Model
-from ..smooths import Spline
-from ..time_terms import COLUMNS, SEASON, WEEKDAY
 from . import columns, refining
 from .bands import LEAST_BANDS, Bands, even_edges
 from .clocks import Reading

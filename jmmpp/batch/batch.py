@@ -98,7 +98,7 @@ class Groups(NamedTuple):
         return max([*sizes, *(len(x) for x in self[2:] if x is not None)], default=1)
 
 
-class Pace(NamedTuple):
+class TimeScales(NamedTuple):
     """The times that scale the rates' default priors."""
 
     mean_gap: Float[Leaf, ""]
@@ -117,7 +117,9 @@ class Pace(NamedTuple):
         return 1 / (self.mean_gap * mean), 1 / (self.least_time * least)
 
     @classmethod
-    def of(cls, mean_gap: Leaf, gap: Float[Leaf, " rows"], counted: Bool[Leaf, " rows"]) -> "Pace":
+    def of(
+        cls, mean_gap: Leaf, gap: Float[Leaf, " rows"], counted: Bool[Leaf, " rows"]
+    ) -> "TimeScales":
         """From some gaps, and which of them end in a visit or a recorded death."""
         module = module_of(mean_gap, gap)
         shortest = module.where(counted & (gap > 0), gap, mean_gap).min(initial=np.inf)
@@ -134,7 +136,7 @@ class Batch(eqx.Module):
     groups: Groups
     record_row: Int[Leaf, " records"]
     """Where each of the cohort's visit rows lies."""
-    pace: Pace
+    time_scales: TimeScales
     grid: Grid = eqx.field(static=True)
     encoding: Encoding = eqx.field(static=True)
     signature: tuple[Hashable, ...] = eqx.field(static=True)

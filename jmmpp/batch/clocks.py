@@ -15,7 +15,7 @@ from ..data import levels, wall_clock
 from ..data.clock import SECONDS
 from ..data.histories import Histories
 from ..errors import InputError
-from ..time_terms import ELAPSED, SEASON, WEEKDAY
+from ..formula.time_terms import ELAPSED, SEASON, WEEKDAY
 from .encoding import Encoding
 from .sources import Points, carried
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .. import groupings, limits
+from .. import limits
 from ..data import cells, levels
 from ..data.histories import Histories
 from ..data.table import Table
 from ..errors import InputError, listing, warn
-from ..formula import Terms, columns_in_terms, computed_with, evaluate
+from ..formula import Terms, columns_in_terms, computed_with, evaluate, groupings
 from . import clocks
 from .encoding import Encoding
 from .grouping import coded_groups

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .. import groupings
 from ..errors import InputError
+from ..formula import groupings
 from ..outcomes.design import Design, Effects
 from .encoding import Encoding
 from .grouping import SPARE, TYPICAL

@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Int
 
 from ..formula import INTERCEPT, Terms, columns_of
+from ..formula.groupings import Grouping, label_of, term_of
+from ..formula.predictor import DIMS
+from ..formula.smooths import Spline
 from ..frozen import Frozen, nested_tuples
-from ..groupings import Grouping, label_of, term_of
 from ..model import ties
 from ..model.model import Model
 from ..model.params import Parameter
-from ..predictor import DIMS
 from ..priors import Fixed
 from ..priors.resolving import fixed_elements
 from ..priors.specs import Spec
 from ..priors.table import Labels
-from ..smooths import Spline
 from .bands import Bands
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..data import levels
 from ..errors import listing, warn
-from ..groupings import Grouping, label_of
+from ..formula.groupings import Grouping, label_of
 from .sources import Source
 
 Groups = tuple[tuple[Hashable, ...], ...]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from .._backend import widths
+from .._backend.target import on_cpu
 from ..core.lanes import Grid
-from ..xla import widths
-from ..xla.target import on_cpu
 
 _MANY_STATES = 4
 """From so many, a CPU runs down one long lane sooner than it can link several."""
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
         return (step * self.grid.lanes + lane).astype(np.int32)
 
 
-def rung(size: int) -> int:
+def rounded_size(size: int) -> int:
     """The next of a few sizes, so that cohorts of like size share compiled code."""
     found = min(size, 1)
     while found < size:
@@ -82,7 +82,7 @@ def _filled(
 
 def _shallow(total: int, longest: int, block: int) -> Grid:
     """For a GPU: as many linked lanes as a block can hold, with a few rows in each."""
-    rows = rung(total + 1)
+    rows = rounded_size(total + 1)
     steps = widths.STRIDE
     blocks = -(-rows // block)
     hops = (longest // (blocks * steps) + 1).bit_length()
@@ -90,7 +90,7 @@ def _shallow(total: int, longest: int, block: int) -> Grid:
 
 
 def _grid(depth: int, lanes: int, block: int) -> Grid:
-    """As `rung`, through the depths that divide into whole blocks."""
+    """As `rounded_size`, through the depths that divide into whole blocks."""
     most = max(widths.fused_block(block, lanes) // lanes, 1)
     found = steps = 1
     while found < depth:

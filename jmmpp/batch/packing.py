@@ -14,7 +14,7 @@ from ..model.model import Model, check_model
 from ..outcomes.edits import forget_stale_programs
 from . import coarse_times
 from .banding import learn_bands
-from .batch import Batch, Pace, Rows, Subjects, signature
+from .batch import Batch, Rows, Subjects, TimeScales, signature
 from .calendar_end import warn_past_calendar
 from .checks import check_pairing
 from .covariates import read_groups, read_initial
@@ -174,7 +174,7 @@ def pack_histories(
     return Packed(batch, line, row)
 
 
-def _pace(histories: Histories, exposed: tuple[np.ndarray, np.ndarray] | None) -> Pace:
+def _pace(histories: Histories, exposed: tuple[np.ndarray, np.ndarray] | None) -> TimeScales:
     """The mean gap is the mean wait for a visit or, where there is none, the mean window.
 
     `exposed` holds each interval's exposure and length.
@@ -185,7 +185,7 @@ def _pace(histories: Histories, exposed: tuple[np.ndarray, np.ndarray] | None) -
     gap = np.append(
         np.where(follows, np.diff(time, prepend=0), time), histories.length - histories.last_visit
     )
-    pace = Pace.of(np.float64(mean_gap), gap, np.append(counts, histories.ended))
+    pace = TimeScales.of(np.float64(mean_gap), gap, np.append(counts, histories.ended))
     if exposed is None:
         return pace
     mean = float(np.average(exposed[0], weights=exposed[1] + 1e-300)) or 1.0

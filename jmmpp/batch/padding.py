@@ -11,7 +11,7 @@ from jaxtyping import Int
 from ..core.lanes import Grid
 from ..outcomes.design import Design
 from .batch import Batch, Groups
-from .lanes import rung
+from .lanes import rounded_size
 
 
 class Shape(NamedTuple):
@@ -77,7 +77,7 @@ def rounded(batch: Batch) -> Batch:
     """The same again, with each size one of a few. The rows stay where they are."""
     shape = shape_of(batch)
     sizes = ("subjects", "segments", "groups", "cases")
-    return _widened(batch, shape._replace(**{x: rung(getattr(shape, x)) for x in sizes}))
+    return _widened(batch, shape._replace(**{x: rounded_size(getattr(shape, x)) for x in sizes}))
 
 
 def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:

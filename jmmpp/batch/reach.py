@@ -14,7 +14,7 @@ from ..data.histories import Histories
 from ..data.table import Table
 from ..errors import InputError, counted, listing, warn
 from ..formula import Range, columns_of, spline_ranges
-from ..groupings import label_of, term_of
+from ..formula.groupings import label_of, term_of
 from ..model.model import Model
 from . import columns
 from .encoding import Encoding, offset_of

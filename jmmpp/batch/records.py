@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from ..data import cells, detection, levels, numerals
 from ..data.histories import Events, Histories
 from ..data.table import Table
+from ..formula.time_terms import SEASON, WEEKDAY
 from ..model.model import Model
-from ..time_terms import SEASON, WEEKDAY
 from .encoding import Encoding
 from .known_states import state_text
 

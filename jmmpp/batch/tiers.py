@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .._backend import widths
 from ..arrays import Leaf, module_of
 from ..model.model import Model
 from ..outcomes.design import Design
-from ..xla import widths
 from . import tails
 from .batch import Batch, Groups
 from .recipes import PRODUCTS, Intervals, Recipe, recipe_for
@@ -108,13 +108,13 @@ def _runs(owner: np.ndarray, count: int, *fields: np.ndarray | None) -> _Runs:
 
 def _first_of_its_like(batch: Batch, row: np.ndarray, body: _Runs, tail: _Runs) -> np.ndarray:
     """For each subject, the first whose records are the same."""
-    traits = [np.round(body.intervals.gap / batch.pace.mean_gap, 10), *body.intervals[1:]]
+    traits = [np.round(body.intervals.gap / batch.time_scales.mean_gap, 10), *body.intervals[1:]]
     traits += [x[..., row] for x in (batch.rows.counted, batch.rows.allowed) if x is not None]
     for data in batch.outcomes.values():
         traits += [x[row] for x in (data.value, data.observed, data.side) if x is not None]
     rows = np.vstack(traits).T.copy()
     ends = np.vstack(
-        [np.round(tail.intervals.gap / batch.pace.mean_gap, 10), tail.intervals.group]
+        [np.round(tail.intervals.gap / batch.time_scales.mean_gap, 10), tail.intervals.group]
     ).T
     seen: dict[tuple[bytes, bytes, int, int], int] = {}
     places = zip(*body[1:], *tail[1:], batch.subjects.fate, batch.subjects.exit, strict=True)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..xla import logspace
-from ..xla.memory import store, store_apart
+from .._backend import logspace
+from .._backend.memory import store, store_apart
 
 
 @dataclasses.dataclass(frozen=True)

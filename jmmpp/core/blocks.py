@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..xla import logspace, loops, manual
-from ..xla.target import on_cpu
+from .._backend import logspace, loops, manual
+from .._backend.target import on_cpu
 from . import recursion
 from .terms import Slots, Terms, filtered, log_matrix
 

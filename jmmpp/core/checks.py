@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._backend import manual
 from ..arrays import Leaf, is_traced, module_of
 from ..errors import InputError
-from ..xla import manual
 from .inputs import Events, Process, with_remainder
 
 _ROW_SUM = 1e-3

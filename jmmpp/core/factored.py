@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..kernels import random, transition
-from ..kernels.generator import Generator
-from ..kernels.transition import MOST_HALVINGS, REACH
-from ..xla import logspace, products
-from ..xla.memory import stored
+from .._backend import logspace, products
+from .._backend.memory import stored
+from . import random, transition
+from .generator import Generator
 from .lanes import Recursion, Terms
 from .sampling import diagonal, point_back
+from .transition import MOST_HALVINGS, REACH
 
 
 class _Passed(NamedTuple):

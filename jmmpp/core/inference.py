@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..kernels import random
-from ..xla import logspace, manual
-from . import blocks, recursion
+from .._backend import logspace, manual
+from . import blocks, random, recursion
 from .checks import checked
 from .inputs import Events, Process
 from .terms import Forward, Terms, filtered, terms_of

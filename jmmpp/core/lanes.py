@@ -18,9 +18,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from .. import limits
-from ..xla import logspace, manual
-from ..xla.fusing import fused
-from ..xla.memory import stored
+from .._backend import logspace, manual
+from .._backend.fusing import fused
+from .._backend.memory import stored
 from . import recursion
 from .recursion import Filtered, Step
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from .._backend import logspace, manual
 from ..arrays import is_traced
 from ..errors import InputError, whole_number
-from ..kernels import bridge, gillespie, random, transition
-from ..xla import logspace, manual
+from . import bridge, gillespie, random, transition
 from .checks import checked
 from .inference import sample_sequence
 from .inputs import Events, Process

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..xla import logspace
-from ..xla.fusing import fused
+from .._backend import logspace
+from .._backend.fusing import fused
 from .arithmetic import IN_LOGS, Arithmetic
 
 Vector = Float[Array, "state *lanes"]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..kernels import random
-from ..xla import logspace, products
-from ..xla.memory import store, stored
+from .._backend import logspace, products
+from .._backend.memory import store, stored
+from . import random
 from .lanes import Recursion, Terms, landed
 from .recursion import Pointers, Vector
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..xla import logspace
+from .._backend import logspace
 from . import blocks
 from .checks import checked
 from .inputs import Events, Process

@@ -19,11 +19,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..kernels import transition
-from ..kernels.generator import Generator, Graph, identity, uniformize
-from ..xla import logspace
-from . import recursion
+from .._backend import logspace
+from . import recursion, transition
 from .checks import event_faults, process_faults
+from .generator import Generator, Graph, identity, uniformize
 from .inputs import Events, Process
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from ..aliases import Duration, Time
+from ..analysis.holdout import Holdout, gathered, scores
+from ..analysis.posterior import posterior_of
 from ..arguments import checked
 from ..batch.packing import pack_histories
-from ..checking.holdout import Holdout, gathered, scores
 from ..data.cohort import Cohort, histories_of
 from ..errors import InputError
 from ..model.model import Model, check_model
-from ..posterior.posterior import posterior_of
 from .fit import fit
 
 

@@ -10,17 +10,17 @@ from jaxtyping import ArrayLike, Float
 from ..aliases import Devices
 from ..arguments import checked
 from ..arrays import stack, unstack
-from ..chains.density import Density
-from ..chains.engine import Engine
-from ..chains.plan import Plan
-from ..chains.progress import Progress
-from ..chains.run import Run
-from ..chains.settings import EXTERNAL, Settings
-from ..chains.trace import Trace
 from ..data.cohort import Cohort
-from ..devices.spread import chosen_devices
 from ..errors import InputError
-from ..likelihood.density import LogDensity
+from ..inference.density import LogDensity
+from ..inference.engine import Engine
+from ..inference.evaluation import Density
+from ..inference.placement_devices import chosen_devices
+from ..inference.plan import Plan
+from ..inference.progress import Progress
+from ..inference.run import Run
+from ..inference.settings import EXTERNAL, Settings
+from ..inference.trace import Trace
 from ..model.model import Model
 from .job import Job, prepare
 from .result import Fit

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 from ..aliases import Devices
+from ..analysis.compare import compare as compare_posteriors
+from ..analysis.posterior import posterior_of
+from ..analysis.privacy import unveiled
 from ..arguments import checked
-from ..chains.settings import LAPLACE, Settings
-from ..choice.compare import compare as compare_posteriors
 from ..data.cohort import Cohort
 from ..errors import InputError, ModelWarning, choose, warn, whole_number
+from ..inference.settings import LAPLACE, Settings
 from ..model.model import Model
 from ..outcomes.family import Family
-from ..posterior.posterior import posterior_of
-from ..posterior.privacy import unveiled
-from ..storage import files
+from . import files
 from .job import prepare
 from .result import Fit
 

@@ -11,10 +11,13 @@ import jax
 import numpy as np
 
 from .. import limits
-from ..adaptation.hints import Hints
-from ..adaptation.rules import MOST_PARAMETERS
-from ..adaptation.warmup import Warmup
+from .._backend import fusing
+from .._backend.target import default_device, warn_of_idle_gpu
 from ..aliases import Devices
+from ..analysis.occupancy import with_occupancy
+from ..analysis.posterior import Posterior
+from ..analysis.privacy import Veil
+from ..analysis.review import UNCHECKED, Review, review
 from ..arrays import stack
 from ..batch.batch import Batch
 from ..batch.calendar_end import warn_past_calendar
@@ -26,30 +29,28 @@ from ..batch.observation import doubts
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
-from ..chains.checkpoint import Keeper
-from ..chains.density import Density
-from ..chains.engine import Engine
-from ..chains.progress import Progress
-from ..chains.run import Run, carry_on
-from ..chains.settings import LAPLACE, Settings
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
-from ..devices.peers import Peers
-from ..devices.placement import Placement
-from ..devices.sibling import Sibling
-from ..devices.spread import Spread, check_apart, chosen_devices, common_encoding
 from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
+from ..inference import feasibility
+from ..inference.checkpoint import Keeper
+from ..inference.default_priors import centres_of, resolve_priors
+from ..inference.engine import Engine
+from ..inference.evaluation import Density
+from ..inference.modes_hints import Hints
+from ..inference.peers import Peers
+from ..inference.placement import Placement
+from ..inference.placement_devices import Spread, check_apart, chosen_devices, common_encoding
+from ..inference.placement_folds import Sibling
+from ..inference.progress import Progress
+from ..inference.run import Run, carry_on
+from ..inference.settings import LAPLACE, Settings
+from ..inference.specification import Specification
+from ..inference.warmup import Warmup
+from ..inference.warmup_rules import MOST_PARAMETERS
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..outcomes import edits
-from ..posterior.occupancy import with_occupancy
-from ..posterior.posterior import Posterior, Specification
-from ..posterior.privacy import Veil
-from ..posterior.review import UNCHECKED, Review, review
-from ..sampler import feasibility
-from ..sampler.default_priors import centres_of, resolve_priors
-from ..xla import fusing
-from ..xla.target import default_device, warn_of_idle_gpu
 from . import resuming
 from .length import Length
 

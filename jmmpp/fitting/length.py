@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..chains.progress import Progress
-from ..chains.run import Run
-from ..chains.settings import USUAL_DRAWS
-from ..devices.placement import Placement
-from ..posterior import convergence, diagnostics, separation, tables
-from ..posterior.posterior import Posterior, Specification
+from ..analysis.posterior import Posterior
+from ..inference import convergence, diagnostics, separation, tables
+from ..inference.placement import Placement
+from ..inference.progress import Progress
+from ..inference.run import Run
+from ..inference.settings import USUAL_DRAWS
+from ..inference.specification import Specification
 
 _MOST_DRAWS = 20_000
 _MOST_WORK = 4e9

@@ -14,9 +14,12 @@ import pandas as pd
 import xarray as xr
 
 from ..aliases import Duration, Durations, Time
-from ..answers.effects import ratios, smooth_table
-from ..answers.forecast import forecast
-from ..answers.population import (
+from ..analysis.accuracy import accuracy
+from ..analysis.effects import ratios, smooth_table
+from ..analysis.evidence import Evidence, log_evidence
+from ..analysis.forecast import forecast
+from ..analysis.pointwise import Loo, at_mean, bic, loo, pointwise
+from ..analysis.population import (
     Question,
     StateNames,
     contrast,
@@ -30,21 +33,18 @@ from ..answers.population import (
     time_in_states,
     transition_probabilities,
 )
-from ..answers.profile import Profile
-from ..answers.risk import risk
-from ..answers.states import paths, states
-from ..answers.subjects import subjects
+from ..analysis.posterior import Fitted, Posterior
+from ..analysis.predictive import posterior_predictive
+from ..analysis.predictive_prior import prior_posterior
+from ..analysis.privacy import unveiled
+from ..analysis.profile import Profile
+from ..analysis.residuals import residuals
+from ..analysis.risk import risk
+from ..analysis.states import paths, states
+from ..analysis.subjects import subjects
 from ..arguments import checked_methods
-from ..checking.accuracy import accuracy
-from ..checking.predictive import posterior_predictive
-from ..checking.prior import prior_posterior
-from ..checking.residuals import residuals
-from ..choice.evidence import Evidence, log_evidence
-from ..choice.pointwise import Loo, at_mean, bic, loo, pointwise
 from ..data.cohort import Cohort
-from ..posterior.posterior import Fitted, Posterior
-from ..posterior.privacy import unveiled
-from ..report.page import write_report
+from ..plots.report import write_report
 
 
 @checked_methods

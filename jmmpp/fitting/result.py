@@ -7,18 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from ..aliases import Devices
+from ..analysis import exports
 from ..arguments import checked_methods
-from ..chains.plan import Plan
-from ..chains.settings import EXTERNAL
-from ..checking import exports
 from ..data.cohort import Cohort
 from ..display import Displayed
 from ..errors import InputError, whole_number
+from ..inference import arviz_bridge, tables
+from ..inference.plan import Plan
+from ..inference.settings import EXTERNAL
 from ..model.model import Model
 from ..model.params import Params
-from ..posterior import arviz_bridge, tables
 from ..priors.specs import Spec
-from ..storage import files
+from . import files
 from .job import prepare
 from .questions import Questions
 

@@ -2,15 +2,16 @@
 
 from pathlib import Path
 
-from ..chains.run import Run
-from ..chains.settings import Settings
+from ..analysis.posterior import Posterior
+from ..analysis.privacy import Veil, unveiled
+from ..atomic import check_writable, clear_stale
 from ..data.cohort import Cohort
 from ..errors import InputError
+from ..inference.run import Run
+from ..inference.settings import Settings
+from ..inference.specification import Specification
 from ..outcomes.edits import edited
-from ..posterior.posterior import Posterior, Specification
-from ..posterior.privacy import Veil, unveiled
-from ..storage.atomic import check_writable, clear_stale
-from ..storage.files import load, save_checkpoint
+from .files import load, save_checkpoint
 
 
 def check_resumable(spec: Specification, settings: Settings, saved: Posterior, what: str) -> None:

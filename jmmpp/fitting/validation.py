@@ -10,21 +10,21 @@ import pandas as pd
 from jaxtyping import Int
 
 from ..aliases import Duration, Durations
-from ..answers.population import StateNames
-from ..answers.risk import Predictor
+from ..analysis.accuracy import Task
+from ..analysis.population import StateNames
+from ..analysis.posterior import Posterior
+from ..analysis.risk import Predictor
 from ..arguments import checked
 from ..batch.columns import source
 from ..batch.encoding import Encoding
 from ..batch.endings import exits_taken
 from ..batch.packing import pack, pack_histories
 from ..batch.sources import Points
-from ..checking.accuracy import Task
 from ..data import levels
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Histories
 from ..errors import ArgumentError, ConvergenceWarning, InputError, ModelWarning, suggest, warn
 from ..model.model import Model
-from ..posterior.posterior import Posterior
 from .fit import fit, settings_of
 from .job import prepare
 

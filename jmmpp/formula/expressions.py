@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import limits, smooths, time_terms
+from .. import limits
 from ..errors import InputError, listing
-from ..quoting import unquoted
+from . import smooths, time_terms
+from .quoting import unquoted
 
 
 def _where(*arguments: Any) -> np.ndarray | pd.Series:

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .. import groupings, smooths, splines, time_terms
 from ..errors import InputError, warn
-from . import expressions, parsing
+from . import expressions, groupings, parsing, smooths, splines, time_terms
 from .parsing import Factor
 
 _LEVELS = "(levels)"

@@ -8,10 +8,10 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
-from .. import groupings, limits
+from .. import limits
 from ..errors import ArgumentError, InputError
-from ..quoting import QUOTED, quoted, unquoted
-from . import expressions
+from . import expressions, groupings
+from .quoting import QUOTED, quoted, unquoted
 
 INTERCEPT = "Intercept"
 _MOST_PRODUCTS = 20_000

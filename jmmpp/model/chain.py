@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..kernels.generator import Graph
+from ..core.generator import Graph
 from .states import States
 
 

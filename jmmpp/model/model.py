@@ -15,9 +15,9 @@ from ..arguments import checked
 from ..display import Displayed
 from ..errors import ArgumentError, InputError, choose, listing, suggest
 from ..formula import columns_of
+from ..formula.predictor import parameters_of
 from ..frozen import Frozen
 from ..outcomes.family import Family
-from ..predictor import parameters_of
 from ..priors import Fixed, Gamma, Lomax, Normal, specs
 from ..priors.distributions import Prior
 from ..priors.specs import Spec

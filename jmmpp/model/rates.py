@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._backend import logspace
 from ..arrays import Leaf, module_of
+from ..formula.predictor import parameters_of, predictor_values
 from ..outcomes.design import Design
-from ..predictor import parameters_of, predictor_values
-from ..xla import logspace
 from .params import Parameter
 
 _LARGEST = 600

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend import logspace
 from ..arrays import Leaf, special
 from ..errors import whole_number
 from ..priors import Beta
 from ..priors.conjugate import Conditional, positive
 from ..priors.specs import Spec
-from ..xla import logspace
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary
 from .tails import beta_tail

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import jax.random
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend import logspace
+from .._backend.tally import tally
 from ..errors import InputError
 from ..priors import Dirichlet
 from ..priors.conjugate import Conditional, dirichlet
 from ..priors.specs import Spec
-from ..xla import logspace
-from ..xla.tally import tally
 from .family import Family, PriorTables, Values
 from .observations import Observations, RowParameters, Summary
 

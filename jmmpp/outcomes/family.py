@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend import logspace
+from .._backend.tally import tally
 from ..arguments import check_construction
 from ..arrays import Leaf
 from ..errors import InputError
 from ..formula import columns_of
-from ..predictor import DIMS, parameters_of
+from ..formula.predictor import DIMS, parameters_of
 from ..priors.conjugate import Conditional
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
-from ..xla import logspace
-from ..xla.tally import tally
 from .observations import Observations, RowParameters, Summary
 
 Values = Mapping[str, Array]

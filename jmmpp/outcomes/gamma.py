@@ -8,10 +8,10 @@ from jax.scipy.special import gammainc
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
+from .._backend.logspace import log_positive
 from ..arrays import module_of
-from ..kernels.random import sample_gamma
+from ..core.random import sample_gamma
 from ..priors.specs import Spec
-from ..xla.logspace import log_positive
 from .family import SplitDensity
 from .observations import RowParameters, Summary
 from .stirling import stirling_error

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend.logspace import log_positive
 from ..arrays import Leaf, special
-from ..kernels.random import sample_gamma, sample_poisson
+from ..core.random import sample_gamma, sample_poisson
 from ..priors import Lomax
 from ..priors.specs import Spec
-from ..xla.logspace import log_positive
 from .family import SplitDensity
 from .observations import RowParameters, Summary
 from .poisson import count_prior

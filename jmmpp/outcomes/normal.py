@@ -13,13 +13,13 @@ from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import priors
+from .._backend import logspace
+from .._backend.narrow import row_products
 from ..arrays import Leaf
 from ..priors.conjugate import Conditional
 from ..priors.distributions import Numbers, as_tuples
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
-from ..xla import logspace
-from ..xla.narrow import row_products
 from .design import Design
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary

@@ -7,7 +7,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import Leaf, module_of, special
-from ..kernels.random import sample_poisson
+from ..core.random import sample_poisson
 from ..priors import Gamma, Lomax
 from ..priors.conjugate import Conditional, gamma_poisson
 from ..priors.specs import Spec

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..xla.tally import tally
+from .._backend.tally import tally
 from .binomial import Bernoulli, Binomial
 from .family import Family, Values
 from .normal import LogNormal, Normal, products_by_state

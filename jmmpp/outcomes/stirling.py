@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from ..xla.logspace import log_positive
+from .._backend.logspace import log_positive
 
 _SERIES_FROM = 15.0
 """The first term left out is then under 3e-16."""

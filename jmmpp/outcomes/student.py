@@ -10,10 +10,10 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import priors
-from ..kernels.random import sample_gamma
+from .._backend.logspace import log_positive
+from ..core.random import sample_gamma
 from ..priors.distributions import Numbers
 from ..priors.specs import Spec
-from ..xla.logspace import log_positive
 from .family import Family
 from .normal import optional_constant
 from .observations import RowParameters, Summary

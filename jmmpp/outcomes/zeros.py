@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend import logspace
 from ..arrays import Leaf, module_of
 from ..errors import InputError
 from ..priors import Beta
 from ..priors.specs import Spec
-from ..xla import logspace
 from .family import Family
 from .observations import RowParameters, Summary
 

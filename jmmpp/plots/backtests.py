@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..analysis.holdout import Backtest
 from ..arguments import checked
-from ..checking.holdout import Backtest
 from ..errors import ArgumentError
 from . import style
 

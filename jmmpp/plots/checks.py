@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..analysis.posterior import Fitted, Posterior, posterior_of
+from ..analysis.predictive_prior import side_by_side
+from ..analysis.privacy import unveiled
+from ..analysis.residuals import residuals as residuals_of
 from ..arguments import checked
-from ..checking.prior import side_by_side
-from ..checking.residuals import residuals as residuals_of
 from ..data.cohort import Cohort
 from ..errors import InputError, suggest
-from ..posterior.posterior import Fitted, Posterior, posterior_of
-from ..posterior.privacy import unveiled
-from ..posterior.tables import free_columns, without_scores
+from ..inference.tables import free_columns, without_scores
 from . import style
 
 if TYPE_CHECKING:

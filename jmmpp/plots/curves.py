@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..advice.observed import records_of
 from ..aliases import Duration
-from ..answers import population
-from ..answers.durations import as_duration
-from ..answers.population import Question, starts
-from ..answers.profile import Profile, describe, is_whole_cohort
-from ..answers.scoring import records_for
+from ..analysis import population
+from ..analysis.advice_observed import records_of
+from ..analysis.durations import as_duration
+from ..analysis.population import Question, starts
+from ..analysis.posterior import Fitted, Posterior, posterior_of
+from ..analysis.privacy import unveiled
+from ..analysis.profile import Profile, describe, is_whole_cohort
+from ..analysis.scoring import records_for
 from ..arguments import checked
 from ..data.cohort import Cohort
-from ..posterior.posterior import Fitted, Posterior, posterior_of
-from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..answers.profile import Profile, describe, patterns_for
-from ..answers.rates import Rates, averaged
-from ..answers.scoring import thinned
+from ..analysis.posterior import Fitted, posterior_of
+from ..analysis.privacy import unveiled
+from ..analysis.profile import Profile, describe, patterns_for
+from ..analysis.rates import Rates, averaged
+from ..analysis.scoring import thinned
 from ..arguments import checked
 from ..data.cohort import Cohort
-from ..posterior.posterior import Fitted, posterior_of
-from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:

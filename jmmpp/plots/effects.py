@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..aliases import listed
-from ..answers import effects
-from ..answers.effects import Block
+from ..analysis import effects
+from ..analysis.effects import Block
+from ..analysis.posterior import Fitted, Posterior, posterior_of
 from ..arguments import checked
 from ..errors import InputError, choose
-from ..posterior.posterior import Fitted, Posterior, posterior_of
 from . import style
 
 if TYPE_CHECKING:

@@ -8,16 +8,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..aliases import Duration, Durations
-from ..answers.risk import Predictor, exits_of, followed_to, read_times
-from ..answers.scoring import records_for
+from ..analysis.accuracy import Accuracy
+from ..analysis.posterior import Fitted, posterior_of
+from ..analysis.privacy import unveiled
+from ..analysis.risk import Predictor, exits_of, followed_to, read_times
+from ..analysis.scoring import records_for
 from ..arguments import checked
-from ..checking.accuracy import Accuracy
 from ..data.cohort import Cohort
 from ..data.histories import Histories
 from ..errors import ArgumentError, whole_number
-from ..posterior.posterior import Fitted, posterior_of
-from ..posterior.privacy import unveiled
-from ..posterior.tables import interval_columns
+from ..inference.tables import interval_columns
 from . import style
 from .timeline import chosen_outcome, draw_outcome
 

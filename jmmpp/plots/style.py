@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..analysis.posterior import Posterior
 from ..errors import ArgumentError, InputError
-from ..posterior.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

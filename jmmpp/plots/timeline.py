@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..answers.scoring import records_for, state_labels
-from ..answers.states import states_at
+from ..analysis.posterior import Fitted, Posterior, posterior_of
+from ..analysis.privacy import unveiled
+from ..analysis.scoring import records_for, state_labels
+from ..analysis.states import states_at
 from ..arguments import checked
 from ..batch.records import reduced
 from ..data import cells, detection
@@ -16,8 +18,6 @@ from ..data.cohort import Cohort
 from ..data.histories import Histories
 from ..errors import InputError, suggest
 from ..model.model import Model
-from ..posterior.posterior import Fitted, Posterior, posterior_of
-from ..posterior.privacy import unveiled
 from . import style
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..kernels import random
-from ..xla import logspace
+from .._backend import logspace
+from ..core import random
 from .table import PriorTable
 
 

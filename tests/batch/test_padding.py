@@ -6,7 +6,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.batch import lanes, padding, tails
-from jmmpp.likelihood.marginal import compiled_log_likelihood
+from jmmpp.inference.likelihood import compiled_log_likelihood
 
 from ..helpers import cohort_of
 from ..mixtures import EVERYTHING, Mixture
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def test_rounding_adds_at_most_12_percent_and_leaves_few_sizes():
     sizes = np.unique(np.geomspace(1, 5e6, 3000).astype(int))
-    rungs = np.array([lanes.rung(size) for size in sizes.tolist()])
+    rungs = np.array([lanes.rounded_size(size) for size in sizes.tolist()])
     assert (rungs >= sizes).all() and (rungs <= 1.12 * sizes).all()
     assert len(set(rungs[(sizes >= 1000) & (sizes < 10_000)])) <= 22
     for width, block in ((1, 8192), (40, 8192), (240, 8192), (112, 512)):
@@ -63,7 +63,7 @@ def test_a_rounded_batch_has_the_same_likelihood(counts):
 def test_so_has_one_that_is_observed_in_every_way(spare, monkeypatch):
     case = Mixture(0, EVERYTHING)
     monkeypatch.setattr(tails, "_SPARE", spare)
-    monkeypatch.setattr(padding, "rung", lambda size: size + 3 * (size > 1))
+    monkeypatch.setattr(padding, "rounded_size", lambda size: size + 3 * (size > 1))
     assert_the_same_likelihood(
         case.model, case.params, jm.pack(case.model, case.cohort), case.frailty
     )

@@ -15,7 +15,7 @@ import jmmpp as jm
 from jmmpp import core
 
 from .. import oracles
-from ..sampler.test_protocol import lowered_for_cuda
+from ..inference.test_protocol import lowered_for_cuda
 
 slow = pytest.mark.slow
 

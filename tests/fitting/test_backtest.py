@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.cli import main
+from jmmpp.fitting.cli import main
 
 from ..helpers import cohort_of
 

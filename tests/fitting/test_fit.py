@@ -11,8 +11,8 @@ import pytest
 
 import jmmpp as jm
 from benchmarks.gpu import as_on_a_gpu
-from jmmpp.chains import engine
 from jmmpp.fitting import resuming
+from jmmpp.inference import engine
 from jmmpp.priors import Fixed, Gamma
 
 from ..helpers import assert_recovers, cohort_of, quiet_fit

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.chains.labels import Symmetry, permuted
-from jmmpp.sampler.default_priors import resolve_priors
+from jmmpp.inference.default_priors import resolve_priors
+from jmmpp.inference.labels import Symmetry, permuted
 
 from ..helpers import cohort_of
 

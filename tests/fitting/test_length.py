@@ -9,13 +9,12 @@ import pytest
 from scipy import signal, stats
 
 import jmmpp as jm
-from jmmpp.adaptation import laplace
-from jmmpp.adaptation.weighing import Rounds
-from jmmpp.chains.density import Evaluated
-from jmmpp.cli import main
 from jmmpp.fitting import length
-from jmmpp.mcmc.mixture import Mixture
-from jmmpp.posterior import tables
+from jmmpp.fitting.cli import main
+from jmmpp.inference import laplace, tables
+from jmmpp.inference.evaluation import Evaluated
+from jmmpp.inference.mixture import Mixture
+from jmmpp.inference.modes_weighing import Rounds
 
 from ..helpers import cohort_of, errors_from, quiet_fit
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.posterior.tables import free_columns, summarise
+from jmmpp.inference.tables import free_columns, summarise
 
 from . import worker
 from .test_fit import assert_same_posterior

@@ -8,7 +8,7 @@ import pytest
 
 import jmmpp as jm
 from benchmarks import alarms
-from jmmpp.advice.observed import observed_shares, records_of
+from jmmpp.analysis.advice_observed import observed_shares, records_of
 
 from ..helpers import assert_recovers, cohort_of, quiet_fit
 

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import jmmpp as jm
-from jmmpp import groupings, smooths
-from jmmpp.posterior import diagnostics
+from jmmpp.formula import groupings, smooths
+from jmmpp.inference import diagnostics
 
 from ..helpers import cohort_of, fit_at
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate
 
 import jmmpp as jm
-from jmmpp import smooths
+from jmmpp.formula import smooths
 
 from ..helpers import cohort_of, fit_at, quiet_fit
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.chains.labels import Symmetry
+from jmmpp.inference.default_priors import resolve_priors
+from jmmpp.inference.labels import Symmetry
 from jmmpp.priors import Fixed, Gamma
-from jmmpp.sampler.default_priors import resolve_priors
 
 from ..helpers import cohort_of, quiet_fit
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jmmpp as jm
 from jmmpp import outcomes
-from jmmpp.posterior.tables import summarise
+from jmmpp.inference.tables import summarise
 
 from ..fitting.test_fit import assert_same_posterior
 from ..helpers import assert_recovers, cohort_of, quiet_fit

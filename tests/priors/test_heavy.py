@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jmmpp as jm
+from jmmpp.inference.default_priors import resolve_priors
 from jmmpp.priors import (
     Fixed,
     Gamma,
@@ -18,7 +19,6 @@ from jmmpp.priors import (
     StudentT,
 )
 from jmmpp.priors.resolving import resolve
-from jmmpp.sampler.default_priors import resolve_priors
 
 from ..helpers import cohort_of
 

@@ -1,1 +1,0 @@
-"""Signs that an exact fit is of the wrong model or prior, each with its remedy."""

@@ -1,1 +1,0 @@
-"""What a fit says about subjects and cohorts, as labelled data frames."""

@@ -1,1 +1,0 @@
-"""Compiled programs, kept between processes."""

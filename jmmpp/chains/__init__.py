@@ -1,1 +1,0 @@
-"""Running chains: the engine, the search for starts, and the tuning of warm-up."""

@@ -1,1 +1,0 @@
-"""Does the model fit, and what did the data teach it?"""

@@ -1,1 +1,0 @@
-"""Choosing between models: LOO, BIC and the marginal likelihood."""

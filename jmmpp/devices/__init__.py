@@ -1,1 +1,0 @@
-"""Where the records live while chains run: on one device, or spread over many."""

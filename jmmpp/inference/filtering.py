@@ -1,0 +1,123 @@
+"""The forward pass over a batch: its rows, then each subject's tail (paper §3)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend import logspace
+from ..batch import tails
+from ..batch.batch import Batch
+from ..core import lanes, random, sampling
+from ..core.recursion import Filtered, predict
+from .dynamics import Dynamics
+
+
+class Tails(NamedTuple):
+    """The silent rest of each window, after its last row."""
+
+    log_matrix: Float[Array, "segment phase phase lanes"]
+    whole: Float[Array, "phase subjects"]
+    """Log-probability of that silence and of the window's end, from each phase at the last row."""
+    onward: Float[Array, "segment phase lanes"]
+    """The same from each segment's end."""
+
+
+class Forward(NamedTuple):
+    """What the filter leaves."""
+
+    filtered: Filtered
+    at_last: Float[Array, "phase subjects"]
+    """The scaled log filter at each subject's last row. The exits have no weight."""
+    tails: Tails
+
+    @property
+    def log_closing(self) -> Float[Array, " subjects"]:
+        return logspace.log_total(self.at_last + self.tails.whole)
+
+
+def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forward:
+    """Filter every subject. With a `source` of randomness, prepare backward sampling too."""
+    batch = dynamics.batch
+    recursion_for = lanes.summing if source is None else _drawing(dynamics, source)
+    filtered = lanes.forward(dynamics.terms, batch.grid, recursion_for)
+    at_last = jnp.pad(
+        at_last_rows(batch, filtered),
+        ((0, dynamics.chain.exits), (0, 0)),
+        constant_values=logspace.floor(dynamics.params.dtype),
+    )
+    return Forward(filtered, at_last, tails_of(dynamics))
+
+
+def _drawing(
+    dynamics: Dynamics, source: random.Stream
+) -> Callable[[lanes.Terms, Array], lanes.Recursion]:
+    """The quickest step that draws pointers for this chain."""
+    living = dynamics.chain.living
+    size = dynamics.batch.grid.block_size
+    drawing: sampling.Drawing = sampling.drawing
+    if (factors := dynamics.factors()) is not None:
+        drawing = factors.drawing
+    elif living == 2 and not np.tril(dynamics.chain.allowed[:living, :living]).any():
+        drawing = sampling.drawing_onward
+
+    def recursion_for(terms: lanes.Terms, block: Array) -> lanes.Recursion:
+        rows = block * size + jnp.arange(size, dtype=jnp.int32)
+        return sampling.with_landing(drawing(terms, source, rows), terms.landing)
+
+    return recursion_for
+
+
+def at_last_rows(batch: Batch, filtered: Filtered) -> Float[Array, "state subjects"]:
+    """The log filter at each subject's last row, with a largest entry of 0."""
+    return logspace.scaled(lanes.at_rows(filtered.log_filter, batch.subjects.last_row))
+
+
+def tails_of(dynamics: Dynamics) -> Tails:
+    """Work back from each window's end."""
+
+    def back(later: Array, matrix: Array) -> tuple[Array, Array]:
+        return logspace.log_apply(matrix, later), later
+
+    subjects = dynamics.batch.subjects
+    matrices = dynamics.tail_matrices()
+    return Tails(
+        matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
+    )
+
+
+def through_tail(
+    batch: Batch, forward: Forward, log_matrix: Float[Array, "segment phase phase lanes"]
+) -> Float[Array, "phase subjects"]:
+    """The log filter, carried on from each last row through the tail's segments."""
+
+    def ahead(log_filter: Array, matrix: Array) -> tuple[Array, None]:
+        return logspace.clamp(predict(log_filter, matrix)), None
+
+    return tails.scan(batch.subjects, ahead, forward.at_last, log_matrix)[0]
+
+
+def by_subject(batch: Batch, forward: Forward) -> Float[Array, " subjects"]:
+    """Each subject's log-likelihood. Data that cannot occur give `logspace.floor`."""
+    return with_rows(batch, forward.filtered, forward.log_closing + batch.subjects.log_constant)
+
+
+def with_rows(
+    batch: Batch, filtered: Filtered, log_rest: Float[Array, " subjects"]
+) -> Float[Array, " subjects"]:
+    """Add each subject's rows to the rest of its log-likelihood.
+
+    The sum is in float64 wherever JAX allows it, since a series can have millions of rows.
+    """
+    rows = filtered.log_scale.ravel().astype(float)
+    total = log_rest.astype(float).at[batch.rows.subject].add(rows, mode="drop")
+    return jnp.maximum(total, logspace.floor(log_rest.dtype))
+
+
+def in_total(batch: Batch, forward: Forward) -> Float[Array, ""]:
+    """The whole batch's log-likelihood."""
+    subjects = batch.subjects
+    ends = jnp.where(subjects.present, forward.log_closing + subjects.log_constant, 0)
+    return forward.filtered.log_scale.sum() + ends.sum()

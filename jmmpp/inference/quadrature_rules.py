@@ -1,0 +1,195 @@
+"""Nodes and weights for a Gamma frailty, that serve a whole tier of subjects.
+
+Given a path, a subject's integrand is z^(shape + events - 1) exp(-(shape + exposure) z). The
+trapezoid rule in log z converges geometrically on all of those at once. Near 0, where it would
+need many nodes and the rest of the integrand is nearly a polynomial, a few Gauss nodes stand in.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._backend import logspace
+from ..arrays import Leaf
+from ..outcomes.stirling import stirling_error
+
+FEWEST = 8
+"""Nodes of a rule."""
+_MOST = 2**14
+_GAUSS = 7
+"""The most Gauss nodes, which suit 21 digits."""
+_SMOOTH = 2.0
+"""Expected events below which the integrand counts as nearly a polynomial."""
+
+
+class Bounds(NamedTuple):
+    """Over all paths, for each subject. Exposure is the events expected at a frailty of 1."""
+
+    fewest: Float[Array, " subjects"]
+    most: Float[Array, " subjects"]
+    least_exposure: Float[Array, " subjects"]
+    most_exposure: Float[Array, " subjects"]
+
+
+class Rule(NamedTuple):
+    """Its Gauss nodes come first. Counts are held as floats, so that all of it has a tangent."""
+
+    size: Float[Leaf, "*tier"]
+    """How many nodes there are: 0 if the parameters allow none."""
+    skipped: Float[Leaf, "*tier"]
+    """The nodes before its first, if it is a part of another rule."""
+    shape: Float[Leaf, "*tier"]
+    lowest: Float[Leaf, "*tier"]
+    step: Float[Leaf, "*tier"]
+    """Of the trapezoid's nodes, in log z."""
+    gauss_size: Float[Leaf, "*tier"]
+    gauss_nodes: Float[Leaf, "*tier gauss"]
+    gauss_log_widths: Float[Leaf, "*tier gauss"]
+    """In log z, and in steps."""
+
+    def at(self, index: Int[Array, " node"]) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
+        """Of one tier's rule: these nodes' log frailties, and their log weights under the prior."""
+        index += self.skipped.astype(index.dtype)
+        past_gauss = index.astype(self.step.dtype) - self.gauss_size
+        gauss = jnp.minimum(index, _GAUSS - 1)
+        x = jnp.where(past_gauss < 0, self.gauss_nodes[gauss], self.lowest + self.step * past_gauss)
+        log_width = jnp.log(self.step) + jnp.where(past_gauss < 0, self.gauss_log_widths[gauss], 0)
+        return x, log_width + _log_prior(x, self.shape)
+
+
+def gamma_rule(
+    shape: Float[Array, ""],
+    bounds: Bounds,
+    tier: Int[Array, " subjects"],
+    tiers: int,
+    digits: ArrayLike,
+    trims: tuple[ArrayLike, ArrayLike] = (0.0, 0.0),
+    offset: ArrayLike = 0.0,
+) -> Rule:
+    """A rule for each tier, for a frailty with a mean of 1.
+
+    Parameters
+    ----------
+    shape
+        Of the frailty's Gamma law. The rule's gradient is with respect to this alone.
+    bounds
+        What each subject's records allow.
+    tier, tiers
+        Each subject's tier, and how many there are. A subject past the last is left out.
+    digits
+        The relative error is about exp(-digits), on every path within the bounds.
+    trims
+        The shares, on a log scale, of the range of exposures to leave out at its low end, which
+        sets the highest nodes, and at its high end.
+    offset
+        The part of a step by which the nodes are moved.
+    """
+    held, bounds = lax.stop_gradient((shape, bounds))
+    digits, offset = jnp.asarray(digits, shape.dtype), jnp.asarray(offset, shape.dtype)
+    reach = _reach(held, bounds, digits, trims)
+    ends = jax.ops.segment_max(jnp.stack(reach, axis=1), tier, tiers)
+    usable = jnp.isfinite(ends).all(axis=1)
+    highest, depth, fast, most, minus_fewest = jnp.where(usable[:, None], ends, 0).T
+
+    # The error is the integrand's Fourier transform at this frequency.
+    frequency = jnp.sqrt(2 * digits * (held + most) + (2 * (digits + 1) / math.pi) ** 2)
+    step = 2 * math.pi / frequency
+    highest += offset * step
+    knee = math.log(_SMOOTH) - jnp.log(held) - fast - offset * step
+    gauss_size = jnp.minimum(jnp.ceil(digits / 3), _GAUSS)
+    has_gauss = -depth <= knee - gauss_size * step
+    above_knee = jnp.maximum(jnp.ceil((highest - knee) / step), FEWEST - gauss_size)
+    whole = jnp.maximum(jnp.ceil((highest + depth) / step) + 1, FEWEST)
+    size = jnp.where(has_gauss, gauss_size + above_knee, whole)
+
+    power = jnp.where(has_gauss, shape - minus_fewest, 1)
+    own_step = jnp.where(has_gauss, step, 1)
+    log_nodes, log_widths = jax.vmap(_gauss, (0, 0, None))(power, own_step, gauss_size)
+    return Rule(
+        size=jnp.where(usable & (size <= _MOST), size, 0),
+        skipped=0 * size,
+        shape=shape + 0 * size,
+        lowest=jnp.where(has_gauss, knee + step, highest - step * (whole - 1)),
+        step=step,
+        gauss_size=jnp.where(has_gauss, gauss_size, 0),
+        gauss_nodes=knee[:, None] + log_nodes,
+        gauss_log_widths=log_widths,
+    )
+
+
+def prior_rules(shape: Float[Array, " rule"]) -> Rule:
+    """For each shape, a rule that averages over subjects of whom nothing is known, far ahead."""
+
+    def one(shape: Array) -> Rule:
+        # The exposure that leaves one in a million with no event, unless that is over a million.
+        exposure = jnp.minimum(shape * jnp.expm1(jnp.minimum(14 / shape, 50)), 1e6)
+        bounds = Bounds(*jnp.stack([0 * shape, 1 + 0 * shape, 0 * shape, exposure])[:, None])
+        rule = gamma_rule(shape, bounds, jnp.zeros(1, jnp.int32), 1, 14.0)
+        return jax.tree.map(lambda x: x[0], rule)
+
+    return jax.vmap(one)(shape)
+
+
+def _reach(
+    shape: Float[Array, ""], bounds: Bounds, digits: Array, trims: tuple[ArrayLike, ArrayLike]
+) -> list[Float[Array, " subjects"]]:
+    """What each subject needs, each as a number of which its tier takes the largest.
+
+    Given a path, the frailty is Gamma(shape + events, shape + exposure). Logarithms are of ratios
+    to the shape, which keeps them precise where it is huge.
+    """
+    slow, fast = (
+        jnp.log1p(jnp.minimum(x, jnp.finfo(x.dtype).max ** 0.3) / shape) for x in bounds[2:]
+    )
+    top, bottom = (jnp.asarray(x, shape.dtype) * (fast - slow) for x in trims)
+    tail = digits - 2
+    rise = bounds.most + jnp.sqrt(2 * tail * (shape + bounds.most)) + 2 * tail / 3
+    highest = jnp.log1p(rise / shape) - (slow + top)
+    fall = jnp.sqrt(2 * tail / (shape + bounds.fewest)) + tail / (shape + bounds.fewest)
+    lowest = jnp.log1p(bounds.fewest / shape) - fall - (fast - bottom)
+    needs = [highest, -lowest, fast - bottom, bounds.most, -bounds.fewest]
+    return [jnp.where(jnp.isnan(x), jnp.inf, x) for x in needs]
+
+
+def _log_prior(x: Float[Array, " node"], shape: Float[Array, ""]) -> Float[Array, " node"]:
+    """The density of x = log z, in a form that subtracts no large numbers."""
+    is_near = jnp.abs(x) < 1 / 16
+    near = jnp.where(is_near, x, 0)
+    series = jnp.zeros_like(x)
+    for order in range(10, 1, -1):
+        series = series * near + 1 / math.factorial(order)
+    excess = jnp.where(is_near, near**2 * series, jnp.expm1(x) - x)
+    return jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape) - shape * excess
+
+
+def _gauss(
+    power: Float[Array, ""], step: Float[Array, ""], size: Float[Array, ""]
+) -> tuple[Float[Array, " gauss"], Float[Array, " gauss"]]:
+    """Nodes log u, and log widths, that stand for a trapezoid rule from u = 1 all the way down.
+
+    That rule gives u^power to each u = exp(-k step). This is the measure of the little q-Jacobi
+    polynomials with b = 1 (Koekoek, Lesky and Swarttouw 2010, §14.12), whose recurrence gives the
+    Gauss rule as an eigenproblem (Golub and Welsch 1969).
+    """
+
+    def less(exponent: Array) -> Array:
+        return -jnp.expm1(-step * exponent)
+
+    order = jnp.arange(_GAUSS, dtype=step.dtype)
+    later = order[1:]
+    ahead = jnp.exp(-step * order) * less(order + power) ** 2
+    ahead /= less(2 * order + power) * less(2 * order + power + 1)
+    behind = jnp.exp(-step * (later + power - 1)) * less(later) ** 2
+    behind /= less(2 * later + power - 1) * less(2 * later + power)
+    # Places past `size` get eigenvalues of their own, which sort after the nodes.
+    diagonal = jnp.where(order < size, ahead + jnp.pad(behind, (1, 0)), 2 + order)
+    beside = jnp.where(later < size, jnp.sqrt(ahead[:-1] * behind), 0)
+    nodes, vectors = jnp.linalg.eigh(
+        jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
+    )
+    log_nodes = jnp.log(jnp.maximum(nodes, jnp.finfo(step.dtype).eps ** 2))
+    return log_nodes, logspace.log(vectors[0] ** 2) - jnp.log(less(power)) - power * log_nodes

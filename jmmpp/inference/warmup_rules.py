@@ -1,0 +1,98 @@
+"""The rule that chooses the kernels. Each answer comes with its reason, as a sentence.
+
+It counts and never reads a clock, so a seed fixes the plan on any machine. It does not know how
+many draws are wanted.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from .convergence import convergence
+from .engine import Engine
+
+SLOW = 20.0
+"""Sweeps per independent draw past which the Metropolis kernel is worth compiling."""
+MOST_PARAMETERS = 80
+"""Past so many, a proposal takes too long to learn, and the surrogate too long to fit."""
+FEW_ROWS = 10
+"""For each subject. With fewer, frailties and paths are known to hold sweeps back."""
+LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
+"""The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
+LONGEST_HOLD = 6.0
+"""The `holding_time` under which Metropolis steps need no sweep beside them."""
+SETTLED = 20
+"""Autocorrelation times that a warm-up must have lasted."""
+_MOST_STEPS = 6
+
+
+def cost_of_frailties(engine: Engine) -> int:
+    """Each frailty past two, or level past one, makes a pass about ten times as long.
+
+    With one living state a pass is so short that a third frailty is free.
+    """
+    model = engine.model
+    free = 3 if model.chain.living == 1 else 2
+    return 10 ** max(len(model.frailty) - free, len(model.levels) - 1, 0)
+
+
+def obstacle(engine: Engine) -> str | None:
+    """Why no proposal is learnt unless it is asked for."""
+    if engine.whole_size > MOST_PARAMETERS:
+        return f"With over {MOST_PARAMETERS} parameters, a proposal would take too long to learn."
+    if cost_of_frailties(engine) > 10:
+        return "Integrating so many frailties out would take too long."
+    return None
+
+
+def can_climb(engine: Engine) -> bool:
+    """Whether the subjects' scores can give a curvature."""
+    is_whole = engine.size == engine.whole_size
+    return is_whole and bool(engine.model.frailty) and _subjects(engine) >= 3 * engine.size
+
+
+def why_sweeps_would_crawl(engine: Engine) -> str | None:
+    """Where that is known before any is made."""
+    if not can_climb(engine) or obstacle(engine) or cost_of_frailties(engine) > 1:
+        return None
+    if "death" in engine.model.frailty:
+        return "Gibbs sweeps crawl under a frailty on death."
+    if any(parameter.is_score for parameter in engine.model.parameters.values()):
+        return None  # No fixed proposal follows the scores as their sd changes, but NUTS does.
+    placement = engine.placement
+    rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
+    if rows < FEW_ROWS * _subjects(engine):
+        return f"Gibbs sweeps crawl with frailties and under {FEW_ROWS} rows for each subject."
+    return None
+
+
+def steps_for(acceptance: float) -> int:
+    """Enough for about three draws in four to move."""
+    return int(np.clip(np.round(0.75 / max(acceptance, 1e-3)), 1, _MOST_STEPS))
+
+
+def autocorrelation_time(points: Float[np.ndarray, "chain draw size"]) -> float:
+    """Of the slowest direction, from its lag-1 autocorrelation, which a short run can tell.
+
+    That is blind to a slow drift under quick noise, so a very low ESS counts too.
+    """
+    size = points.shape[-1]
+    centred = points - points.mean(axis=1, keepdims=True)
+    centred = centred / (centred.std(axis=(0, 1)) + 1e-300)
+    steps = np.diff(centred, axis=1).reshape(-1, size)
+    root = np.linalg.cholesky(steps.T @ steps / len(steps) + 1e-9 * np.eye(size))
+    whitened = np.linalg.solve(root, centred.reshape(-1, size).T)
+    # For an autoregression, 4 var / mean squared step = 2 / (1 - rho), which is the time plus 1.
+    time = 4 * np.linalg.eigvalsh(whitened @ whitened.T / whitened.shape[1])[-1] - 1
+    by_ess = whitened.shape[1] / np.nan_to_num(convergence(points)["ess"], nan=np.inf).min()
+    return float(max(time, by_ess if by_ess > 3 * SLOW else 1))
+
+
+def has_settled(points: Float[np.ndarray, "chain draw size"]) -> bool:
+    """Whether warm-up can end, from its second half."""
+    sweeps = 2 * points.shape[1]
+    agree = np.nan_to_num(convergence(points)["r_hat"], nan=1).max() < 1.2
+    return bool(agree and sweeps >= SETTLED * autocorrelation_time(points))
+
+
+def _subjects(engine: Engine) -> int:
+    return int(engine.placement.peers.total(np.asarray(engine.placement.local_subjects)))

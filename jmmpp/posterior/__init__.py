@@ -1,1 +1,0 @@
-"""A posterior as plain data, with its tables and diagnostics."""

@@ -1,1 +1,0 @@
-"""What a fit is written out as for people: a web page, and tables for spreadsheets."""

@@ -1,1 +1,0 @@
-"""The JAX layer: pure functions of a model, its parameters and a batch."""

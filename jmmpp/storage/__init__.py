@@ -1,1 +1,0 @@
-"""Fits and checkpoints as netCDF files. `docs/files.md` describes the format."""

@@ -1,0 +1,70 @@
+"""The report's verdict names the cause that was planted."""
+
+import numpy as np
+import pytest
+
+import jmmpp as jm
+from jmmpp.analysis.advice_misfit import likely_causes
+from jmmpp.analysis.residuals import all_residuals
+from jmmpp.plots import report_verdict
+
+from ..helpers import cohort_of, fit_at
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
+COUNTS = jm.Model(jm.progressive(1), {"y": jm.outcomes.Poisson()})
+
+
+def judged(stages=1, spread=0.0, values=lambda random, n: random.poisson(3, n), model=COUNTS, **at):
+    random = np.random.default_rng(0)
+    gaps = random.gamma(stages, 1 / stages, (200, 99)) * random.lognormal(0, spread, (200, 1))
+    subject, visit = np.nonzero((times := np.cumsum(gaps, axis=1) - gaps[:, :1]) < 8)
+    rows = {"id": subject, "t": times[subject, visit], "y": values(random, len(subject))}
+    rate = (len(subject) - 200) / 1600
+    fit = fit_at(model, cohort_of(rows, end=8), visit_rate=rate, y_mean=rows["y"].mean(), **at)
+    return report_verdict.on_fit(
+        all_residuals(fit._posterior, None, 0), fit.posterior_predictive(), fit._posterior
+    )
+
+
+def test_a_true_model_has_no_cause():
+    assert judged().good
+
+
+@pytest.mark.parametrize(
+    ("planted", "cause", "remedy"),
+    [
+        ({"stages": 4}, "regular visits", 'visits="ignored"'),
+        ({"spread": 0.6}, "unequal subjects", 'frailty="visits"'),
+        (
+            {"values": lambda random, n: random.negative_binomial(4, 0.2, n) + 1},
+            "the spread of 'y'",
+            "NegativeBinomial",
+        ),
+        (
+            {"values": lambda random, n: random.poisson(3, n) * (random.random(n) < 0.8)},
+            "the zeros of 'y'",
+            "Bernoulli",
+        ),
+        (
+            {
+                "values": lambda random, n: random.normal(0, 1, n) * (random.random(n) < 0.8),
+                "model": COUNTS.replace(outcomes={"y": jm.outcomes.Normal()}),
+                "y_sd": 0.9,
+            },
+            "the zeros of 'y'",
+            "Bernoulli",
+        ),
+    ],
+)
+def test_the_planted_cause_comes_first_with_its_remedy(planted, cause, remedy):
+    found = judged(**planted)
+    assert not found.good and f"Likely cause: {cause}" in found.headline
+    assert remedy in found.reasons[0]
+
+
+def test_even_gaps_suggest_more_stages_and_alike_values_a_level():
+    model = jm.Model(jm.reversible(2), {"y": jm.outcomes.Normal()}, visit_stages=[1, 2])
+    missed = {"gap: sd / mean": False, "y: correlation with the next": True}
+    gaps, values = (finding.text for finding in likely_causes(model, [], {}, missed))
+    assert "`visit_stages=3`" in gaps and "adding 'y' to `frailty=`" in values
+    assert "frailty" not in likely_causes(model.replace(frailty="y"), [], {}, missed)[1].text

@@ -19,7 +19,7 @@ ONE = jm.Model(jm.progressive(1))
 def test_options_that_xla_refuses_are_dropped_and_fusing_with_them(monkeypatch):
     known = {"xla_cpu_prefer_vector_width": 256}
     assert target.accepted(known | {"xla_cpu_no_such_option": True}) == known
-    monkeypatch.setitem(options._ON_CPU, "xla_cpu_no_such_option", True)
+    monkeypatch.setitem(options.ON_CPU, "xla_cpu_no_such_option", True)
     assert options.compiled(lambda x: x + 1, True)(1) == 2
     with monkeypatch.context() as patch:
         patch.setenv("JMMPP_FUSE", "0")

@@ -2,12 +2,14 @@
 
 Every sum here has non-negative terms, so small entries are as accurate as large
 ones, and nothing needs eigenvectors. A load over `REACH` is halved until it is
-not, and its matrix is squared back in logarithms.
+not, and its matrix squared back: in ordinary numbers while they are safe, and then
+in logarithms.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._backend import logspace, loops
-from .._backend.memory import stored
+from .._backend.memory import store, stored
 from . import closed_form
 from .generator import Generator, identity
 
@@ -44,8 +46,7 @@ def log_matrix(
     load = jnp.minimum(load, REACH * 2.0**MOST_HALVINGS)
     halvings = _halvings(load)
     short = load / power_of_two(halvings, load.dtype)
-    matrix = logspace.log(_within_reach(generator, short))
-    return _square(matrix - short[None, None], halvings)
+    return _squared(_within_reach(generator, short), short, halvings)
 
 
 @stored
@@ -181,16 +182,22 @@ def ladder(
     return loops.times(count, climb, (empty, rung), stride)[0]
 
 
-def _square_once(done: Int[Array, ""], log_matrix: Array, halvings: Array) -> Array:
-    squared = logspace.log_product(log_matrix, log_matrix)
-    return jnp.where((halvings > done)[None, None], squared, log_matrix)
+def _square_once(
+    product: Callable[[Array, Array], Array], halvings: Array, done: Array, matrix: Array
+) -> Array:
+    return jnp.where((halvings > done)[None, None], product(matrix, matrix), matrix)
 
 
 @jax.custom_jvp
-def _square(log_matrix: Array, halvings: Int[Array, " rows"]) -> Array:
-    """Square each row's matrix as often as its gap was halved. Usually that is never."""
-    once = functools.partial(_square_once, halvings=halvings)
-    return lax.fori_loop(jnp.int32(0), halvings.max(), once, log_matrix)
+def _squared(matrix: Array, load: Float[Array, " rows"], halvings: Int[Array, " rows"]) -> Array:
+    """From exp(R x), the log matrix of a load that is doubled so often. Usually that is never."""
+    # exp(R x) is at most exp(x), so the first squarings cannot overflow.
+    plain = jnp.minimum(halvings, int(math.log2(math.log(jnp.finfo(load.dtype).max) / REACH)))
+    once = functools.partial(_square_once, stored(logspace.product), plain)
+    matrix = lax.fori_loop(jnp.int32(0), plain.max(), once, matrix)
+    log_matrix = logspace.log(matrix) - store(load * power_of_two(plain, load.dtype))[None, None]
+    once = functools.partial(_square_once, logspace.log_product, halvings - plain)
+    return lax.fori_loop(jnp.int32(0), (halvings - plain).max(), once, log_matrix)
 
 
 @jax.custom_batching.custom_vmap
@@ -202,15 +209,16 @@ def largest_anywhere(counts: Array) -> Array:
 largest_anywhere.def_vmap(lambda _size, _batched, counts: (largest_anywhere(counts), False))
 
 
-@_square.defjvp
-def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # Reverse mode needs a loop of known length. Its unneeded trips are skipped.
-    log_matrix, halvings = primals
+@_squared.defjvp
+def _squared_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """All in logarithms. Reverse mode needs a loop of known length, so idle trips are skipped."""
+    halvings = primals[2]
     most = largest_anywhere(halvings)
+    once = functools.partial(_square_once, logspace.log_product, halvings)
 
     @jax.checkpoint
     def trip(m: Array, done: Array) -> tuple[Array, None]:
-        return lax.cond(done < most, lambda: _square_once(done, m, halvings), lambda: m), None
+        return lax.cond(done < most, lambda: once(done, m), lambda: m), None
 
     def all_trips(m: Array) -> Array:
         return lax.scan(trip, m, jnp.arange(MOST_HALVINGS + 1, dtype=jnp.int32))[0]
@@ -219,4 +227,7 @@ def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     def bounded(m: Array) -> Array:
         return lax.cond(most > 0, all_trips, lambda m: m, m)
 
-    return jax.jvp(bounded, (log_matrix,), (tangents[0],))
+    def in_logs(matrix: Array, load: Array) -> Array:
+        return bounded(logspace.log(matrix) - load[None, None])
+
+    return jax.jvp(in_logs, primals[:2], tangents[:2])

@@ -199,5 +199,8 @@ class Engine:
     ) -> tuple[Values, Float[np.ndarray, " point"]]:
         """The inverse of `coordinates`."""
         with np.errstate(all="ignore"):
-            params = self.space.unpack(points, Params(on_host(self.typical, float)))
+            # NumPy is quickest along the axis that is contiguous, so that is the long one.
+            params = self.space.unpack(
+                np.asfortranarray(points), Params(on_host(self.typical, float))
+            )
             return dict(params.items()), self.space.log_prior(params)

@@ -65,9 +65,8 @@ def resample(
     tick
         It is told the worth so far.
     """
-    if density.engine.model.frailty:
-        some = {name: x[-12:] for name, x in candidates[0].draws.items()}
-        density = coarsest(density, some, FINE_ERROR, trimmed=False)
+    some = {name: x[-12:] for name, x in candidates[0].draws.items()}
+    density = coarsest(density, some, FINE_ERROR, trimmed=False)
     samplers = [
         Rounds(x, _with_bumps(density, _at_mode(density, x))) for x in candidates[:MOST_MODES]
     ]

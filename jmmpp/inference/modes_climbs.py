@@ -35,7 +35,7 @@ class _Peak(NamedTuple):
 
 
 class Climbs:
-    """An `Explorer`, for a model with frailties and at least three subjects for each parameter."""
+    """An `Explorer`, for a model with at least three subjects for each parameter."""
 
     def __init__(
         self,
@@ -50,9 +50,12 @@ class Climbs:
         self._modes = modes
         self._guesses = guesses
         self._tick = tick
-        self._starts = known or [guesses.told_apart() for _ in range(guesses.states)]
+        # Without frailties a pass is cheap, and the labels are more of what can go astray.
+        count = guesses.states * (1 if engine.model.frailty or not guesses.has_labels else 2)
+        self._starts = known or [guesses.told_apart() for _ in range(count)]
         self.density = density.on(ROUGH).safe_at(stack(self._starts))
-        self.rounds = 1 if engine.model.levels else 3  # A level makes each pass ten times as long.
+        # Frailties on rates bring modes at other paces. A level makes each pass ten times as long.
+        self.rounds = 3 if engine.model.frailty and not engine.model.levels else 1
         self._units = guesses.units()
         self._nudge = 1e-3 if engine.dtype == np.float64 else 1e-2
         self._peaks: list[Evaluated] = []

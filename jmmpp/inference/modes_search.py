@@ -15,7 +15,7 @@ from .modes_guesses import Guesses
 
 
 class Explorer(Protocol):
-    """A way uphill: `Trials` of Gibbs sweeps or, where those crawl, `Climbs`."""
+    """A way uphill: `Climbs` on the density or, where subjects are few, `Trials` of sweeps."""
 
     @property
     def rounds(self) -> int:

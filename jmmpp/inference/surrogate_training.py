@@ -26,8 +26,8 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 14
 _MOST_PASSES = 4500
 """Past the fewest rounds."""
 _PARTICLES, _MOVES = 1536, 5
-_WORTH, _MOST_CANDIDATES = 24, 256
-"""A step's candidates should be worth so many independent draws from the guide."""
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 12, 256
+"""Of a step. They grow as the square of the draws that one from the guide costs."""
 
 
 class Trained(NamedTuple):
@@ -133,7 +133,7 @@ def train(
     likely = mixture_fitting.normalised((1 - power) * new.log_density)
     followed = likely @ np.exp(-np.abs(missed - np.median(missed)))
     cost = len(drawn) / mixture_fitting.effective_size(log_weight)
-    candidates = min(math.ceil(_WORTH * cost), _MOST_CANDIDATES)
+    candidates = min(math.ceil(_FEWEST_CANDIDATES * cost**2), _MOST_CANDIDATES)
     renewed = 1 / (1 + cost / candidates)
     sample = new.points[random.choice(count, count, p=likely)]
     widest = np.argsort(frame.kind == LINEAR, kind="stable")[:15]

@@ -104,10 +104,7 @@ class Warmup:
         return [self._guesses.spread_out(found[0].draws) for _ in range(count if found else 0)]
 
     def _found(self) -> tuple[list[Candidate], Density]:
-        if (
-            warmup_rules.why_sweeps_would_crawl(self._engine)
-            and (climbed := self._by_climbs([]))[0]
-        ):
+        if warmup_rules.why_metropolis_first(self._engine) and (climbed := self._by_climbs([]))[0]:
             return climbed
         return search(self._trials(), self._guesses), self._density
 
@@ -151,17 +148,23 @@ class Warmup:
         engine = self._engine
         settings = self._settings
         reasons = []
-        reason = warmup_rules.why_sweeps_would_crawl(engine) if settings.sampler == "auto" else None
-        if self._is_forced and warmup_rules.can_climb(engine):
+        reason = warmup_rules.why_metropolis_first(engine) if settings.sampler == "auto" else None
+        if self._is_forced and engine.model.frailty and warmup_rules.can_climb(engine):
             reason = 'It was asked for by `sampler="marginal"`.'
         if reason is not None:
             found, density = self._by_climbs([])
             learnt = self._learn(density, found, False) if found else None
-            if learnt and (self._is_forced or learnt.acceptance >= warmup_rules.LEAST_ACCEPTANCE):
+            if learnt and (
+                self._is_forced
+                or warmup_rules.is_enough(engine, learnt.acceptance, len(learnt.covers))
+            ):
                 plan = Plan((), (reason,), min(settings.warmup, _SETTLING))
                 run = Run.starting(settings, plan, [engine.start(engine.typical, None)])
                 return self._with_metropolis(run, learnt, alone=True)
-            if found:
+            if found and not engine.model.frailty:
+                reasons.append("The posterior is too far from Normal to do without Gibbs sweeps.")
+                self._reseed(1)
+            elif found:
                 reasons.append(
                     "No proposal could be learnt, so slower Gibbs sweeps take its place."
                 )
@@ -237,9 +240,9 @@ class Warmup:
     def _after_sweeps(self, run: Run, best: Candidate) -> Run:
         """Try the Metropolis kernel, where there is one mode and sweeps are slow."""
         engine = self._engine
-        found, density = (
-            self._by_climbs([best]) if warmup_rules.can_climb(engine) else ([], self._density)
-        )
+        found, density = [], self._density
+        if engine.model.frailty and warmup_rules.can_climb(engine):
+            found, density = self._by_climbs([best])
         learnt = self._learn(density, found or [best], False)
         if len(learnt.covers) > 1:
             return self._among_modes(run, learnt)
@@ -283,7 +286,7 @@ class Warmup:
         steps = warmup_rules.steps_for(learnt.acceptance)
         quadrature = learnt.density.quadrature
         reason = f"Warm-up expects {learnt.acceptance:.0%} of Metropolis steps to move."
-        if engine.model.frailty and learnt.proposal.surrogate is None:
+        if learnt.proposal.surrogate is None:
             reason += " No surrogate could be fitted to guide them."
         if quadrature is not None:
             reason += " They integrate the frailties out"

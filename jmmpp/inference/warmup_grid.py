@@ -15,6 +15,8 @@ def coarsest(density: Density, draws: Values, tolerance: float, trimmed: bool = 
     Only a rule that is not `trimmed` is about as good at parameters far from these.
     """
     model = density.engine.model
+    if not model.frailty:
+        return density
     density = density.safe_at(draws)
     wanted = density.on(FINEST).log_likelihood(draws)
     ladders: dict[str, tuple[float, ...]] = {"death": _DIGITS} if "death" in model.frailty else {}

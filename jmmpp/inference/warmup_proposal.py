@@ -83,21 +83,19 @@ def learn(
 ) -> TunedProposal:
     """Weigh the modes and, unless `only_weights`, make the proposal as good as it can be.
 
-    It has a surrogate where frailties make each pass over the records dear.
+    It has a surrogate unless the parameters are too many.
     """
     engine = modes.engine
-    is_dear = bool(engine.model.frailty)
-    with_surrogate = is_dear and engine.size <= MOST_PARAMETERS and not only_weights
-    if engine.model.frailty:
-        # Trimming that suits these draws could hide the tails that are still to be found.
-        some = {name: x[-6:] for name, x in candidates[0].draws.items()}
-        density = coarsest(density, some, _ROUGH_ERROR, trimmed=False)
+    with_surrogate = engine.size <= MOST_PARAMETERS and not only_weights
+    # Trimming that suits these draws could hide the tails that are still to be found.
+    some = {name: x[-6:] for name, x in candidates[0].draws.items()}
+    density = coarsest(density, some, _ROUGH_ERROR, trimmed=False)
     covers = [ModeEstimate.rough(candidates[0])]
     if len(candidates) > 1 or not with_surrogate:
         stops_early = only_weights or with_surrogate
         covers = weigh(density, candidates[:MOST_MODES], permutations, random, tick, stops_early)
         covers = _joined_up(modes, covers)
-    if only_weights or not engine.model.frailty:
+    if only_weights:
         return TunedProposal.of(covers, density, permutations)
 
     others = [cover.mixture for cover in covers[1:]]

@@ -20,6 +20,9 @@ LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
 """The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
 LONGEST_HOLD = 6.0
 """The `holding_time` under which Metropolis steps need no sweep beside them."""
+MANY_SUBJECTS, FEW_PARAMETERS, LEAST_WITHOUT_SWEEPS = 20, 16, 0.5
+"""With so many subjects for each of so few parameters, a posterior is usually near enough to
+Normal that no sweep need be compiled. That is trusted where so many Metropolis steps would move."""
 SETTLED = 20
 """Autocorrelation times that a warm-up must have lasted."""
 _MOST_STEPS = 6
@@ -47,22 +50,33 @@ def obstacle(engine: Engine) -> str | None:
 def can_climb(engine: Engine) -> bool:
     """Whether the subjects' scores can give a curvature."""
     is_whole = engine.size == engine.whole_size
-    return is_whole and bool(engine.model.frailty) and _subjects(engine) >= 3 * engine.size
+    return is_whole and _subjects(engine) >= 3 * engine.size
 
 
-def why_sweeps_would_crawl(engine: Engine) -> str | None:
-    """Where that is known before any is made."""
+def why_metropolis_first(engine: Engine) -> str | None:
+    """Where that is known before any sweep is made."""
     if not can_climb(engine) or obstacle(engine) or cost_of_frailties(engine) > 1:
         return None
     if "death" in engine.model.frailty:
         return "Gibbs sweeps crawl under a frailty on death."
     if any(parameter.is_score for parameter in engine.model.parameters.values()):
         return None  # No fixed proposal follows the scores as their sd changes, but NUTS does.
+    if not engine.model.frailty:
+        if engine.size > min(FEW_PARAMETERS, _subjects(engine) / MANY_SUBJECTS):
+            return None
+        return f"With {MANY_SUBJECTS} or more subjects for each parameter, no sweep is needed."
     placement = engine.placement
     rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
     if rows < FEW_ROWS * _subjects(engine):
         return f"Gibbs sweeps crawl with frailties and under {FEW_ROWS} rows for each subject."
     return None
+
+
+def is_enough(engine: Engine, acceptance: float, modes: int) -> bool:
+    """Whether a proposal that was learnt before any sweep can do without them."""
+    if engine.model.frailty:
+        return acceptance >= LEAST_ACCEPTANCE
+    return acceptance >= LEAST_WITHOUT_SWEEPS and modes == 1
 
 
 def steps_for(acceptance: float) -> int:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,24 +16,27 @@ from .heavy import HEAVY, Arguments
 from .specs import Spec
 
 Labels = tuple[tuple[Hashable, ...], ...]
+_STATIC = {"static": True}
 
 
-class PriorTable(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PriorTable:
     """One kind of distribution with arguments per element, and the elements that are fixed.
 
     The kind is a light-tailed one. Whether an element has its heavy-tailed form is
     data and not structure, so that changing one for the other compiles nothing.
     """
 
-    kind: type[Prior] = eqx.field(static=True)
+    kind: type[Prior] = dataclasses.field(metadata=_STATIC)
     arguments: tuple[Float[Leaf, "*shape"], ...]
     tail: Float[Leaf, "*shape"]
     """The heavy form's further argument; 0 where the prior is light."""
     value: Float[Leaf, "*shape"]
     """Of the fixed elements; 0 elsewhere."""
-    fixed_flat: tuple[bool, ...] = eqx.field(static=True)
-    at_means_flat: tuple[bool, ...] = eqx.field(static=True)
-    leader_flat: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    fixed_flat: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
+    at_means_flat: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
+    leader_flat: tuple[int, ...] | None = dataclasses.field(default=None, metadata=_STATIC)
     """Where along the first axis each element's tied group begins. All have its prior."""
 
     @property

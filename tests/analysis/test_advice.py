@@ -16,7 +16,7 @@ MODEL = jm.Model(jm.progressive(1), {"y": jm.outcomes.Normal()})
 SHORT = {"draws": 400, "warmup": 50, "chains": 2, "sampler": "gibbs"}
 
 
-def cohort(time_scales=1.0, **options):
+def cohort(pace=1.0, **options):
     """60 subjects, each watched to its tenth visit, at 2 x `pace` visits per unit of time."""
     random = np.random.default_rng(0)
     times = np.cumsum(random.exponential(0.5, (60, 10)), axis=1) / np.reshape(pace, (-1, 1))

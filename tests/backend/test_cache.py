@@ -19,7 +19,7 @@ from ..helpers import cohort_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 X = np.array([1.0, 3.0])
-SCALED = CachedJit(logspace.scaled, (), None)
+SCALED = CachedJit(logspace.scaled, ())
 
 
 @pytest.fixture
@@ -185,7 +185,7 @@ def test_a_users_family_is_known_by_what_its_code_does(cache, compilations):
 
 def test_an_array_that_a_users_code_holds_is_not_written(cache):
     private = np.arange(500.0) ** 1.5
-    assert CachedJit(lambda x: (x[0] * private).sum(), (), None)(X) == pytest.approx(private.sum())
+    assert CachedJit(lambda x: (x[0] * private).sum(), ())(X) == pytest.approx(private.sum())
     assert not cache.exists()
 
 
@@ -228,7 +228,7 @@ BOTH = """
 import numpy as np
 from jmmpp._backend.cache import CachedJit
 from jmmpp._backend import logspace
-print(CachedJit(logspace.scaled, (), None)(np.array([1.0, 3.0])))
+print(CachedJit(logspace.scaled, ())(np.array([1.0, 3.0])))
 """
 
 

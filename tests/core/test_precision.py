@@ -13,7 +13,7 @@ from ..helpers import cohort_of
 GENERATOR = np.array([[-0.5, 0.5], [1.0, -1.0]])
 
 
-def process(time_scales=1.0, generator=GENERATOR):
+def process(pace=1.0, generator=GENERATOR):
     rates = (jnp.array(pace * x) for x in (generator, np.array([2.0, 9.0])))
     return core.Process(jnp.array([0.5, 0.5]), *rates)
 

@@ -292,7 +292,7 @@ def test_more_states_than_the_data_hold_an_unused_move_and_an_outlier():
 
 
 def test_impossible_records_are_refused_by_name_before_compiling(monkeypatch):
-    monkeypatch.delattr(engine.Engine, "advance")
+    monkeypatch.delattr(engine.Engine, "_prepared")
     rows = {
         "id": ["a", "a", "b", "b", "c"],
         "t": [0, 1, 0, 1, 0],

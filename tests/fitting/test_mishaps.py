@@ -13,7 +13,8 @@ import pytest
 from dateutil import tz
 
 import jmmpp as jm
-from jmmpp.fitting import cli_commands, files_atomic, files_container, job, resuming
+from jmmpp import atomic
+from jmmpp.fitting import cli_commands, files_container, job, resuming
 from jmmpp.fitting.cli import main
 
 from ..analysis.test_advice import MODEL, SHORT, cohort
@@ -115,9 +116,9 @@ def test_predict_reads_with_the_options_that_the_fit_had(command, tmp_path, monk
 def test_stale_scratch_files_are_cleared_and_a_live_writers_is_not(tmp_path):
     path, stale = tmp_path / "a[1].nc", tmp_path / ".a[1].nc.0123abcd.part"
     stale.write_text("left by a kill")
-    with files_atomic.replacing(path) as ours:
+    with atomic.replacing(path) as ours:
         ours.write_text("ours")
-        with files_atomic.replacing(path) as theirs:
+        with atomic.replacing(path) as theirs:
             theirs.write_text("theirs")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "ours"
 
@@ -153,7 +154,7 @@ def test_the_file_that_was_checked_is_the_one_that_is_loaded(saved, monkeypatch)
 
     def overtaken(content):
         found = check(content)
-        with files_atomic.replacing(saved) as scratch:
+        with atomic.replacing(saved) as scratch:
             scratch.write_text("something else")
         return found
 

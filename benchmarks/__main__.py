@@ -16,6 +16,7 @@ MEASURES = {
     "pymc": ("peers", 1),
     "numpyro": ("peers", 1),
     "fits": ("waits", 1),
+    "longer_fits": ("waits", 1),
     "changing_rates": ("waits", 1),
     "landmark_cox": ("predictions", 1),
     "many_patients": ("predictions", 1),

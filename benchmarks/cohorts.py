@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import runpy
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +10,6 @@ import pandas as pd
 import jmmpp as jm
 from jmmpp.priors import Dirichlet, Gamma, Normal
 
-SIMULATOR = Path(__file__).resolve().parents[2] / "shared/yardstick/cohorts.py"
 _RATES = {
     "initial": Dirichlet(1),
     "transition_rate": Gamma(1, 1 / 8),
@@ -87,16 +84,9 @@ def _two_state(means: list[float], subjects: int, end: float) -> pd.DataFrame:
 
 
 def named(name: str, subjects: int | None = None) -> Case:
-    """ex1, ex1-hard, ex2 or copd: from the yardstick's own simulator where it is present,
-    or else from ours.
-    """
+    """The paper's ex1, ex1-hard (its Scenario III), ex2 or copd."""
     death = not name.startswith("ex1")
-    if SIMULATOR.exists():
-        table = runpy.run_path(str(SIMULATOR))["simulate"](name, subjects)
-        frame = pd.DataFrame(table, columns=["id", "time", "y", "level", "end"]).astype(
-            {"id": int, "level": int}
-        )
-    elif death:
+    if death:
         example = (jm.examples.copd if name == "copd" else jm.examples.example2)(
             **({"subjects": subjects} if subjects else {})
         )
@@ -109,6 +99,12 @@ def named(name: str, subjects: int | None = None) -> Case:
     else:
         frame = _two_state([-1, 1] if name == "ex1" else [0.8, 1], subjects or 50, 5.0)
     return Case(frame, death=death)
+
+
+def copd(subjects: int) -> tuple[jm.Model, jm.Cohort]:
+    """The paper's application, under the default priors."""
+    case = named("copd", subjects)
+    return case.model.replace(priors={}), case.cohort
 
 
 def with_states(living: int) -> Case:

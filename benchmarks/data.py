@@ -19,7 +19,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
+_ROOT = Path(__file__).resolve().parents[1]
+DATA = next((x for x in [_ROOT.parent / "shared/data"] if x.is_dir()), _ROOT / "data")
+"""In the checkout, unless several checkouts have one beside them to share."""
 DIGESTS = Path(__file__).with_name("data_digests.json")
 """Of the files that the manual's figures were measured on."""
 _YEAR = 365.25

@@ -13,6 +13,8 @@ from scipy import stats
 
 import jmmpp as jm
 
+from .data import DATA
+
 PAPERS = jm.Model(jm.progressive(2, death=True), {"hdl": jm.outcomes.LogNormal()})
 MODELS = {"The paper's model": PAPERS, 'frailty="visits"': PAPERS.replace(frailty="visits")}
 WITH_LEVEL = {'frailty=("visits", "hdl")': PAPERS.replace(frailty=("visits", "hdl"))}
@@ -37,7 +39,7 @@ def brier(chance: pd.Series | float, died: pd.Series) -> float:
     return float(((chance - died) ** 2).mean())
 
 
-def main(folder: str = "../shared/data", picture: str = "docs/images/deaths.png") -> None:
+def main(folder: str = str(DATA), picture: str = "docs/images/deaths.png") -> None:
     """Print the scores, and draw the share who died against the chance that each model gave."""
     from matplotlib.figure import Figure
 

@@ -14,9 +14,8 @@ from jmmpp import core as arrays
 from jmmpp.analysis.scorer import Scorer
 
 from . import cohorts, nuts
+from .data import DATA
 from .timing import Row, Timer, interleaved, seconds_of
-
-_DATA = cohorts.SIMULATOR.parents[1] / "data"
 
 
 def _timer(function: Callable[..., object], *inputs: object, calls: int = 5) -> Timer:
@@ -64,17 +63,17 @@ def core() -> Iterator[Row]:
 
 
 def nafld() -> tuple[jm.Model, jm.Cohort]:
-    people = pd.read_csv(_DATA / "nafld-subjects.csv")[["id", "blind_end"]]
+    people = pd.read_csv(DATA / "nafld-subjects.csv")[["id", "blind_end"]]
     cohort = jm.read_cohort(
-        _DATA / "nafld.csv", subject="id", time="years", start=0, end="blind_end", subjects=people
+        DATA / "nafld.csv", subject="id", time="years", start=0, end="blind_end", subjects=people
     )
     outcomes = {"hdl": jm.outcomes.LogNormal()}
     return jm.Model(jm.progressive(2, death=True), outcomes, frailty="visits"), cohort
 
 
-def _cdnow() -> tuple[jm.Model, jm.Cohort]:
+def cdnow() -> tuple[jm.Model, jm.Cohort]:
     end = "1997-09-30"
-    rows = pd.read_csv(_DATA / "cdnow.csv").query("date <= @end")
+    rows = pd.read_csv(DATA / "cdnow.csv").query("date <= @end")
     cohort = jm.read_cohort(rows, subject="customer", time="date", end=end, unit="weeks")
     return jm.Model(jm.reversible(2, death=True), frailty=("visits", "death")), cohort
 
@@ -106,4 +105,4 @@ def frailties() -> Iterator[Row]:
     """The density with frailties, and what its layout gains."""
     with jax.enable_x64(True):
         yield from _integral("The density on nafld with a visit frailty", *nafld(), "<= 5")
-        yield from _integral("The density on cdnow with both frailties", *_cdnow(), "")
+        yield from _integral("The density on cdnow with both frailties", *cdnow(), "")

@@ -45,6 +45,18 @@ rows = rows[~rows.iloc[:, 0].isin(rows.iloc[:, 0].unique()[:{dropped}])]
 summary = jm.fit({model}, jm.read_cohort(rows, **{reading!r}), progress=False).summary()
 assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
 """
+_LONGER = {
+    "nafld with a visit frailty": "likelihood.nafld()",
+    "cdnow with both frailties": "likelihood.cdnow()",
+    "10,000 simulated patients": "cohorts.copd(10_000)",
+}
+_LONGER_FIT = """
+import jmmpp as jm
+from benchmarks import cohorts, likelihood
+
+summary = jm.fit(*{}, progress=False, **{!r}).summary()
+assert summary.r_hat.max() <= 1.01 and summary.ess.min() >= 400
+"""
 _MYELOID = """
 import jmmpp as jm
 from benchmarks.alarms import myeloid
@@ -72,6 +84,16 @@ def fits() -> Iterator[Row]:
         first, later = np.array(times).T
         detail = f"{np.median(later):.2g} against {np.median(first):.2g} s"
         yield Row(f"A later fit over the first: {name}", list(later / first), "", detail)
+
+
+def longer_fits() -> Iterator[Row]:
+    """The same where sampling outlasts compiling, and with `ess=400` as a first fit."""
+    for name, case in _LONGER.items():
+        with tempfile.TemporaryDirectory() as cache:
+            first, later = (_seconds(cache, _LONGER_FIT.format(case, {})) for _ in range(2))
+        quick = _seconds("off", _LONGER_FIT.format(case, {"ess": 400}))
+        detail = f"{later:.0f} against {first:.0f} s; {quick:.0f} s with `ess=400`"
+        yield Row(f"A later fit over the first: {name}", [later / first], "", detail)
 
 
 def changing_rates() -> Iterator[Row]:

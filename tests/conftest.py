@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from benchmarks.data import DATA
+
 # XLA's threads only get in each other's way when every core already has a worker.
 if hasattr(os, "sched_getaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     cores = sorted(os.sched_getaffinity(0))
@@ -16,8 +18,6 @@ os.environ["JMMPP_CACHE"] = "off"  # Tests plant faults, which no program on dis
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +45,7 @@ def compilations():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of real data and the yardstick's simulator, which are not ours to ship."""
-    if not (SHARED / "data").is_dir():
-        pytest.skip("the folder ../shared, which holds the real data, is absent")
-    return SHARED
+    """The folder that holds `data`: the real records, which are not ours to ship."""
+    if not DATA.is_dir():
+        pytest.skip("the real data are absent: python -m benchmarks.data makes them")
+    return DATA.parent

@@ -23,6 +23,7 @@ def _as_on_a_gpu():
         yield
 
 
+@pytest.mark.heavy
 def test_subjects_of_any_length_have_their_likelihood_in_shallow_lanes():
     random, model = np.random.default_rng(0), jm.Model(TWO, likelihood.OUTCOMES)
     frame = likelihood.random_records(random, (1, 2, 5, 3, 123, 4, 4, 1, 40))
@@ -37,6 +38,7 @@ def test_subjects_of_any_length_have_their_likelihood_in_shallow_lanes():
     )
 
 
+@pytest.mark.heavy
 def test_states_match_brute_force_enumeration():
     paths.test_states_match_brute_force_enumeration(jm.progressive(2, death=True))
 

@@ -39,6 +39,7 @@ def assert_uniform(residuals):
         assert stats.kstest(table.uniform, "uniform").pvalue > 1e-6
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("design", [{}, {"start": 0.0, "record_deaths": True}])
 def test_residuals_are_uniform_under_censoring_and_death_and_not_under_a_wrong_model(design):
     cohort = simulated(**design)

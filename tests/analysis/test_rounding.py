@@ -25,6 +25,7 @@ def answers(fit, cohort=None):
     ]
 
 
+@pytest.mark.heavy
 def test_records_with_a_subject_fewer_need_no_new_program(compilations):
     random, subject = np.random.default_rng(0), np.repeat(np.arange(60), 4)
     rows = {"id": subject, "t": 3 * random.random(240), "y": random.poisson(2, 240)}

@@ -232,6 +232,7 @@ print(CachedJit(logspace.scaled, ())(np.array([1.0, 3.0])))
 """
 
 
+@pytest.mark.heavy
 def test_it_works_beside_jaxs_own_cache(tmp_path):
     """The second process takes the program from JAX's, and the third reads what that one left."""
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}

@@ -48,6 +48,7 @@ def assert_the_same_likelihood(model, params, batch, frailty=None):
     return rounded
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("counts", [range(1, 48), pytest.param([3, 900], marks=pytest.mark.slow)])
 def test_a_rounded_batch_has_the_same_likelihood(counts):
     random, subject = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)

@@ -77,6 +77,7 @@ def enumerated(process, events, emission, blind_from=None):
     return sequences, np.array(weights), np.array(statistics)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["changing", "pairs"])
 def test_the_likelihood_the_states_and_the_statistics(name):
     inputs = case(name)
@@ -116,6 +117,7 @@ def test_pairs_cannot_reach_across_an_unobserved_slot():
         core.smooth(process, events, np.zeros((SLOTS + 1, LIVING, LIVING)))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dated", [False, True])
 def test_arrays_with_changes_and_exact_moves_have_the_likelihood_of_a_fit(dated):
     """One change shares its time with a visit, and one comes after the last."""

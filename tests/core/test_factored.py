@@ -18,6 +18,7 @@ CHAIN = jm.States(list("abcd"), ["a->b", "b->c", "c->d"])
 RING = jm.States(list("abc"), ["a->b", "b->c", "c->a", "b->a"])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 2e-5)])
 @pytest.mark.parametrize("states", [CHAIN, RING])
 def test_the_likelihood_survives_any_gap_and_a_state_that_returns(states, dtype, tolerance):
@@ -50,6 +51,7 @@ def test_the_likelihood_survives_any_gap_and_a_state_that_returns(states, dtype,
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("states", [CHAIN, RING])
 def test_pointers_chain_through_every_factor_of_a_long_gap(states):
     """The load is 180: two rungs of the ladder, a table entry and a series.

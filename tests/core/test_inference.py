@@ -146,6 +146,7 @@ def total_of(inputs):
     return total, np.nan_to_num(point)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("living", "size", "options"),
     [CASES[0], *(pytest.param(*case.values, marks=slow) for case in CASES[1:])],
@@ -254,6 +255,7 @@ def test_a_wrong_shape_is_refused_by_name_even_under_jit(process, events, emissi
         jax.eval_shape(core.smooth, process, events, emission)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
 def test_everything_keeps_its_precision_and_lowers_for_cuda(dtype):
     inputs = subjects(2, 3, [3, 1], 4, marks=True)

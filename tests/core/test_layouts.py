@@ -51,6 +51,7 @@ def by_core(function, cohort, visits=1.0, death=1.0):
     return jax.device_get(jax.vmap(function, (None, 0, 0))(process, events, emission))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("start", [None, pytest.param(0.5, marks=pytest.mark.slow)])
 def test_the_lanes_give_cores_likelihood_and_states(start):
     cohort = records(start=start)
@@ -65,6 +66,7 @@ def test_the_lanes_give_cores_likelihood_and_states(start):
     np.testing.assert_allclose(fit.states()[["p_a", "p_b"]], smoothed.states[is_last], 0, 1e-10)
 
 
+@pytest.mark.heavy
 def test_the_nodes_give_the_integral_of_cores_likelihood():
     """On 40 Gauss-Laguerre nodes, which are good to about 1e-8 here."""
     cohort, model = records(), MODEL.replace(frailty="visits")

@@ -16,6 +16,7 @@ from .test_inference import CASES, GOOD, PLAIN, enumerated, one, subjects
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("living", "size", "options"),
     [CASES[0], *(pytest.param(*case.values, marks=pytest.mark.slow) for case in CASES[1:])],

@@ -28,6 +28,7 @@ def in_both(function):
     return single, jax.device_get(function())
 
 
+@pytest.mark.heavy
 def test_a_long_series_loses_no_digits_in_its_sum_its_gaps_or_its_gradient():
     time = np.cumsum(np.random.default_rng(0).exponential(0.25, 400_000))
     cohort = cohort_of({"id": 1, "t": time}, end=time[-1] + 1)
@@ -42,6 +43,7 @@ def test_a_long_series_loses_no_digits_in_its_sum_its_gaps_or_its_gradient():
     np.testing.assert_allclose(slope.visit_rate, exact_slope.visit_rate, atol=1e-6 * len(time))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("origin", "pace", "kind"), [(1.7e9, 0.01, float), (1.7e12, 1e-5, int)])
 @pytest.mark.parametrize("opens", [False, True])
 def test_gaps_are_taken_before_times_are_rounded(origin, pace, kind, opens):

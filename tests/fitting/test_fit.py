@@ -205,6 +205,7 @@ def test_arviz_takes_the_result(fit):
     pyplot.close("all")
 
 
+@pytest.mark.heavy
 def test_float64_needs_no_global_setting_and_float32_agrees(fit, model, example):
     with jax.enable_x64(False):
         double = quiet_fit(model, example.cohort, **SHORT).posterior.visit_rate

@@ -70,7 +70,7 @@ except OSError as error:
     print(error)
 resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 fit.save(sys.argv[2])
-print(len(fit.summary()), "ArviZ is here:", bool(jm.posterior.arviz_bridge.load().__version__))
+print(len(fit.summary()), "ArviZ is here:", bool(jm.inference.arviz_bridge.load().__version__))
 """
 
 

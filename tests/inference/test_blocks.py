@@ -49,6 +49,7 @@ def errors(term, levels, **options):
     return [errors_from(*pair) for pair in zip(found, wanted, strict=True)]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "formula"),
     [

@@ -56,6 +56,16 @@ def test_with_a_frailty_it_and_its_gradient_are_the_negative_binomials():
     assert both(density, jnp.array([900.0, 900]))[0] == -np.inf
 
 
+def test_each_subjects_part_is_in_the_cohorts_order():
+    model = jm.Model(jm.progressive(1), priors={"visit_rate": Gamma(2, 1)})
+    density = jm.log_density(model, counted())
+    position = jnp.log(jnp.array([1.7]))
+    np.testing.assert_allclose(density.log_likelihood(position), COUNTS * np.log(1.7) - 4 * 1.7)
+    scores = jax.jacfwd(density.log_likelihood)(position)
+    np.testing.assert_allclose(scores[:, 0], COUNTS - 4 * 1.7)
+    np.testing.assert_allclose(jax.grad(density.log_prior)(position), [2 - 1.7])
+
+
 @pytest.mark.slow
 def test_every_transformation_passes_through_the_integral():
     density = jm.log_density(FRAIL, counted())
@@ -91,15 +101,14 @@ def test_it_has_the_priors_and_their_jacobians_and_no_coordinate_for_what_is_fix
     )
     density = jm.log_density(model, cohort)
     position = density.position(params)
-    wanted = jm.log_likelihood(model, params, jm.pack(model, cohort)).sum()
-    wanted += (
-        stats.beta.logpdf(0.3, 2, 3) + np.log(0.3 * 0.7) + stats.norm.logpdf([0, 2], 1, 2).sum()
-    )
-    wanted += stats.gamma.logpdf(0.5, 2, scale=1 / 3) + np.log(0.5)
-    wanted += (stats.gamma.logpdf(rates, 3, scale=1 / 2) + np.log(rates)).sum()
-    assert density.size == 6 and float(jax.jit(density)(position)) == pytest.approx(
-        float(wanted), 1e-12
-    )
+    each = jm.log_likelihood(model, params, jm.pack(model, cohort))
+    prior = stats.beta.logpdf(0.3, 2, 3) + np.log(0.3 * 0.7) + stats.norm.logpdf([0, 2], 1, 2).sum()
+    prior += stats.gamma.logpdf(0.5, 2, scale=1 / 3) + np.log(0.5)
+    prior += (stats.gamma.logpdf(rates, 3, scale=1 / 2) + np.log(rates)).sum()
+    assert density.size == 6
+    np.testing.assert_allclose(jax.jit(density)(position), prior + each.sum(), 1e-12)
+    np.testing.assert_allclose(density.log_prior(position), prior, 1e-12)
+    np.testing.assert_allclose(density.log_likelihood(position), each, 1e-12, strict=True)
     for name, x in density.params(position[None, None]).items():
         np.testing.assert_allclose(x[0, 0], params[name])
     for wrong, message in (

@@ -42,6 +42,7 @@ def test_paths_are_recorded_only_where_nothing_is_in_doubt(change, options, phas
     assert are_recorded(model, jm.pack(model, cohort)) == wanted
 
 
+@pytest.mark.heavy
 def test_recorded_paths_give_the_gamma_posterior_and_the_likelihood():
     """The moves a->b, b->a and b->death happen 2, 1 and 1 times in 4, 3.5 and 3.5 of time."""
     model = ILLNESS.replace(priors={"transition_rate": jm.priors.Gamma(1, 1)})

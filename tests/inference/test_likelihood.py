@@ -185,6 +185,7 @@ def test_a_state_that_the_data_all_but_ruled_out_can_return():
     np.testing.assert_allclose(found, plain_recursion(model, values, frame, None), rtol=1e-12)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("states", "scale", "counts"),
     [
@@ -219,6 +220,7 @@ def test_gradients_match_finite_differences(states, scale, counts):
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "states",
     [jm.progressive(2, death=True), pytest.param(jm.reversible(3), marks=pytest.mark.slow)],

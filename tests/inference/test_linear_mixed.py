@@ -41,6 +41,7 @@ def packed(family, y=Y):
     return model, jm.pack(model, cohort_of({"id": ID, "t": range(7), "y": y, "x": X}, end=9))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("case", CASES)
 def test_it_has_the_multivariate_normals_density_and_conditional(case):
     family, values, residual = CASES[case]

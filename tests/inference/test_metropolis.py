@@ -131,6 +131,31 @@ def test_a_saved_fit_extends_to_the_longer_run_with_the_same_plan(fit, tmp_path)
     )
 
 
+def test_many_subjects_need_no_sweep_even_for_a_rate_with_no_events(compilations):
+    """Nobody dies, so the logarithm of that rate has its prior's long lower tail."""
+    counts = np.random.default_rng(0).poisson(3, 60)
+    rows = counted(counts).to_frame().assign(died=0)
+    cohort = jm.read_cohort(rows, subject="id", time="t", end=10.0, died="died")
+    priors = {"visit_rate": jm.priors.Gamma(2, 2), "transition_rate": jm.priors.Gamma(0.5, 2)}
+    fit = quiet_fit(jm.Model(jm.progressive(1, death=True), priors=priors), cohort)
+    assert fit.plan.kernels == ("metropolis",) and "jit(sweeps)" not in compilations
+    for name, shape in (("visit_rate", 2 + counts.sum()), ("transition_rate", 0.5)):
+        ranks = stats.gamma.cdf(fit.posterior[name].to_numpy().reshape(4, -1), shape, 0, 1 / 602)
+        assert max(errors_from(ranks < share, share) for share in (0.025, 0.5, 0.975)) < 4.5
+
+
+@pytest.mark.heavy
+def test_many_subjects_still_get_sweeps_where_there_are_two_modes():
+    """The outcome sets two kinds of subject apart, and hardly says which of them comes first."""
+    random = np.random.default_rng(0)
+    is_high = random.random(200) < 0.3
+    counts = random.poisson(5, 200)
+    rows = counted(counts).to_frame().assign(y=random.normal(0.7 * is_high.repeat(counts + 1)))
+    model = jm.Model(jm.progressive(2, death=True), {"y": jm.outcomes.Normal(sd=1.0)})
+    plan = quiet_fit(model, cohort_of(rows[["id", "t", "y"]], end=10.0), draws=10).plan
+    assert "too far from Normal" in str(plan) and "gibbs" in plan.kernels and len(plan.modes) == 2
+
+
 def labelled_errors(monkeypatch):
     """With a flat likelihood and a proposal for one labelling, of what has no label."""
     priors = {"initial": jm.priors.Dirichlet(1), "visit_rate": jm.priors.Gamma(1, 1)}

@@ -18,6 +18,7 @@ CASES = [
 ]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("seed", "features"), CASES)
 def test_the_likelihood_is_scipys(seed, features, monkeypatch):
     case = Mixture(seed, features)

@@ -13,7 +13,7 @@ from jmmpp.inference import warmup
 
 from ..helpers import cohort_of, errors_from, quiet_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 SHORT = {"warmup": 100, "chains": 2}
 
 

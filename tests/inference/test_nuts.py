@@ -39,10 +39,12 @@ def errors():
     return [errors_from(draws[None, 200:] ** k, (weight * slope**k).sum()) for k in (1, 2)]
 
 
+@pytest.mark.heavy
 def test_it_samples_the_posterior():
     assert max(errors()) < 4.5
 
 
+@pytest.mark.heavy
 def test_the_test_catches_a_missing_jacobian(monkeypatch):
     """The planted bug: the rate's prior is taken for a density of its logarithm."""
     right = nuts.log_density

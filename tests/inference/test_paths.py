@@ -130,6 +130,7 @@ CASES = [
 ]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("rates", "visits", "gap"), CASES)
 def test_bridges_have_the_exact_expected_moves_and_dwell_times(rates, visits, gap):
     states = jm.reversible(2, death=True)
@@ -167,6 +168,7 @@ def test_a_buffer_of_one_keeps_each_subjects_own_generator():
     assert usual.jumps.sum() > 0
 
 
+@pytest.mark.heavy
 def test_under_jit_and_vmap_the_moves_agree_with_the_states_and_the_statistics():
     example = jm.examples.example1(subjects=20)
     model = example.model

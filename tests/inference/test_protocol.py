@@ -52,6 +52,7 @@ def lowered_for_cuda(function, *arguments):
     return text
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_sweep_lowers_for_cuda_with_no_host_callback(dtype):
     model, params, cohort = jm.examples.copd(subjects=20)

@@ -105,6 +105,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "name", ["lognormal", *(pytest.param(x, marks=slow) for x in ("normal", "poisson", "gamma"))]
 )

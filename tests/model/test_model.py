@@ -147,5 +147,6 @@ assert "blackjax" not in sys.modules and not jax.config.jax_enable_x64
 """
 
 
+@pytest.mark.heavy
 def test_importing_changes_nothing_and_a_conjugate_model_never_imports_blackjax():
     assert subprocess.run([sys.executable, "-c", IMPORTING], check=False).returncode == 0

@@ -57,6 +57,7 @@ LAWS = {
 }
 
 
+@pytest.mark.heavy
 def test_every_family_takes_limits_with_scipys_likelihood():
     cells = ["<2", "≤ 2", ">5", ">=5", 4, "<2"]
     frame = pd.DataFrame({"id": range(6), "t": 0} | dict.fromkeys(LAWS, cells))

@@ -32,6 +32,7 @@ def at_zero(model, batch):
     return jm.log_likelihood(model, model.params(y_mean=0.0), batch).sum()
 
 
+@pytest.mark.heavy
 def test_a_changed_constant_or_method_is_followed_and_an_unchanged_family_compiles_once(
     compilations,
 ):

@@ -81,6 +81,7 @@ def model_and_values(names, states):
     }
 
 
+@pytest.mark.heavy
 def test_densities_cdfs_and_simulation_match_scipy():
     """Kolmogorov-Smirnov tests at 1e-6 false alarms each."""
     model, values = model_and_values(FAMILIES, jm.progressive(1))

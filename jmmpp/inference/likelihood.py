@@ -42,7 +42,7 @@ class Quadrature:
     in_logs: bool = dataclasses.field(default=False, metadata={"static": True})
     """Ordinary numbers are several times as quick, but can underflow."""
     slack: Float[Leaf, ""] | float = 0.0
-    """See `recursion.forward`."""
+    """See `quadrature_filter.forward`."""
 
     @property
     def arithmetic(self) -> Arithmetic:

@@ -113,13 +113,13 @@ def integrate(
     how
         Whether to work in ordinary numbers or in logarithms.
     nodes
-        As `nodes.place` gave them for these `params` and `tiers`.
+        As `quadrature_nodes.place` gave them for these `params` and `tiers`.
     reader
         What else to average over each subject's posterior on the nodes, or to draw from it.
     source
         Random numbers for what is drawn.
     slack
-        See `recursion.forward`.
+        See `quadrature_filter.forward`.
     """
     batch, chain, dtype = tiers.batch, model.chain, params.dtype
     dynamics = Dynamics(model, params, batch)

@@ -48,7 +48,7 @@ def smoothed_at_nodes(
 ) -> Integrals:
     """By cell: the mean of `phases` and of each `<kind>_frailty`.
 
-    Its arguments are as for `integral.integrate`, with `records` in place of a reader.
+    Its arguments are as for `quadrature.integrate`, with `records` in place of a reader.
     """
     dynamics = Dynamics(model, params, tiers.batch)
     chain, dtype, (steps, lanes) = model.chain, params.dtype, tiers.entry.shape

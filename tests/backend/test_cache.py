@@ -199,7 +199,8 @@ rows["clinic"], rows["x"] = np.where(rows.id % 2, "Larkfield", "Oakhurst"), rows
 rows["y"] = 1234.5678 + random.integers(9, size=600)
 outcomes = {"y": jm.outcomes.Normal(formula="clinic + center(x)")}
 cohort = jm.read_cohort(rows[rows.id != int(sys.argv[1])], subject="id", time="t", end=1)
-fit = jm.fit(jm.Model(jm.progressive(1), outcomes), cohort, draws=50, warmup=20, progress=False)
+model = jm.Model(jm.progressive(1), outcomes)
+fit = jm.fit(model, cohort, draws=50, warmup=20, sampler="gibbs", progress=False)
 print(hashlib.sha256(fit.posterior.y_coef.values).hexdigest(), "sweeps" in traced)
 assert not {"arviz", "matplotlib"} & set(sys.modules)
 assert jax.config.jax_compilation_cache_dir is None

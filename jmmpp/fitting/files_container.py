@@ -13,7 +13,7 @@ from .._version import __version__
 from ..errors import InputError
 
 FORMAT = 7
-"""Raise it for any change that an older `load` would misread, and add a step to `files_migrations`."""
+"""Raise it for any change that an older `load` would misread, and add a migration."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

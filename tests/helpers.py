@@ -1,13 +1,18 @@
 """Small cohorts and fits that several tests use."""
 
+import gc
+import runpy
+import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
+from arviz_stats.base import array_stats
 
 import jmmpp as jm
-from jmmpp.inference.convergence import convergence
 
 CASES = Path(__file__).parent / "cases"
 
@@ -44,6 +49,12 @@ def fit_at(model, cohort, **values):
     return quiet_fit(fixed, cohort, draws=2, warmup=0, chains=1)
 
 
+def all_residuals(fit):
+    """The gaps' under None, and each outcome's under its name."""
+    names = [None] * (fit.model.visits != "ignored") + [*fit.model.outcomes]
+    return {name: fit.residuals(name) for name in names}
+
+
 def assert_recovers(fit, truth, sigmas=4.5):
     """Each true value lies within `sigmas` posterior sds of the mean: 7e-6 false alarms each."""
     for name, value in truth.items():
@@ -65,6 +76,13 @@ def errors_from(draws, wanted):
     Tests allow 4.5: 7e-6 false alarms each.
     """
     draws = np.asarray(draws, float)
-    return (
-        abs(draws.mean() - wanted) / draws.std() * np.sqrt(convergence(draws[..., None])["ess"][0])
-    )
+    return abs(draws.mean() - wanted) / draws.std() * np.sqrt(array_stats.ess(draws))
+
+
+def command(*arguments):
+    """The exit status of ``python -m jmmpp``, run in this process."""
+    argv = ["jmmpp", *map(str, arguments)]
+    with mock.patch.object(sys, "argv", argv), pytest.raises(SystemExit) as ended:
+        runpy.run_module("jmmpp", run_name="__main__")
+    gc.unfreeze()  # The program freezes the collector, since it expects its process to end.
+    return ended.value.code

@@ -9,11 +9,10 @@ from sksurv.util import Surv
 
 import jmmpp as jm
 from jmmpp.analysis.risk import Predictor
-from jmmpp.fitting.cli import main
 from jmmpp.fitting.job import Job
 from jmmpp.priors import Fixed
 
-from ..helpers import cohort_of, fit_at
+from ..helpers import cohort_of, command, fit_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STATES = jm.progressive(2, death=True, exits={"graft": "recorded"})
@@ -225,13 +224,13 @@ def test_the_commands_give_the_librarys_scores(tmp_path, monkeypatch):
     flags += " --outcome y:normal:formula=s(x,k=4) --transition-covariates (1|centre) --out ."
     flags += " --tied transition_coef:(1|centre)=1->death,2->death --sampler gibbs"
     asked = "--landmark 1 --landmark 2 --horizon 2 --risk-of death"
-    assert main(f"validate {flags} {asked} --folds centre".split()) == 0
+    assert command(*f"validate {flags} {asked} --folds centre".split()) == 0
     assert pd.read_csv("accuracy.csv").auc.between(0.5, 1).tolist() == [True, True]
     assert set(pd.read_csv("risk.csv").fold) == {0, 1, 2}
-    assert main(f"fit {flags}".split()) == 0
+    assert command(*f"fit {flags}".split()) == 0
     page = (tmp_path / "report.html").read_text()
     assert "shrunk towards" in page and "Smooth effects" in page
-    assert main(f"predict fit.nc {asked} --accuracy --first-passage 2 --out new".split()) == 0
+    assert command(*f"predict fit.nc {asked} --accuracy --first-passage 2 --out new".split()) == 0
     wanted = jm.load("fit.nc").accuracy([1, 2], 2, exit="death")
     np.testing.assert_allclose(pd.read_csv("new/accuracy.csv", index_col=0), wanted, rtol=1e-4)
     assert len(pd.read_csv("new/first-passage.csv")) == 30

@@ -8,12 +8,11 @@ from scipy import stats
 
 import jmmpp as jm
 from jmmpp.analysis.predictive_prior import draw_prior
-from jmmpp.analysis.residuals import all_residuals
 from jmmpp.inference.default_priors import centres_of, resolve_priors
 from jmmpp.plots import report_verdict
 
 from .. import oracles
-from ..helpers import case, cohort_of, fit_at, quiet_fit
+from ..helpers import all_residuals, case, cohort_of, fit_at, quiet_fit
 
 MODEL = jm.Model(
     jm.progressive(2, death=True), {"y": jm.outcomes.Poisson(), "c": jm.outcomes.Categorical()}
@@ -43,10 +42,7 @@ def assert_uniform(residuals):
 @pytest.mark.parametrize("design", [{}, {"start": 0.0, "record_deaths": True}])
 def test_residuals_are_uniform_under_censoring_and_death_and_not_under_a_wrong_model(design):
     cohort = simulated(**design)
-    right, wrong = (
-        all_residuals(fit_at(MODEL, cohort, **values)._posterior, None, 0)
-        for values in (VALUES, WRONG)
-    )
+    right, wrong = (all_residuals(fit_at(MODEL, cohort, **values)) for values in (VALUES, WRONG))
     assert_uniform(right)
     assert right[None].censored.sum() == (cohort.truth.alive.sum() if design else 3000)
     assert all(
@@ -120,7 +116,7 @@ def test_checks_hold_with_frailties_and_changing_covariates():
     )
     cohort = simulated(model, values, subjects=1500, changes=changes)
     fit = fit_at(model, cohort, **values)
-    assert_uniform(all_residuals(fit._posterior, None, 0))
+    assert_uniform(all_residuals(fit))
     found = fit.subjects(draws=1)
     oracles.assert_means(
         np.column_stack(

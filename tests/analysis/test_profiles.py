@@ -9,7 +9,6 @@ from scipy import integrate, linalg, optimize
 
 import jmmpp as jm
 from jmmpp.analysis import population
-from jmmpp.fitting.result import Fit
 
 from .. import oracles
 from ..helpers import cohort_of, fit_at
@@ -113,7 +112,7 @@ def test_a_sample_of_many_subjects_is_corrected_to_them_all(monkeypatch):
 
 
 def test_without_records_an_average_is_refused_and_a_profile_is_not(fit):
-    bare = Fit(dataclasses.replace(fit._posterior, saved_cohort=None))
+    bare = jm.Fit(dataclasses.replace(fit._posterior, saved_cohort=None))
     for profile in (None, {"sex": "F"}):
         with pytest.raises(jm.InputError, match=r"without its records.*cannot average"):
             bare.survival(3, profile=profile)
@@ -135,7 +134,7 @@ def test_a_contrast_pairs_the_draws(fit):
     """The rate varies tenfold over the draws, and cancels in the chance of each move."""
     scale = np.array([[1], [10]])[None] * np.ones(3)
     draws = fit.posterior.assign(transition_rate=fit.posterior.transition_rate * scale)
-    varied = Fit(dataclasses.replace(fit._posterior, known_draws=draws))
+    varied = jm.Fit(dataclasses.replace(fit._posterior, known_draws=draws))
     a, b = {"sex": "F"}, {"sex": "M"}
     found = varied.contrast("next_state", a, b)
     exact = fit.next_state(profile=a) - fit.next_state(profile=b)
@@ -185,7 +184,7 @@ def test_each_plot_says_whom_it_shows_and_recorded_deaths_are_drawn():
 def test_states_named_like_an_answers_own_labels_overwrite_nothing():
     names = jm.States(["initial", "alive"], ["initial->alive", "initial->death", "alive->death"])
     plain, named = (fit_at(jm.Model(s), cohort_of(ROWS, end=1), **VALUES) for s in (STATES, names))
-    for ask in (lambda fit: fit.survival(1), lambda fit: fit.time_in_states(), Fit.subjects):
+    for ask in (lambda fit: fit.survival(1), lambda fit: fit.time_in_states(), jm.Fit.subjects):
         assert ask(named).index.is_unique
         np.testing.assert_array_equal(ask(named), ask(plain))
     assert named.subjects().p_state_alive.equals(plain.subjects().p_2)

@@ -8,12 +8,14 @@ import pytest
 from scipy import integrate
 
 import jmmpp as jm
-from jmmpp.batch.refining import TOLERANCE
 
 from ..helpers import cohort_of, copies
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning")
 ONE = jm.progressive(1)
+
+TOLERANCE = 1 / 3
+"""The most that a term may change within a band, in its own sds."""
 
 
 def log_likelihood(model, cohort, **values):

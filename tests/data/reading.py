@@ -1,12 +1,6 @@
 """What the library took a cohort to say, as seen through its public names."""
 
-import gc
-import runpy
-import sys
-from unittest import mock
-
 import numpy as np
-import pytest
 
 import jmmpp as jm
 
@@ -37,11 +31,3 @@ def by_row(cohort, *names):
     """The visits' times since their windows opened, and then each of these columns."""
     events, *columns = cohort.to_arrays(*names)
     return [np.asarray(x)[np.asarray(events.mask)] for x in (events.time, *columns)]
-
-
-def command(*arguments):
-    """The exit status of ``python -m jmmpp``, run in this process."""
-    with mock.patch.object(sys, "argv", ["jmmpp", *arguments]), pytest.raises(SystemExit) as ended:
-        runpy.run_module("jmmpp", run_name="__main__")
-    gc.unfreeze()  # The program freezes the collector, since it expects its process to end.
-    return ended.value.code

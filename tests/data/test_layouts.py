@@ -10,8 +10,7 @@ import pytest
 
 import jmmpp as jm
 
-from ..helpers import cohort_of, fit_at
-from .reading import command
+from ..helpers import cohort_of, command, fit_at
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning", "ignore::jmmpp.ModelWarning")
 RANDOM = np.random.default_rng(0)

@@ -7,8 +7,7 @@ import pytest
 
 import jmmpp as jm
 
-from ..helpers import CASES, case, cohort_of
-from .reading import command
+from ..helpers import CASES, case, cohort_of, command
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning")
 DATED = {"time": "date", "unit": "years"}

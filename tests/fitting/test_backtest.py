@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.fitting.cli import main
 
-from ..helpers import cohort_of
+from ..helpers import cohort_of, command
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ROWS = {"id": [1, 1, 1, 1, 1, 2, 2, 3, 3], "t": [0, 1, 4, 5, 9, 2, 3, 6, 7.0]}
@@ -92,14 +91,14 @@ def test_the_command_writes_its_scores_and_predict_discounts(tmp_path, capsys):
     pd.DataFrame(ROWS).to_csv(tmp_path / "rows.csv", index=False)
     flags = "--subject id --time t --end 10 --states 1 --visit-stages 2 --at 3 --horizon 4 --quiet"
     arguments = ["backtest", str(tmp_path / "rows.csv"), *flags.split(), "--out", str(tmp_path)]
-    assert main([*arguments, "--draws", "50", "--warmup", "20"]) == 0
+    assert command(*arguments, "--draws", "50", "--warmup", "20") == 0
     assert pd.read_csv(tmp_path / "backtest.csv").observed.tolist() == [2]
     assert (tmp_path / "backtest.png").read_bytes().startswith(b"\x89PNG")
     fit = jm.load(tmp_path / "fit.nc")
     assert fit.model.visit_stages == 2 and fit.cohort.n_visits == 4
     capsys.readouterr()
     assert (
-        main(["predict", str(tmp_path / "fit.nc"), "--horizon=inf", "--discount=0.1", "--of=new"])
+        command("predict", str(tmp_path / "fit.nc"), "--horizon=inf", "--discount=0.1", "--of=new")
         == 0
     )
     printed = capsys.readouterr().out.splitlines()[1].split(",")

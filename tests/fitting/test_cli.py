@@ -9,15 +9,12 @@ import pandas as pd
 import pytest
 
 import jmmpp as jm
-from jmmpp.fitting.cli import main
 from jmmpp.fitting.cli_arguments import parser
 from jmmpp.fitting.cli_models import FAMILIES, model_of
 
+from ..helpers import command
+
 CDNOW = ["--subject", "customer", "--time", "date", "--end", "1998-06-30", "--unit", "years"]
-
-
-def run(*arguments):
-    return main([str(argument) for argument in arguments])
 
 
 def assert_converged(folder):
@@ -30,7 +27,7 @@ def assert_converged(folder):
 @pytest.mark.slow
 def test_cdnow_converges_on_its_defaults(shared, tmp_path, capsys):
     assert (
-        run(
+        command(
             "fit",
             shared / "data/cdnow.csv",
             *CDNOW,
@@ -51,7 +48,7 @@ def test_cdnow_converges_on_its_defaults(shared, tmp_path, capsys):
 
 def test_coal_converges_on_its_defaults_about_the_known_maximum(shared, tmp_path):
     assert (
-        run(
+        command(
             "fit",
             shared / "data/coal.csv",
             "--time",
@@ -107,7 +104,7 @@ def test_fit_writes_a_report_in_which_text_stays_text_and_predict_reads_it(tmp_p
         "--death",
     ]
     assert (
-        run(
+        command(
             "fit",
             tmp_path / "visits.csv",
             *flags,
@@ -137,7 +134,7 @@ def test_fit_writes_a_report_in_which_text_stays_text_and_predict_reads_it(tmp_p
     assert pd.read_csv(out / "summary.csv").parameter.iloc[-1] == f"'{column}_mean[2, @SPEC]"
 
     assert (
-        run(
+        command(
             "predict",
             out / "fit.nc",
             tmp_path / "visits.csv",
@@ -156,7 +153,8 @@ def test_fit_writes_a_report_in_which_text_stays_text_and_predict_reads_it(tmp_p
 @pytest.mark.slow
 def test_the_demo_says_that_it_is_simulated_and_shows_the_truth(tmp_path, capsys):
     assert (
-        run("demo", "--subjects", 120, "--sampler", "gibbs", "--no-report", "--out", tmp_path) == 0
+        command("demo", "--subjects", 120, "--sampler", "gibbs", "--no-report", "--out", tmp_path)
+        == 0
     )
     assert "simulated" in capsys.readouterr().out
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
@@ -189,7 +187,7 @@ def flags(**changes):
 
 
 def test_check_says_what_was_read(visits, capsys):
-    assert run("check", visits, *flags(outcome="y:normal")) == 0
+    assert command("check", visits, *flags(outcome="y:normal")) == 0
     shown = " ".join(capsys.readouterr().out.split())
     for fact in (
         "Subjects 2",
@@ -222,16 +220,16 @@ def test_bad_input_gets_one_message_and_leaves_earlier_output(
 ):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/fit.nc").write_text("earlier")
-    assert run("fit", visits, *flags(**{"states": 2, "out": tmp_path / "out"} | changes)) == 2
+    assert command("fit", visits, *flags(**{"states": 2, "out": tmp_path / "out"} | changes)) == 2
     (message,) = capsys.readouterr().err.splitlines()
     assert message.startswith("jmmpp: error: ") and said in message
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
 
 
 def test_output_never_replaces_an_input(visits, capsys):
-    assert run("fit", visits, *flags(states=2, out=visits.parent)) == 2
+    assert command("fit", visits, *flags(states=2, out=visits.parent)) == 2
     assert "would replace the input" in capsys.readouterr().err
-    assert run("fit", visits, *flags(states=2, out=visits)) == 2
+    assert command("fit", visits, *flags(states=2, out=visits)) == 2
     assert "cannot be written" in capsys.readouterr().err
 
 
@@ -271,7 +269,7 @@ def test_flags_build_the_same_model_as_the_library():
 
 
 def test_help_loads_no_numerical_library_and_names_every_family():
-    command = [sys.executable, "-X", "importtime", "-m", "jmmpp", "fit", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    words = [sys.executable, "-X", "importtime", "-m", "jmmpp", "fit", "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert "numpy" not in done.stderr and "jax" not in done.stderr
     assert ", ".join(FAMILIES) in " ".join(done.stdout.split())

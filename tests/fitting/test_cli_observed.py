@@ -9,7 +9,7 @@ import jmmpp as jm
 from jmmpp.fitting.cli_arguments import parser
 from jmmpp.fitting.cli_models import model_of
 
-from .test_cli import run
+from ..helpers import command
 
 MODEL = ["--states", 2, "--moves", "1->2,1->death,2->death,2->graft", "--exits", "graft=recorded"]
 MODEL += ["--outcome", "y:lognormal:zeros=true", "--visit-covariates", "2=age"]
@@ -63,10 +63,10 @@ def test_a_fit_remembers_how_its_records_were_observed(tmp_path, monkeypatch, ca
     tables = ["--subjects", "subjects.csv", "--changes", "calendar.csv"]
     records = ["--subject", "subject", "--time", "time", "--end", "last", "--exit", "how", *tables]
     records += ["--scheduled", "scheduled", "--exposure", "open", "--ageing", "age", "--until", 4]
-    assert run("check", "visits.csv", *records, "--outcome", "y:gamma:zeros=true") == 0
+    assert command("check", "visits.csv", *records, "--outcome", "y:gamma:zeros=true") == 0
     assert "at their limits" in capsys.readouterr().out
     assert (
-        run(
+        command(
             "fit",
             "visits.csv",
             *records,
@@ -84,7 +84,7 @@ def test_a_fit_remembers_how_its_records_were_observed(tmp_path, monkeypatch, ca
     )
     assert "p_graft" in pd.read_csv("out/subjects.csv")
     assert (
-        run(
+        command(
             "predict",
             "out/fit.nc",
             "visits.csv",

@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import jmmpp as jm
-from jmmpp.fitting import files_container
 
 from ..helpers import cohort_of, fit_at
 
@@ -94,7 +93,7 @@ def changed_draw(path):
 
 def newer_format(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["jmmpp_format"] = files_container.FORMAT + 1
+        file.attrs["jmmpp_format"] += 1
 
 
 def linked_elsewhere(path):

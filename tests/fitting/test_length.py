@@ -10,13 +10,12 @@ from scipy import signal, stats
 
 import jmmpp as jm
 from jmmpp.fitting import length
-from jmmpp.fitting.cli import main
 from jmmpp.inference import laplace, tables
 from jmmpp.inference.evaluation import Evaluated
 from jmmpp.inference.mixture import Mixture
 from jmmpp.inference.modes_weighing import Rounds
 
-from ..helpers import cohort_of, errors_from, quiet_fit
+from ..helpers import cohort_of, command, errors_from, quiet_fit
 
 MODEL = jm.Model(
     jm.progressive(1),
@@ -85,7 +84,7 @@ def test_the_bar_counts_towards_the_ess(capfd):
 def test_the_command_line_takes_both(tmp_path):
     cohort_of(ROWS, end=5).to_frame().to_csv(tmp_path / "rows.csv", index=False)
     flags = "--subject id --time t --end 5 --states 1 --ess 200 --sampler laplace --no-report"
-    main(["fit", str(tmp_path / "rows.csv"), *flags.split(), "--quiet", f"--out={tmp_path}"])
+    command("fit", str(tmp_path / "rows.csv"), *flags.split(), "--quiet", f"--out={tmp_path}")
     fit = jm.load(tmp_path / "fit.nc")
     assert fit.plan.pareto_k < 0.7 and fit.summary().ess.min() >= 200
 

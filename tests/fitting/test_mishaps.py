@@ -15,10 +15,9 @@ from dateutil import tz
 import jmmpp as jm
 from jmmpp import atomic
 from jmmpp.fitting import cli_commands, files_container, job, resuming
-from jmmpp.fitting.cli import main
 
 from ..analysis.test_advice import MODEL, SHORT, cohort
-from ..helpers import cohort_of, fit_at, quiet_fit
+from ..helpers import cohort_of, command, fit_at, quiet_fit
 
 COUNTS = jm.Model(jm.progressive(1), {"y": jm.outcomes.Poisson()})
 
@@ -28,7 +27,7 @@ def fixed(records):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch):
+def fitting(tmp_path, monkeypatch):
     """`jmmpp fit`, less the sampling."""
     monkeypatch.setattr(cli_commands, "sample", lambda model, records, **_: fixed(records))
     (tmp_path / "a.csv").write_text("id,t,y\n1,0,2\n1,1,999\n2,0,1\n")
@@ -89,26 +88,26 @@ def test_the_process_outlives_a_full_disk_and_an_unwritable_home(tmp_path):
     assert jm.load(first).posterior.equals(jm.load(second).posterior)
 
 
-def test_a_locked_summary_costs_only_itself(command, tmp_path, monkeypatch, capsys):
+def test_a_locked_summary_costs_only_itself(fitting, tmp_path, monkeypatch, capsys):
     refuse_to_replace(monkeypatch, tmp_path / "out/summary.csv")
-    assert main(command) == 1
+    assert command(*fitting) == 1
     assert "summary.csv could not be written" in capsys.readouterr().err
     assert len(jm.load(tmp_path / "out/fit.nc").cohort) == 2
 
 
-def test_a_fit_that_cannot_go_to_its_folder_goes_elsewhere(command, tmp_path, monkeypatch, capsys):
+def test_a_fit_that_cannot_go_to_its_folder_goes_elsewhere(fitting, tmp_path, monkeypatch, capsys):
     refuse_to_replace(monkeypatch, tmp_path / "out/fit.nc")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    assert main(command) == 1
+    assert command(*fitting) == 1
     rescued = capsys.readouterr().err.split("The fit is saved in ")[1].strip()
     assert len(jm.load(rescued).cohort) == 2
 
 
-def test_predict_reads_with_the_options_that_the_fit_had(command, tmp_path, monkeypatch):
-    assert main([*command, "--missing", "999", "--decimal", "."]) == 0
+def test_predict_reads_with_the_options_that_the_fit_had(fitting, tmp_path, monkeypatch):
+    assert command(*fitting, "--missing", "999", "--decimal", ".") == 0
     seen = []
     monkeypatch.setattr(jm.Fit, "subjects", lambda _, cohort: seen.append(cohort) or pd.DataFrame())
-    assert main(["predict", str(tmp_path / "out/fit.nc"), command[1]]) == 0
+    assert command("predict", str(tmp_path / "out/fit.nc"), fitting[1]) == 0
     assert jm.pack(COUNTS, seen[0]).outcomes["y"].observed.sum() == 2
     assert seen[0]._histories.arguments["decimal"] == "."
 

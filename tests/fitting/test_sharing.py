@@ -10,9 +10,8 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.fitting import cli_commands
-from jmmpp.fitting.cli import main
 
-from ..helpers import cohort_of, fit_at, quiet_fit
+from ..helpers import cohort_of, command, fit_at, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RANDOM = np.random.default_rng(0)
@@ -192,7 +191,7 @@ def test_the_command_line_saves_as_the_library_does(fit, tmp_path, monkeypatch, 
     ROWS.to_csv(tmp_path / "rows.csv", index=False)
     flags = f"fit {tmp_path}/rows.csv --subject id --time t --end 5 --states 1 --no-report --out"
     for flag, private in (("", "fit.records.nc"), ("--records", "fit.nc"), ("--no-records", None)):
-        assert main(f"{flags} {tmp_path}/out {flag}".split()) == 0
+        assert command(*f"{flags} {tmp_path}/out {flag}".split()) == 0
         named = [x.name for x in (tmp_path / "out").iterdir() if b"NHS-" in x.read_bytes()]
         assert named == re.findall("as the data: (.*)", capsys.readouterr().out)
         assert named == ([private] if private else [])

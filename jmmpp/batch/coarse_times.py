@@ -60,9 +60,11 @@ def rounding(
         if sds.max() >= _GOOD_PART:
             what = what.format(model.states.names[sds.argmax()])
             separate = is_merged and not model.chain.staged and not histories.new_visit.all()
+            unit = histories.clock.unit or "time units"
+            unit = unit.removesuffix("s") if f"{step:.4g}" == "1" else unit
             return Finding(
                 "rounded times",
-                f"Times are rounded to {step:.4g} {histories.clock.unit or 'time units'}, which "
+                f"Times are rounded to {step:.4g} {unit}, which "
                 f"the model takes to be exact. That moves the {what} by about "
                 f"{shift[sds.argmax()]:.0%}, or {sds.max():.1f} of its sds. Use finer times"
                 + ' or, if rows at one time are separate visits, `ties="keep"`' * separate

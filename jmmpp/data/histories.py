@@ -247,10 +247,18 @@ class Histories:
 
     def resolution(self) -> float:
         """The step to which times are rounded, or 0 if they show none."""
-        gaps = np.diff(self.visits.time)[np.diff(self.visits.subject) == 0]
-        gaps = gaps[gaps > 0][:100_000]
-        if len(gaps) < 10:
+        subject, time = self.visits.subject, self.visits.time
+        later = 1 + np.flatnonzero((np.diff(subject) == 0) & (np.diff(time) > 0))[:100_000]
+        if len(later) < 10:
             return 0.0
+        gaps = time[later] - time[later - 1]
+        if self.clock.epoch is not None:
+            ends = [pd.DatetimeIndex(self.when(subject[x], time[x])) for x in (later - 1, later)]
+            if all(x.is_month_end.all() or (x.day == ends[0].day[0]).all() for x in ends):
+                # Months, quarters and years are of unequal lengths, so they are counted.
+                months = np.diff([12 * x.year + x.month for x in ends], axis=0)[0]
+                month = SECONDS["months"] / self.clock.ticks_per_unit
+                gaps = months * month if months.all() else gaps
         steps = gaps / gaps.min()
         regular = np.abs(steps - np.round(steps)).max() < 0.05
         return float(gaps.min()) if regular else 0.0

@@ -88,17 +88,17 @@ def _restarts(rows: Rows, codes: np.ndarray, order: Int[np.ndarray, " rows"] | N
 
 
 def warn_of_shared_ids(
-    rows: Rows, order: Int[np.ndarray, " rows"] | None, subject: list[str], time: str
+    rows: Rows, order: Int[np.ndarray, " rows"] | None, subject: list[str], used: Collection[object]
 ) -> None:
     """A site that flips back and forth within ids is the sign of several subjects under one id.
 
     So do the setting of a visit and many an outcome, so the name or the table must say more.
-    `order` is where each row was in the file.
+    `order` is where each row was in the file, and `used` has the columns that options name.
     """
     rows = _head(rows)
     if rows.is_first.sum() < _FEWEST:
         return
-    found = [(x.name, _codes(x)) for x in _others(rows.table, [*subject, time])]
+    found = [(x.name, _codes(x)) for x in _others(rows.table, used)]
     few = len(rows.subject) / 4
     for name, codes in found:
         if codes.min() < 0 or not 0 < codes.max() < few or not (flips := _flipping(rows, codes)):

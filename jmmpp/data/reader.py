@@ -142,7 +142,8 @@ def read_cohort(
         table if order is None else table.take(order),
         *(x if order is None else x[order] for x in (owner, ticks)),
     )
-    layouts.warn_of_shared_ids(rows, order, keys, time)
+    used = [*keys, time, died, exit, state, scheduled, exact, event]
+    layouts.warn_of_shared_ids(rows, order, keys, used)
     endings = read_endings(rows, ids, baseline, died, exit, clock)
     is_visit = non_visits.read_visits(rows, event, endings.is_end)
     bounded, starts = non_visits.as_intervals(rows, start, event, clock)
@@ -170,7 +171,6 @@ def read_cohort(
         exposure=exposure,
         arguments={"time": time},
     )
-    used = [*keys, time, died, exit, state, scheduled, exact, event]
     if event is None:
         layouts.warn_of_non_visits(rows, endings.is_end, clock, used)
     else:

@@ -73,6 +73,11 @@ def test_ids_that_begin_afresh_are_noticed(name, change):
         cohort_of(change(SITES).rename(columns={"site": name}), end=1)
 
 
+def test_a_column_that_an_option_names_is_no_site():
+    rows = SITES.assign(site=SITES.site == "A").sort_values(["site", "id"])
+    assert len(cohort_of(rows, end=1, scheduled="site")) == 12
+
+
 def test_a_setting_that_flips_and_a_move_to_another_site_are_left_in_peace():
     assert len(cohort_of(SITES.rename(columns={"site": "setting"}), end=1)) == 12
     assert len(cohort_of(SITES.assign(site=np.where(SITES.t < 0.5, "A", "B")), end=1)) == 12

@@ -95,8 +95,18 @@ def test_units_of_dates():
 
 def test_an_event_on_every_whole_day_warns_of_rounding():
     days = {"id": 1, "t": pd.date_range("2020-01-01", periods=60), "y": 1}
-    with pytest.warns(jm.DataWarning, match="rounded to 1 days"):
+    with pytest.warns(jm.DataWarning, match="rounded to 1 day,"):
         jm.pack(ONE, cohort_of(days, end="2020-03-01", unit="days"))
+
+
+@pytest.mark.parametrize(
+    ("step", "days"), [("MS", "30.44"), ("ME", "30.44"), ("QS", "91.31"), ("YE", "365.2")]
+)
+def test_so_do_dates_that_stand_for_months_quarters_or_years(step, days):
+    dates = pd.date_range("1960-01-01", periods=200, freq=step)
+    dates = dates[np.random.default_rng(0).random(200) < 0.7]
+    with pytest.warns(jm.DataWarning, match=f"rounded to {days} days"):
+        jm.pack(ONE, cohort_of({"id": 1, "t": dates, "y": 1}, end="last_visit", unit="days"))
 
 
 def test_ids_sort_as_numbers_and_keep_their_zeros(tmp_path):

@@ -196,7 +196,7 @@ def _moved(model: Model, values: Values, element: Element, step: float) -> Value
 def held_back(
     model: Model,
     elements: list[Element],
-    values: Values,
+    start_values: Callable[[], Values],
     log_likelihood: Callable[[Values], float],
     best_drawn: float,
 ) -> Iterator[str]:
@@ -206,7 +206,10 @@ def held_back(
         for element in elements
         if element.prior is not None and element.draws.std() > _FIRM * element.prior.std()
     ]
-    start = log_likelihood(values) if firm else 0.0
+    if not firm:
+        return
+    values = start_values()
+    start = log_likelihood(values)
     for element, sd in firm[:_MOST_CLIMBS]:
         limit = np.inf if model.parameters[element.name].support == "real" else 12
         steps = [step for step in 3 * sd * 2.0 ** np.arange(24) if step < limit]

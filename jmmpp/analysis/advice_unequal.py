@@ -26,13 +26,13 @@ _MEANS = np.array([0.5, 0.65, 0.8, 0.9, 1, 1.1])
 """Where the rare visitors were taken for dead, the rates are too high."""
 _GAIN = 4.0
 """A likelihood-ratio test at this level has under 0.3% false alarms."""
-_FEWEST, _MOST = 5, 20_000
+FEWEST, _MOST = 5, 20_000
 """Subjects."""
 
 
 def applies(model: Model, subjects: int) -> bool:
     """Whether the model leaves subjects' visit rates equal."""
-    return model.visits != "ignored" and "visits" not in model.frailty and subjects >= _FEWEST
+    return model.visits != "ignored" and "visits" not in model.frailty and subjects >= FEWEST
 
 
 def remedy(model: Model) -> str:

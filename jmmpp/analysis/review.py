@@ -1,12 +1,13 @@
 """The checks of a finished run that need its records."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..arrays import stack
+from ..arrays import stack, unstack
 from ..batch import coarse_times
 from ..batch.batch import Batch
 from ..batch.encoding import Encoding
@@ -93,14 +94,17 @@ def review(
     def total(values: Mapping[str, np.ndarray]) -> float:
         return float(safe.on(QuadratureGrid()).log_likelihood(stack([dict(values)]))[0])
 
-    # Where states are weakly told apart, the mean can lie between modes.
-    candidates: list[Values] = [central(model, encoding, posterior)]
-    candidates += [
-        {str(name): x.to_numpy()[chain, -1] for name, x in posterior.data_vars.items()}
-        for chain in range(min(posterior.sizes["chain"], 4))
-    ]
-    safe = density.safe_at(stack(candidates[:1]))
-    values = peers.agree(candidates[int(np.argmax([total(one) for one in candidates]))])
+    @functools.cache
+    def likeliest() -> Values:
+        """Where states are weakly told apart, the mean can lie between modes."""
+        ends = unstack({str(k): x.to_numpy()[:4, -1] for k, x in posterior.data_vars.items()})
+        return peers.agree(max([centre, *ends], key=total))
+
+    centre = central(model, encoding, posterior)
+    safe = density.safe_at(stack([centre]))
+    # The checks of a series or two do not turn on the mode, so they need not compile the density.
+    subjects = int(peers.total(np.asarray(len(histories.ids))))
+    values = likeliest() if subjects >= advice_unequal.FEWEST else centre
 
     exposure = (
         1.0
@@ -108,7 +112,7 @@ def review(
         else float(engine.scales.time_scales.exposure[0])
     )
     found = [unseen_subjects(model, histories, encoding, values, peers.total)]
-    if advice_unequal.applies(model, int(peers.total(np.asarray(len(histories.ids))))):
+    if advice_unequal.applies(model, subjects):
         visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
         found.append(
             advice_unequal.unequal_subjects(model, values, safe.by_subject, visits, peers.total)
@@ -120,6 +124,6 @@ def review(
     centres = {**centres, **_centres_at_visits(engine.placement.local)}
     found.append(_of_rounding(model, histories, flattened(posterior, 400), centres, exposure))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
-    held_back = advice_priors.held_back(model, elements, values, total, best_drawn)
+    held_back = advice_priors.held_back(model, elements, likeliest, total, best_drawn)
     error = None if run.quadrature is None else density.error(flattened(posterior, _CHECKED))
     return Review([*known, *filter(None, found)], list(held_back), error)

@@ -181,8 +181,9 @@ class Placement:
         with self._placing(in_float64=True):
             batch = density._batch
             batch = self._placed if batch is self._padded else jax.tree.map(self._put, batch)
-            fixed = {"program": program, "density": dataclasses.replace(density, _batch=batch)}
-            call = function.prepared(fixed, **like)
+            # Without the number of real subjects, cohorts of like size share one program.
+            density = dataclasses.replace(density, _batch=batch, _subjects=density._subjects[:0])
+            call = function.prepared({"program": program, "density": density}, **like)
 
         def run(**given: PyTree) -> Float[np.ndarray, "draw subjects"]:
             with self._placing(in_float64=True):

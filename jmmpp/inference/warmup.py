@@ -286,7 +286,7 @@ class Warmup:
         steps = warmup_rules.steps_for(learnt.acceptance)
         quadrature = learnt.density.quadrature
         reason = f"Warm-up expects {learnt.acceptance:.0%} of Metropolis steps to move."
-        if learnt.proposal.surrogate is None:
+        if engine.model.frailty and learnt.proposal.surrogate is None:
             reason += " No surrogate could be fitted to guide them."
         if quadrature is not None:
             reason += " They integrate the frailties out"

@@ -83,10 +83,12 @@ def learn(
 ) -> TunedProposal:
     """Weigh the modes and, unless `only_weights`, make the proposal as good as it can be.
 
-    It has a surrogate unless the parameters are too many.
+    It has a surrogate only where sweeps are no help: with frailties, or if none has been made.
+    Beside sweeps, a few plain steps cost less than one that a surrogate guides.
     """
     engine = modes.engine
-    with_surrogate = engine.size <= MOST_PARAMETERS and not only_weights
+    is_alone = bool(engine.model.frailty) or candidates[0].state is None
+    with_surrogate = is_alone and engine.size <= MOST_PARAMETERS and not only_weights
     # Trimming that suits these draws could hide the tails that are still to be found.
     some = {name: x[-6:] for name, x in candidates[0].draws.items()}
     density = coarsest(density, some, _ROUGH_ERROR, trimmed=False)

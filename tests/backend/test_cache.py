@@ -201,7 +201,8 @@ outcomes = {"y": jm.outcomes.Normal(formula="clinic + center(x)")}
 cohort = jm.read_cohort(rows[rows.id != int(sys.argv[1])], subject="id", time="t", end=1)
 model = jm.Model(jm.progressive(1), outcomes)
 fit = jm.fit(model, cohort, draws=50, warmup=20, sampler="gibbs", progress=False)
-print(hashlib.sha256(fit.posterior.y_coef.values).hexdigest(), "sweeps" in traced)
+print(hashlib.sha256(fit.posterior.y_coef.values).hexdigest())
+print(bool({"sweeps", "likelihoods"} & set(traced)))
 assert not {"arviz", "matplotlib"} & set(sys.modules)
 assert jax.config.jax_compilation_cache_dir is None
 """

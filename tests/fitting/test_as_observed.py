@@ -65,7 +65,7 @@ def test_tied_hazard_ratios_are_msms(shared):
     # The one warning is true, but no step closes the gap: most moves follow the short gaps.
     (warning,) = fit.warnings
     formula = re.search(r'transition_covariates="(.*)"', warning)[1]
-    with pytest.warns(jm.ModelWarning, match="time is not the cause.*prompt the visit"):
+    with pytest.warns(jm.ModelWarning, match="already follow a spline.*prompt the visit"):
         converged(model.replace(transition_covariates=formula), cohort)
 
 

@@ -240,7 +240,8 @@ class Warmup:
     def _after_sweeps(self, run: Run, best: Candidate) -> Run:
         """Try the Metropolis kernel, where there is one mode and sweeps are slow."""
         engine = self._engine
-        found, density = [], self._density
+        found: list[Candidate] = []
+        density = self._density
         if engine.model.frailty and warmup_rules.can_climb(engine):
             found, density = self._by_climbs([best])
         learnt = self._learn(density, found or [best], False)

@@ -6,8 +6,9 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import jmmpp as jm
+from jmmpp.inference.convergence import convergence
 
-from ..helpers import cohort_of, convergence
+from ..helpers import cohort_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.ConvergenceWarning", "ignore::FutureWarning")
 MODEL = jm.Model(jm.progressive(1), {"y": jm.outcomes.Normal(by="g", sd=1.0)}, visits="ignored")

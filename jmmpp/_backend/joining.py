@@ -32,7 +32,13 @@ _PLAIN = frozenset(
 )
 HELPS = jax.__version_info__ < (0, 11)
 """Under JAX 0.12 a joined program compiles no sooner."""
-_BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches", "jit": "jaxpr"}
+_BODIES = {
+    "while": "body_jaxpr",
+    "scan": "jaxpr",
+    "cond": "branches",
+    "jit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+}
 _SHORTEST = 12
 """The fewest operations that are worth a kernel."""
 

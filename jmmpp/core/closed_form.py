@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend import logspace
-from .._backend.memory import store, stored
+from .._backend.memory import store, store_apart, stored
 from .generator import Generator, identity
 
 
@@ -83,7 +83,9 @@ def living_rows(
         matrix = identity(2, load.dtype) * apart[None, None]
         matrix = (matrix + spectrum.coupling * spread[None, None]) * slowly[None, None]
         exits = _exits_of_two(generator, load, spectrum, decays)
-    return matrix if exits is None else jnp.concatenate([store(matrix), store(exits)], axis=1)
+    if exits is None:
+        return matrix
+    return jnp.concatenate([store_apart(matrix), store_apart(exits)], axis=1)
 
 
 def _exits_of_one(

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._backend import logspace, loops, manual, widths
+from .._backend.memory import store_apart
 from ..batch.recipes import PRODUCTS
 from ..batch.tiers import Tiers
 from ..core import closed_form, transition
@@ -97,6 +98,7 @@ def _direct(
         return jnp.where(jumps, how.of_log(log_jump(chain, moves)[: chain.living]), matrix)
 
     gap, group, jumps = (jnp.asarray(x)[run] for x in tiers.direct)
+    gap = store_apart(gap)
     if tiers.batch.groups.size == 1:
         shared = (rates[0][:, 0], rates[1][:, 0])
         return jax.vmap(of_interval, (0, 0, 0, None))(gap, group, jumps, shared)

@@ -8,6 +8,7 @@ among their draws. For a reversible kernel its rank is then uniform (Gandy and S
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -88,14 +89,14 @@ def ranks(name: str, replicates: int = REPLICATES) -> pd.DataFrame:
         for key, truth in zip(keys, truths, strict=False):
             density = _Simulated(engine, None, functools.partial(of_draws, key, truth))
             source = random.integers(2**32, size=(1, 2), dtype=np.uint32)
-            state = start = metropolis.init(density, proposal, stack([truth]))
+            start = metropolis.init(density, proposal, stack([truth]))
+            moves = metropolis.propose(density, proposal, source, 0, DRAWS)
             before, positions = random.integers(DRAWS + 1), []
-            for draw, moves in enumerate(
-                unstack(metropolis.propose(density, proposal, source, 0, DRAWS))
-            ):
-                state, info = metropolis.step(proposal, moves, start if draw == before else state)
-                positions += unstack(state.position)
-                moved.append(info.move_acceptance[0])
+            for side in (slice(before), slice(before, None)):
+                own = jax.tree.map(operator.itemgetter(side), moves)
+                drawn, info = metropolis.walk(proposal, own, start)
+                positions += unstack({name: x[:, 0] for name, x in drawn.position.items()})
+                moved.extend(info.move_acceptance[:, 0])
             draws = stack(positions)
             rows.append({})
             for part, x in draws.items():

@@ -1,10 +1,12 @@
 """Draws: a step of each of a plan's kernels, in turn (Tierney 1994, §2.4)."""
 
+import operator
+
 import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from ..arrays import stack, unstack
+from ..arrays import on_host, stack, unstack
 from . import metropolis
 from .evaluation import Density
 from .gibbs import GibbsState
@@ -40,25 +42,22 @@ def advance(
     if GIBBS in kernels:  # A sweep favours no labels, so neither may the other kernel.
         proposal = proposal._replace(permutations=Permutations.identity(engine.size))
 
-    def standing() -> metropolis.MetropolisState:
-        return metropolis.init(density, proposal, stack([dict(x.position) for x in states]))
+    def walked(states: list[GibbsState], moves: metropolis.Moves) -> tuple[list[GibbsState], Trace]:
+        start = metropolis.init(density, proposal, stack([dict(x.position) for x in states]))
+        drawn, info = metropolis.walk(proposal, moves, start)
+        steps = np.full(drawn.log_likelihood.shape, proposal.steps, float)
+        stats = info._asdict() | {"log_likelihood": drawn.log_likelihood, "n_steps": steps}
+        trace = on_host(Trace(drawn.position, stats), engine.dtype)
+        ends = unstack({name: x[-1] for name, x in trace.draws.items()})
+        return [*map(engine.moved, states, ends)], jax.tree.map(lambda x: x.swapaxes(0, 1), trace)
 
-    def moved(to: metropolis.MetropolisState) -> list[GibbsState]:
-        return list(map(engine.moved, states, unstack(to.position)))
-
+    moves = metropolis.propose(density, proposal, sources, first, count)
+    if GIBBS not in kernels:
+        return walked(states, moves)
     traces = []
-    state = standing()
-    for number, moves in enumerate(
-        unstack(metropolis.propose(density, proposal, sources, first, count))
-    ):
-        state, info = metropolis.step(proposal, moves, state)
-        if GIBBS in kernels:
-            states, trace = engine.sweep(moved(state), sources, first + number, 1)
-            trace.stats["move_acceptance"] = info.move_acceptance[:, None]
-            state = standing()
-        else:
-            steps = np.full(len(states), proposal.steps)
-            stats = info._asdict() | {"log_likelihood": state.log_likelihood, "n_steps": steps}
-            trace = jax.tree.map(lambda x: x[:, None], Trace(state.position, stats))
+    for draw in range(count):
+        states, seen = walked(states, jax.tree.map(operator.itemgetter([draw]), moves))
+        states, trace = engine.sweep(states, sources, first + draw, 1)
+        trace.stats["move_acceptance"] = seen.stats["move_acceptance"]
         traces.append(trace)
-    return moved(state), jax.tree.map(lambda x: x.astype(engine.dtype), join(traces))
+    return states, join(traces)

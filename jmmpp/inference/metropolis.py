@@ -54,13 +54,13 @@ class Moves(NamedTuple):
 class MetropolisInfo(NamedTuple):
     """What a draw's steps saw, on average."""
 
-    move_acceptance: Float[np.ndarray, " chain"]
+    move_acceptance: Float[np.ndarray, "draw chain"]
     """The share that moved."""
-    acceptance_rate: Float[np.ndarray, " chain"]
+    acceptance_rate: Float[np.ndarray, "draw chain"]
     """The chance of moving."""
-    step_size: Float[np.ndarray, " chain"]
+    step_size: Float[np.ndarray, "draw chain"]
     """The length of a proposed move in each coordinate, in the proposal's own sds."""
-    diverging: Float[np.ndarray, " chain"]
+    diverging: Float[np.ndarray, "draw chain"]
     """The share whose likelihood could not be computed, and which were refused."""
 
 
@@ -140,21 +140,27 @@ def _log_guide(
         return np.where(np.isfinite(found + log_prior), found, -np.inf)
 
 
-def step(
-    proposal: Proposal, moves: Moves, state: MetropolisState
+def walk(
+    proposal: Proposal, moves: Moves, start: MetropolisState
 ) -> tuple[MetropolisState, MetropolisInfo]:
-    """Make one draw of every chain, from `moves` with leading axes (step, chain)."""
-    seen = []
-    for number, (log_others, uniform) in enumerate(zip(*moves[1:], strict=True)):
-        new = jax.tree.map(lambda x, number=number: x[number], moves.proposed)
-        # The way back picks the old point from the same candidates, with it in place of the new.
-        with np.errstate(all="ignore"):
-            forwards = new.log_importance + np.logaddexp(log_others, new.log_guide)
-            backwards = state.log_importance + np.logaddexp(log_others, state.log_guide)
-            chance = np.nan_to_num(np.exp(np.minimum(forwards - backwards, 0)))
-            move = (new.point - state.point) @ proposal.mixture.whitening[0].T
-        accepted = uniform < chance
-        length = np.sqrt(np.nan_to_num(move**2).mean(axis=1))
-        seen.append((accepted, chance, length, np.isnan(new.log_likelihood)))
-        state = jax.tree.map(lambda x, y, took=accepted: np.where(took, x.T, y.T).T, new, state)
-    return state, MetropolisInfo(*np.mean(seen, axis=0))
+    """Accept or refuse `propose`'s moves in turn. The results have leading axes (draw, chain)."""
+    draws, steps, chains = moves.uniform.shape
+    new, log_others, uniform = jax.tree.map(lambda x: x.reshape(draws * steps, *x.shape[2:]), moves)
+    # A chain's place 0 is its start, and its place k is what its step k proposes.
+    places = jax.tree.map(lambda x, y: np.concatenate([x[None], y]), start, new)
+    chain = np.arange(chains)
+    at = np.zeros((1 + len(uniform), chains), int)
+    chance = np.zeros(uniform.shape)
+    with np.errstate(all="ignore"):
+        forwards = new.log_importance + np.logaddexp(log_others, new.log_guide)
+        for step, others in enumerate(log_others):
+            old = (at[step], chain)
+            # The way back picks the old point from the same candidates, in place of the new.
+            backwards = places.log_importance[old] + np.logaddexp(others, places.log_guide[old])
+            chance[step] = np.exp(np.minimum(forwards[step] - backwards, 0))
+            at[step + 1] = np.where(uniform[step] < chance[step], step + 1, at[step])
+        move = (new.point - places.point[at[:-1], chain]) @ proposal.mixture.whitening[0].T
+        length = np.sqrt(np.nan_to_num(move**2).mean(axis=-1))
+    seen = (at[1:] != at[:-1], np.nan_to_num(chance), length, np.isnan(new.log_likelihood))
+    info = MetropolisInfo(*(x.reshape(draws, steps, chains).mean(axis=1) for x in seen))
+    return jax.tree.map(lambda x: x[at[steps::steps], chain], places), info

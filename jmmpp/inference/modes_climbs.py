@@ -52,7 +52,7 @@ class Climbs:
         self._tick = tick
         # Without frailties a pass is cheap, and the labels are more of what can go astray.
         count = guesses.states * (1 if engine.model.frailty or not guesses.has_labels else 2)
-        self._starts = known or [guesses.told_apart() for _ in range(count)]
+        self._starts = known or guesses.told_apart(count)
         self.density = density.on(ROUGH).safe_at(stack(self._starts))
         # Frailties on rates bring modes at other paces. A level makes each pass ten times as long.
         self.rounds = 3 if engine.model.frailty and not engine.model.levels else 1

@@ -15,6 +15,8 @@ from .labels import Order, Symmetry, permuted
 from .space import free_elements
 
 _SPREAD = 3.0
+_TRIES = 8
+"""Random guesses for each distinct one that is wanted."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +75,16 @@ class Guesses:
                 values[name] = values[name] / (values[name] + 1 - x)
         return dict(engine.start(values, None).position.items())
 
-    def told_apart(self) -> Values:
-        """`neutral`, with the visit rate and each outcome rising or falling through the states."""
+    def told_apart(self, most: int) -> list[Values]:
+        """`neutral`, with the visit rate and each outcome rising or falling through the states.
+
+        No two are the same.
+        """
+        changes = dict.fromkeys(tuple(self._ladders()) for _ in range(_TRIES * most))
+        neutral, units = self.neutral(), self.units()
+        return [self._changed(neutral, units * change) for change in [*changes][:most]]
+
+    def _ladders(self) -> Float[np.ndarray, " size"]:
         engine = self.engine
         leading = [
             f"{k}_{next(iter(x.free_parameters()))}" for k, x in engine.model.outcomes.items()
@@ -90,7 +100,7 @@ class Guesses:
             change[engine.space.slices[name]] = own * (
                 "term" not in parameter.dims or index[-1] == 0
             )
-        return self._changed(self.neutral(), change * self.units())
+        return change
 
     def other_paces(self, values: Values, rounds: int) -> list[Values]:
         """With moves from rarer than one in a window to commoner than visits.

@@ -53,14 +53,14 @@ params = model.params(initial=0.5, transition_rate=0.3, visit_rate=[1, 4], visit
 cohort = jm.simulate(jax.random.key(0), model, params, subjects=6, end=2.0)
 batch = jm.pack(model, cohort)
 
-used, fetch = set(), jax.device_get
-def watched(tree):
-    used.update(device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices())
-    return fetch(tree)
+from jmmpp.inference.placement import Placement
+used, fetch = set(), Placement.fetch
+def watched(placement, result):
+    used.update(device.id for device in result.devices())
+    return fetch(placement, result)
+Placement.fetch = watched
 with jax.default_device(jax.devices()[1]):
-    jax.device_get = watched
     jm.fit(jm.Model(jm.progressive(1)), cohort, draws=5, warmup=0, chains=2, progress=False)
-    jax.device_get = fetch
 assert used == {1}, used
 
 def chain(key):

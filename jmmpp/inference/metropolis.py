@@ -24,7 +24,7 @@ from .evaluation import Density
 from .mixture import log_sum
 from .proposal import Proposal
 
-_TOGETHER, _AT_ONCE = 256, 4096
+_TOGETHER, _AT_ONCE = 1024, 4096
 """Candidates that share a generator of random numbers, and that are weighed in one go."""
 
 

@@ -196,7 +196,7 @@ def test_folds_share_their_programs_and_never_see_their_own_subjects(
 
     def counted(*arguments):
         found = finish(*arguments)
-        counts.append(compilations.count("jit(sweeps)"))
+        counts.append(compilations.count("jit(sweeps)") + compilations.count("jit(likelihoods)"))
         return found
 
     monkeypatch.setattr(Job, "finish", counted)

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from .._backend import blas
 from ..batch.packing import pack_histories
 from ..data.cohort import Cohort
 from ..errors import InputError, whole_number
@@ -36,6 +37,7 @@ class Evidence(float):
         return made
 
 
+@blas.single_threaded()
 def log_evidence(
     posterior: Posterior, cohort: Cohort | None, draws: int | None, seed: int
 ) -> Evidence:

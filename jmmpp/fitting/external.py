@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._backend import blas
 from ..aliases import Devices
 from ..arguments import checked
 from ..arrays import stack, unstack
@@ -51,6 +52,7 @@ def log_density(model: Model, cohort: Cohort, *, devices: Devices = None) -> Log
     return dataclasses.replace(engine.density, _scales=job.placement.scales, _starts=starts)
 
 
+@blas.single_threaded()
 def _starts(job: Job, engine: Engine) -> Float[np.ndarray, "start size"]:
     def search() -> np.ndarray:
         if not engine.size:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .. import limits
-from .._backend import fusing
+from .._backend import blas, fusing
 from .._backend.target import default_device, warn_of_idle_gpu
 from ..aliases import Devices
 from ..analysis.occupancy import with_occupancy
@@ -188,6 +188,7 @@ class Job:
         spec = dataclasses.replace(earlier.spec, longest_window=self.spec.longest_window)
         return dataclasses.replace(self, spec=spec)._sample(shown, path, run)
 
+    @blas.single_threaded()
     def _sample(self, shown: bool, checkpoint: Path | None, run: Run | None) -> Posterior:
         spec = self.spec
         engine = self.engine()

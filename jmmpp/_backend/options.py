@@ -10,8 +10,8 @@ from .target import accepted
 
 ON_CPU = fusing.with_options(
     {
-        # Loops vectorise as at level 3, and compile sooner. At level 1 the LLVM of JAX 0.12 aborts
-        # on some kernels for AVX-512.
+        # It compiles sooner than level 3, though a few loops then need `store_apart` to vectorise.
+        # At level 1 the LLVM of JAX 0.12 aborts on some kernels for AVX-512.
         "xla_backend_optimization_level": 2,
         # XLA's default of 256 bits is a fifth slower where the processor has more.
         "xla_cpu_prefer_vector_width": 512,

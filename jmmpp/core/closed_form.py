@@ -85,6 +85,7 @@ def living_rows(
         exits = _exits_of_two(generator, load, spectrum, decays)
     if exits is None:
         return matrix
+    # A loop that both works the parts out and joins them would not vectorise.
     return jnp.concatenate([store_apart(matrix), store_apart(exits)], axis=1)
 
 

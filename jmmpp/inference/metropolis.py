@@ -146,7 +146,7 @@ def walk(
     """Accept or refuse `propose`'s moves in turn. The results have leading axes (draw, chain)."""
     draws, steps, chains = moves.uniform.shape
     new, log_others, uniform = jax.tree.map(lambda x: x.reshape(draws * steps, *x.shape[2:]), moves)
-    # A chain's place 0 is its start, and its place k is what its step k proposes.
+    # A chain's place 0 is its start, and its place k + 1 is what step k proposes.
     places = jax.tree.map(lambda x, y: np.concatenate([x[None], y]), start, new)
     chain = np.arange(chains)
     at = np.zeros((1 + len(uniform), chains), int)

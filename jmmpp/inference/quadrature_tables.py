@@ -98,7 +98,7 @@ def _direct(
         return jnp.where(jumps, how.of_log(log_jump(chain, moves)[: chain.living]), matrix)
 
     gap, group, jumps = (jnp.asarray(x)[run] for x in tiers.direct)
-    gap = store_apart(gap)
+    gap = store_apart(gap)  # Or it would be looked up again for each node.
     if tiers.batch.groups.size == 1:
         shared = (rates[0][:, 0], rates[1][:, 0])
         return jax.vmap(of_interval, (0, 0, 0, None))(gap, group, jumps, shared)

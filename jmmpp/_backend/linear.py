@@ -6,7 +6,7 @@ at the price of forward mode, so this is a primitive, as JAX's manual describes 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+X = TypeVar("X")
+Y = TypeVar("Y")
 Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
 
 
@@ -23,6 +25,8 @@ class _Map(NamedTuple):
     apply: Flat
     transpose: Flat
     given: int
+    types: tuple[Any, ...] | None
+    """Of what `apply` gives, where they are known without tracing it."""
 
 
 _linear = Primitive("jmmpp_linear")
@@ -30,28 +34,37 @@ _linear.multiple_results = True
 
 
 def linear_map(
-    apply: Callable[[PyTree, PyTree], Array],
-    transpose: Callable[[PyTree, Array], PyTree],
+    apply: Callable[[PyTree, X], Y],
+    transpose: Callable[[PyTree, Y], X],
     given: PyTree,
-    x: PyTree,
-) -> Array:
+    x: X,
+    like: Y,
+) -> Y:
     """``apply(given, x)``, which is linear in `x`, and whose transpose is `transpose(given, y)`.
 
     Both need only be differentiable in forward mode, and must close over no traced value.
+    The result has the types of `like`, so a gradient never traces `apply`.
     """
     (fixed, of_given), (leaves, of_x) = jax.tree.flatten(given), jax.tree.flatten(x)
+    results, of_y = jax.tree.flatten(like)
+    unflatten = jax.tree.unflatten
 
     def flat_apply(fixed: Sequence[Array], x: Sequence[Array]) -> list[Array]:
-        return [apply(jax.tree.unflatten(of_given, fixed), jax.tree.unflatten(of_x, x))]
+        return jax.tree.leaves(apply(unflatten(of_given, fixed), unflatten(of_x, x)))
 
     def flat_transpose(fixed: Sequence[Array], y: Sequence[Array]) -> list[Array]:
-        return jax.tree.leaves(transpose(jax.tree.unflatten(of_given, fixed), y[0]))
+        return jax.tree.leaves(transpose(unflatten(of_given, fixed), unflatten(of_y, y)))
 
-    return _bind(flat_apply, flat_transpose, fixed, leaves)[0]
+    own = _Map(jax.jit(flat_apply), flat_transpose, len(fixed), tuple(map(_strong_type, results)))
+    return unflatten(of_y, _linear.bind(*fixed, *leaves, own=own))
+
+
+def _strong_type(x: Array) -> Any:
+    return jax.typeof(x).update(weak_type=False)
 
 
 def _bind(apply: Flat, transpose: Flat, given: Sequence[Array], x: Sequence[Array]) -> list[Array]:
-    return _linear.bind(*given, *x, own=_Map(jax.jit(apply), transpose, len(given)))
+    return _linear.bind(*given, *x, own=_Map(jax.jit(apply), transpose, len(given), None))
 
 
 def _evaluate(*inputs: Array, own: _Map) -> list[Array]:
@@ -59,6 +72,8 @@ def _evaluate(*inputs: Array, own: _Map) -> list[Array]:
 
 
 def _types(*inputs: Any, own: _Map) -> list[Any]:
+    if own.types is not None:
+        return list(own.types)
     return jax.make_jaxpr(functools.partial(_evaluate, own=own))(*inputs).out_avals
 
 

@@ -35,6 +35,7 @@ def log_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
 
 
+@jax.jit
 def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     # Split x into 2^exponent times a number in [sqrt(1/2), sqrt(2)).

@@ -6,12 +6,13 @@ differences of two such numbers, and their gradients, then stay finite.
 
 import functools
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .logarithm import log_positive as log_positive
@@ -20,15 +21,22 @@ from .memory import store
 # Written out, a short reduction fuses with its neighbours. A long one compiles slowly.
 _UNROLLED = 25
 
+Index = ArrayLike | tuple[ArrayLike | slice | EllipsisType, ...]
+
 
 def floor(dtype: DTypeLike) -> float:
     """The stand-in for log 0. A few hundred of them can be added without overflow."""
     return float(jnp.finfo(dtype).min) / 1024
 
 
-def lookup(table: Array, index: Int[Array, "*rows"] | tuple[Array | int | slice, ...]) -> Array:
+def lookup(table: Array, index: Index) -> Array:
     """``table[index]``, for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(x: Array, index: Index, more: Array) -> Array:
+    """``x[index] += more``, for indices that are not negative. Those past the end are dropped."""
+    return x.at[index].add(more, mode="drop", wrap_negative_indices=False)
 
 
 def each(function: Callable[[Any, Array], Array], x: Array) -> Array | list[Array]:
@@ -52,11 +60,21 @@ def largest(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]:
     return _reduce(lax.stop_gradient(x), jnp.maximum, jnp.max)
 
 
+@jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Logarithm with `floor` at zero. Negative numbers and NaN give NaN."""
     positive = x >= jnp.finfo(x.dtype).tiny
     otherwise = jnp.where(x >= 0, jnp.asarray(floor(x.dtype), x.dtype), jnp.nan)
     return store(jnp.where(positive, log_positive(jnp.where(positive, x, 1)), otherwise))
+
+
+log.defjvps(lambda change, _, x: ratio(change, x))
+
+
+def ratio(x: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """x / size, or 0 where `log` takes the size for 0."""
+    tiny = jnp.finfo(size.dtype).tiny
+    return jnp.where(size >= tiny, x, 0) / jnp.maximum(size, tiny)
 
 
 def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -85,41 +103,69 @@ def log_total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]
     """log(sum(exp(x))) over the leading axis."""
     if len(x) == 1:
         return clamp(x[0])
+    return store(clamp(jnp.add(*_scale_and_rest(x))))
+
+
+def _scale_and_rest(x: Float[Array, "n *rest"] | list[Array]) -> tuple[Array, Array]:
     scale = store(largest(x))
     if len(x) > _UNROLLED:
         summed = jnp.sum(jnp.exp(jnp.asarray(x) - scale[None]), axis=0)
     else:
         summed = total([jnp.exp(term - scale) for term in x])
-    return store(clamp(scale + log_positive(store(summed))))
+    return scale, log_positive(store(summed))
+
+
+def _whole(combine: Callable[..., Array], a: Array, b: Array) -> Float[Array, "k i *rest"]:
+    """`terms` as one array, whose sum reverses into one kernel. Slices would take one each."""
+    column = (slice(None), None) if a.ndim == b.ndim else (slice(None),)
+    return combine(jnp.swapaxes(a, 0, 1)[:, *column], b[:, None])
 
 
 def terms(combine: Callable[..., Array], a: Array, b: Array) -> Array | list[Array]:
     """The terms of a matrix product. Slicing first keeps each kernel a plain vector loop."""
-    column = (slice(None), None) if a.ndim == b.ndim else (slice(None),)
     if len(b) > _UNROLLED:
-        return combine(jnp.swapaxes(a, 0, 1)[:, *column], b[:, None])
+        return _whole(combine, a, b)
+    column = (slice(None), None) if a.ndim == b.ndim else (slice(None),)
     return [combine(a[:, k][column], b[k][None]) for k in range(len(b))]
 
 
+@jax.custom_jvp
 def product(a: Float[Array, "i k *#rows"], b: Float[Array, "k j *#rows"]) -> Array:
     """Matrix product of ordinary numbers, row by row."""
     return total(terms(jnp.multiply, a, b))
 
 
-def log_product(a: Float[Array, "i k *#rows"], b: Float[Array, "k j *#rows"]) -> Array:
-    """Matrix product of logarithms, row by row."""
+product.defjvps(
+    lambda change, _, a, b: _whole(jnp.multiply, change, b).sum(axis=0),
+    lambda change, _, a, b: _whole(jnp.multiply, a, change).sum(axis=0),
+)
+
+
+@jax.custom_jvp
+def log_product(a: Float[Array, "i k *#rows"], b: Float[Array, "k *j #rows"]) -> Array:
+    """Matrix product of logarithms, row by row. The second may be a column vector."""
     return log_total(terms(jnp.add, a, b))
 
 
-def log_apply(matrix: Float[Array, "i k *#rows"], vector: Float[Array, "k *#rows"]) -> Array:
-    """Matrix times column vector, in logarithms."""
-    return log_total(terms(jnp.add, matrix, vector))
+@log_product.defjvp
+def _by_shares(factors: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    scale, rest = _scale_and_rest(terms(jnp.add, *factors))
+    share = jnp.exp((_whole(jnp.add, *factors) - scale[None]) - rest[None])
+    return store(clamp(scale + rest)), (share * _whole(jnp.add, *changes)).sum(axis=0)
 
 
 def normalise(x: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
     """Probabilities proportional to exp(x)."""
     weights = jnp.exp(x - largest(x)[None])
     return weights / total(weights)[None]
+
+
+def shares(x: Float[Array, "n *rest"]) -> tuple[Float[Array, "n *rest"], Float[Array, "*rest"]]:
+    """`normalise` and `log_total` together."""
+    scale = store(largest(x))
+    weights = jnp.exp(x - scale[None])
+    size = total(weights)
+    return weights / size[None], clamp(scale + log_positive(size))
 
 
 def select(x: Array, index: Int[Array, "*rows"]) -> Array:

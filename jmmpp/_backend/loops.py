@@ -4,13 +4,14 @@ Where the number of trips depends on the data, a GPU's host waits for the device
 With a stride it waits once in so many steps, and usually the first stride is enough.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .manual import like
 
@@ -23,6 +24,40 @@ def between(
     """`lax.fori_loop`. Under a `shard_map` its carry varies between devices as `stop` does."""
     first, start = like((jnp.int32(first), start), stop)
     return lax.fori_loop(first, stop.astype(jnp.int32), step, start)
+
+
+def backwards(
+    first: Int[Array, ""] | int, stop: Int[Array, ""], step: Callable[[Array, T], T], start: T
+) -> T:
+    """`between`, from the last index to the first."""
+    start_with_index = like((stop.astype(jnp.int32) - 1, start), stop)
+    return lax.while_loop(
+        lambda carry: carry[0] >= first,
+        lambda carry: (carry[0] - 1, step(*carry)),
+        start_with_index,
+    )[1]
+
+
+def at(tree: PyTree, index: Int[Array, ""]) -> PyTree:
+    """``x[index]`` for each array. Indexing allows for a negative index, which costs a kernel."""
+    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda x: take(x, index), tree)
+
+
+def put(tree: T, index: Int[Array, ""], new: T) -> T:
+    """With `new` in place of `at`."""
+    update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, y: update(x, y, index, 0), tree, new)
+
+
+def added(tree: T, index: Int[Array, ""], more: T) -> T:
+    """With `more` added to `at`."""
+    return put(tree, index, jax.tree.map(jnp.add, at(tree, index), more))
+
+
+def bounds(starts: Int[Array, " run+1"], run: Int[Array, ""]) -> tuple[Array, Array]:
+    """Where a run starts and stops, from the running totals of the runs' lengths."""
+    return at(starts, run), at(starts, run + 1)
 
 
 def until_done(

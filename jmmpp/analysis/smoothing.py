@@ -17,7 +17,7 @@ from ..batch.lanes import rounded_size
 from ..batch.rounding import Rounded
 from ..core import lanes
 from ..inference.dynamics import Dynamics, Frailty
-from ..inference.filtering import at_last_rows, with_rows
+from ..inference.filtering import at_last_rows, ends_of, with_rows
 from ..inference.quadrature_nodes import Nodes
 from ..inference.quadrature_readers import Integrals, merged
 from ..inference.quadrature_rules import Rule
@@ -83,15 +83,13 @@ def _without_frailty(
     past_only: bool,
 ) -> Integrals:
     terms = functools.partial(with_exits.terms, Dynamics(model, params, batch), marked)
-    subjects = batch.subjects
-    filtered = lanes.forward(terms, batch.grid)
+    filtered = lanes.forward(terms, batch.grid, lanes.summing if past_only else lanes.looking_back)
     log_last = at_last_rows(batch, filtered)
     if past_only:
         phases = logspace.normalise(lanes.at_rows(filtered.log_filter, points.row))
     else:
-        every = lanes.of_all_rows(terms, batch.grid)
-        last = logspace.normalise(log_last) * subjects.present[None]
-        smoothed = lanes.smoothed(every, batch.grid, filtered, subjects.last_row, last)
+        ends = ends_of(batch, logspace.normalise(log_last))
+        smoothed = lanes.smoothed(filtered, batch.grid, batch.rows.first, ends)
         phases = lanes.at_rows(smoothed.states, points.row)
     log_likelihood = with_rows(batch, filtered, logspace.log_total(log_last))[points.subject]
     return Integrals(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -86,6 +87,9 @@ def scan(
 ) -> tuple[Array, T]:
     """`lax.scan` along each tail. The carry's last axis is subjects outside and lanes inside."""
     lanes = subjects.tail_lanes
+    if lanes is None and len(subjects.tail_gap) == 1:  # A gradient can drop what is not used.
+        carry, made = step(start, jax.tree.map(lambda x: x[0], inputs))
+        return carry, jax.tree.map(lambda x: x[None], made)
     if lanes is None:
         return lax.scan(step, start, inputs, reverse=reverse)
 

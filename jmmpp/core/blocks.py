@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import logspace, loops, manual
+from .._backend.derivatives import dot
 from .._backend.target import on_cpu
 from . import recursion
 from .terms import Slots, Terms, filtered, log_matrix
@@ -32,8 +33,7 @@ def total(terms: Terms, count: Int[Array, ""]) -> Float[Array, ""]:
 @total.defjvp
 def _derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     value, gradient = _with_gradient(*primals)
-    changes = jax.tree.map(lambda slope, change: (slope * change).sum(), gradient, tangents[0])
-    return value, logspace.total(jax.tree.leaves(changes))
+    return value, dot(gradient, tangents[0])
 
 
 @jax.custom_jvp

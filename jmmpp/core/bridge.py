@@ -201,7 +201,7 @@ def _find_piece(
         rest, log_onward = carry
         bit = bits - 1 - count
         longer = rest + piece * transition.power_of_two(bit, dtype)
-        further = logspace.log_apply(_rung(ladder, bit), log_onward)
+        further = logspace.log_product(_rung(ladder, bit), log_onward)
         waited = logspace.select(further, slots.state) - leaving * (slots.load - longer)
         keep = (longer < slots.load) & (waited <= log_level)
         return jnp.where(keep, longer, rest), jnp.where(keep[None], further, log_onward)

@@ -1,19 +1,21 @@
 """Interval matrices for one or two living states, which need no series.
 
-Two states have real eigenvalues, -slow and -(slow + split). With
+Two states have real eigenvalues, -slow and -fast, which are `split` apart. With
 F = (1 - exp(-split x)) / split, the matrix is exp(-slow x) (exp(-split x) I + F C),
-where C = R - (1 - slow - split) I has no negative entry. F tends to x as the
+where C = R - (1 - fast) I has no negative entry. F tends to x as the
 eigenvalues meet, so defective generators are no special case.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend import logspace
 from .._backend.memory import store, store_apart, stored
+from . import closed_form_derivative
 from .generator import Generator, identity
 
 
@@ -25,47 +27,49 @@ class _Spectrum(NamedTuple):
     coupled: Bool[Array, " #rows"]
     """Whether each state can reach the other."""
 
+    @property
+    def fast(self) -> Float[Array, " #rows"]:
+        return jnp.maximum(self.slow + self.split, math.sqrt(jnp.finfo(self.slow.dtype).tiny))
+
+    @property
+    def alone(self) -> Bool[Array, "2 2 #rows"]:
+        """With no way back, a diagonal entry is one exponential, which may be the faster one."""
+        return (identity(2, self.slow.dtype) > 0) & ~self.coupled[None, None]
+
 
 class _Decays(NamedTuple):
-    """What all the entries are made of. The two exponentials are most of the work."""
+    """What the living states' entries are made of. The exponentials are most of the work."""
 
-    slowly: Float[Array, " rows"]
-    """exp(-slow x)."""
     apart: Float[Array, " rows"]
     """exp(-split x)."""
     spread: Float[Array, " rows"]
     """F."""
 
 
+class _Exiting(NamedTuple):
+    """What else the exits' entries are made of."""
+
+    slowly: Float[Array, " rows"]
+    """exp(-slow x)."""
+    of_slow: Float[Array, " rows"]
+    of_fast: Float[Array, " rows"]
+    """The integrals of exp(-slow x) and of exp(-fast x)."""
+
+
 def log_matrix(
     generator: Generator, load: Float[Array, " rows"]
 ) -> Float[Array, "state state rows"]:
     """As `transition.log_matrix`."""
-    living, floor = generator.graph.living, logspace.floor(load.dtype)
-    staying = -generator.leaving[:living] * load[None]
+    living = generator.graph.living
     if living == 1:
-        matrix = staying[None]
-        exits = _exits_of_one(generator, load, jnp.exp(staying[0]))
+        staying = -generator.leaving[0] * load
+        matrix = _with_exits(staying[None, None], _exits_of_one(generator, load, jnp.exp(staying)))
     else:
-        slow, _, coupling, coupled = spectrum = _spectrum(generator)
-        _, apart, spread = decays = _decays(spectrum, load)
-        eye = identity(2, load.dtype)
-        if generator.graph.cyclic:
-            inner = logspace.log(eye * apart[None, None] + coupling * spread[None, None])
-        else:
-            inner = logspace.log(coupling) + logspace.log(spread)[None, None]
-        # With no way back, a diagonal entry is one exponential, which may be the faster one.
-        alone = (eye > 0) & ~coupled[None, None]
-        matrix = jnp.where(
-            alone, staying[:, None], logspace.clamp(inner - (slow * load)[None, None])
-        )
-        exits = _exits_of_two(generator, load, spectrum, decays)
-    if exits is None:
+        matrix = _log_rows_of_two(generator, load)
+    if len(generator.step) == living:
         return matrix
-    matrix = jnp.concatenate([matrix, logspace.log(exits)], axis=1)
-    last = jnp.where(
-        identity(len(generator.step), load.dtype)[living:] > 0, 0, jnp.asarray(floor, load.dtype)
-    )
+    floor = jnp.asarray(logspace.floor(load.dtype), load.dtype)
+    last = jnp.where(identity(len(generator.step), load.dtype)[living:] > 0, 0, floor)
     return jnp.concatenate([matrix, jnp.broadcast_to(last, (len(last), *matrix.shape[1:]))])
 
 
@@ -79,14 +83,84 @@ def living_rows(
         exits = _exits_of_one(generator, load, stays)
     else:
         spectrum = _spectrum(generator)
-        slowly, apart, spread = decays = _Decays(*map(store, _decays(spectrum, load)))
-        matrix = identity(2, load.dtype) * apart[None, None]
-        matrix = (matrix + spectrum.coupling * spread[None, None]) * slowly[None, None]
-        exits = _exits_of_two(generator, load, spectrum, decays)
+        decays = _Decays(*map(store, _decays(spectrum, load)))
+        slowly = store(jnp.exp(-spectrum.slow * load))
+        matrix = _inner(spectrum, decays) * slowly[None, None]
+        exits = None
+        if len(generator.step) > 2:
+            exiting = _exiting(spectrum, load, decays, slowly)
+            exits = _exits_of_two(generator, spectrum, decays, exiting)
     if exits is None:
         return matrix
     # A loop that both works the parts out and joins them would not vectorise.
     return jnp.concatenate([store_apart(matrix), store_apart(exits)], axis=1)
+
+
+@jax.custom_jvp
+def _log_rows_of_two(generator: Generator, load: Float[Array, " rows"]) -> Array:
+    spectrum = _spectrum(generator)
+    decays = _decays(spectrum, load)
+    exits = None
+    if len(generator.step) > 2:
+        exiting = _exiting(spectrum, load, decays, jnp.exp(-spectrum.slow * load))
+        exits = _exits_of_two(generator, spectrum, decays, exiting)
+    return _with_exits(_log_living(generator, load, spectrum, decays), exits)
+
+
+@_log_rows_of_two.defjvp
+def _derivative(
+    primals: tuple[Generator, Array], tangents: tuple[Generator, Array]
+) -> tuple[Array, Array]:
+    """By `closed_form_derivative`, whose integrals then give the matrix too."""
+    generator, load = primals
+    spectrum = _spectrum(generator)
+    fast = spectrum.fast
+    rates = [spectrum.split, spectrum.slow, fast] if len(generator.step) > 2 else [spectrum.split]
+    ends, moments = closed_form_derivative.moments(jnp.stack(rates) * load[None])
+    spread, *others = load[None] * moments[0]
+    decays = _Decays(ends[0], spread)
+    exits = None
+    if others:
+        exits = _exits_of_two(generator, spectrum, decays, _Exiting(ends[1], *others))
+    value = _with_exits(_log_living(generator, load, spectrum, decays), exits)
+
+    drift = generator.step[:2] - identity(len(generator.step), load.dtype)[:2]
+    change = tangents[0].step[:2] * load[None, None] + drift * tangents[1][None, None]
+    at = closed_form_derivative.Point(
+        coupling=spectrum.coupling / fast[None, None],
+        dying=generator.step[:2, 2:] / fast[None, None],
+        size=fast * load,
+        ends=ends,
+        moments=moments,
+        inner=_inner(spectrum, decays),
+        alone=spectrum.alone,
+        exits=exits,
+    )
+    return value, closed_form_derivative.of_log_rows(at, change, value)
+
+
+def _inner(spectrum: _Spectrum, decays: _Decays) -> Float[Array, "2 2 rows"]:
+    """The matrix over exp(-slow x)."""
+    eye = identity(2, decays.apart.dtype)
+    return eye * decays.apart[None, None] + spectrum.coupling * decays.spread[None, None]
+
+
+def _log_living(
+    generator: Generator, load: Float[Array, " rows"], spectrum: _Spectrum, decays: _Decays
+) -> Float[Array, "2 2 rows"]:
+    if generator.graph.cyclic:
+        inner = logspace.log(_inner(spectrum, decays))
+    else:
+        inner = logspace.log(spectrum.coupling) + logspace.log(decays.spread)[None, None]
+    staying = -generator.leaving[:2] * load[None]
+    moving = logspace.clamp(inner - (spectrum.slow * load)[None, None])
+    return jnp.where(spectrum.alone, staying[:, None], moving)
+
+
+def _with_exits(log_living: Array, exits: Array | None) -> Float[Array, "living state rows"]:
+    if exits is None:
+        return log_living
+    return jnp.concatenate([log_living, logspace.log(exits)], axis=1)
 
 
 def _exits_of_one(
@@ -98,35 +172,39 @@ def _exits_of_one(
 
 
 def _exits_of_two(
-    generator: Generator, load: Float[Array, " rows"], spectrum: _Spectrum, decays: _Decays
-) -> Float[Array, "2 exit rows"] | None:
+    generator: Generator, spectrum: _Spectrum, decays: _Decays, exiting: _Exiting
+) -> Float[Array, "2 exit rows"]:
     """The chance of each exit is the matrix's integral, times the exit's rates."""
-    if len(generator.step) == 2:
-        return None
-    slow, split, coupling, _ = spectrum
-    slowly, apart, spread = decays
-    dying = generator.step[:2, 2:]
-    fast = jnp.maximum(slow + split, math.sqrt(jnp.finfo(load.dtype).tiny))
-    mixed = jnp.maximum(_integral(slow, load, slowly) - slowly * spread, 0) / fast
+    coupling, dying = spectrum.coupling, generator.step[:2, 2:]
+    mixed = jnp.maximum(exiting.of_slow - exiting.slowly * decays.spread, 0) / spectrum.fast
     onward = coupling[:, :1] * dying[:1] + coupling[:, 1:] * dying[1:]
-    return dying * _integral(fast, load, slowly * apart)[None, None] + onward * mixed[None, None]
+    return dying * exiting.of_fast[None, None] + onward * mixed[None, None]
 
 
 def _decays(spectrum: _Spectrum, load: Float[Array, " rows"]) -> _Decays:
     apart = jnp.exp(-spectrum.split * load)
-    return _Decays(jnp.exp(-spectrum.slow * load), apart, _integral(spectrum.split, load, apart))
+    return _Decays(apart, _integral(spectrum.split, load, apart))
+
+
+def _exiting(
+    spectrum: _Spectrum, load: Float[Array, " rows"], decays: _Decays, slowly: Array
+) -> _Exiting:
+    of_fast = _integral(spectrum.fast, load, slowly * decays.apart)
+    return _Exiting(slowly, _integral(spectrum.slow, load, slowly), of_fast)
 
 
 @stored
 def _spectrum(generator: Generator) -> _Spectrum:
     step, (first, second) = generator.step[:2, :2], generator.leaving[:2]
-    # One test picks every branch, so that gradients are right where the two tie.
+    # One test picks every branch, so that second derivatives are right where the two tie.
     first_is_slow = first <= second
     difference = jnp.where(first_is_slow, second - first, first - second)
-    loop = step[0, 1] * step[1, 0]
-    coupled = (loop > jnp.finfo(loop.dtype).tiny) & generator.graph.cyclic
-    root = jnp.sqrt(difference**2 / 4 + jnp.where(coupled, loop, 1))
-    extra = jnp.where(coupled, loop, 0) / (root + difference / 2)
+    coupled, extra = jnp.zeros(1, bool), jnp.zeros(1, step.dtype)
+    if generator.graph.cyclic:
+        loop = step[0, 1] * step[1, 0]
+        coupled = loop > jnp.finfo(loop.dtype).tiny
+        root = jnp.sqrt(difference**2 / 4 + jnp.where(coupled, loop, 1))
+        extra = jnp.where(coupled, loop, 0) / (root + difference / 2)
     slower = jnp.stack([first_is_slow, ~first_is_slow])
     diagonal = extra[None] + jnp.where(slower, difference[None], 0)
     coupling = jnp.where(identity(2, step.dtype) > 0, diagonal[:, None], step)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import logspace
+from .._backend.memory import store
 
 
 class Graph(NamedTuple):
@@ -55,7 +56,7 @@ def uniformize(
     moves: Float[Array, "state state rows"], killing: Float[Array, "state rows"], graph: Graph
 ) -> Generator:
     """From the off-diagonal rates, and the rates of leaving the chain by a visit."""
-    exits = logspace.total(jnp.swapaxes(moves, 0, 1)) + killing
+    exits = store(logspace.total([moves[:, k] for k in range(len(moves))]) + killing)
     rate = jnp.maximum(logspace.largest(exits), math.sqrt(jnp.finfo(moves.dtype).tiny))
     step = jnp.where(identity(len(moves), moves.dtype) > 0, (rate[None] - exits)[:, None], moves)
     return Generator(step / rate[None, None], rate, exits / rate[None], graph)

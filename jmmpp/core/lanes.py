@@ -85,6 +85,11 @@ def summing(terms: Terms, _block: Int[Array, ""]) -> Recursion:
     return Recursion(recursion.summing, terms.landed().log_matrix)
 
 
+def looking_back(terms: Terms, _block: Int[Array, ""]) -> Recursion:
+    """The filter, ready for `smoothed`."""
+    return Recursion(recursion.looking_back, terms.landed().log_matrix)
+
+
 def maximising(terms: Terms, _block: Int[Array, ""]) -> Recursion:
     """Viterbi's recursion."""
     return Recursion(recursion.maximising, terms.landed().log_matrix)
@@ -104,7 +109,7 @@ def at_rows(
     _, states, lanes = x.shape
     if x.size >= limits.INDEX:  # One flat index would overflow.
         return x[rows // lanes, :, rows % lanes].T
-    corner = (rows // lanes) * (states * lanes) + rows % lanes
+    corner = rows + lax.div(rows, jnp.asarray(lanes, rows.dtype)) * ((states - 1) * lanes)
     offsets = lanes * jnp.arange(states, dtype=jnp.int32)[:, None]
     return logspace.lookup(x.ravel(), corner[None] + offsets)
 
@@ -171,6 +176,8 @@ def forward(
     start = manual.like(jnp.zeros((weight.shape[0], grid.lanes), weight.dtype), weight)
     if grid.hops:
         start = _from_earlier_lanes(terms, grid, start)
+    if grid.blocks == 1:
+        return block(start, jnp.int32(0))[1]
     filtered = lax.scan(block, start, jnp.arange(grid.blocks, dtype=jnp.int32))[1]
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), filtered)
 
@@ -224,29 +231,23 @@ class Smoothed(NamedTuple):
 
 
 def smoothed(
-    terms: Terms,
-    grid: Grid,
-    filtered: Filtered,
-    last_row: Int[Array, " subjects"],
-    last: Float[Array, "state subjects"],
+    filtered: Filtered, grid: Grid, first: Bool[Array, " rows"], ends: Float[Array, "state rows"]
 ) -> Smoothed:
     """Run the smoother over every row.
 
     Parameters
     ----------
-    terms
-        Of all the rows.
-    grid, filtered
-        As `forward` took and gave them.
-    last_row, last
-        Each subject's last row, and the law of its state there. That is 0 for padding.
+    filtered, grid
+        As `forward` gave and took them, `looking_back`.
+    first
+        Whether each row starts a subject.
+    ends
+        The law of the state on each subject's last row, and 0 on the other rows.
     """
-    first, log_matrix = (by_step(x, grid.lanes) for x in terms.landed()[:2])
-    back = recursion.each_look_back(before_each(filtered), log_matrix)
-    back = jnp.where(first[:, None, None], 0, back)
-    step, lane = jnp.divmod(last_row, grid.lanes)
-    ends = jnp.zeros_like(filtered.log_filter).at[step, :, lane].set(last.T)
-    later = _from_later_lanes(back, ends, grid) if grid.hops else 0 * ends[0]
+    assert filtered.pointers is not None
+    back = jnp.where(by_step(first, grid.lanes)[:, None, None], 0, filtered.pointers)
+    ends = by_step(ends, grid.lanes)
+    later = _from_later_lanes(back, ends, grid) if grid.hops else jnp.zeros_like(ends[0])
     return Smoothed(recursion.backward(back, later, ends)[1], back)
 
 

@@ -38,7 +38,7 @@ class Filtered(NamedTuple):
     log_scale: Float[Array, "step *lanes"]
     """Over a subject, these add up to the logarithm of its last alpha's largest entry."""
     pointers: Int[Array, "step state *lanes"] | None
-    """For each state that a slot may be in, the state before it that the `Step` chose."""
+    """For each state that a slot may be in, the state before that the `Step` chose, or its law."""
 
 
 def _handed(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic) -> list[Array]:
@@ -64,6 +64,12 @@ def look_back(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic = IN
 def summing(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, None]:
     """The `Step` of the filter, which sums the state before out."""
     return predict(logspace.scaled(log_filter), log_matrix), None
+
+
+def looking_back(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, Matrix]:
+    """The `Step` of a filter that a smoother will follow. Its pointers are `look_back`."""
+    back, predicted = logspace.shares(logspace.scaled(log_filter)[:, None] + log_matrix)
+    return predicted, back
 
 
 def maximising(log_filter: Vector, log_matrix: Matrix) -> tuple[Vector, Pointers]:

@@ -17,7 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend import logspace, loops
+from .._backend import logspace, loops, manual
+from .._backend.linear import linear_map
 from .._backend.memory import store, stored
 from . import closed_form
 from .generator import Generator, identity
@@ -196,38 +197,45 @@ def _squared(matrix: Array, load: Float[Array, " rows"], halvings: Int[Array, " 
     once = functools.partial(_square_once, stored(logspace.product), plain)
     matrix = lax.fori_loop(jnp.int32(0), plain.max(), once, matrix)
     log_matrix = logspace.log(matrix) - store(load * power_of_two(plain, load.dtype))[None, None]
-    once = functools.partial(_square_once, logspace.log_product, halvings - plain)
-    return lax.fori_loop(jnp.int32(0), (halvings - plain).max(), once, log_matrix)
-
-
-@jax.custom_batching.custom_vmap
-def largest_anywhere(counts: Array) -> Array:
-    """The maximum, taken over a caller's `vmap` too, so that a branch on it stays a branch."""
-    return counts.max()
-
-
-largest_anywhere.def_vmap(lambda _size, _batched, counts: (largest_anywhere(counts), False))
+    return _log_squared(log_matrix, halvings - plain)
 
 
 @_squared.defjvp
-def _squared_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """All in logarithms. Reverse mode needs a loop of known length, so idle trips are skipped."""
-    halvings = primals[2]
-    most = largest_anywhere(halvings)
-    once = functools.partial(_square_once, logspace.log_product, halvings)
-
-    @jax.checkpoint
-    def trip(m: Array, done: Array) -> tuple[Array, None]:
-        return lax.cond(done < most, lambda: once(done, m), lambda: m), None
-
-    def all_trips(m: Array) -> Array:
-        return lax.scan(trip, m, jnp.arange(MOST_HALVINGS + 1, dtype=jnp.int32))[0]
-
-    @jax.checkpoint
-    def bounded(m: Array) -> Array:
-        return lax.cond(most > 0, all_trips, lambda m: m, m)
-
+def _all_in_logs(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     def in_logs(matrix: Array, load: Array) -> Array:
-        return bounded(logspace.log(matrix) - load[None, None])
+        return _log_squared(logspace.log(matrix) - load[None, None], primals[2])
 
     return jax.jvp(in_logs, primals[:2], tangents[:2])
+
+
+def _repeatedly(log_matrix: Array, times: Int[Array, " rows"], most: Int[Array, ""]) -> Array:
+    once = functools.partial(_square_once, logspace.log_product, times)
+    return loops.between(0, most, once, log_matrix)
+
+
+@jax.custom_jvp
+def _log_squared(log_matrix: Array, times: Int[Array, " rows"]) -> Array:
+    """A log matrix, squared so many times."""
+    return _repeatedly(log_matrix, times, times.max())
+
+
+@_log_squared.defjvp
+def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _log_squared(*primals)
+    return value, linear_map(_along, _back, primals, tangents[0], value)
+
+
+def _along(given: tuple[Array, Array], change: Array) -> Array:
+    log_matrix, times = given
+    return jax.jvp(lambda x: _repeatedly(x, times, times.max()), (log_matrix,), (change,))[1]
+
+
+def _back(given: tuple[Array, Array], weight: Array) -> Array:
+    """It undoes the squarings, last first. They are so seldom many that none is kept."""
+    log_matrix, times = given
+
+    def undo(done: Array, weight: Array) -> Array:
+        once = functools.partial(_square_once, logspace.log_product, times, done)
+        return manual.vjp(once, _repeatedly(log_matrix, times, done))[1](weight)[0]
+
+    return loops.backwards(0, times.max(), undo, weight)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._backend import logspace
+from .._backend.derivatives import jit_with_gradient
 from ..arrays import Leaf, cast
 from ..batch.batch import Batch
 from ..errors import InputError
@@ -18,7 +19,7 @@ from ..model.model import Model
 from ..model.params import Params
 from .default_priors import PriorTables
 from .inputs import conform
-from .likelihood import Quadrature, each_subject
+from .likelihood import Quadrature, all_subjects, each_subject
 from .space import Space
 
 AXIS = "subjects"
@@ -136,40 +137,48 @@ def log_likelihoods(
 ) -> Float[Array, " padded"]:
     """`each_subject` of every device in turn, with those that are padding."""
 
-    def on_device(params: Params, batch: Batch, quadrature: Quadrature | None) -> Array:
-        own = jax.tree.map(lambda x: x[0], batch)
-        return each_subject(density._model, params, own, quadrature)
+    def of_batch(batch: Batch, params: Params, quadrature: Quadrature | None) -> Array:
+        return each_subject(density._model, params, batch, quadrature)
 
+    return _on_devices(density, of_batch, params, quadrature)
+
+
+def _on_devices(density: LogDensity, of_batch: Callable[..., Array], *shared: PyTree) -> Array:
+    """``of_batch(batch, *shared)`` for each device's batch, end to end."""
     if density._mesh is None:
-        return each_subject(density._model, params, density._batch, quadrature)
-    whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    specs = (whole, split, whole)
-    spread = jax.shard_map(on_device, mesh=density._mesh, in_specs=specs, out_specs=split)
-    return spread(params, density._batch, quadrature)
+        return of_batch(density._batch, *shared)
+
+    def on_device(batch: Batch, shared: PyTree) -> Array:
+        return of_batch(jax.tree.map(lambda x: x[0], batch), *shared)
+
+    specs = (PartitionSpec(AXIS), PartitionSpec())
+    spread = jax.shard_map(on_device, mesh=density._mesh, in_specs=specs, out_specs=specs[0])
+    return spread(density._batch, shared)
 
 
-def _parts(density: LogDensity, position: Float[Array, " size"]) -> tuple[Array, Array]:
-    """The log prior, and each subject's log-likelihood."""
+def _unpacked(density: LogDensity, position: Float[Array, " size"]) -> tuple[LogDensity, Params]:
     # Under a caller's jit the records are constants, which XLA would spend minutes folding.
     density = dataclasses.replace(density, _batch=lax.optimization_barrier(density._batch))
-    space = density._space(position.dtype)
-    params = space.unpack(position, density._fixed)
-    each = logspace.lookup(log_likelihoods(density, params), density._subjects)
-    return space.log_prior(params), each
+    return density, density._space(position.dtype).unpack(position, density._fixed)
 
 
 @jax.jit
 def _log_prior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
-    return _parts(density, position)[0]
+    return density._space(position.dtype).log_prior(_unpacked(density, position)[1])
 
 
 @jax.jit
 def _log_likelihood(density: LogDensity, position: Array) -> Float[Array, " subjects"]:
-    return _parts(density, position)[1].astype(position.dtype)
+    each = log_likelihoods(*_unpacked(density, position))
+    return logspace.lookup(each, density._subjects).astype(position.dtype)
 
 
-@jax.jit
+@jit_with_gradient
 def _log_posterior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
-    log_prior, each = _parts(density, position)
-    found = log_prior + each.sum().astype(position.dtype)
+    def of_batch(batch: Batch, params: Params) -> Float[Array, " 1"]:
+        return all_subjects(density._model, params, batch)[None]
+
+    density, params = _unpacked(density, position)
+    found = _on_devices(density, of_batch, params).sum().astype(position.dtype)
+    found += density._space(position.dtype).log_prior(params)
     return jnp.where(jnp.isfinite(found) | jnp.isnan(position).any(), found, -jnp.inf)

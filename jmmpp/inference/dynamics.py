@@ -131,6 +131,12 @@ class Dynamics:
         }
         self._log_visits, self._log_initial = logspace.log(self.visits), log_initial(params, batch)
 
+    @property
+    def silence_is_certain(self) -> bool:
+        """Whether nothing could have been recorded after a subject's last row, as in a panel."""
+        unseen = self.model.visits == "ignored" and not self.chain.exits
+        return unseen and self.batch.groups.held is None
+
     def generator(self, group: Int[Array, " rows"] | None) -> Generator:
         """Of each interval, over the living phases and the absorbing states."""
         held = self.batch.groups.held

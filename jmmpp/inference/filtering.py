@@ -75,17 +75,35 @@ def at_last_rows(batch: Batch, filtered: Filtered) -> Float[Array, "state subjec
     return logspace.scaled(lanes.at_rows(filtered.log_filter, batch.subjects.last_row))
 
 
+def ends_of(batch: Batch, last: Float[Array, "state subjects"]) -> Float[Array, "state rows"]:
+    """Each subject's values on its last row, and 0 on all other rows."""
+    subject = batch.rows.subject
+    last_row = jnp.take(batch.subjects.last_row, subject, mode="clip")
+    is_last = last_row == jnp.arange(len(subject), dtype=last_row.dtype)
+    is_last &= subject < batch.n_subjects
+    return jnp.where(is_last[None], jnp.take(last, subject, axis=1, mode="clip"), 0)
+
+
 def tails_of(dynamics: Dynamics) -> Tails:
     """Work back from each window's end."""
 
     def back(later: Array, matrix: Array) -> tuple[Array, Array]:
-        return logspace.log_apply(matrix, later), later
+        return logspace.log_product(matrix, later), later
 
     subjects = dynamics.batch.subjects
-    matrices = dynamics.tail_matrices()
-    return Tails(
-        matrices, *tails.scan(subjects, back, dynamics.log_fates(), matrices, reverse=True)
-    )
+    matrices, log_fates = dynamics.tail_matrices(), dynamics.log_fates()
+    if dynamics.silence_is_certain:
+        return Tails(matrices, log_fates, jnp.zeros_like(matrices[:, 0]))
+    return Tails(matrices, *tails.scan(subjects, back, log_fates, matrices, reverse=True))
+
+
+def log_onward(dynamics: Dynamics) -> Float[Array, "living #phase subjects"]:
+    """`Tails.whole`, before the sum over the phase at the end of each tail's first segment."""
+    found, living = tails_of(dynamics), dynamics.chain.living
+    if dynamics.silence_is_certain:
+        return found.whole[:, None]
+    joint = found.log_matrix[:, :living] + found.onward[:, None]
+    return tails.at_end(dynamics.batch.subjects, joint, first=True)
 
 
 def through_tail(
@@ -112,7 +130,7 @@ def with_rows(
     The sum is in float64 wherever JAX allows it, since a series can have millions of rows.
     """
     rows = filtered.log_scale.ravel().astype(float)
-    total = log_rest.astype(float).at[batch.rows.subject].add(rows, mode="drop")
+    total = logspace.add_at(log_rest.astype(float), batch.rows.subject, rows)
     return jnp.maximum(total, logspace.floor(log_rest.dtype))
 
 

@@ -10,16 +10,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .._backend import logspace
+from .._backend.derivatives import Moving, moving, replaced
 from ..batch.batch import Batch
 from ..core import lanes
 from ..model.model import Model
 from ..model.params import Params
 from .dynamics import Dynamics, Frailty
-from .filtering import at_last_rows, by_subject, run_filter, tails_of, with_rows
+from .filtering import at_last_rows, by_subject, ends_of, log_onward, run_filter, with_rows
 
 _Inputs = tuple[Params, Batch, Frailty | None]
 
@@ -40,30 +40,32 @@ def _conditional(model: Model, inputs: _Inputs) -> Float[Array, " subjects"]:
 def _derivative(
     model: Model, primals: tuple[_Inputs], tangents: tuple[_Inputs]
 ) -> tuple[Array, Array]:
-    batch = primals[0][1]
+    return _along(model, primals[0], *moving(primals[0], tangents[0]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _along(model: Model, inputs: _Inputs, at: Moving, changes: Moving) -> tuple[Array, Array]:
+    batch = inputs[1]
     subjects = batch.subjects
-    leaves, tree = jax.tree.flatten(primals[0])
-    changes = enumerate(jax.tree.leaves(tangents[0]))
-    moving = {k: x for k, x in changes if not isinstance(x, SymbolicZero)}
 
-    def log_terms(moved: dict[int, Array]) -> tuple[Array, Array, Array]:
-        inputs = jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)])
-        dynamics = Dynamics(model, *inputs)
+    def log_terms(moved: Moving) -> tuple[Array, Array, Array]:
+        dynamics = Dynamics(model, *replaced(inputs, moved))
         rows = lanes.of_all_rows(dynamics.terms, batch.grid)
-        tail = tails_of(dynamics).whole[: model.chain.living]
-        constant = dynamics.batch.subjects.log_constant
-        return rows.log_matrix, logspace.clamp(rows.log_weight), tail + constant[None]
+        tail = log_onward(dynamics) + dynamics.batch.subjects.log_constant[None, None]
+        return rows.log_matrix, logspace.clamp(rows.log_weight), tail
 
-    found, slopes = jax.jvp(log_terms, ({k: leaves[k] for k in moving},), (moving,))
+    found, slopes = jax.jvp(log_terms, (at,), (changes,))
     terms = lanes.Terms(batch.rows.first, *found[:2])
-    filtered = lanes.forward(lambda _: terms, batch.grid.as_one_block())
-    log_last = at_last_rows(batch, filtered) + found[2]
-    last = jnp.where(subjects.present[None], logspace.normalise(log_last), 0)
-    states, back = lanes.smoothed(terms, batch.grid, filtered, subjects.last_row, last)
+    filtered = lanes.forward(lambda _: terms, batch.grid.as_one_block(), lanes.looking_back)
+    log_last = at_last_rows(batch, filtered)[:, None] + found[2]
+    closing, log_closing = logspace.shares(log_last.reshape(-1, batch.n_subjects))
+    closing = jnp.where(subjects.present[None], closing, 0).reshape(log_last.shape)
+    last = logspace.total(closing.swapaxes(0, 1))
+    states, back = lanes.smoothed(filtered, batch.grid, terms.first, ends_of(batch, last))
 
     # Whole sums reverse into broadcasts, where sums of slices would not.
     rows = (lanes.by_row(back * states[:, None]) * slopes[0]).sum(axis=(0, 1))
     rows += (lanes.by_row(states) * slopes[1]).sum(axis=0)
-    change = (last * slopes[2]).sum(axis=0).at[batch.rows.subject].add(rows, mode="drop")
-    value = with_rows(batch, filtered, logspace.log_total(log_last))
+    change = logspace.add_at((closing * slopes[2]).sum(axis=(0, 1)), batch.rows.subject, rows)
+    value = with_rows(batch, filtered, log_closing)
     return value, change.astype(value.dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import Leaf
@@ -42,5 +43,5 @@ def frail_rates(
 ) -> Float[Array, "state groups"]:
     """Each state's total rate of the stages that a frailty drives, at a frailty of 1."""
     values = in_groups(rate, params, batch, None) * rate.stages[:, None].astype(params.dtype)
-    rates = jnp.zeros((len(model.states.names), batch.groups.size), params.dtype)
-    return rates.at[rate.state[rate.frail]].add(values[rate.frail])
+    in_state = rate.frail & (rate.state == np.arange(len(model.states.names))[:, None])
+    return jnp.where(in_state[..., None], values[None], 0).sum(axis=1)

@@ -30,7 +30,7 @@ def log_level_prior(level: Float[Array, "*subjects"], sd: Float[Array, ""]) -> A
 def per_subject(batch: Batch, x: Float[Array, "*lead rows"]) -> Float[Array, "*lead subjects"]:
     """Sums over each subject's rows."""
     zeros = jnp.zeros((*x.shape[:-1], batch.n_subjects), x.dtype)
-    return zeros.at[..., batch.rows.subject].add(x, mode="drop")
+    return logspace.add_at(zeros, (..., batch.rows.subject), x)
 
 
 def on_link_scale(

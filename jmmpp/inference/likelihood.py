@@ -5,11 +5,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._backend import manual
 from .._backend.cache import cached_jit
+from .._backend.derivatives import dot
 from .._backend.linear import linear_map
 from .._backend.logspace import exact_infinity
 from ..arguments import checked
@@ -24,7 +24,7 @@ from .filtering_gradient import conditional
 from .frailty import given_frailty
 from .inputs import prepare
 from .quadrature import integrate
-from .quadrature_gradient import gradient
+from .quadrature_gradient import with_gradient
 from .quadrature_nodes import Nodes, QuadratureGrid, place
 from .quadrature_readers import Reader
 
@@ -104,48 +104,86 @@ def each_subject(
     params, batch, frailty = manual.like(inputs, inputs)
     if frailty is not None or not model.frailty:
         return exact_infinity(conditional(model, params, batch, frailty), params.dtype)
-    most_levels = _MOST_LEVELS if quadrature is None else MOST_LEVELS_IN_FITS
-    quadrature = quadrature or Quadrature(in_logs=True)
-    nodes = manual.like(place(model, params, batch.tiers, quadrature.grid, most_levels), params)
-    slack = jnp.asarray(quadrature.slack, params.dtype)
-    found = _integrated(quadrature.arithmetic, model, (params, nodes), batch.tiers, slack)
-    return exact_infinity(found)
+    if quadrature is None:
+        return exact_infinity(_integrated(model, params, batch.tiers))
+    return exact_infinity(_integral(model, params, batch.tiers, quadrature))
+
+
+def all_subjects(model: Model, params: Params, batch: Batch) -> Float[Array, ""]:
+    """The sum of `each_subject`. With frailties, its gradient then brings its value with it."""
+    if not model.frailty:
+        return _present(batch, each_subject(model, params, batch)).sum()
+    return exact_infinity(_summed(model, *manual.like((params, batch.tiers), (params, batch))))
+
+
+def _present(batch: Batch, each: Float[Array, " subjects"]) -> Float[Array, " subjects"]:
+    return jnp.where(batch.subjects.present, each, 0)
+
+
+def _nodes(
+    model: Model, params: Params, tiers: Tiers, quadrature: Quadrature | None = None
+) -> Nodes:
+    if quadrature is None:
+        return manual.like(place(model, params, tiers, QuadratureGrid(), _MOST_LEVELS), params)
+    return manual.like(place(model, params, tiers, quadrature.grid, MOST_LEVELS_IN_FITS), params)
 
 
 def _integral(
-    how: Arithmetic, model: Model, point: tuple[Params, Nodes], tiers: Tiers, slack: Array
+    model: Model, params: Params, tiers: Tiers, quadrature: Quadrature | None = None
 ) -> Float[Array, " subjects"]:
+    nodes = _nodes(model, params, tiers, quadrature)
+    quadrature = quadrature or Quadrature(in_logs=True)
+    slack = jnp.asarray(quadrature.slack, params.dtype)
     source = jnp.zeros(2, jnp.uint32)
-    return integrate(how, model, point[0], tiers, point[1], Reader(), source, slack)[0]
+    return integrate(quadrature.arithmetic, model, params, tiers, nodes, Reader(), source, slack)[0]
 
 
-_integrated = jax.custom_jvp(_integral, nondiff_argnums=(0, 1))
+def _forwards(model: Model, given: tuple[Params, Tiers], change: Params) -> tuple[Array, Array]:
+    """Each subject's log-likelihood and its change, as JAX differentiates the filter."""
+    return jax.jvp(lambda params: _integral(model, params, given[1]), given[:1], (change,))
+
+
+def _backwards(model: Model, given: tuple[Params, Tiers], weight: Array) -> tuple[Array, Params]:
+    """Each subject's log-likelihood, and the transpose of that change, by the smoother."""
+    params, tiers = given
+    return with_gradient(model, params, tiers, lambda x: _nodes(model, x, tiers), weight)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _integrated(model: Model, params: Params, tiers: Tiers) -> Float[Array, " subjects"]:
+    return _integral(model, params, tiers)
 
 
 @_integrated.defjvp
-def _derivative(
-    how: Arithmetic, model: Model, primals: PyTree, tangents: PyTree
-) -> tuple[Array, Array]:
-    """That of the likelihood over a constant, times the constant over the likelihood.
+def _of_each(model: Model, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    def along(given: tuple[Params, Tiers], change: Params) -> Array:
+        return _forwards(model, given, change)[1]
 
-    The first is a plain sum over the nodes, which the smoother transposes. The second is 1, and
-    matters to higher derivatives.
-    """
-    value = _integrated(how, model, *primals)
-    log_scale = lax.stop_gradient(value)
-    given = (primals[0], lax.stop_gradient(primals[1]), log_scale)
-    along = functools.partial(_along, how, model)
-    back = functools.partial(_back, how, model)
-    return value, linear_map(along, back, given, tangents[0]) * jnp.exp(log_scale - value)
+    def back(given: tuple[Params, Tiers], weight: Array) -> Params:
+        return _backwards(model, given, weight)[1]
+
+    value = _integrated(model, *primals)
+    return value, linear_map(along, back, primals, tangents[0], value)
 
 
-def _along(how: Arithmetic, model: Model, given: PyTree, change: tuple[Params, Nodes]) -> Array:
-    point, tiers, log_scale = given
-    slack = jnp.zeros((), log_scale.dtype)
-    value, slope = jax.jvp(lambda x: _integral(how, model, x, tiers, slack), (point,), (change,))
-    return slope * jnp.exp(value - log_scale)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _summed(model: Model, params: Params, tiers: Tiers) -> Float[Array, ""]:
+    return _present(tiers.batch, _integral(model, params, tiers)).sum()
 
 
-def _back(how: Arithmetic, model: Model, given: PyTree, weight: Array) -> tuple[Params, Nodes]:
-    (params, nodes), tiers, log_scale = given
-    return gradient(how, model, params, tiers, nodes, log_scale, weight)
+@_summed.defjvp
+def _of_sum(model: Model, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """The sum and its gradient are linear in the subjects' weights, and so have derivatives."""
+
+    def weighted(given: tuple[Params, Tiers], weight: Array) -> tuple[Array, Params]:
+        each, gradient = _backwards(model, given, _present(given[1].batch, weight))
+        return _present(given[1].batch, weight * each).sum(), gradient
+
+    def transposed(given: tuple[Params, Tiers], factors: tuple[Array, Params]) -> Array:
+        each, change = _forwards(model, given, factors[1])
+        return _present(given[1].batch, factors[0] * each + change)
+
+    params, tiers = primals
+    ones = jnp.ones_like(tiers.visits)
+    value, gradient = linear_map(weighted, transposed, primals, ones, (ones.sum(), params))
+    return value, dot(gradient, tangents[0])

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import logspace, loops, manual, widths
 from .._backend.fusing import fused, fusing
+from .._backend.logspace import lookup
 from .._backend.memory import store
 from ..batch.tiers import Tiers
 from ..core import random
@@ -67,7 +68,7 @@ def scaled_fates(
     """The evidence of each window's end with a largest entry of 1, and its log scale."""
     log_fates = dynamics.log_fates()
     common = logspace.largest(log_fates)
-    return how.of_log(log_fates - common[None]).T[tiers.subject][..., None], common
+    return lookup(how.of_log(log_fates - common[None]).T, tiers.subject)[..., None], common
 
 
 def log_node_weight(
@@ -76,16 +77,16 @@ def log_node_weight(
     """The nodes' weights, and the frailty that goes with each visit and each recorded death."""
     found = jnp.broadcast_to(at.log_weight, (len(subject), len(at.log_weight)))
     if "visits" in model.frailty:
-        found += tiers.visits[subject][:, None] * at.log_visits[None]
+        found += lookup(tiers.visits, subject)[:, None] * at.log_visits[None]
     if "death" in model.frailty:
-        died = tiers.batch.subjects.exit[subject] == 0
+        died = lookup(tiers.batch.subjects.exit, subject) == 0
         found += jnp.where(died[:, None], at.log_death[None], 0)
     return found
 
 
 def over_blocks(tiers: Tiers, job: Job, step: Callable[[Array, T], T], start: T) -> T:
     """Fold ``step(block, carry)`` over the blocks of a job's tier."""
-    return loops.between(tiers.blocks_from[job.tier], tiers.blocks_from[job.tier + 1], step, start)
+    return loops.between(*loops.bounds(tiers.blocks_from, job.tier), step, start)
 
 
 def frailties_at(
@@ -134,7 +135,7 @@ def integrate(
         now = quadrature_filter.with_exits(how, job.table, now)
         tail = quadrature_filter.tail_steps(tiers, block)
         now = quadrature_filter.forward(how, chain, job.table, tail, now, slack)[0]
-        return how.times(now, fates[block]), log_scale
+        return how.times(now, loops.at(fates, block)), log_scale
 
     def reached(now: Weights, at: RateNodes, levels: Values, subject: Array) -> Reached:
         phases = jnp.swapaxes(how.share(now, quadrature_filter.total(how, now)[:, None]), 0, 1)
@@ -160,23 +161,23 @@ def integrate(
             draws = 2 * job.part + jnp.arange(2, dtype=jnp.int32)[:, None]
 
             def of_block(block: Array, sofar: Integrals) -> Integrals:
-                subject = tiers.subject[block]
+                subject = loops.at(tiers.subject, block)
                 log_prior = store(log_node_weight(model, tiers, subject, job.nodes))
 
                 def of_level(level: Array, sofar: Integrals) -> Integrals:
                     now, log_scale = filtered(job, evidence, level, block)
-                    own = jax.tree.map(lambda x: x[level], (levels.values, by_level))
+                    own = loops.at((levels.values, by_level), level)
                     ends = reached(now, job.nodes, own[0], subject)
                     values = reader.read(dynamics, own[1], by_node, ends)
                     stream = random.split(source, 1, first + level)[0]
                     uniform = random.uniform(stream, subject[None], draws, dtype)
                     size = store(quadrature_filter.total(how, now))
                     new = summed(log_scale + log_prior, *values, uniform[0], how, size)
-                    rest = log_factor[level, subject] + log_fate_scale[subject]
+                    rest = lookup(log_factor, (level, subject)) + lookup(log_fate_scale, subject)
                     new = new._replace(log_likelihood=logspace.clamp(new.log_likelihood + rest))
                     return merged_at(sofar, block, new, uniform[1])
 
-                return loops.between(0, count[subject].max(), of_level, sofar)
+                return loops.between(0, lookup(count, subject).max(), of_level, sofar)
 
             return over_blocks(tiers, job, of_block, sofar)
 
@@ -200,14 +201,13 @@ def integrate(
     # Where there is room, all the nodes that a level usually needs share one table.
     width = _ALL_LEVELS if is_plain and tiers.entry.size < _FEW_CELLS else LEVELS
     found = over_levels(nodes, of_levels, start, width)
-    found = jax.tree.map(lambda x: in_lane_order(x)[..., tiers.place], found)
+    found = jax.tree.map(lambda x: lookup(in_lane_order(x), (..., tiers.place)), found)
     return found._replace(log_likelihood=found.log_likelihood + nodes.unserved)
 
 
 def merged_at(sofar: Integrals, index: Int[Array, ""], new: Integrals, uniform: Array) -> Integrals:
     """`merged`, at one place along the leading axis of `sofar`."""
-    new = merged(jax.tree.map(lambda x: x[index], sofar), new, uniform)
-    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), sofar, new)
+    return loops.put(sofar, index, merged(loops.at(sofar, index), new, uniform))
 
 
 def in_lane_order(x: Float[Array, "step *rest lane"]) -> Float[Array, "*rest cells"]:

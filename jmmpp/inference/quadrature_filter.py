@@ -50,13 +50,17 @@ def row_steps(
 ) -> Steps:
     """A block's rows after its first, whose evidence is where the filter starts."""
     counted = tiers.cells.rows.counted.reshape(tiers.entry.shape)
-    first, stop = tiers.steps_from[block] + 1, tiers.steps_from[block + 1]
-    return Steps(first, stop, tiers.entry, lambda step: evidence[level, step], counted)
+    first, stop = loops.bounds(tiers.steps_from, block)
+
+    def at_step(step: Array) -> Array:
+        return logspace.lookup(evidence, (level, step))
+
+    return Steps(first + 1, stop, tiers.entry, at_step, counted)
 
 
 def tail_steps(tiers: Tiers, block: Int[Array, ""]) -> Steps:
     """The segments of a block's tails."""
-    return Steps(tiers.tail_steps_from[block], tiers.tail_steps_from[block + 1], tiers.tail_entry)
+    return Steps(*loops.bounds(tiers.tail_steps_from, block), tiers.tail_entry)
 
 
 def scaled_evidence(
@@ -93,7 +97,9 @@ def _landing(chain: Chain, steps: Steps, step: Int[Array, ""]) -> Int[Array, "la
     if not chain.staged or steps.counted is None:
         return None
     stays = np.arange(chain.living, dtype=np.int32)
-    return store(jnp.where(steps.counted[step][:, None], chain.swap[None, stays], stays[None]))
+    return store(
+        jnp.where(loops.at(steps.counted, step)[:, None], chain.swap[None, stays], stays[None])
+    )
 
 
 def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weights:
@@ -150,20 +156,24 @@ def forward(
     """
 
     def advance(step: Array, now: Weights) -> Weights:
-        matrix = _matrix(how, table, steps.entry[step], now.shape[1], _landing(chain, steps, step))
+        entry = loops.at(steps.entry, step)
+        matrix = _matrix(how, table, entry, now.shape[1], _landing(chain, steps, step))
         now = jax.vmap(functools.partial(recursion.predict, how=how))(now, matrix)
         if steps.evidence is not None:
             now = how.times(now, landed(chain, steps, step, steps.evidence(step)[..., None]))
         return _padded(how, now, slack)
 
     def rescaled(now: Weights, log_scale: Array) -> tuple[Weights, Array]:
-        size = total(how, now)
+        size = total(how, now) if how is PLAIN else logspace.largest(jnp.swapaxes(now, 0, 1))
         now = how.share(now, size[:, None]) if how is PLAIN else now - size[:, None]
         return now, logspace.clamp(log_scale + how.log(size))
 
     def watching(step: Array, carry: PyTree) -> PyTree:
         assert watch is not None
-        return *rescaled(advance(step, carry[0]), carry[1]), watch(step, *carry)
+        now = advance(step, carry[0])
+        if steps.evidence is None and how is not PLAIN:  # A tail has few steps.
+            return now, carry[1], watch(step, *carry)
+        return *rescaled(store(now), carry[1]), watch(step, *carry)
 
     def stretch(number: Array, carry: tuple[Weights, Array]) -> tuple[Weights, Array]:
         first = steps.first + number * _RESCALED
@@ -181,9 +191,7 @@ def forward(
 
 def keeping(steps: Steps) -> Callable[[Array, Weights, Array, Array], Array]:
     """A `watch` that keeps the filter before each step, for `backward`."""
-    return lambda step, now, _, kept: lax.dynamic_update_index_in_dim(
-        kept, now, step - steps.first, 0
-    )
+    return lambda step, now, _, kept: loops.put(kept, step - steps.first, now)
 
 
 def backward(
@@ -214,13 +222,12 @@ def backward(
     """
     living = table.shape[1]
 
-    def one(done: Array, carry: tuple[Weights, T]) -> tuple[Weights, T]:
-        step = steps.stop - 1 - done
-        before = kept[step - steps.first]
+    def one(step: Array, carry: tuple[Weights, T]) -> tuple[Weights, T]:
+        before = loops.at(kept, step - steps.first)
         arrived = landed(chain, steps, step, carry[0])
-        matrix = _matrix(how, table, steps.entry[step], before.shape[1])
+        matrix = _matrix(how, table, loops.at(steps.entry, step), before.shape[1])
         back = jax.vmap(functools.partial(recursion.look_back, how=how))(before, matrix)
         pairs = back[:, :living] * arrived[:, None]
         return jax.vmap(recursion.retreat)(back, arrived), watch(step, carry[0], pairs, carry[1])
 
-    return loops.between(0, steps.stop - steps.first, one, (law, watched))
+    return loops.backwards(steps.first, steps.stop, one, (law, watched))

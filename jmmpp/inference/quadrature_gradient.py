@@ -6,29 +6,38 @@ filters are ever kept.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import logspace, loops, manual, widths
+from .._backend.logspace import add_at
 from ..batch.tiers import Tiers
-from ..core.arithmetic import Arithmetic
+from ..core.arithmetic import IN_LOGS
+from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
-from . import quadrature, quadrature_filter, quadrature_tables
+from ..model.rates import FRAILTIES
+from . import quadrature, quadrature_filter
 from .dynamics import Dynamics
-from .quadrature_filter import Evidence, Weights
+from .quadrature_filter import Evidence, Steps, Weights
 from .quadrature_nodes import LevelNodes, Nodes, RateNodes, over_levels, rate_nodes
-from .quadrature_tables import Job, Rates, Table
+from .quadrature_readers import over_nodes, summed
+from .quadrature_tables import Job, Rates, Table, over_tables, pull_back
+
+T = TypeVar("T")
 
 
 class _Sums(NamedTuple):
-    """Gradients, as far as they have been gathered."""
+    """The gradients, as far as they have been gathered."""
 
     params: Params
-    nodes: Nodes
+    shapes: dict[str, Float[Array, ""]]
+    """Of the frailties on rates, by kind."""
     rates: Rates
     fates: Float[Array, "block lane phase"]
     """For the logarithm of each end's evidence."""
@@ -37,7 +46,7 @@ class _Sums(NamedTuple):
 class _Counts(NamedTuple):
     """The smoothed weight of each term of one job."""
 
-    cells: Float[Array, "level step lane living"]
+    cells: Float[Array, "*level step lane living"]
     fates: Float[Array, "block lane phase"]
     table: Table
     nodes: RateNodes
@@ -50,129 +59,218 @@ class _Kept(NamedTuple):
     tails: Float[Array, "step lane phase node"]
 
 
+_Totals = Float[Array, "block lane"]
+"""Log-likelihoods over the nodes seen so far, less the scale of each end's evidence."""
+_Carry = tuple[_Totals, _Counts, _Kept]
+
+
 def _plus(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
 
 
-def gradient(
-    how: Arithmetic,
+def with_gradient(
     model: Model,
     params: Params,
     tiers: Tiers,
-    nodes: Nodes,
-    log_scale: Float[Array, " subjects"],
+    place: Callable[[Params], Nodes],
     weight: Float[Array, " subjects"],
-) -> tuple[Params, Nodes]:
-    """The gradient of the sum over subjects of ``weight * likelihood / exp(log_scale)``.
+) -> tuple[Float[Array, " subjects"], Params]:
+    """Each subject's log-likelihood, and the gradient of their sum with these weights.
 
-    Where `log_scale` is the log-likelihood, that is the gradient of its weighted sum.
+    A node's share of a subject is known only once all nodes have been seen. So one loop makes two
+    passes, of which the first leaves the smoother out, and the filter is compiled once.
 
-    Returns
-    -------
-    The gradients for `params` at fixed nodes, and for the `nodes`.
+    Parameters
+    ----------
+    place
+        Gives the nodes for some parameters.
     """
-    chain, dtype = model.chain, params.dtype
-    dynamics = Dynamics(model, params, tiers.batch)
-    fates, log_fate_scale = quadrature.scaled_fates(how, dynamics, tiers)
-    blocks, lanes = tiers.subject.shape
-    is_possible = log_scale > logspace.floor(dtype) / 2
-    weight = jnp.where(is_possible, weight, 0)
-    by_lane = jnp.zeros(blocks * lanes, dtype).at[tiers.place].add(weight).reshape(blocks, lanes)
-    log_rescaling = jnp.where(is_possible, log_fate_scale - log_scale, logspace.floor(dtype))
-
-    def smoothed(
-        job: Job,
-        level: Array,
-        evidence: Float[Array, "level step lane phase"],
-        log_factor: Float[Array, " subjects"],
-        block: Array,
-        carry: tuple[_Counts, _Kept],
-    ) -> tuple[_Counts, _Kept]:
-        """Add one block's counts."""
-        counts, kept = carry
-        subject = tiers.subject[block]
-        rows = quadrature_filter.row_steps(tiers, block, evidence, level)
-        tail = quadrature_filter.tail_steps(tiers, block)
-        forward = functools.partial(quadrature_filter.forward, how, chain, job.table)
-        backward = functools.partial(quadrature_filter.backward, how, chain, job.table)
-
-        now = quadrature_filter.opening(how, job.table, rows, 0.0)
-        now, of_rows, kept_rows = forward(
-            rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows
-        )
-        now = quadrature_filter.with_exits(how, job.table, now)
-        now, of_tail, kept_tails = forward(
-            tail, now, 0.0, quadrature_filter.keeping(tail), kept.tails
-        )
-
-        weigh_nodes = functools.partial(quadrature.log_node_weight, model, tiers, subject)
-        log_weight, to_nodes = manual.vjp(weigh_nodes, job.nodes)
-        log_weight = log_weight + of_rows + of_tail + (log_factor + log_rescaling)[subject][:, None]
-        log_law = how.log(how.times(now, fates[block])) + log_weight[:, None]
-        # A lane that is padding holds some subject's end without its rows, and could overflow.
-        law = by_lane[block][:, None, None] * jnp.exp(jnp.minimum(log_law, 8))
-        counts = counts._replace(
-            fates=counts.fates.at[block].add(law.sum(axis=-1)),
-            nodes=_plus(counts.nodes, to_nodes(law.sum(axis=1))[0]),
-        )
-
-        def count_tail(step: Array, _: Weights, pairs: Array, table: Table) -> Table:
-            return table.at[tail.entry[step]].add(pairs, mode="promise_in_bounds")
-
-        def count_row(step: Array, law: Weights, pairs: Array, sums: PyTree) -> PyTree:
-            arrived = quadrature_filter.landed(chain, rows, step, law).sum(axis=-1)
-            table = sums[0].at[rows.entry[step], :, : chain.living]
-            return table.add(pairs, mode="promise_in_bounds"), sums[1].at[level, step].add(arrived)
-
-        law, table = backward(tail, kept_tails, law, count_tail, counts.table)
-        law = law[:, : chain.living]
-        law, (table, cells) = backward(rows, kept_rows, law, count_row, (table, counts.cells))
-        cells = cells.at[level, rows.first - 1].add(law.sum(axis=-1))
-        return counts._replace(cells=cells, table=table), _Kept(kept_rows, kept_tails)
-
-    def of_levels(_: Array, levels: LevelNodes, count: Array, sums: _Sums) -> _Sums:
-        evidence, log_factor = quadrature.evidence_at(how, model, params, tiers, levels)
-
-        def of_job(job: Job, carry: tuple[_Sums, Array, _Kept]) -> tuple[_Sums, Array, _Kept]:
-            sums, cells, kept = carry
-
-            def of_level(level: Array, carry: tuple[_Counts, _Kept]) -> tuple[_Counts, _Kept]:
-                step = functools.partial(smoothed, job, level, evidence, log_factor[level])
-                return quadrature.over_blocks(tiers, job, step, carry)
-
-            counts = _Counts(
-                cells, sums.fates, *jax.tree.map(jnp.zeros_like, (job.table, job.nodes))
-            )
-            counts, kept = loops.between(0, count.max(), of_level, (counts, kept))
-            rates, of_nodes = quadrature_tables.pull_back(
-                how, dynamics, tiers, job, counts.table, sums.rates
-            )
-            to_rules = manual.vjp(lambda nodes: rate_nodes(nodes, job.tier, job.part), nodes)[1]
-            of_rules = _plus(sums.nodes, to_rules(_plus(counts.nodes, of_nodes))[0])
-            return _Sums(sums.params, of_rules, rates, counts.fates), counts.cells, kept
-
-        kept = _Kept(
-            jnp.zeros((tiers.most_steps, lanes, chain.living, widths.NODES), dtype),
-            jnp.zeros((tiers.most_tail_steps, lanes, chain.size, widths.NODES), dtype),
-        )
-        start = (sums, jnp.zeros_like(evidence), kept)
-        sums, cells = quadrature_tables.over_tables(how, dynamics, tiers, nodes, of_job, start)[:2]
-
-        def add_level(level: Array, total: Params) -> Params:
-            own = jax.tree.map(lambda x: x[level], levels)
-            expected = functools.partial(_expected_evidence, model, tiers, own, cells[level])
-            return _plus(total, jax.grad(expected)(params))
-
-        return sums._replace(params=loops.between(0, count.max(), add_level, sums.params))
 
     def shared_terms(params: Params) -> tuple[Rates, Array]:
         dynamics = Dynamics(model, params, tiers.batch)
-        return (dynamics.moves, dynamics.visits), dynamics.log_fates().T[tiers.subject]
+        log_fates = logspace.lookup(dynamics.log_fates().T, tiers.subject)
+        return (dynamics.moves, dynamics.visits), log_fates
 
+    def one_pass(number: Array, carry: tuple[_Totals, _Sums]) -> tuple[_Totals, _Sums]:
+        own = _Pass(dynamics, tiers, nodes, slopes, fates, by_lane, number, carry[0])
+        return over_levels(nodes, own.of_levels, (manual.like(nothing, carry), carry[1]))
+
+    nodes, slopes = _with_slopes(model, params, place)
+    dynamics = Dynamics(model, params, tiers.batch)
+    fates, log_fate_scale = quadrature.scaled_fates(IN_LOGS, dynamics, tiers)
+    nothing = jnp.full(tiers.subject.shape, 4 * logspace.floor(params.dtype), params.dtype)
+    weight = jnp.where(nodes.unserved == 0, weight, 0)
+    by_lane = add_at(jnp.zeros_like(nothing.ravel()), tiers.place, weight).reshape(nothing.shape)
     terms, to_params = manual.vjp(shared_terms, params)
-    start = manual.like(jax.tree.map(jnp.zeros_like, _Sums(params, nodes, *terms)), weight)
-    sums = over_levels(nodes, of_levels, start)
-    return _plus(sums.params, to_params((sums.rates, sums.fates))[0]), sums.nodes
+    shapes = {kind: params[FRAILTIES[kind]] for kind in slopes}
+    start = (nothing, jax.tree.map(jnp.zeros_like, _Sums(params, shapes, *terms)))
+    totals, sums = loops.between(0, manual.like(jnp.int32(2), (weight, tiers)), one_pass, start)
+
+    gradient = dict(_plus(sums.params, to_params((sums.rates, sums.fates))[0]).items())
+    for kind, slope in sums.shapes.items():
+        gradient[FRAILTIES[kind]] += slope
+    each = logspace.clamp(logspace.lookup(totals.ravel(), tiers.place) + log_fate_scale)
+    return each + nodes.unserved, Params(gradient)
+
+
+def _with_slopes(
+    model: Model, params: Params, place: Callable[[Params], Nodes]
+) -> tuple[Nodes, dict[str, Nodes]]:
+    """The nodes, and their derivatives for each frailty's shape. They have none for the rest."""
+
+    def at_shape(kind: str, shape: Array) -> Nodes:
+        return place(Params(dict(params.items()) | {FRAILTIES[kind]: shape}))
+
+    nodes, slopes = None, {}
+    for kind in model.multipliers:
+        shape = params[FRAILTIES[kind]]
+        own = functools.partial(at_shape, kind)
+        nodes, slopes[kind] = jax.jvp(own, (shape,), (jnp.ones_like(shape),))
+    return nodes or place(params), slopes
+
+
+class _Pass(NamedTuple):
+    """The loops of one pass, from the outermost in."""
+
+    dynamics: Dynamics
+    tiers: Tiers
+    nodes: Nodes
+    slopes: dict[str, Nodes]
+    fates: Float[Array, "block lane phase 1"]
+    weight: Float[Array, "block lane"]
+    number: Int[Array, ""]
+    """0 or 1."""
+    totals: _Totals
+    """As the pass before left them."""
+
+    def if_second(self, step: Callable[[T], T], start: T) -> T:
+        """As a loop of no trip or one, which shares more with the code around it than a branch."""
+        return loops.between(0, self.number, lambda _, carry: step(carry), start)
+
+    def of_levels(
+        self, _: Array, levels: LevelNodes, count: Array, carry: tuple[_Totals, _Sums]
+    ) -> tuple[_Totals, _Sums]:
+        model, tiers = self.dynamics.model, self.tiers
+        # XLA would otherwise move the evidence out of the loop, as many small kernels.
+        params = lax.optimization_barrier((self.dynamics.params, self.number))[0]
+        evidence, log_factor = quadrature.evidence_at(IN_LOGS, model, params, tiers, levels)
+        lanes = tiers.subject.shape[1]
+        kept = _Kept(
+            jnp.zeros((tiers.most_steps, lanes, model.chain.living, widths.NODES), params.dtype),
+            jnp.zeros((tiers.most_tail_steps, lanes, model.chain.size, widths.NODES), params.dtype),
+        )
+        of_job = functools.partial(self.of_job, evidence, log_factor, count.max())
+        start = (*carry, jnp.zeros_like(evidence), kept)
+        totals, sums, cells, kept = over_tables(
+            IN_LOGS, self.dynamics, tiers, self.nodes, of_job, start
+        )
+
+        def add_level(level: Array, total: Params) -> Params:
+            own = loops.at((levels, cells), level)
+            expected = functools.partial(_expected_evidence, model, tiers, *own)
+            return _plus(total, jax.grad(expected)(params))
+
+        return totals, sums._replace(params=loops.between(0, count.max(), add_level, sums.params))
+
+    def of_job(
+        self,
+        evidence: Float[Array, "level step lane living"],
+        log_factor: Float[Array, "level subjects"],
+        levels: Int[Array, ""],
+        job: Job,
+        carry: tuple[_Totals, _Sums, Array, _Kept],
+    ) -> tuple[_Totals, _Sums, Array, _Kept]:
+        def of_level(level: Array, carry: _Carry) -> _Carry:
+            totals, every, kept = carry
+            step = functools.partial(self.of_block, job, evidence, log_factor, level)
+            start = (totals, every._replace(cells=loops.at(every.cells, level)), kept)
+            totals, own, kept = quadrature.over_blocks(self.tiers, job, step, start)
+            return totals, own._replace(cells=loops.put(every.cells, level, own.cells)), kept
+
+        def to_rates_and_shapes(sums: _Sums) -> _Sums:
+            rates, of_nodes = pull_back(self.dynamics, self.tiers, job, counts.table, sums.rates)
+            of_nodes = _plus(counts.nodes, of_nodes)
+            shapes = {
+                kind: over_nodes(logspace.total(list(map(jnp.multiply, of_nodes, change))))
+                for kind, change in moved.items()
+            }
+            return sums._replace(shapes=_plus(sums.shapes, shapes), rates=rates)
+
+        totals, sums, cells, kept = carry
+        own = functools.partial(rate_nodes, tier=job.tier, part=job.part)
+        moved = {kind: jax.jvp(own, (self.nodes,), (x,))[1] for kind, x in self.slopes.items()}
+        counts = _Counts(cells, sums.fates, *jax.tree.map(jnp.zeros_like, (job.table, job.nodes)))
+        totals, counts, kept = loops.between(0, levels, of_level, (totals, counts, kept))
+        sums = self.if_second(to_rates_and_shapes, sums._replace(fates=counts.fates))
+        return totals, sums, counts.cells, kept
+
+    def of_block(
+        self,
+        job: Job,
+        evidence: Float[Array, "level step lane living"],
+        log_factor: Float[Array, "level subjects"],
+        level: Int[Array, ""],
+        block: Int[Array, ""],
+        carry: _Carry,
+    ) -> _Carry:
+        totals, counts, kept = carry
+        model, tiers = self.dynamics.model, self.tiers
+        subject = loops.at(tiers.subject, block)
+        rows = quadrature_filter.row_steps(tiers, block, evidence, level)
+        tail = quadrature_filter.tail_steps(tiers, block)
+        now, log_scale, kept = _filtered(model.chain, job.table, rows, tail, kept)
+
+        weigh_nodes = functools.partial(quadrature.log_node_weight, model, tiers, subject)
+        log_weight, to_nodes = manual.vjp(weigh_nodes, job.nodes)
+        log_weight += log_scale + logspace.lookup(loops.at(log_factor, level), subject)[:, None]
+        log_law = logspace.bounded(now + loops.at(self.fates, block) + log_weight[:, None])
+        more = summed(log_law.reshape(len(subject), -1), {}, {}, 0 * subject).log_likelihood
+        totals = loops.put(totals, block, jnp.logaddexp(loops.at(totals, block), more))
+
+        def count(counts: _Counts) -> _Counts:
+            weight, total = loops.at((self.weight, self.totals), block)
+            weight = jnp.where(total > logspace.floor(total.dtype) / 2, weight, 0)
+            law = weight[:, None, None] * jnp.exp(log_law - total[:, None, None])
+            counts = counts._replace(
+                fates=loops.added(counts.fates, block, over_nodes(law)),
+                nodes=_plus(counts.nodes, to_nodes(law.sum(axis=1))[0]),
+            )
+            return _smoothed(model.chain, job.table, rows, tail, kept, law, counts)
+
+        return totals, self.if_second(count, counts), kept
+
+
+def _filtered(
+    chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept
+) -> tuple[Weights, Float[Array, "lane node"], _Kept]:
+    """A block's filter when the windows end, its log scale, and the filters on the way."""
+    forward = functools.partial(quadrature_filter.forward, IN_LOGS, chain, table)
+    now = quadrature_filter.opening(IN_LOGS, table, rows, 0.0)
+    now, of_rows, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
+    now = quadrature_filter.with_exits(IN_LOGS, table, now)
+    now, of_tail, kept_tails = forward(tail, now, 0.0, quadrature_filter.keeping(tail), kept.tails)
+    return now, of_rows + of_tail, _Kept(kept_rows, kept_tails)
+
+
+def _smoothed(
+    chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept, law: Weights, counts: _Counts
+) -> _Counts:
+    """Add the counts of a block's cells and matrices, from the `law` when its windows end."""
+    backward = functools.partial(quadrature_filter.backward, IN_LOGS, chain, table)
+
+    def count_tail(step: Array, _: Weights, pairs: Array, table: Table) -> Table:
+        return add_at(table, loops.at(tail.entry, step), pairs)
+
+    def count_row(step: Array, law: Weights, pairs: Array, sums: PyTree) -> PyTree:
+        arrived = over_nodes(quadrature_filter.landed(chain, rows, step, law))
+        entries = (loops.at(rows.entry, step), slice(None), slice(chain.living))
+        return add_at(sums[0], entries, pairs), loops.added(sums[1], step, arrived)
+
+    law, of_table = backward(tail, kept.tails, law, count_tail, counts.table)
+    law = law[:, : chain.living]
+    law, (of_table, cells) = backward(rows, kept.rows, law, count_row, (of_table, counts.cells))
+    cells = loops.added(cells, rows.first - 1, over_nodes(law))
+    return counts._replace(cells=cells, table=of_table)
 
 
 def _expected_evidence(

@@ -183,7 +183,7 @@ def _bounds(
 def rate_nodes(nodes: Nodes, tier: Int[Array, ""], part: Int[Array, ""]) -> RateNodes:
     """One `part` of a tier's nodes. Those with the same frailty on death are neighbours."""
     dtype = nodes.unserved.dtype
-    rules = (jax.tree.map(operator.itemgetter(tier), nodes.visits), nodes.death)
+    rules = (loops.at(nodes.visits, tier), nodes.death)
     sizes = [1 if rule is None else rule.size.astype(jnp.int32) for rule in rules]
     flat = part * widths.NODES + jnp.arange(widths.NODES, dtype=jnp.int32)
     is_real = flat < sizes[0] * sizes[1]

@@ -54,6 +54,16 @@ class Integrals(NamedTuple):
     drawn: dict[str, Leaf]
 
 
+def _in_eights(x: Float[Array, "*rest node"]) -> Float[Array, "part *rest 8"]:
+    """For a reduction in two stages, of which the first vectorises."""
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, 8), -2, 0)
+
+
+def over_nodes(x: Float[Array, "*rest node"]) -> Float[Array, "*rest"]:
+    """The sum."""
+    return logspace.total(_in_eights(x)).sum(axis=-1)
+
+
 def summed(
     log_weight: Float[Array, "lane node"],
     means: Values,
@@ -71,12 +81,10 @@ def summed(
     how, factor
         A further factor of each weight, and how it is held.
     """
-    lanes = len(log_weight)
     log_weight = logspace.bounded(log_weight if how is PLAIN else log_weight + factor)
-    # In two stages, of which the first vectorises.
-    top = logspace.largest(jnp.swapaxes(log_weight.reshape(lanes, -1, 8), 0, 1)).max(axis=1)
+    top = logspace.largest(_in_eights(log_weight)).max(axis=-1)
     weight = jnp.exp(log_weight - top[:, None]) * (factor if how is PLAIN else 1)
-    total = logspace.total(jnp.swapaxes(weight.reshape(lanes, -1, 8), 0, 1)).sum(axis=1)
+    total = over_nodes(weight)
     share = PLAIN.share(weight, total[:, None])
 
     def at_chosen(x: Array) -> Array:

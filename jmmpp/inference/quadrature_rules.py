@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -43,22 +44,23 @@ class Rule(NamedTuple):
     skipped: Float[Leaf, "*tier"]
     """The nodes before its first, if it is a part of another rule."""
     shape: Float[Leaf, "*tier"]
+    log_peak: Float[Leaf, "*tier"]
+    """The log weight of a trapezoid's node at a frailty of 1."""
     lowest: Float[Leaf, "*tier"]
     step: Float[Leaf, "*tier"]
     """Of the trapezoid's nodes, in log z."""
     gauss_size: Float[Leaf, "*tier"]
-    gauss_nodes: Float[Leaf, "*tier gauss"]
-    gauss_log_widths: Float[Leaf, "*tier gauss"]
-    """In log z, and in steps."""
+    gauss: Float[Leaf, "*tier 2 gauss"]
+    """Those nodes in log z, and the logarithms of their widths in steps."""
 
     def at(self, index: Int[Array, " node"]) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
         """Of one tier's rule: these nodes' log frailties, and their log weights under the prior."""
         index += self.skipped.astype(index.dtype)
         past_gauss = index.astype(self.step.dtype) - self.gauss_size
         gauss = jnp.minimum(index, _GAUSS - 1)
-        x = jnp.where(past_gauss < 0, self.gauss_nodes[gauss], self.lowest + self.step * past_gauss)
-        log_width = jnp.log(self.step) + jnp.where(past_gauss < 0, self.gauss_log_widths[gauss], 0)
-        return x, log_width + _log_prior(x, self.shape)
+        node, log_width = logspace.lookup(self.gauss, (slice(None), gauss))
+        x = jnp.where(past_gauss < 0, node, self.lowest + self.step * past_gauss)
+        return x, jnp.where(past_gauss < 0, log_width, 0) + self.log_peak - self.shape * _excess(x)
 
 
 def gamma_rule(
@@ -113,11 +115,11 @@ def gamma_rule(
         size=jnp.where(usable & (size <= _MOST), size, 0),
         skipped=0 * size,
         shape=shape + 0 * size,
+        log_peak=jnp.log(step * jnp.sqrt(shape / (2 * math.pi))) - stirling_error(shape),
         lowest=jnp.where(has_gauss, knee + step, highest - step * (whole - 1)),
         step=step,
         gauss_size=jnp.where(has_gauss, gauss_size, 0),
-        gauss_nodes=knee[:, None] + log_nodes,
-        gauss_log_widths=log_widths,
+        gauss=jnp.stack([knee[:, None] + log_nodes, log_widths], axis=1),
     )
 
 
@@ -155,15 +157,14 @@ def _reach(
     return [jnp.where(jnp.isnan(x), jnp.inf, x) for x in needs]
 
 
-def _log_prior(x: Float[Array, " node"], shape: Float[Array, ""]) -> Float[Array, " node"]:
-    """The density of x = log z, in a form that subtracts no large numbers."""
+def _excess(x: Float[Array, " node"]) -> Float[Array, " node"]:
+    """exp(x) - 1 - x. Times the shape, it is how far the log density of x = log z has fallen."""
     is_near = jnp.abs(x) < 1 / 16
     near = jnp.where(is_near, x, 0)
     series = jnp.zeros_like(x)
     for order in range(10, 1, -1):
         series = series * near + 1 / math.factorial(order)
-    excess = jnp.where(is_near, near**2 * series, jnp.expm1(x) - x)
-    return jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape) - shape * excess
+    return jnp.where(is_near, near**2 * series, jnp.expm1(x) - x)
 
 
 def _gauss(
@@ -175,21 +176,22 @@ def _gauss(
     polynomials with b = 1 (Koekoek, Lesky and Swarttouw 2010, §14.12), whose recurrence gives the
     Gauss rule as an eigenproblem (Golub and Welsch 1969).
     """
-
-    def less(exponent: Array) -> Array:
-        return -jnp.expm1(-step * exponent)
-
-    order = jnp.arange(_GAUSS, dtype=step.dtype)
+    order = np.arange(_GAUSS, dtype=step.dtype)
     later = order[1:]
-    ahead = jnp.exp(-step * order) * less(order + power) ** 2
-    ahead /= less(2 * order + power) * less(2 * order + power + 1)
-    behind = jnp.exp(-step * (later + power - 1)) * less(later) ** 2
-    behind /= less(2 * later + power - 1) * less(2 * later + power)
+    # The recurrence is made of 1 - q^(power + n) and 1 - q^n, for whole n and q = exp(-step).
+    less = jnp.log(-jnp.expm1(-step * (power + np.arange(2 * _GAUSS, dtype=step.dtype))))
+    even, odd = less.reshape(_GAUSS, 2).T
+    ahead = 2 * less[:_GAUSS] - even - odd - step * order
+    behind = (
+        2 * jnp.log(-jnp.expm1(-step * later)) - odd[:-1] - even[1:] - step * (later + power - 1)
+    )
+    beside = jnp.exp((ahead[:-1] + behind) / 2)
+    ahead, behind = jnp.exp(ahead), jnp.exp(behind)
     # Places past `size` get eigenvalues of their own, which sort after the nodes.
     diagonal = jnp.where(order < size, ahead + jnp.pad(behind, (1, 0)), 2 + order)
-    beside = jnp.where(later < size, jnp.sqrt(ahead[:-1] * behind), 0)
-    nodes, vectors = jnp.linalg.eigh(
-        jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
-    )
+    beside = jnp.pad(jnp.where(later < size, beside, 0), (1, 0))
+    apart = order[:, None] - order[None]
+    matrix = jnp.where(apart == 0, diagonal[:, None], jnp.where(apart == 1, 2 * beside[:, None], 0))
+    nodes, vectors = jnp.linalg.eigh(matrix)  # It takes the mean of this and its transpose.
     log_nodes = jnp.log(jnp.maximum(nodes, jnp.finfo(step.dtype).eps ** 2))
-    return log_nodes, logspace.log(vectors[0] ** 2) - jnp.log(less(power)) - power * log_nodes
+    return log_nodes, logspace.log(vectors[0] ** 2) - less[0] - power * log_nodes

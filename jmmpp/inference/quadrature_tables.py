@@ -17,6 +17,7 @@ from ..core import closed_form, transition
 from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..core.generator import identity
 from ..model.chain import Chain
+from ..model.model import Model
 from .dynamics import Dynamics, generator_of, log_jump
 from .quadrature_nodes import Nodes, RateNodes, parts_of, rate_nodes
 
@@ -76,17 +77,22 @@ def _rates_of_run(dynamics: Dynamics, tiers: Tiers, run: Int[Array, ""]) -> Rate
     rates = (dynamics.moves, dynamics.visits)
     if tiers.batch.groups.size == 1:
         return rates
-    return rates[0][:, tiers.direct.group[run]], rates[1][:, tiers.direct.group[run]]
+    group = loops.at(tiers.direct.group, run)
+    return jax.tree.map(lambda x: logspace.lookup(x, (slice(None), group)), rates)
 
 
 def _direct(
-    how: Arithmetic, chain: Chain, tiers: Tiers, run: Int[Array, ""], rates: Rates, at: RateNodes
+    how: Arithmetic, model: Model, tiers: Tiers, run: Int[Array, ""], rates: Rates, at: RateNodes
 ) -> Table:
     """The matrices of a run of intervals, each from its generator."""
-    held = tiers.batch.groups.held
+    chain, held = model.chain, tiers.batch.groups.held
+    ones = jnp.ones_like(at.log_weight)
+    frailties = [
+        getattr(at, kind) if kind in model.frailty else ones for kind in ("visits", "death")
+    ]
 
     def of_interval(gap: Array, group: Array, jumps: Array, own: Rates) -> Array:
-        moves, visits = at_nodes(chain, (own[0][:, None], own[1][:, None]), at.visits, at.death)
+        moves, visits = at_nodes(chain, (own[0][:, None], own[1][:, None]), *frailties)
         generator = generator_of(chain, moves, visits, None if held is None else held[group][None])
         load = gap * generator.rate
         if how is PLAIN and chain.living <= 2:
@@ -97,7 +103,7 @@ def _direct(
             return matrix
         return jnp.where(jumps, how.of_log(log_jump(chain, moves)[: chain.living]), matrix)
 
-    gap, group, jumps = (jnp.asarray(x)[run] for x in tiers.direct)
+    gap, group, jumps = loops.at(tiers.direct, run)
     gap = store_apart(gap)  # Or it would be looked up again for each node.
     if tiers.batch.groups.size == 1:
         shared = (rates[0][:, 0], rates[1][:, 0])
@@ -116,65 +122,83 @@ def _product(how: Arithmetic, left: Table, right: Table) -> Table:
     return jnp.concatenate([made[:, :, :living], gone], axis=2)
 
 
-def _direct_place(tiers: Tiers, tier: Array, run: Array) -> Int[Array, ""]:
-    return 1 + (run - tiers.direct_from[tier]) * tiers.direct.gap.shape[1]
+class _Runs(NamedTuple):
+    """Those that fill one part of a tier's table, each with `width` entries."""
+
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
+    width: int
+    entry: Int[Array, ""] | int
+    """Where the first run begins."""
+
+    def place(self, run: Int[Array, ""]) -> Int[Array, ""]:
+        return self.entry + (run - self.first) * self.width
+
+    def of(self, table: Table, run: Int[Array, ""]) -> Table:
+        return lax.dynamic_slice_in_dim(
+            table, self.place(run), self.width, allow_negative_indices=False
+        )
+
+    def filled(self, table: Table, make: Callable[[Array, Table], Table]) -> Table:
+        def fill(run: Array, table: Table) -> Table:
+            made, place = make(run, table), self.place(run)
+            return lax.dynamic_update_slice_in_dim(
+                table, made, place, 0, allow_negative_indices=False
+            )
+
+        return loops.between(self.first, self.stop, fill, table)
 
 
-def _product_place(tiers: Tiers, tier: Array, run: Array) -> Int[Array, ""]:
-    first = _direct_place(tiers, tier, tiers.direct_from[tier + 1])
-    return first + (run - tiers.factors_from[tier]) * PRODUCTS
+def _runs(tiers: Tiers, tier: Int[Array, ""]) -> tuple[_Runs, _Runs | None]:
+    """Of the direct matrices, which follow the identity, and then of any products."""
+    direct = _Runs(*loops.bounds(tiers.direct_from, tier), tiers.direct.gap.shape[1], 1)
+    if len(tiers.factors) == 1:  # That is the spare run.
+        return direct, None
+    runs = loops.bounds(tiers.factors_from, tier)
+    return direct, _Runs(*runs, PRODUCTS, direct.place(direct.stop))
 
 
 def _filled(how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job) -> Table:
-    tier = job.tier
+    def of_generator(run: Array, _: Table) -> Table:
+        rates = _rates_of_run(dynamics, tiers, run)
+        return _direct(how, dynamics.model, tiers, run, rates, job.nodes)
 
-    def add_direct(run: Array, table: Table) -> Table:
-        made = _direct(
-            how, dynamics.chain, tiers, run, _rates_of_run(dynamics, tiers, run), job.nodes
-        )
-        place = _direct_place(tiers, tier, run)
-        return lax.dynamic_update_slice_in_dim(table, made, place, 0)
+    def of_factors(run: Array, table: Table) -> Table:
+        places = loops.at(tiers.factors, run)
+        return _product(how, *(logspace.lookup(table, places[:, side]) for side in range(2)))
 
-    def add_products(run: Array, table: Table) -> Table:
-        left, right = (logspace.lookup(table, tiers.factors[run, :, side]) for side in range(2))
-        place = _product_place(tiers, tier, run)
-        return lax.dynamic_update_slice_in_dim(table, _product(how, left, right), place, 0)
-
-    runs = tiers.direct_from[tier], tiers.direct_from[tier + 1]
-    table = loops.between(*runs, add_direct, job.table)
-    runs = tiers.factors_from[tier], tiers.factors_from[tier + 1]
-    return loops.between(*runs, add_products, table)
+    direct, products = _runs(tiers, job.tier)
+    table = direct.filled(job.table, of_generator)
+    return table if products is None else products.filled(table, of_factors)
 
 
 def pull_back(
-    how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job, counts: Table, sums: Rates
+    dynamics: Dynamics, tiers: Tiers, job: Job, counts: Table, sums: Rates
 ) -> tuple[Rates, RateNodes]:
-    """The gradient of the sum of `counts` times the logarithms of a job's table.
+    """The gradient of the sum of `counts` times a job's table, which is in logarithms.
 
     It undoes `_filled` step by step. The gradient for the rates is added to `sums`, and comes
     with that for the job's nodes.
     """
-    tier, width = job.tier, tiers.direct.gap.shape[1]
+    direct, products = _runs(tiers, job.tier)
 
-    def to_factors(done: Array, counts: Table) -> Table:
-        run = tiers.factors_from[tier + 1] - 1 - done
-        own = lax.dynamic_slice_in_dim(counts, _product_place(tiers, tier, run), PRODUCTS)
-        places = tiers.factors[run].T
-        factors = [how.log(logspace.lookup(job.table, side)) for side in places]
-        shares = manual.vjp(functools.partial(_product, IN_LOGS), *factors)[1](own)
-        return counts.at[places].add(jnp.stack(shares), mode="promise_in_bounds")
+    def to_factors(run: Array, counts: Table) -> Table:
+        assert products is not None
+        places = loops.at(tiers.factors, run).T
+        factors = [logspace.lookup(job.table, side) for side in places]
+        back = manual.vjp(functools.partial(_product, IN_LOGS), *factors)[1]
+        return logspace.add_at(counts, places, jnp.stack(back(products.of(counts, run))))
 
-    counts = loops.between(0, jnp.diff(tiers.factors_from)[tier], to_factors, counts)
+    if products is not None:
+        counts = loops.backwards(products.first, products.stop, to_factors, counts)
 
     def to_rates(run: Array, carry: tuple[Rates, RateNodes]) -> tuple[Rates, RateNodes]:
-        own = lax.dynamic_slice_in_dim(counts, _direct_place(tiers, tier, run), width)
-        made = functools.partial(_direct, IN_LOGS, dynamics.chain, tiers, run)
-        of_rates, of_nodes = manual.vjp(made, _rates_of_run(dynamics, tiers, run), job.nodes)[1](
-            own
-        )
-        groups = slice(None) if tiers.batch.groups.size == 1 else tiers.direct.group[run]
+        made = functools.partial(_direct, IN_LOGS, dynamics.model, tiers, run)
+        back = manual.vjp(made, _rates_of_run(dynamics, tiers, run), job.nodes)[1]
+        of_rates, of_nodes = back(direct.of(counts, run))
+        groups = slice(None) if tiers.batch.groups.size == 1 else loops.at(tiers.direct.group, run)
         sums = jax.tree.map(lambda total, x: total.at[:, groups].add(x), carry[0], of_rates)
         return sums, jax.tree.map(jnp.add, carry[1], of_nodes)
 
-    runs = tiers.direct_from[tier], tiers.direct_from[tier + 1]
-    return loops.between(*runs, to_rates, (sums, jax.tree.map(jnp.zeros_like, job.nodes)))
+    start = (sums, jax.tree.map(jnp.zeros_like, job.nodes))
+    return loops.between(direct.first, direct.stop, to_rates, start)

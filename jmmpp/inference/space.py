@@ -7,10 +7,15 @@ coordinates are about as independent as the model allows, whatever the units.
 The same code takes one set of JAX's arrays, or NumPy's with any leading axes of draws.
 """
 
+import collections
+import dataclasses
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from .._backend import logspace
@@ -136,19 +141,15 @@ class Space:
             prior_table = self._prior_tables[name]
             support = self._parameters[name].support
             free = free_elements(prior_table)
-            x = vector[..., where]
-            if free.all():
-                x = x.reshape((*lead, *free.shape))
-            else:
-                x = module.where(free, x[..., (np.cumsum(free) - 1).clip(0).reshape(free.shape)], 0)
-            x = x / self._scale(name)
+            x = _with_zeros(vector[..., where], free) / self._scale(name)
             x = x - self.shift(name, values | {name: prior_table.hold(x)})
             if support == "simplex":
                 x = module.where(prior_table.fixed, logspace.floor(x.dtype), x)
-                x = special(x).softmax(x, axis=-1)
+                x = _softmax(x)
             elif support != "real":
                 x = module.exp(x) if support == "positive" else special(x).expit(x)
-            values[name] = prior_table.hold(x)
+            is_held = (prior_table.fixed | prior_table.follows).any()
+            values[name] = prior_table.hold(x) if is_held else x
         return Params({k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()})
 
     def log_prior(self, params: Params) -> Float[Leaf, "*lead"]:
@@ -156,19 +157,62 @@ class Space:
         module = module_of(*(value for _, value in params.items()))
         lead = self._lead(params)
         pieces = [np.zeros((*lead, 0), params.dtype)]
+        alike = collections.defaultdict(list)
         for name in self.slices:
             prior_table = self._prior_tables[name]
-            x = self.on_prior_scale(name, params)
             if prior_table.kind.support == "simplex":
-                terms = _log_dirichlet(prior_table, x)
+                terms = _log_dirichlet(prior_table, self.on_prior_scale(name, params))
             elif self._parameters[name].is_score:  # They are many, and never heavy-tailed.
+                x = self.on_prior_scale(name, params)
                 terms = prior_table.kind.log_density(x, *prior_table.arguments)
             else:
-                terms = prior_table.log_density(module.where(prior_table.fixed, 0, x))
-                terms -= module_of(self._scale(name)).log(self._scale(name))
+                alike[prior_table.kind].append(name)
+                continue
             terms = module.where(prior_table.fixed | prior_table.follows, 0, terms)
-            pieces.append(terms.reshape(*lead, math.prod(prior_table.value.shape)))
-        return module.concatenate(pieces, axis=-1).sum(axis=-1)
+            pieces.append(_in_a_row([terms], lead))
+        pieces += [self._log_priors(names, params) for names in alike.values()]
+        terms = module.concatenate(pieces, axis=-1)
+        # XLA would otherwise sum each piece in a kernel of its own.
+        return (terms if module is np else lax.optimization_barrier(terms)).sum(axis=-1)
+
+    def _log_priors(self, names: list[str], params: Params) -> Float[Leaf, "*lead element"]:
+        """The terms of parameters that have one kind of prior, which is evaluated once for all."""
+        tables = [self._prior_tables[name] for name in names]
+        arguments = zip(*(one.arguments for one in tables), strict=True)
+        together = dataclasses.replace(
+            tables[0],
+            arguments=tuple(map(_in_a_row, arguments)),
+            tail=_in_a_row([one.tail for one in tables]),
+        )
+        free = _in_a_row([free_elements(one) for one in tables])
+        scale = _in_a_row([self._scale(name) for name in names])
+        x = _in_a_row([self.on_prior_scale(name, params) for name in names], self._lead(params))
+        where = module_of(x, scale, together.tail).where
+        return where(free, together.log_density(where(free, x, 0)) - module_of(scale).log(scale), 0)
+
+
+def _in_a_row(arrays: Sequence[Leaf], lead: tuple[int, ...] = ()) -> Leaf:
+    """Their elements end to end, after any leading axes."""
+    flat = [x.reshape(*lead, math.prod(x.shape[len(lead) :])) for x in arrays]
+    return module_of(*flat).concatenate(flat, axis=-1)
+
+
+def _with_zeros(x: Float[Leaf, "*lead free"], free: Bool[np.ndarray, "*shape"]) -> Leaf:
+    """The coordinates in the places that are `free`, and 0 in the others."""
+    module, lead = module_of(x), x.shape[:-1]
+    pieces, used = [], 0
+    for is_free, run in itertools.groupby(free.ravel()):
+        size = len(list(run))
+        pieces.append(x[..., used : used + size] if is_free else np.zeros((*lead, size), x.dtype))
+        used += size * int(is_free)
+    return module.concatenate(pieces, axis=-1).reshape(lead + free.shape)
+
+
+def _softmax(x: Leaf) -> Leaf:
+    """Along the last axis."""
+    if module_of(x) is np:
+        return special(x).softmax(x, axis=-1)
+    return jnp.moveaxis(logspace.normalise(jnp.moveaxis(x, -1, 0)), 0, -1)
 
 
 def _log_dirichlet(prior_table: PriorTable, log_chance: Leaf) -> Leaf:
@@ -177,8 +221,10 @@ def _log_dirichlet(prior_table: PriorTable, log_chance: Leaf) -> Leaf:
     is_free = ~prior_table.fixed
     concentration = prior_table.arguments[0]
     gammaln = special(concentration).gammaln
-    x = module.where(is_free, log_chance, logspace.floor(log_chance.dtype))
-    x = module.where(is_free, special(x).log_softmax(x, axis=-1), 0)
+    x = log_chance
+    if prior_table.fixed.any():
+        x = module.where(is_free, x, logspace.floor(x.dtype))
+        x = module.where(is_free, special(x).log_softmax(x, axis=-1), 0)
     total = module_of(concentration).where(is_free, concentration, 0).sum(axis=-1, keepdims=True)
     count = np.maximum(is_free.sum(axis=-1, keepdims=True), 1).astype(x.dtype)
     return concentration * x - gammaln(concentration) + gammaln(total + (total == 0)) / count

@@ -13,12 +13,15 @@ import dataclasses
 import functools
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.generator import Graph
 from .states import States
+
+_FEW = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,7 +108,7 @@ class Chain:
     ) -> Int[Array, " rows"]:
         """The place of a move among those entries, in row order."""
         allowed = self.allowed
-        if self.entries <= 8:
+        if self.entries <= _FEW:
             return sum(
                 (
                     (source * self.size + target > cell).astype(jnp.int32)
@@ -122,7 +125,10 @@ class Chain:
         visits: Float[Array, "state *rows"] | None = None,
     ) -> Float[Array, "phase phase *rows"]:
         """The generator, less its diagonal. Without the `visits`' rates, no stage is completed."""
-        found = jnp.concatenate([rates, jnp.zeros((1, *rates.shape[1:]), rates.dtype)])[self.move]
+        if len(rates) <= _FEW:
+            found = _by_masks(self, rates)
+        else:
+            found = jnp.concatenate([rates, jnp.zeros_like(rates[:1])])[self.move]
         if visits is None or not self.staged:
             return found
         advances = jnp.expand_dims(self.advances, range(2, found.ndim))
@@ -157,6 +163,26 @@ class Chain:
             return x
         owners = self.state[: len(x)]
         return jnp.stack([x[owners == state].sum(axis=0) for state in range(owners.max() + 1)])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_masks(chain: Chain, rates: Float[Array, "transition *rows"]) -> Array:
+    """Each rate in the entries that it drives. For a few, masks take fewer kernels than indices."""
+    found = jnp.zeros((*chain.move.shape, *rates.shape[1:]), rates.dtype)
+    for drives, rate in zip(_masks(chain, rates.ndim), rates, strict=True):
+        found = jnp.where(drives, rate[None, None], found)
+    return found
+
+
+@_by_masks.defjvp
+def _as_one_sum(chain: Chain, rates: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    terms = jnp.where(_masks(chain, change[0].ndim), change[0][:, None, None], 0)
+    return _by_masks(chain, *rates), terms.sum(axis=0)
+
+
+def _masks(chain: Chain, axes: int) -> Bool[np.ndarray, "transition phase phase *rows"]:
+    drives = chain.move == np.arange(len(chain.source))[:, None, None]
+    return np.expand_dims(drives, tuple(range(3, 2 + axes)))
 
 
 @functools.cache

@@ -257,14 +257,19 @@ class Family(eqx.Module):
         """`log_kernel` of each row under each state, or in the given states; 0 where
         not observed. If `data` is only a block of rows, `tails` is the whole's `log_tails`.
         """
-        p = self.per_row(values, data, state)
-        density = self.log_kernel(jnp.broadcast_to(data.value, p.linear.shape), p)
+        density = self.log_kernel(*self._for_kernel(values, data, state))
         if data.side is not None:
             tails = self.log_tails(values, data) if tails is None else tails
             assert tails is not None
             own = tails[slice(None) if state is None else state, data.case]
             density = jnp.where(jnp.broadcast_to(data.side != 0, density.shape), own, density)
         return jnp.where(jnp.broadcast_to(data.observed, density.shape), density, 0)
+
+    def _for_kernel(
+        self, values: Values, data: Observations, state: Int[Array, " rows"] | None
+    ) -> tuple[Array, RowParameters]:
+        p = self.per_row(values, data, state)
+        return jnp.broadcast_to(data.value, p.linear.shape), p
 
     def log_tails(self, values: Values, data: Observations) -> Float[Array, "state case"] | None:
         """Of each distinct case of a value past a limit, since a tail costs many densities."""
@@ -309,6 +314,18 @@ class SplitDensity(Family):
 
     def log_density(self, y: Array, p: RowParameters) -> Array:
         return self.log_kernel(y, p) + self.log_constant(y, p.trials)
+
+    def _for_kernel(
+        self, values: Values, data: Observations, state: Int[Array, " rows"] | None
+    ) -> tuple[Array, RowParameters]:
+        """These kernels broadcast, so what a state or a row has one of is worked out once."""
+        y, p = super()._for_kernel(values, data, state)
+        if state is not None:
+            return y, p
+        for name in self.parameters.keys() & values.keys() - {self.location}:
+            if values[name].ndim == 1:
+                setattr(p, name, values[name][:, None])
+        return y[:1], p
 
 
 def sum_by_cell(shape: tuple[int, ...], data: Observations, state: Array, *columns: Array) -> Array:

@@ -64,9 +64,9 @@ def _log_tempered(x: Array, power: float, scale: Array, decay: Array) -> Array:
     module = module_of(x, scale)
     x = x - module.log(scale)
     decay = decay * scale
-    log_sum = module.logaddexp(x, 0)
-    hazard = decay + power * module.exp(-log_sum)
-    return x - decay * module.exp(x) - power * log_sum + module.log(hazard)
+    r = module.exp(x)
+    hazard = module.minimum(power + decay * (1 + r), np.finfo(r.dtype).max)  # Times 1 + r.
+    return x - decay * r - (power + 1) * module.log1p(r) + module.log(hazard)
 
 
 def _tempered_slope(

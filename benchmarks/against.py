@@ -13,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .timing import interleaved
+from . import first_gradient
+from .data import DATA
+from .timing import interleaved, run_python
 
 MEASURES = {
     "copd": 21,
@@ -27,7 +29,7 @@ MEASURES = {
     "compiling": 7,
     "value": 21,
     "gradient": 21,
-}
+} | {f"first gradient, {name}": 5 for name in first_gradient.CASES}
 """And their rounds."""
 
 _WORKER = """
@@ -78,23 +80,34 @@ def _seconds(worker: subprocess.Popen, name: str) -> float:
     return float(worker.stdout.readline())
 
 
+def _first_gradient(root: Path | str, case: str) -> float:
+    path = str(Path(root).resolve())
+    return float(
+        run_python(sys.executable, first_gradient.__file__, case, DATA, PYTHONPATH=path)[1]
+    )
+
+
 def main(other: str, *names: str) -> None:
     """Print each measure's time here over its time there."""
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     os.environ["JMMPP_CACHE"] = "off"
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        roots = (Path(__file__).parents[1], other)
         workers = [
             stack.enter_context(
                 subprocess.Popen([sys.executable, "-W", "ignore", "-c", _WORKER], cwd=root, **pipes)
             )
-            for root in (Path(__file__).parents[1], other)
+            for root in roots
         ]
         for name in names or MEASURES:
-            timers = (functools.partial(_seconds, worker, name) for worker in workers)
+            timers = [functools.partial(_seconds, worker, name) for worker in workers]
+            if name.startswith("first gradient"):
+                timers = [functools.partial(_first_gradient, x, name.split()[-1]) for x in roots]
             ours, theirs = interleaved(*timers, rounds=MEASURES[name])
             low, median, high = np.quantile(ours / theirs, [0.25, 0.5, 0.75])
-            print(f"| {name} | {median:.3f} | quartiles {low:.3f} to {high:.3f} |", flush=True)
+            detail = f"quartiles {low:.3f} to {high:.3f}; {np.median(ours):.3g} s here"
+            print(f"| {name} | {median:.3f} | {detail} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import jmmpp as jm
 from jmmpp import core as arrays
 from jmmpp.analysis.scorer import Scorer
 
-from . import cohorts, nuts
+from . import cohorts, first_gradient, nuts
 from .data import DATA
 from .timing import Row, Timer, interleaved, seconds_of
 
@@ -63,12 +63,7 @@ def core() -> Iterator[Row]:
 
 
 def nafld() -> tuple[jm.Model, jm.Cohort]:
-    people = pd.read_csv(DATA / "nafld-subjects.csv")[["id", "blind_end"]]
-    cohort = jm.read_cohort(
-        DATA / "nafld.csv", subject="id", time="years", start=0, end="blind_end", subjects=people
-    )
-    outcomes = {"hdl": jm.outcomes.LogNormal()}
-    return jm.Model(jm.progressive(2, death=True), outcomes, frailty="visits"), cohort
+    return first_gradient.nafld(DATA)
 
 
 def cdnow() -> tuple[jm.Model, jm.Cohort]:

@@ -50,7 +50,7 @@ def moments(y: Float[Array, "rate rows"]) -> tuple[Array, Float[Array, "3 rate r
     y, at_end = (jnp.broadcast_to(x, (3, *y.shape)) for x in (y, ends))
     small = y < 1 / 4
     near = jnp.where(small, y, 0)
-    series = near / math.factorial(13)
+    series = near * (1 / math.factorial(13))
     for order in range(12, 3, -1):
         series = (series + 1 / math.factorial(order)) * near
     series += 1 / 6

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 
@@ -20,6 +21,9 @@ CASES = {
     "a rate of zero": (jm.reversible(2, death=True), [1, 0.1, 0, 0.4], [12, 4]),
     "defective": (jm.progressive(2, death=True), [0.5, 0.25, 0.75], [3, 3]),
     "no visits": (jm.progressive(2, death=True), [0.5, 0.1, 0], [0, 0]),
+    "nearly defective": (jm.reversible(2, death=True), [1e-4, 0.25, 2e-4, 0.25], [3, 3.001]),
+    "a fast second state": (jm.progressive(2, death=True), [0.5, 1e-6, 40], [0.1, 300]),
+    "two states": (jm.reversible(2), [0.7, 1e-3], [9, 0.2]),
     "three states": (jm.reversible(3), [1, 2, 0.1, 3, 0.5, 0.01], [1, 30, 8]),
     "a defective line": (LINE, [1.0] * 5, [2.0] * 5),
     "a fast state behind a slow one": (jm.progressive(3, death=True), [0.2] * 6, [0.1, 9, 1]),
@@ -27,12 +31,12 @@ CASES = {
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def log_matrices(chain, shared, rates, visits):
+def log_matrices(chain, shared, rates, visits, gaps=GAPS):
     rows = 1 if shared else len(GAPS)
     moves, killing = chain.off_diagonal(rates[:, None]), chain.per_phase(visits[:, None], gone=0)
     generator = uniformize(moves.repeat(rows, -1), killing.repeat(rows, -1), chain.graph)
     generator = transition.tabulated(generator) if shared else generator
-    return transition.log_matrix(generator, GAPS * generator.rate)
+    return transition.log_matrix(generator, gaps * generator.rate)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -49,3 +53,51 @@ def test_every_entry_is_right_however_small(case):
         np.testing.assert_allclose(
             found[np.isfinite(exact)], exact[np.isfinite(exact)], rtol=1e-11, atol=1e-10
         )
+
+
+def exact_slopes(states, rates, visits, direction):
+    """Of the log matrices, as the rates and the gaps grow in these proportions, to 30 digits."""
+    size = len(oracles.generator(states, rates))
+    units = [oracles.generator(states, unit) for unit in np.eye(len(rates))]
+    units += [-np.diag(unit) for unit in np.eye(size)[: len(visits)]]
+
+    def log_matrix(gap, step):
+        *factors, of_gap = (1 + step * float(x) for x in direction)
+        terms = zip(units, [*rates, *visits], factors, strict=True)
+        a = sum(mpmath.matrix(unit.tolist()) * x * factor for unit, x, factor in terms)
+        a *= float(gap) * of_gap
+        shift = -min(a[k, k] for k in range(size))
+        found = mpmath.expm(a + shift * mpmath.eye(size)).tolist()
+        return np.array([[mpmath.log(x) - shift if x > 0 else 0 for x in row] for row in found])
+
+    with mpmath.workdps(80):
+        step = mpmath.mpf(10) ** -25
+        slopes = [(log_matrix(gap, step) - log_matrix(gap, -step)) / (2 * step) for gap in GAPS]
+    return np.stack(slopes, axis=-1).astype(float)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(name, marks=[pytest.mark.heavy] * (len(case[2]) > 2))
+        for name, case in CASES.items()
+    ],
+)
+def test_derivatives_are_right_forwards_and_backwards(case):
+    states, rates, visits = CASES[case]
+    chain = jm.Model(states).chain
+    random = np.random.default_rng(0)
+    direction = random.normal(size=len(rates) + len(visits) + 1)
+    exact = exact_slopes(states, rates, visits, direction)
+    for shared in (True, False):
+
+        def grown(step, shared=shared):
+            x = np.array([*rates, *visits, 1]) * (1 + step * direction)
+            return log_matrices(chain, shared, x[: len(rates)], x[len(rates) : -1], GAPS * x[-1])
+
+        value, slopes = jax.jit(lambda x: jax.jvp(grown, (x,), (1.0,)))(0.0)
+        judged = np.array(value > -1e300)
+        np.testing.assert_allclose(slopes[judged], exact[judged], rtol=1e-9, atol=1e-9)
+        weight = random.normal(size=exact.shape) * judged
+        back = jax.jit(lambda weight: jax.vjp(grown, 0.0)[1](weight)[0])(weight)
+        np.testing.assert_allclose(back, (weight * exact).sum(), rtol=1e-9)

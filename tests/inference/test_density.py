@@ -77,8 +77,14 @@ def test_every_transformation_passes_through_the_integral():
         lambda f: jax.vmap(jax.grad(f))(jnp.stack([position, direction])),
         lambda f: jax.grad(lambda x: jax.vmap(f)(x) @ direction)(jnp.stack([position, direction])),
     ]
+
+    def by_parts(x):
+        return density.log_prior(x) + density.log_likelihood(x).sum()
+
     for transformed in transformations:
-        np.testing.assert_allclose(transformed(density), transformed(negative_binomial), 1e-5, 3e-4)
+        wanted = transformed(negative_binomial)
+        np.testing.assert_allclose(transformed(density), wanted, 1e-5, 3e-4)
+        np.testing.assert_allclose(transformed(by_parts), wanted, 1e-5, 3e-4)
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
         single = jax.jit(jax.value_and_grad(density))(np.float32(position))
     assert single[0].dtype == single[1].dtype == np.float32

@@ -73,8 +73,8 @@ log.defjvps(lambda change, _, x: ratio(change, x))
 
 def ratio(x: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """x / size, or 0 where `log` takes the size for 0."""
-    positive = size >= jnp.finfo(size.dtype).tiny
-    return jnp.where(positive, x, 0) / jnp.where(positive, size, 1)
+    is_zero = size < jnp.finfo(size.dtype).tiny
+    return jnp.where(is_zero, 0, x) / (size + is_zero.astype(size.dtype))
 
 
 def clamp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -156,20 +156,23 @@ def _on_devices(density: LogDensity, of_batch: Callable[..., Array], *shared: Py
     return spread(density._batch, shared)
 
 
-def _unpacked(density: LogDensity, position: Float[Array, " size"]) -> tuple[LogDensity, Params]:
+def _unpacked(
+    density: LogDensity, position: Float[Array, " size"]
+) -> tuple[LogDensity, Params, Array]:
+    """With the parameters and the log prior."""
     # Under a caller's jit the records are constants, which XLA would spend minutes folding.
     density = dataclasses.replace(density, _batch=lax.optimization_barrier(density._batch))
-    return density, density._space(position.dtype).unpack(position, density._fixed)
+    return density, *density._space(position.dtype).with_log_prior(position, density._fixed)
 
 
 @jax.jit
 def _log_prior(density: LogDensity, position: Float[Array, " size"]) -> Float[Array, ""]:
-    return density._space(position.dtype).log_prior(_unpacked(density, position)[1])
+    return _unpacked(density, position)[2]
 
 
 @jax.jit
 def _log_likelihood(density: LogDensity, position: Array) -> Float[Array, " subjects"]:
-    each = log_likelihoods(*_unpacked(density, position))
+    each = log_likelihoods(*_unpacked(density, position)[:2])
     return logspace.lookup(each, density._subjects).astype(position.dtype)
 
 
@@ -178,7 +181,6 @@ def _log_posterior(density: LogDensity, position: Float[Array, " size"]) -> Floa
     def of_batch(batch: Batch, params: Params) -> Float[Array, " 1"]:
         return all_subjects(density._model, params, batch)[None]
 
-    density, params = _unpacked(density, position)
-    found = _on_devices(density, of_batch, params).sum().astype(position.dtype)
-    found += density._space(position.dtype).log_prior(params)
+    density, params, log_prior = _unpacked(density, position)
+    found = log_prior + _on_devices(density, of_batch, params).sum().astype(position.dtype)
     return jnp.where(jnp.isfinite(found) | jnp.isnan(position).any(), found, -jnp.inf)

@@ -274,13 +274,15 @@ class Dynamics:
         log_rates = logspace.log(jnp.swapaxes(rates[:living, living:], 0, 1))
         return jnp.where(exit[None] >= 0, logspace.select(log_rates, exit), 0)
 
-    def log_fates(self) -> Float[Array, "phase subjects"]:
-        """The evidence of each subject's recorded end, given its phase just before the
-        window ends.
-        """
+    def log_fates(self, who: Int[Array, " who"] | None = None) -> Float[Array, "phase who"]:
+        """The evidence of a recorded end, given the phase just before it, for some or for all."""
         chain, subjects, dtype = self.chain, self.batch.subjects, self.params.dtype
+        ends = (subjects.fate, subjects.exit, tails.last_group(subjects))
+        fate, exit, group = (
+            ends if who is None else jax.tree.map(lambda x: logspace.lookup(x, who), ends)
+        )
         if not chain.exits:
-            return jnp.zeros((chain.size, len(subjects.fate)), dtype)
-        possible = unrecorded(self.model, subjects.fate) & (subjects.exit < 0)[None]
+            return jnp.zeros((chain.size, len(fate)), dtype)
+        possible = unrecorded(self.model, fate) & (exit < 0)[None]
         gone = jnp.where(possible, 0, jnp.asarray(logspace.floor(dtype), dtype))
-        return jnp.concatenate([self.log_exiting(tails.last_group(subjects), subjects.exit), gone])
+        return jnp.concatenate([self.log_exiting(group, exit), gone])

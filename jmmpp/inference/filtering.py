@@ -117,25 +117,34 @@ def through_tail(
     return tails.scan(batch.subjects, ahead, forward.at_last, log_matrix)[0]
 
 
-def by_subject(batch: Batch, forward: Forward) -> Float[Array, " subjects"]:
-    """Each subject's log-likelihood. Data that cannot occur give `logspace.floor`."""
-    return with_rows(batch, forward.filtered, forward.log_closing + batch.subjects.log_constant)
+def by_subject(batch: Batch, forward: Forward, whole: bool = False) -> Float[Array, "*subjects"]:
+    """Each log-likelihood, or their `whole` sum. Data that cannot occur give `logspace.floor`."""
+    log_rest = forward.log_closing + batch.subjects.log_constant
+    return with_rows(batch, forward.filtered, log_rest, whole)
 
 
 def with_rows(
-    batch: Batch, filtered: Filtered, log_rest: Float[Array, " subjects"]
-) -> Float[Array, " subjects"]:
-    """Add each subject's rows to the rest of its log-likelihood.
+    batch: Batch, filtered: Filtered, log_rest: Float[Array, " subjects"], whole: bool = False
+) -> Float[Array, "*subjects"]:
+    """Add the rows to the rest of the log-likelihood.
 
     The sum is in float64 wherever JAX allows it, since a series can have millions of rows.
     """
-    rows = filtered.log_scale.ravel().astype(float)
-    total = logspace.add_at(log_rest.astype(float), batch.rows.subject, rows)
+    total = added(batch, filtered.log_scale.ravel().astype(float), log_rest.astype(float), whole)
     return jnp.maximum(total, logspace.floor(log_rest.dtype))
 
 
+def added(
+    batch: Batch, rows: Float[Array, " rows"], rest: Float[Array, " subjects"], whole: bool
+) -> Float[Array, "*subjects"]:
+    """The sums for each subject, or for the `whole` batch less its padding."""
+    if whole:
+        rows = jnp.where(batch.rows.subject < batch.n_subjects, rows, 0)
+        return rows.sum() + jnp.where(batch.subjects.present, rest, 0).sum()
+    return logspace.add_at(rest, batch.rows.subject, rows)
+
+
 def in_total(batch: Batch, forward: Forward) -> Float[Array, ""]:
-    """The whole batch's log-likelihood."""
-    subjects = batch.subjects
-    ends = jnp.where(subjects.present, forward.log_closing + subjects.log_constant, 0)
-    return forward.filtered.log_scale.sum() + ends.sum()
+    """The whole batch's log-likelihood, in the batch's own precision."""
+    log_rest = forward.log_closing + batch.subjects.log_constant
+    return added(batch, forward.filtered.log_scale.ravel(), log_rest, whole=True)

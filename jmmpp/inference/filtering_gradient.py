@@ -19,32 +19,34 @@ from ..core import lanes
 from ..model.model import Model
 from ..model.params import Params
 from .dynamics import Dynamics, Frailty
-from .filtering import at_last_rows, by_subject, ends_of, log_onward, run_filter, with_rows
+from .filtering import added, at_last_rows, by_subject, ends_of, log_onward, run_filter, with_rows
 
 _Inputs = tuple[Params, Batch, Frailty | None]
 
 
 def conditional(
-    model: Model, params: Params, batch: Batch, frailty: Frailty | None
-) -> Float[Array, " subjects"]:
-    """Each subject's log-likelihood, in the precision of `by_subject`."""
-    return _conditional(model, (params, batch, frailty))
+    model: Model, params: Params, batch: Batch, frailty: Frailty | None, whole: bool = False
+) -> Float[Array, "*subjects"]:
+    """Each subject's log-likelihood, or their `whole` sum, in the precision of `by_subject`."""
+    return _conditional(model, whole, (params, batch, frailty))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _conditional(model: Model, inputs: _Inputs) -> Float[Array, " subjects"]:
-    return by_subject(inputs[1], run_filter(Dynamics(model, *inputs)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _conditional(model: Model, whole: bool, inputs: _Inputs) -> Float[Array, "*subjects"]:
+    return by_subject(inputs[1], run_filter(Dynamics(model, *inputs)), whole)
 
 
 @functools.partial(_conditional.defjvp, symbolic_zeros=True)
 def _derivative(
-    model: Model, primals: tuple[_Inputs], tangents: tuple[_Inputs]
+    model: Model, whole: bool, primals: tuple[_Inputs], tangents: tuple[_Inputs]
 ) -> tuple[Array, Array]:
-    return _along(model, primals[0], *moving(primals[0], tangents[0]))
+    return _along(model, whole, primals[0], *moving(primals[0], tangents[0]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _along(model: Model, inputs: _Inputs, at: Moving, changes: Moving) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _along(
+    model: Model, whole: bool, inputs: _Inputs, at: Moving, changes: Moving
+) -> tuple[Array, Array]:
     batch = inputs[1]
     subjects = batch.subjects
 
@@ -66,6 +68,6 @@ def _along(model: Model, inputs: _Inputs, at: Moving, changes: Moving) -> tuple[
     # Whole sums reverse into broadcasts, where sums of slices would not.
     rows = (lanes.by_row(back * states[:, None]) * slopes[0]).sum(axis=(0, 1))
     rows += (lanes.by_row(states) * slopes[1]).sum(axis=0)
-    change = logspace.add_at((closing * slopes[2]).sum(axis=(0, 1)), batch.rows.subject, rows)
-    value = with_rows(batch, filtered, log_closing)
+    change = added(batch, rows, (closing * slopes[2]).sum(axis=(0, 1)), whole)
+    value = with_rows(batch, filtered, log_closing, whole)
     return value, change.astype(value.dtype)

@@ -111,9 +111,10 @@ def each_subject(
 
 def all_subjects(model: Model, params: Params, batch: Batch) -> Float[Array, ""]:
     """The sum of `each_subject`. With frailties, its gradient then brings its value with it."""
-    if not model.frailty:
-        return _present(batch, each_subject(model, params, batch)).sum()
-    return exact_infinity(_summed(model, *manual.like((params, batch.tiers), (params, batch))))
+    params, batch = manual.like((params, batch), (params, batch))
+    if model.frailty:
+        return exact_infinity(_summed(model, params, batch.tiers))
+    return exact_infinity(conditional(model, params, batch, None, whole=True), params.dtype)
 
 
 def _present(batch: Batch, each: Float[Array, " subjects"]) -> Float[Array, " subjects"]:

@@ -64,11 +64,11 @@ def evidence_at(
 
 def scaled_fates(
     how: Arithmetic, dynamics: Dynamics, tiers: Tiers
-) -> tuple[Float[Array, "block lane phase 1"], Float[Array, " subjects"]]:
+) -> tuple[Float[Array, "block lane phase 1"], Float[Array, "block lane"]]:
     """The evidence of each window's end with a largest entry of 1, and its log scale."""
-    log_fates = dynamics.log_fates()
+    log_fates = dynamics.log_fates(tiers.subject.ravel()).reshape(-1, *tiers.subject.shape)
     common = logspace.largest(log_fates)
-    return lookup(how.of_log(log_fates - common[None]).T, tiers.subject)[..., None], common
+    return jnp.moveaxis(how.of_log(log_fates - common[None]), 0, -1)[..., None], common
 
 
 def log_node_weight(
@@ -173,7 +173,7 @@ def integrate(
                     uniform = random.uniform(stream, subject[None], draws, dtype)
                     size = store(quadrature_filter.total(how, now))
                     new = summed(log_scale + log_prior, *values, uniform[0], how, size)
-                    rest = lookup(log_factor, (level, subject)) + lookup(log_fate_scale, subject)
+                    rest = lookup(log_factor, (level, subject)) + loops.at(log_fate_scale, block)
                     new = new._replace(log_likelihood=logspace.clamp(new.log_likelihood + rest))
                     return merged_at(sofar, block, new, uniform[1])
 

@@ -18,6 +18,7 @@ from .._backend import logspace, loops, manual, widths
 from .._backend.logspace import add_at
 from ..batch.tiers import Tiers
 from ..core.arithmetic import IN_LOGS
+from ..core.generator import identity
 from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
@@ -57,6 +58,7 @@ class _Kept(NamedTuple):
 
     rows: Float[Array, "step lane living node"]
     tails: Float[Array, "step lane phase node"]
+    """Before all segments but the last. Most models have only the one."""
 
 
 _Totals = Float[Array, "block lane"]
@@ -88,8 +90,8 @@ def with_gradient(
 
     def shared_terms(params: Params) -> tuple[Rates, Array]:
         dynamics = Dynamics(model, params, tiers.batch)
-        log_fates = logspace.lookup(dynamics.log_fates().T, tiers.subject)
-        return (dynamics.moves, dynamics.visits), log_fates
+        log_fates = dynamics.log_fates(tiers.subject.ravel()).T
+        return (dynamics.moves, dynamics.visits), log_fates.reshape(*tiers.subject.shape, -1)
 
     def one_pass(number: Array, carry: tuple[_Totals, _Sums]) -> tuple[_Totals, _Sums]:
         own = _Pass(dynamics, tiers, nodes, slopes, fates, by_lane, number, carry[0])
@@ -109,7 +111,7 @@ def with_gradient(
     gradient = dict(_plus(sums.params, to_params((sums.rates, sums.fates))[0]).items())
     for kind, slope in sums.shapes.items():
         gradient[FRAILTIES[kind]] += slope
-    each = logspace.clamp(logspace.lookup(totals.ravel(), tiers.place) + log_fate_scale)
+    each = logspace.clamp(logspace.lookup((totals + log_fate_scale).ravel(), tiers.place))
     return each + nodes.unserved, Params(gradient)
 
 
@@ -157,7 +159,9 @@ class _Pass(NamedTuple):
         lanes = tiers.subject.shape[1]
         kept = _Kept(
             jnp.zeros((tiers.most_steps, lanes, model.chain.living, widths.NODES), params.dtype),
-            jnp.zeros((tiers.most_tail_steps, lanes, model.chain.size, widths.NODES), params.dtype),
+            jnp.zeros(
+                (tiers.most_tail_steps - 1, lanes, model.chain.size, widths.NODES), params.dtype
+            ),
         )
         of_job = functools.partial(self.of_job, evidence, log_factor, count.max())
         start = (*carry, jnp.zeros_like(evidence), kept)
@@ -223,17 +227,22 @@ class _Pass(NamedTuple):
         weigh_nodes = functools.partial(quadrature.log_node_weight, model, tiers, subject)
         log_weight, to_nodes = manual.vjp(weigh_nodes, job.nodes)
         log_weight += log_scale + logspace.lookup(loops.at(log_factor, level), subject)[:, None]
-        log_law = logspace.bounded(now + loops.at(self.fates, block) + log_weight[:, None])
+        log_law = logspace.bounded(
+            now + loops.at(self.fates, block)[:, None] + log_weight[:, None, None]
+        )
         more = summed(log_law.reshape(len(subject), -1), {}, {}, 0 * subject).log_likelihood
         totals = loops.put(totals, block, jnp.logaddexp(loops.at(totals, block), more))
 
         def count(counts: _Counts) -> _Counts:
-            weight, total = loops.at((self.weight, self.totals), block)
+            own = loops.at((self.weight, self.totals), block)
+            weight, total = (x[:, None, None, None] for x in own)
             weight = jnp.where(total > logspace.floor(total.dtype) / 2, weight, 0)
-            law = weight[:, None, None] * jnp.exp(log_law - total[:, None, None])
+            law = weight * jnp.exp(log_law - total)
+            at_end = logspace.total([law[:, phase] for phase in range(law.shape[1])])
+            of_nodes = to_nodes(at_end.sum(axis=1))[0]
             counts = counts._replace(
-                fates=loops.added(counts.fates, block, over_nodes(law)),
-                nodes=_plus(counts.nodes, to_nodes(law.sum(axis=1))[0]),
+                fates=loops.added(counts.fates, block, over_nodes(at_end)),
+                nodes=_plus(counts.nodes, of_nodes),
             )
             return _smoothed(model.chain, job.table, rows, tail, kept, law, counts)
 
@@ -242,23 +251,37 @@ class _Pass(NamedTuple):
 
 def _filtered(
     chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept
-) -> tuple[Weights, Float[Array, "lane node"], _Kept]:
-    """A block's filter when the windows end, its log scale, and the filters on the way."""
+) -> tuple[Float[Array, "lane before phase node"], Float[Array, "lane node"], _Kept]:
+    """A block's filter at both ends of each tail's last segment, its log scale, and those before."""
     forward = functools.partial(quadrature_filter.forward, IN_LOGS, chain, table)
     now = quadrature_filter.opening(IN_LOGS, table, rows, 0.0)
-    now, of_rows, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
-    now = quadrature_filter.with_exits(IN_LOGS, table, now)
-    now, of_tail, kept_tails = forward(tail, now, 0.0, quadrature_filter.keeping(tail), kept.tails)
-    return now, of_rows + of_tail, _Kept(kept_rows, kept_tails)
+    now, log_scale, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
+    kept_tails = kept.tails
+    if len(kept_tails):
+        now = quadrature_filter.with_exits(IN_LOGS, table, now)
+        earlier = tail._replace(stop=tail.stop - 1)
+        now, _, kept_tails = forward(earlier, now, 0.0, quadrature_filter.keeping(tail), kept_tails)
+    matrix = logspace.lookup(table, loops.at(tail.entry, tail.stop - 1))
+    if len(kept_tails):  # Whoever has left stays gone.
+        stays = logspace.log(identity(chain.size, table.dtype)[None, chain.living :])
+        stays = jnp.broadcast_to(stays, (len(matrix), chain.exits, *matrix.shape[2:]))
+        matrix = jnp.concatenate([matrix, stays], axis=1)
+    return now[:, :, None] + matrix, log_scale, _Kept(kept_rows, kept_tails)
 
 
 def _smoothed(
-    chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept, law: Weights, counts: _Counts
+    chain: Chain,
+    table: Table,
+    rows: Steps,
+    tail: Steps,
+    kept: _Kept,
+    pairs: Float[Array, "lane before phase node"],
+    counts: _Counts,
 ) -> _Counts:
-    """Add the counts of a block's cells and matrices, from the `law` when its windows end."""
+    """Add the counts of a block's cells and matrices, from the law of the last `pairs` of phases."""
     backward = functools.partial(quadrature_filter.backward, IN_LOGS, chain, table)
 
-    def count_tail(step: Array, _: Weights, pairs: Array, table: Table) -> Table:
+    def count_tail(step: Array, _: Weights | None, pairs: Array, table: Table) -> Table:
         return add_at(table, loops.at(tail.entry, step), pairs)
 
     def count_row(step: Array, law: Weights, pairs: Array, sums: PyTree) -> PyTree:
@@ -266,7 +289,11 @@ def _smoothed(
         entries = (loops.at(rows.entry, step), slice(None), slice(chain.living))
         return add_at(sums[0], entries, pairs), loops.added(sums[1], step, arrived)
 
-    law, of_table = backward(tail, kept.tails, law, count_tail, counts.table)
+    of_table = count_tail(tail.stop - 1, None, pairs[:, : chain.living], counts.table)
+    law = logspace.total([pairs[:, :, phase] for phase in range(chain.size)])
+    if len(kept.tails):
+        earlier = tail._replace(stop=tail.stop - 1)
+        law, of_table = backward(earlier, kept.tails, law, count_tail, of_table)
     law = law[:, : chain.living]
     law, (of_table, cells) = backward(rows, kept.rows, law, count_row, (of_table, counts.cells))
     cells = loops.added(cells, rows.first - 1, over_nodes(law))

@@ -187,7 +187,9 @@ def rate_nodes(nodes: Nodes, tier: Int[Array, ""], part: Int[Array, ""]) -> Rate
     sizes = [1 if rule is None else rule.size.astype(jnp.int32) for rule in rules]
     flat = part * widths.NODES + jnp.arange(widths.NODES, dtype=jnp.int32)
     is_real = flat < sizes[0] * sizes[1]
-    indices = jnp.divmod(jnp.minimum(flat, sizes[0] * sizes[1] - 1), sizes[0])[::-1]
+    flat = jnp.minimum(flat, sizes[0] * sizes[1] - 1)
+    is_pair = nodes.visits is not None and nodes.death is not None
+    indices = jnp.divmod(flat, sizes[0])[::-1] if is_pair else (flat, flat)
     none = (jnp.zeros(widths.NODES, dtype),) * 2
     (visits, of_visits), (death, of_death) = (
         none if rule is None else rule.at(index) for rule, index in zip(rules, indices, strict=True)

@@ -176,22 +176,36 @@ def _gauss(
     polynomials with b = 1 (Koekoek, Lesky and Swarttouw 2010, §14.12), whose recurrence gives the
     Gauss rule as an eigenproblem (Golub and Welsch 1969).
     """
-    order = np.arange(_GAUSS, dtype=step.dtype)
-    later = order[1:]
-    # The recurrence is made of 1 - q^(power + n) and 1 - q^n, for whole n and q = exp(-step).
-    less = jnp.log(-jnp.expm1(-step * (power + np.arange(2 * _GAUSS, dtype=step.dtype))))
-    even, odd = less.reshape(_GAUSS, 2).T
-    ahead = 2 * less[:_GAUSS] - even - odd - step * order
-    behind = (
-        2 * jnp.log(-jnp.expm1(-step * later)) - odd[:-1] - even[1:] - step * (later + power - 1)
-    )
-    beside = jnp.exp((ahead[:-1] + behind) / 2)
-    ahead, behind = jnp.exp(ahead), jnp.exp(behind)
+    # Each term of the recurrence is a product of powers of q = exp(-step) and of some 1 - q^x.
+    whole = np.arange(2 * _GAUSS, dtype=step.dtype)
+    exponents = np.append(whole, whole[1:_GAUSS]) + power * (np.arange(3 * _GAUSS - 1) < len(whole))
+    less = jnp.log(-jnp.expm1(-step * exponents))
+    of_less, of_step, of_power = (x.astype(step.dtype) for x in _recurrence())
+    terms = jnp.dot(of_less, less, precision="highest") - step * (of_step + of_power * power)
+    ahead, behind, beside = jnp.exp(terms)
+    order = whole[:_GAUSS]
     # Places past `size` get eigenvalues of their own, which sort after the nodes.
-    diagonal = jnp.where(order < size, ahead + jnp.pad(behind, (1, 0)), 2 + order)
-    beside = jnp.pad(jnp.where(later < size, beside, 0), (1, 0))
+    diagonal = jnp.where(order < size, ahead + behind * (order > 0), 2 + order)
+    beside = jnp.where(order < size, beside, 0)
     apart = order[:, None] - order[None]
-    matrix = jnp.where(apart == 0, diagonal[:, None], jnp.where(apart == 1, 2 * beside[:, None], 0))
-    nodes, vectors = jnp.linalg.eigh(matrix)  # It takes the mean of this and its transpose.
+    lower = jnp.where(apart == 0, diagonal[:, None], jnp.where(apart == 1, 2 * beside[:, None], 0))
+    nodes, vectors = jnp.linalg.eigh(lower)  # It takes the mean of this and its transpose.
     log_nodes = jnp.log(jnp.maximum(nodes, jnp.finfo(step.dtype).eps ** 2))
     return log_nodes, logspace.log(vectors[0] ** 2) - less[0] - power * log_nodes
+
+
+def _recurrence() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The powers in A[n], in C[n] and in the root of A[n - 1] C[n], for each order n.
+
+    Returns
+    -------
+    Those of each 1 - q^(power + k) and then of each 1 - q^k, that of q, and that of q^power.
+    """
+    n, unit = np.arange(_GAUSS), np.eye(3 * _GAUSS + 1)
+    q, q_power = unit[-2:]
+    ahead = 2 * unit[n] - unit[2 * n] - unit[2 * n + 1] + n[:, None] * q
+    behind = 2 * unit[2 * _GAUSS - 1 + n] - unit[2 * n - 1] - unit[2 * n]
+    behind += (n[:, None] - 1) * q + q_power
+    powers = np.stack([ahead, behind, (np.roll(ahead, 1, axis=0) + behind) / 2])
+    powers[1:, 0] = 0
+    return powers[..., :-2], powers[..., -2], powers[..., -1]

@@ -98,7 +98,8 @@ def _direct(
         if how is PLAIN and chain.living <= 2:
             matrix = closed_form.living_rows(generator, load)
         else:
-            matrix = how.of_log(transition.log_matrix(generator, load)[: chain.living])
+            matrix = transition.log_matrix(generator, load)[: chain.living]
+            matrix = jnp.exp(matrix) if how is PLAIN else matrix
         if tiers.batch.rows.jumps is None:
             return matrix
         return jnp.where(jumps, how.of_log(log_jump(chain, moves)[: chain.living]), matrix)
@@ -161,7 +162,8 @@ def _runs(tiers: Tiers, tier: Int[Array, ""]) -> tuple[_Runs, _Runs | None]:
 def _filled(how: Arithmetic, dynamics: Dynamics, tiers: Tiers, job: Job) -> Table:
     def of_generator(run: Array, _: Table) -> Table:
         rates = _rates_of_run(dynamics, tiers, run)
-        return _direct(how, dynamics.model, tiers, run, rates, job.nodes)
+        made = _direct(how, dynamics.model, tiers, run, rates, job.nodes)
+        return made if how is PLAIN else logspace.clamp(made)
 
     def of_factors(run: Array, table: Table) -> Table:
         places = loops.at(tiers.factors, run)

@@ -134,15 +134,28 @@ class Space:
 
     def unpack(self, vector: Float[Leaf, "*lead size"], fixed: Params) -> Params:
         """The parameters at these coordinates."""
+        return self._unpacked(vector, fixed)[0]
+
+    def with_log_prior(
+        self, vector: Float[Leaf, "*lead size"], fixed: Params
+    ) -> tuple[Params, Float[Leaf, "*lead"]]:
+        """`unpack` and `log_prior`, which then need not take the parameters' logarithms again."""
+        params, on_scale = self._unpacked(vector, fixed)
+        return params, self._log_prior(on_scale, vector)
+
+    def _unpacked(self, vector: Leaf, fixed: Params) -> tuple[Params, dict[str, Leaf]]:
+        """With the free elements `on_prior_scale`."""
         module = module_of(vector)
+        on_scale = {}
         lead = vector.shape[:-1]
         values = dict(fixed.items())
         for name, where in self.slices.items():
             prior_table = self._prior_tables[name]
             support = self._parameters[name].support
             free = free_elements(prior_table)
-            x = _with_zeros(vector[..., where], free) / self._scale(name)
-            x = x - self.shift(name, values | {name: prior_table.hold(x)})
+            at_means = _with_zeros(vector[..., where], free) / self._scale(name)
+            x = at_means - self.shift(name, values | {name: prior_table.hold(at_means)})
+            on_scale[name] = module.where(prior_table.at_means, at_means, x)
             if support == "simplex":
                 x = module.where(prior_table.fixed, logspace.floor(x.dtype), x)
                 x = _softmax(x)
@@ -150,32 +163,41 @@ class Space:
                 x = module.exp(x) if support == "positive" else special(x).expit(x)
             is_held = (prior_table.fixed | prior_table.follows).any()
             values[name] = prior_table.hold(x) if is_held else x
-        return Params({k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()})
+        values = {k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()}
+        params = Params(values)
+        for name in self.slices:
+            if self._parameters[name].support == "simplex":
+                on_scale[name] = self.on_prior_scale(name, params)
+        return params, on_scale
 
     def log_prior(self, params: Params) -> Float[Leaf, "*lead"]:
         """The prior's density of the coordinates, with every constant."""
-        module = module_of(*(value for _, value in params.items()))
-        lead = self._lead(params)
-        pieces = [np.zeros((*lead, 0), params.dtype)]
+        on_scale = {name: self.on_prior_scale(name, params) for name in self.slices}
+        return self._log_prior(on_scale, params["initial"])
+
+    def _log_prior(self, on_scale: dict[str, Leaf], like: Float[Leaf, "*lead any"]) -> Leaf:
+        module = module_of(like, *on_scale.values())
+        lead = like.shape[:-1]
+        pieces = [np.zeros((*lead, 0), like.dtype)]
         alike = collections.defaultdict(list)
         for name in self.slices:
             prior_table = self._prior_tables[name]
             if prior_table.kind.support == "simplex":
-                terms = _log_dirichlet(prior_table, self.on_prior_scale(name, params))
+                terms = _log_dirichlet(prior_table, on_scale[name])
             elif self._parameters[name].is_score:  # They are many, and never heavy-tailed.
-                x = self.on_prior_scale(name, params)
-                terms = prior_table.kind.log_density(x, *prior_table.arguments)
+                terms = prior_table.kind.log_density(on_scale[name], *prior_table.arguments)
             else:
                 alike[prior_table.kind].append(name)
                 continue
             terms = module.where(prior_table.fixed | prior_table.follows, 0, terms)
             pieces.append(_in_a_row([terms], lead))
-        pieces += [self._log_priors(names, params) for names in alike.values()]
+        for names in alike.values():
+            pieces.append(self._of_one_kind(names, _in_a_row([on_scale[x] for x in names], lead)))
         terms = module.concatenate(pieces, axis=-1)
         # XLA would otherwise sum each piece in a kernel of its own.
         return (terms if module is np else lax.optimization_barrier(terms)).sum(axis=-1)
 
-    def _log_priors(self, names: list[str], params: Params) -> Float[Leaf, "*lead element"]:
+    def _of_one_kind(self, names: list[str], x: Float[Leaf, "*lead element"]) -> Leaf:
         """The terms of parameters that have one kind of prior, which is evaluated once for all."""
         tables = [self._prior_tables[name] for name in names]
         arguments = zip(*(one.arguments for one in tables), strict=True)
@@ -186,7 +208,6 @@ class Space:
         )
         free = _in_a_row([free_elements(one) for one in tables])
         scale = _in_a_row([self._scale(name) for name in names])
-        x = _in_a_row([self.on_prior_scale(name, params) for name in names], self._lead(params))
         where = module_of(x, scale, together.tail).where
         return where(free, together.log_density(where(free, x, 0)) - module_of(scale).log(scale), 0)
 

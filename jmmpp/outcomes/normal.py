@@ -31,6 +31,17 @@ def optional_constant(value: Numbers | None) -> Numbers | None:
     return None if value is None else as_tuples(value, "A family's known parameter")
 
 
+@jax.custom_jvp
+def _log_kernel(residual: Array, sd: Array) -> Array:
+    return -0.5 * (residual / sd) ** 2 - logspace.log_positive(sd)
+
+
+_log_kernel.defjvps(
+    lambda change, _, residual, sd: change * (-residual / sd / sd),
+    lambda change, _, residual, sd: change / sd * ((residual / sd) ** 2 - 1),
+)
+
+
 class Normal(SplitDensity):
     """Measurements with ``<column>_mean`` and ``<column>_sd``. Conjugate, with a formula too.
 
@@ -42,7 +53,7 @@ class Normal(SplitDensity):
     sd: Numbers | None = eqx.field(default=None, static=True, converter=optional_constant)
 
     def log_kernel(self, y: Array, p: RowParameters) -> Array:
-        return -0.5 * ((self.transform(y) - p.mean) / p.sd) ** 2 - logspace.log_positive(p.sd)
+        return _log_kernel(self.transform(y) - p.mean, p.sd)
 
     def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         return 0 * y - 0.5 * math.log(2 * math.pi)

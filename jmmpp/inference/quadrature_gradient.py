@@ -252,7 +252,7 @@ class _Pass(NamedTuple):
 def _filtered(
     chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept
 ) -> tuple[Float[Array, "lane before phase node"], Float[Array, "lane node"], _Kept]:
-    """A block's filter at both ends of each tail's last segment, its log scale, and those before."""
+    """A block's filter at both ends of its tails' last segments, its log scale, and the others."""
     forward = functools.partial(quadrature_filter.forward, IN_LOGS, chain, table)
     now = quadrature_filter.opening(IN_LOGS, table, rows, 0.0)
     now, log_scale, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
@@ -278,7 +278,7 @@ def _smoothed(
     pairs: Float[Array, "lane before phase node"],
     counts: _Counts,
 ) -> _Counts:
-    """Add the counts of a block's cells and matrices, from the law of the last `pairs` of phases."""
+    """Add the counts of a block's cells and matrices, from the law of those last `pairs`."""
     backward = functools.partial(quadrature_filter.backward, IN_LOGS, chain, table)
 
     def count_tail(step: Array, _: Weights | None, pairs: Array, table: Table) -> Table:

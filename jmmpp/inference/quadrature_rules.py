@@ -178,14 +178,15 @@ def _gauss(
     """
     # Each term of the recurrence is a product of powers of q = exp(-step) and of some 1 - q^x.
     whole = np.arange(2 * _GAUSS, dtype=step.dtype)
-    exponents = np.append(whole, whole[1:_GAUSS]) + power * (np.arange(3 * _GAUSS - 1) < len(whole))
+    exponents = np.append(whole, whole[1:_GAUSS])
+    exponents = exponents + jnp.where(np.arange(len(exponents)) < len(whole), power, 0)
     less = jnp.log(-jnp.expm1(-step * exponents))
     of_less, of_step, of_power = (x.astype(step.dtype) for x in _recurrence())
     terms = jnp.dot(of_less, less, precision="highest") - step * (of_step + of_power * power)
     ahead, behind, beside = jnp.exp(terms)
     order = whole[:_GAUSS]
     # Places past `size` get eigenvalues of their own, which sort after the nodes.
-    diagonal = jnp.where(order < size, ahead + behind * (order > 0), 2 + order)
+    diagonal = jnp.where(order < size, ahead + jnp.where(order > 0, behind, 0), 2 + order)
     beside = jnp.where(order < size, beside, 0)
     apart = order[:, None] - order[None]
     lower = jnp.where(apart == 0, diagonal[:, None], jnp.where(apart == 1, 2 * beside[:, None], 0))

@@ -248,4 +248,8 @@ def _log_dirichlet(prior_table: PriorTable, log_chance: Leaf) -> Leaf:
         x = module.where(is_free, special(x).log_softmax(x, axis=-1), 0)
     total = module_of(concentration).where(is_free, concentration, 0).sum(axis=-1, keepdims=True)
     count = np.maximum(is_free.sum(axis=-1, keepdims=True), 1).astype(x.dtype)
-    return concentration * x - gammaln(concentration) + gammaln(total + (total == 0)) / count
+    return (
+        concentration * x
+        - gammaln(concentration)
+        + gammaln(module_of(total).where(total == 0, 1, total)) / count
+    )

@@ -1,10 +1,14 @@
 """Small cohorts and fits that several tests use."""
 
 import gc
+import html
+import re
 import runpy
 import sys
+import tempfile
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -47,6 +51,31 @@ def fit_at(model, cohort, **values):
     """A fit whose every parameter is fixed, so that its answers can be checked exactly."""
     fixed = model.replace(priors={name: jm.priors.Fixed(value) for name, value in values.items()})
     return quiet_fit(fixed, cohort, draws=2, warmup=0, chains=1)
+
+
+def any_fit(model, cohort):
+    """A fit of made-up draws, for what does not depend on them, such as its priors."""
+    size = jm.log_density(model, cohort).size
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return jm.from_draws(model, cohort, np.random.default_rng(0).normal(0, 0.1, (1, 8, size)))
+
+
+def observed_shares(model, cohort, times):
+    """The records' own prevalence, with a row for each time and a column for each state."""
+    table = any_fit(model, cohort).prevalence(times, observed=True)
+    return table.observed.to_numpy().reshape(len(times), -1)
+
+
+def verdict_on(fit):
+    """What its report says of the model: whether it is `good`, a `headline` and `reasons`."""
+    with tempfile.TemporaryDirectory() as folder:
+        fit.report(path := Path(folder) / "report.html")
+        page = path.read_text(encoding="utf-8")
+    kind, section = re.findall(r'<section class="(verdict.*?)">(.*?)</section>', page, re.S)[1]
+    headline, *reasons = map(html.unescape, re.findall(r"<(?:h3|p)>(.*?)</", section, re.S))
+    headline = headline.split(": ", 1)[1]
+    return SimpleNamespace(good=kind == "verdict", headline=headline, reasons=reasons)
 
 
 def all_residuals(fit):

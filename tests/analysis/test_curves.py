@@ -7,21 +7,16 @@ from scipy import linalg, stats
 
 import jmmpp as jm
 from jmmpp.analysis import advice_curves, advice_regular
-from jmmpp.analysis.advice_observed import observed_shares, records_of
 from jmmpp.batch.packing import pack_histories
 from jmmpp.errors import Skipped
 from jmmpp.plots import report_verdict
 
-from ..helpers import cohort_of, fit_at
+from ..helpers import cohort_of, fit_at, observed_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 DEATH = jm.Model(jm.progressive(1, death=True), visits="ignored")
 ILLNESS = jm.Model(jm.progressive(2, death=True), visits="ignored")
 RATES = {"initial": [1, 0], "transition_rate": [0.4, 0.1, 0.5]}
-
-
-def shares(model, cohort, times):
-    return observed_shares(model, records_of(model, cohort._histories), np.array(times, float))
 
 
 def at(check, model, cohort, **values):
@@ -59,8 +54,8 @@ def test_with_hidden_states_survival_is_kaplan_meiers_and_the_states_are_missing
     times, cohort = [0, 1, 2.5, 7, 9], lives(life, watched)
     data = stats.CensoredData.right_censored(np.minimum(life, watched), life >= watched)
     wanted = stats.ecdf(data).sf.evaluate(times[:-1])
-    np.testing.assert_allclose(shares(DEATH, cohort, times)[:, 0], [*wanted, np.nan])
-    hidden = shares(ILLNESS, cohort, times[:-1])
+    np.testing.assert_allclose(observed_shares(DEATH, cohort, times)[:, 0], [*wanted, np.nan])
+    hidden = observed_shares(ILLNESS, cohort, times[:-1])
     np.testing.assert_allclose(hidden[:, 2], 1 - wanted, atol=1e-12)
     assert np.isnan(hidden[:, :2]).all()
 
@@ -69,14 +64,16 @@ def test_exact_moves_give_the_true_shares_though_the_ill_are_lost_sooner():
     """With 6,000 subjects a share has a standard error under 0.008."""
     generator = np.array([[-0.5, 0.4, 0.1], [0, -0.5, 0.5], [0, 0, 0]])
     wanted = [linalg.expm(generator * time)[0] for time in (1, 3)]
-    np.testing.assert_allclose(shares(ILLNESS, illness(0, 6000, True), [1, 3]), wanted, atol=0.03)
+    np.testing.assert_allclose(
+        observed_shares(ILLNESS, illness(0, 6000, True), [1, 3]), wanted, atol=0.03
+    )
 
 
 def test_snapshots_give_the_shares_last_seen_and_count_a_subject_from_its_first():
     rows = {"id": [1, 1, 2, 2, 3, 4], "t": [0, 2, 0, 3, 1, 2.5], "s": [1, 2, 1, 1, 2, 1]}
     model, cohort = jm.Model(jm.progressive(2)), cohort_of(rows, start=0, end=4, state="s")
     np.testing.assert_allclose(
-        shares(model, cohort, [0.5, 1, 2, 4])[:, 1], [0, 1 / 3, 2 / 3, 1 / 2]
+        observed_shares(model, cohort, [0.5, 1, 2, 4])[:, 1], [0, 1 / 3, 2 / 3, 1 / 2]
     )
 
 
@@ -127,7 +124,7 @@ def test_prevalence_the_plots_and_the_verdict_show_the_records_beside_the_fit():
     cohort = illness(1, 400, exact=True, shape=3)
     fit = fit_at(ILLNESS, cohort, **RATES)
     table = fit.prevalence([1, 3], observed=True)
-    np.testing.assert_allclose(table.observed, shares(ILLNESS, cohort, [1, 3]).ravel())
+    np.testing.assert_allclose(table.observed, observed_shares(ILLNESS, cohort, [1, 3]).ravel())
     assert "observed" not in fit.prevalence([1, 3])
     steps = [x for x in jm.plots.prevalence(fit).lines if x.get_drawstyle() == "steps-post"]
     assert np.interp(3, *steps[2].get_data()) == pytest.approx(table.observed[3, "death"], abs=0.01)

@@ -5,9 +5,8 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.analysis.advice_misfit import likely_causes
-from jmmpp.plots import report_verdict
 
-from ..helpers import all_residuals, cohort_of, fit_at
+from ..helpers import cohort_of, fit_at, verdict_on
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 COUNTS = jm.Model(jm.progressive(1), {"y": jm.outcomes.Poisson()})
@@ -20,7 +19,7 @@ def judged(stages=1, spread=0.0, values=lambda random, n: random.poisson(3, n), 
     rows = {"id": subject, "t": times[subject, visit], "y": values(random, len(subject))}
     rate = (len(subject) - 200) / 1600
     fit = fit_at(model, cohort_of(rows, end=8), visit_rate=rate, y_mean=rows["y"].mean(), **at)
-    return report_verdict.on_fit(all_residuals(fit), fit.posterior_predictive(), fit._posterior)
+    return verdict_on(fit)
 
 
 def test_a_true_model_has_no_cause():

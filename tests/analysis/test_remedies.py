@@ -8,9 +8,8 @@ import xarray as xr
 import jmmpp as jm
 from jmmpp.batch.coarse_times import Estimate, rounding
 from jmmpp.inference import diagnostics
-from jmmpp.inference.default_priors import resolve_priors
 
-from ..helpers import cohort_of, copies
+from ..helpers import any_fit, cohort_of, copies
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.DataWarning")
 ONE = jm.progressive(1, death=True)
@@ -78,6 +77,6 @@ def test_an_indicators_prior_goes_by_its_range_however_rare_it_is(owner):
     rows |= {"rare": subject < 30, "rarer": 5.0 * (subject > 997)}
     formula = "x + even + I(1 * rare) + rarer"
     model = jm.Model(ONE, {"y": jm.outcomes.Poisson(formula=formula)}, visit_covariates=formula)
-    prior = resolve_priors(model, jm.pack(model, cohort_of(rows, end=1)))[f"{owner}_coef"]
-    scales = np.ravel(prior.arguments[1])[-4:] / (1.5 if owner == "y" else 1)
+    priors = np.ravel(any_fit(model, cohort_of(rows, end=1)).priors[f"{owner}_coef"])
+    scales = np.hstack([np.ravel(prior.sd) for prior in priors])[-4:] / (1.5 if owner == "y" else 1)
     np.testing.assert_allclose(scales, [1 / rows["x"].std(), 2, 1, 1 / 5])

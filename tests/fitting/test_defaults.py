@@ -7,9 +7,8 @@ import pytest
 
 import jmmpp as jm
 from benchmarks import deaths, defaults
-from jmmpp.plots import report_verdict
 
-from ..helpers import all_residuals, assert_recovers, case, quiet_fit
+from ..helpers import assert_recovers, case, quiet_fit, verdict_on
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 
@@ -112,7 +111,7 @@ def test_scheduled_visits_are_named_as_the_cause(shared):
     fit = quiet_fit(
         jm.Model(jm.progressive(2, death=True), {"bili": jm.outcomes.LogNormal()}), cohort
     )
-    found = report_verdict.on_fit(all_residuals(fit), fit.posterior_predictive(), fit._posterior)
+    found = verdict_on(fit)
     assert 'visits="ignored"' in found.reasons[0] and "unequal" not in found.headline
 
 

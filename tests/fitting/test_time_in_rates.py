@@ -8,9 +8,8 @@ import pytest
 
 import jmmpp as jm
 from benchmarks import alarms
-from jmmpp.analysis.advice_observed import observed_shares, records_of
 
-from ..helpers import assert_recovers, cohort_of, quiet_fit
+from ..helpers import assert_recovers, cohort_of, observed_shares, quiet_fit
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jmmpp.DataWarning"),
@@ -25,7 +24,7 @@ DEAD, IN_REMISSION = [0.061, 0.116, 0.269, 0.436, 0.518], [0.630, 0.443, 0.275, 
 
 def test_myeloids_own_curves_are_those_of_r(shared):
     model, cohort = alarms.myeloid(shared / "data")
-    found = observed_shares(model, records_of(model, cohort._histories), np.array(YEARS))
+    found = observed_shares(model, cohort, YEARS)
     np.testing.assert_allclose(found[:, [-1, 1]].T, [DEAD, IN_REMISSION], atol=5e-4)
 
 

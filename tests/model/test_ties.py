@@ -5,18 +5,12 @@ import pytest
 from scipy import stats
 
 import jmmpp as jm
-from jmmpp.inference.default_priors import resolve_priors
-from jmmpp.inference.labels import Symmetry
 from jmmpp.priors import Fixed, Gamma
 
-from ..helpers import cohort_of, quiet_fit
+from ..helpers import any_fit, cohort_of, quiet_fit
 
 DYING, DEATHS = jm.progressive(2, death=True), [("1->death", "2->death")]
 COHORT = cohort_of({"id": [1, 1, 2], "t": [0, 1, 0], "x": [0, 1, 2], "z": [1, 0, 0]}, end=2)
-
-
-def tables(model):
-    return resolve_priors(model, jm.pack(model, COHORT))
 
 
 @pytest.mark.parametrize(
@@ -51,24 +45,16 @@ def tables(model):
 )
 def test_a_tie_that_cannot_hold_is_refused(options, message):
     with pytest.raises(jm.InputError, match=message):
-        tables(jm.Model(DYING, **options))
+        jm.log_density(jm.Model(DYING, **options), COHORT)
 
 
 def test_a_prior_or_a_value_for_one_member_is_the_groups():
     model = jm.Model(
         DYING, tied={"transition_rate": DEATHS}, priors={"transition_rate": {"2->death": Fixed(3)}}
     )
-    assert tables(model)["transition_rate"].value.tolist() == [0, 3, 3]
+    assert any_fit(model, COHORT).priors["transition_rate"][1:] == (Fixed(3), Fixed(3))
     with pytest.raises(jm.InputError, match="one value"):
         model.params(initial=[1, 0], transition_rate=[1, 2, 3], visit_rate=1)
-
-
-def test_states_are_exchangeable_only_where_the_ties_are_too():
-    def orders(*groups):
-        model = jm.Model(jm.reversible(3), tied={"visit_rate": list(groups)})
-        return len(Symmetry(model, tables(model), False).orders)
-
-    assert (orders(("1", "2", "3")), orders(("1", "2"))) == (6, 2)
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from jmmpp.priors import (
 )
 from jmmpp.priors.resolving import resolve
 
-from ..helpers import cohort_of
+from ..helpers import any_fit, cohort_of
 
 # Each with the distribution function of its parameter.
 LAWS = [
@@ -87,7 +87,7 @@ def test_a_log_normal_for_one_state_still_goes_with_the_others_default():
     model = jm.Model(
         jm.reversible(2), {"y": jm.outcomes.Gamma()}, priors={"y_shape": {"1": LogNormal(0, 1)}}
     )
-    found = resolve_priors(model, jm.pack(model, cohort_of(ROWS, end=8)))["y_shape"].as_prior()
+    found = any_fit(model, cohort_of(ROWS, end=8)).priors["y_shape"]
     assert found == LogNormal([0, np.log(3)], [1, 3])
 
 

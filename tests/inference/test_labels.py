@@ -63,3 +63,11 @@ def test_shuffled_labels_are_put_back_by_the_rule(rates, means, order):
     np.testing.assert_array_equal(
         restored["transition_rate"][:, 0], draws["transition_rate"][:, first]
     )
+
+
+def test_states_are_exchangeable_only_where_the_ties_are_too():
+    def orders(*groups):
+        model = jm.Model(jm.reversible(3), tied={"visit_rate": list(groups)})
+        return len(symmetry_of(model).orders)
+
+    assert (orders(("1", "2", "3")), orders(("1", "2"))) == (6, 2)

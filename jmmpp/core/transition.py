@@ -202,6 +202,8 @@ def _squared(matrix: Array, load: Float[Array, " rows"], halvings: Int[Array, " 
 
 @_squared.defjvp
 def _all_in_logs(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A derivative takes every squaring in logarithms, so that one rule serves them all."""
+
     def in_logs(matrix: Array, load: Array) -> Array:
         return _log_squared(logspace.log(matrix) - load[None, None], primals[2])
 
@@ -221,6 +223,7 @@ def _log_squared(log_matrix: Array, times: Int[Array, " rows"]) -> Array:
 
 @_log_squared.defjvp
 def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX cannot reverse a loop whose length is data."""
     value = _log_squared(*primals)
     return value, linear_map(_along, _back, primals, tangents[0], value)
 

@@ -166,7 +166,7 @@ class Space:
         values = {k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()}
         params = Params(values)
         for name in self.slices:
-            if self._parameters[name].support == "simplex":
+            if self._parameters[name].support == "simplex":  # Only now do its chances add up.
                 on_scale[name] = self.on_prior_scale(name, params)
         return params, on_scale
 
@@ -248,8 +248,5 @@ def _log_dirichlet(prior_table: PriorTable, log_chance: Leaf) -> Leaf:
         x = module.where(is_free, special(x).log_softmax(x, axis=-1), 0)
     total = module_of(concentration).where(is_free, concentration, 0).sum(axis=-1, keepdims=True)
     count = np.maximum(is_free.sum(axis=-1, keepdims=True), 1).astype(x.dtype)
-    return (
-        concentration * x
-        - gammaln(concentration)
-        + gammaln(module_of(total).where(total == 0, 1, total)) / count
-    )
+    total = module_of(total).where(total == 0, 1, total)
+    return concentration * x - gammaln(concentration) + gammaln(total) / count

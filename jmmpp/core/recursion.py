@@ -165,7 +165,15 @@ def backward(
         law = later if slot[1] is None else later + slot[1]
         return retreat(slot[0], law), law
 
-    return fused(lambda: lax.scan(one, last, (back, ends), reverse=True))
+    first, laws = fused(lambda: lax.scan(one, last, (back, ends), reverse=True))
+    if last.dtype == jnp.float64:
+        return first, laws
+    # With fewer digits, a law's total drifts from 1 over a long series.
+    return _adding_to_one(first), jax.vmap(_adding_to_one)(laws)
+
+
+def _adding_to_one(law: Vector) -> Vector:
+    return logspace.ratio(law, logspace.total(law)[None])
 
 
 def follow(

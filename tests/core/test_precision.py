@@ -40,7 +40,7 @@ def test_a_long_series_loses_no_digits_in_its_sum_its_gaps_or_its_gradient():
 
     (single, slope), (exact, exact_slope) = in_both(found)
     assert single.dtype == np.float32 and abs(single - exact) < 0.2
-    np.testing.assert_allclose(slope.visit_rate, exact_slope.visit_rate, atol=1e-6 * len(time))
+    np.testing.assert_allclose(slope.visit_rate, exact_slope.visit_rate, atol=1e-7 * len(time))
 
 
 @pytest.mark.heavy

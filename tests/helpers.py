@@ -61,6 +61,21 @@ def any_fit(model, cohort):
         return jm.from_draws(model, cohort, np.random.default_rng(0).normal(0, 0.1, (1, 8, size)))
 
 
+def warned_at(model, cohort, **values):
+    """A fit whose draws all have these values, and the text of its warnings about the model."""
+    position = jm.log_density(model, cohort).position(model.params(**{"initial": [1]} | values))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = jm.from_draws(model, cohort, np.tile(position, (1, 8, 1)))
+    return fit, " ".join(str(x.message) for x in caught if x.category is jm.ModelWarning)
+
+
+def moments_of(draws, names=None):
+    """Of draws of shape (chain, draw, element)."""
+    ess = [array_stats.ess(x) for x in np.moveaxis(draws, -1, 0)]
+    return pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "ess": ess}, names)
+
+
 def observed_shares(model, cohort, times):
     """The records' own prevalence, with a row for each time and a column for each state."""
     table = any_fit(model, cohort).prevalence(times, observed=True)

@@ -4,11 +4,8 @@ import numpy as np
 from scipy import integrate, linalg, stats
 
 import jmmpp as jm
-from jmmpp.analysis.occupancy import with_occupancy
-from jmmpp.inference.plan import Plan
-from jmmpp.inference.run import Run
-from jmmpp.inference.settings import Settings
-from jmmpp.inference.trace import Trace
+
+from ..helpers import cohort_of, copies, warned_at
 
 MODEL = jm.Model(jm.progressive(2, death=True), transition_covariates="x")
 
@@ -21,11 +18,9 @@ def stats_at(onset):
         "transition_coef": [[np.log(2) / 5]] * 3,
         "visit_rate": [1, 4],
     }
-    draws = {name: np.array([[x]], float) for name, x in values.items()}
-    trace = Trace(draws, {"log_likelihood": np.zeros((1, 1))})
-    run = Run(Settings(1, 0, 1, 0, "float64", "auto"), Plan((), (), 0), [], trace, 1)
-    found = with_occupancy(run, MODEL, {"transition": [5.0]}, 3.0, 1000).trace.stats
-    return found["fewest_visits"].item(), found["idle_share"].item()
+    rows = copies(250, t=[0, 0.5, 1.1, 1.8, 2.6]) | {"x": np.repeat([4.0, 6.0], 625)}
+    found = warned_at(MODEL, cohort_of(rows, end=3), **values)[0].sample_stats
+    return found["fewest_visits"][0, 0].item(), found["idle_share"][0, 0].item()
 
 
 def expected(onset):

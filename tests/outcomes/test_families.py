@@ -11,10 +11,9 @@ from scipy import special, stats
 
 import jmmpp as jm
 from jmmpp import outcomes
-from jmmpp.inference.tables import summarise
 
 from ..fitting.test_fit import assert_same_posterior
-from ..helpers import assert_recovers, cohort_of, quiet_fit
+from ..helpers import assert_recovers, cohort_of, moments_of, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 COEF = [[-1.0, 0.02], [2.5, -0.01]]
@@ -156,7 +155,7 @@ def test_a_poisson_regression_on_a_factor_agrees_with_the_conjugate_fit():
     ]
     means = np.exp(coef[..., :1].to_numpy() + coef.to_numpy() * [0, 1, 1, 1]).reshape(4, -1, 8)
     wanted = conjugate.summary().filter(like="drugs", axis=0)
-    assert_same_posterior(summarise(wanted.index, means), wanted)
+    assert_same_posterior(moments_of(means, wanted.index), wanted)
     assert (fit.sample_stats.step_size.std("draw") < 1e-12).all(), (
         "adaptation must end with warm-up"
     )

@@ -72,7 +72,7 @@ def warned_at(model, cohort, **values):
 
 def moments_of(draws, names=None):
     """Of draws of shape (chain, draw, element)."""
-    ess = [array_stats.ess(x) for x in np.moveaxis(draws, -1, 0)]
+    ess = [float(array_stats.ess(x)) for x in np.moveaxis(draws, -1, 0)]
     return pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "ess": ess}, names)
 
 

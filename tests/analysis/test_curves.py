@@ -11,7 +11,7 @@ from jmmpp.batch.packing import pack_histories
 from jmmpp.errors import Skipped
 from jmmpp.plots import report_verdict
 
-from ..helpers import cohort_of, fit_at, observed_shares, verdict_on, warned_at
+from ..helpers import cohort_of, fit_at, observed_shares, warned_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 DEATH = jm.Model(jm.progressive(1, death=True), visits="ignored")
@@ -112,11 +112,12 @@ def test_with_age_as_the_clock_late_entry_shows_a_gap_that_the_time_since_entry_
     life = np.log1p(random.exponential(size=3000) * 9 * np.exp(-0.09 * (age - 60))) / 0.09
     cohort = lives(life, 3.0, entry=age)
     constant = [(life < 3).sum() / np.minimum(life, 3).sum()]
-    text = warned_at(DEATH, cohort, transition_rate=constant)[1]
-    assert "curves miss the records" in text and 'transition_covariates="s(t)"' in text
+    found = at(advice_curves.largest_gap, DEATH, cohort, transition_rate=constant)
+    assert found.counts and found.clock == "t"
+    assert 'transition_covariates="s(t)"' in advice_curves.finding(found, DEATH, "years").text
     gompertz = {"transition_rate": [0.01 * np.exp(-5.4)], "transition_coef": [[0.09]]}
     model = DEATH.replace(transition_covariates="t")
-    assert "curves miss the records" not in warned_at(model, cohort, **gompertz)[1]
+    assert not at(advice_curves.largest_gap, model, cohort, **gompertz).counts
 
 
 def test_prevalence_the_plots_and_the_verdict_show_the_records_beside_the_fit():
@@ -127,10 +128,9 @@ def test_prevalence_the_plots_and_the_verdict_show_the_records_beside_the_fit():
     assert "observed" not in fit.prevalence([1, 3])
     steps = [x for x in jm.plots.prevalence(fit).lines if x.get_drawstyle() == "steps-post"]
     assert np.interp(3, *steps[2].get_data()) == pytest.approx(table.observed[3, "death"], abs=0.01)
-    judged = verdict_on(fit)
+    judged = report_verdict.on_fit({}, None, fit._posterior)
     assert not judged.good and "rates that change over time" in judged.headline
-    (ran,) = (reason for reason in judged.reasons if reason.startswith("Checks that ran:"))
-    assert "fitted curves beside the records' own" in ran and "gaps" not in ran
+    assert "Checks that ran: fitted curves beside the records' own." in judged.reasons
     assert "gaps between visits (the model ignores visit times)" in judged.reasons[-1]
 
 

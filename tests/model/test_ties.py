@@ -52,7 +52,8 @@ def test_a_prior_or_a_value_for_one_member_is_the_groups():
     model = jm.Model(
         DYING, tied={"transition_rate": DEATHS}, priors={"transition_rate": {"2->death": Fixed(3)}}
     )
-    assert any_fit(model, COHORT).priors["transition_rate"][1:] == (Fixed(3), Fixed(3))
+    free, *tied = any_fit(model, COHORT).priors["transition_rate"]
+    assert not isinstance(free, Fixed) and tied == [Fixed(3), Fixed(3)]
     with pytest.raises(jm.InputError, match="one value"):
         model.params(initial=[1, 0], transition_rate=[1, 2, 3], visit_rate=1)
 

@@ -113,7 +113,7 @@ def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
     return x + slack if how is PLAIN else logspace.clamp(x)
 
 
-def _matrix(
+def matrix_rows(
     how: Arithmetic,
     table: Table,
     entry: Int[Array, " lane"],
@@ -157,7 +157,7 @@ def forward(
 
     def advance(step: Array, now: Weights) -> Weights:
         entry = loops.at(steps.entry, step)
-        matrix = _matrix(how, table, entry, now.shape[1], _landing(chain, steps, step))
+        matrix = matrix_rows(how, table, entry, now.shape[1], _landing(chain, steps, step))
         now = jax.vmap(functools.partial(recursion.predict, how=how))(now, matrix)
         if steps.evidence is not None:
             now = how.times(now, landed(chain, steps, step, steps.evidence(step)[..., None]))
@@ -225,7 +225,7 @@ def backward(
     def one(step: Array, carry: tuple[Weights, T]) -> tuple[Weights, T]:
         before = loops.at(kept, step - steps.first)
         arrived = landed(chain, steps, step, carry[0])
-        matrix = _matrix(how, table, loops.at(steps.entry, step), before.shape[1])
+        matrix = matrix_rows(how, table, loops.at(steps.entry, step), before.shape[1])
         back = jax.vmap(functools.partial(recursion.look_back, how=how))(before, matrix)
         pairs = back[:, :living] * arrived[:, None]
         return jax.vmap(recursion.retreat)(back, arrived), watch(step, carry[0], pairs, carry[1])

@@ -18,7 +18,6 @@ from .._backend import logspace, loops, manual, widths
 from .._backend.logspace import add_at
 from ..batch.tiers import Tiers
 from ..core.arithmetic import IN_LOGS
-from ..core.generator import identity
 from ..model.chain import Chain
 from ..model.model import Model
 from ..model.params import Params
@@ -121,7 +120,7 @@ def _with_slopes(
     """The nodes, and their derivatives for each frailty's shape. They have none for the rest."""
 
     def at_shape(kind: str, shape: Array) -> Nodes:
-        return place(Params(dict(params.items()) | {FRAILTIES[kind]: shape}))
+        return place(params.replace(**{FRAILTIES[kind]: shape}))
 
     nodes, slopes = None, {}
     for kind in model.multipliers:
@@ -256,16 +255,15 @@ def _filtered(
     forward = functools.partial(quadrature_filter.forward, IN_LOGS, chain, table)
     now = quadrature_filter.opening(IN_LOGS, table, rows, 0.0)
     now, log_scale, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
-    kept_tails = kept.tails
-    if len(kept_tails):
+    last = loops.at(tail.entry, tail.stop - 1)
+    if len(kept.tails):
         now = quadrature_filter.with_exits(IN_LOGS, table, now)
         earlier = tail._replace(stop=tail.stop - 1)
-        now, _, kept_tails = forward(earlier, now, 0.0, quadrature_filter.keeping(tail), kept_tails)
-    matrix = logspace.lookup(table, loops.at(tail.entry, tail.stop - 1))
-    if len(kept_tails):  # Whoever has left stays gone.
-        stays = logspace.log(identity(chain.size, table.dtype)[None, chain.living :])
-        stays = jnp.broadcast_to(stays, (len(matrix), chain.exits, *matrix.shape[2:]))
-        matrix = jnp.concatenate([matrix, stays], axis=1)
+        now, _, kept_tails = forward(earlier, now, 0.0, quadrature_filter.keeping(tail), kept.tails)
+        matrix = jnp.stack(quadrature_filter.matrix_rows(IN_LOGS, table, last, chain.size), axis=1)
+    else:  # Nobody has left yet, so the living phases' rows are all that count.
+        kept_tails = kept.tails
+        matrix = logspace.lookup(table, last)
     return now[:, :, None] + matrix, log_scale, _Kept(kept_rows, kept_tails)
 
 

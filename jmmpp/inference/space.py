@@ -141,10 +141,13 @@ class Space:
     ) -> tuple[Params, Float[Leaf, "*lead"]]:
         """`unpack` and `log_prior`, which then need not take the parameters' logarithms again."""
         params, on_scale = self._unpacked(vector, fixed)
+        for name in self.slices:
+            if self._parameters[name].support == "simplex":  # Only now do its chances add up.
+                on_scale[name] = self.on_prior_scale(name, params)
         return params, self._log_prior(on_scale, vector)
 
     def _unpacked(self, vector: Leaf, fixed: Params) -> tuple[Params, dict[str, Leaf]]:
-        """With the free elements `on_prior_scale`."""
+        """With the free elements `on_prior_scale`, except that a simplex's are not normalised."""
         module = module_of(vector)
         on_scale = {}
         lead = vector.shape[:-1]
@@ -164,11 +167,7 @@ class Space:
             is_held = (prior_table.fixed | prior_table.follows).any()
             values[name] = prior_table.hold(x) if is_held else x
         values = {k: module.broadcast_to(x, lead + fixed[k].shape) for k, x in values.items()}
-        params = Params(values)
-        for name in self.slices:
-            if self._parameters[name].support == "simplex":  # Only now do its chances add up.
-                on_scale[name] = self.on_prior_scale(name, params)
-        return params, on_scale
+        return Params(values), on_scale
 
     def log_prior(self, params: Params) -> Float[Leaf, "*lead"]:
         """The prior's density of the coordinates, with every constant."""

@@ -124,7 +124,8 @@ class Posterior:
     def separation(self) -> str | None:
         """A warning, if the chains are in modes that they do not cross between."""
         draws = tables.free_columns(self.draws, self.spec.prior_tables)[1]
-        return separation.problem(self.run.plan, self.sample_stats, self.summary, draws)
+        may_drop = len(self.model.states.names) > 1 and not self.spec.states_known
+        return separation.problem(self.run.plan, self.sample_stats, self.summary, draws, may_drop)
 
     @property
     def problems(self) -> list[str]:

@@ -19,10 +19,6 @@ _LEAST_CROSSING = 0.01
 """Of the changes of mode that independent draws would make, under which chains do not cross."""
 _STEADY = 15
 """The ESS of its own from which a chain has settled where it is."""
-_REMEDY = (
-    "More draws will not mend this. Read each mode apart, or choose between them with `priors=`, "
-    "or use fewer states."
-)
 
 
 def most_different(
@@ -43,12 +39,16 @@ def problem(
     stats: xr.Dataset,
     summary: pd.DataFrame,
     draws: Float[np.ndarray, "chain draw element"],
+    may_drop_state: bool = False,
 ) -> str | None:
     """A warning, if the chains are in modes that they do not cross between."""
-    return _of_known_modes(plan, stats) or _of_other_modes(summary, draws, bool(plan.kernels))
+    remedy = "More draws will not mend this. Read each mode apart, or choose between them with "
+    remedy += f"`priors=`{', or use fewer states' * may_drop_state}."
+    known = _of_known_modes(plan, stats, remedy)
+    return known or _of_other_modes(summary, draws, bool(plan.kernels), remedy)
 
 
-def _of_known_modes(plan: Plan, stats: xr.Dataset) -> str | None:
+def _of_known_modes(plan: Plan, stats: xr.Dataset, remedy: str) -> str | None:
     if "mode" not in stats:
         return None
     mode = stats["mode"].to_numpy()
@@ -66,12 +66,15 @@ def _of_known_modes(plan: Plan, stats: xr.Dataset) -> str | None:
     return (
         f"The posterior has {len(weights)} separate modes, and the chains seldom or never cross "
         f"between them, so the draws are not in the right proportions.{crossing} {listed} "
-        f"{_REMEDY} `fit.sample_stats.mode` gives each draw's."
+        f"{remedy} `fit.sample_stats.mode` gives each draw's."
     )
 
 
 def _of_other_modes(
-    summary: pd.DataFrame, draws: Float[np.ndarray, "chain draw element"], is_ours: bool
+    summary: pd.DataFrame,
+    draws: Float[np.ndarray, "chain draw element"],
+    is_ours: bool,
+    remedy: str,
 ) -> str | None:
     """Modes that the search missed, in which whole chains have settled."""
     if len(draws) < 2 or draws.shape[1] < 100 or not summary["r_hat"].max() > 1.2:
@@ -99,10 +102,10 @@ def _of_other_modes(
     if not is_ours:
         return (
             f"The chains disagree (R-hat {summary['r_hat'].max():.2f}) because they are in "
-            f"separate modes. {listed} {_REMEDY} `jm.fit` searches for modes and weighs them."
+            f"separate modes. {listed} {remedy} `jm.fit` searches for modes and weighs them."
         )
     return (
         f"The chains disagree (R-hat {summary['r_hat'].max():.2f}) because they are in separate "
-        f"modes, which warm-up did not find and so could not weigh. {listed} {_REMEDY} A longer "
+        f"modes, which warm-up did not find and so could not weigh. {listed} {remedy} A longer "
         "`warmup=` or another `seed=` may find and weigh them."
     )

@@ -1,5 +1,7 @@
 """The marginal likelihood, LOO and BIC against closed forms."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -178,11 +180,16 @@ def test_bic_integrates_groups_out_and_counts_only_their_sd():
 
 @pytest.mark.parametrize("noise", [0, 1e-15, 1e-9])
 def test_loo_is_finite_for_a_likelihood_that_no_draw_changes(noise):
+    """Each subject has one value, of 0, and a mean of its own that sets its log-likelihood."""
     random = np.random.default_rng(0)
     matrix = np.column_stack(
         [-3 + noise * random.integers(2, size=400), np.repeat([-1.0, -2], 200)]
     )
-    elpd, k = pointwise._smoothed(matrix)
+    model = jm.Model(jm.progressive(1), {"y": jm.outcomes.Normal(by="g", sd=1)}, visits="ignored")
+    cohort = cohort_of({"id": [1, 2], "t": 0, "g": ["a", "b"], "y": 0.0}, end=1)
+    with warnings.catch_warnings(action="ignore"):
+        fit = jm.from_draws(model, cohort, np.sqrt(-2 * matrix - np.log(2 * np.pi))[None])
+        elpd, k = fit.loo().subjects.to_numpy().T
     np.testing.assert_allclose(elpd, [-3, -np.log(np.mean(np.exp([1, 2])))], atol=0.01)
     assert k[0] == 0 and not np.isnan(k[1])
 

@@ -8,10 +8,9 @@ from scipy import linalg, stats
 import jmmpp as jm
 from jmmpp.analysis import advice_curves, advice_regular
 from jmmpp.batch.packing import pack_histories
-from jmmpp.errors import Skipped
 from jmmpp.plots import report_verdict
 
-from ..helpers import cohort_of, fit_at, observed_shares, warned_at
+from ..helpers import cohort_of, fit_at, observed_shares, verdict_on, warned_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 DEATH = jm.Model(jm.progressive(1, death=True), visits="ignored")
@@ -112,12 +111,11 @@ def test_with_age_as_the_clock_late_entry_shows_a_gap_that_the_time_since_entry_
     life = np.log1p(random.exponential(size=3000) * 9 * np.exp(-0.09 * (age - 60))) / 0.09
     cohort = lives(life, 3.0, entry=age)
     constant = [(life < 3).sum() / np.minimum(life, 3).sum()]
-    found = at(advice_curves.largest_gap, DEATH, cohort, transition_rate=constant)
-    assert found.counts and found.clock == "t"
-    assert 'transition_covariates="s(t)"' in advice_curves.finding(found, DEATH, "years").text
+    text = warned_at(DEATH, cohort, transition_rate=constant)[1]
+    assert "curves miss the records. At a 't' of" in text and 'transition_covariates="s(t)"' in text
     gompertz = {"transition_rate": [0.01 * np.exp(-5.4)], "transition_coef": [[0.09]]}
     model = DEATH.replace(transition_covariates="t")
-    assert not at(advice_curves.largest_gap, model, cohort, **gompertz).counts
+    assert "curves miss" not in warned_at(model, cohort, **gompertz)[1]
 
 
 def test_prevalence_the_plots_and_the_verdict_show_the_records_beside_the_fit():
@@ -139,13 +137,9 @@ def test_a_verdict_with_no_check_claims_nothing():
     fit = fit_at(
         jm.Model(jm.progressive(2), visits="ignored"), cohort, initial=[1, 0], transition_rate=1
     )
-    judged = report_verdict.on_fit(
-        {},
-        pd.DataFrame(columns=["observed", "median", "lower", "upper", "p_value"]),
-        fit._posterior,
-    )
+    judged = verdict_on(fit)
     assert not judged.good and judged.headline == "No check of the model could run."
-    assert isinstance(at(advice_curves.largest_gap, fit.model, cohort), Skipped)
+    assert "beside the records' own (the records show no exit" in judged.reasons[-1]
     with pytest.warns(jm.DataWarning, match="`observed` is missing"):
         assert fit.prevalence([1], observed=True).observed.isna().all()
 

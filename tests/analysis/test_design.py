@@ -9,7 +9,7 @@ import pytest
 import jmmpp as jm
 from jmmpp.formula import Terms, evaluate, pooled_state
 
-from ..helpers import case, fit_at
+from ..helpers import any_fit, case, cohort_of, fit_at
 
 pytestmark = pytest.mark.filterwarnings("error::jmmpp.ModelWarning")
 ONE = jm.progressive(1, death=True)
@@ -59,13 +59,18 @@ def test_terms_on_different_moves_or_with_fixed_effects_are_not_redundant():
 
 
 @pytest.mark.parametrize("spline", ["bs", "cr", "cc"])
+@pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 def test_beyond_its_range_a_spline_holds_goes_straight_or_repeats(spline):
-    formula = f"{spline}(x, df=4)"
-    known, _ = evaluate(formula, pd.DataFrame({"x": np.linspace(0, 10, 50).repeat(3)}))
-    _, (at_3, at_10, at_13, at_16) = (
-        (found := evaluate(formula, pd.DataFrame({"x": [3.0, 10, 13, 16]}), known))[0],
-        found[1].T,
+    """A subject's log-likelihood is minus its visit rate, so each column can be read from it."""
+    model = jm.Model(jm.progressive(1), visit_covariates=f"{spline}(x, df=4)")
+    fitted, new = (
+        cohort_of({"id": range(len(x)), "t": 0, "x": x}, end=1)
+        for x in (np.linspace(0, 10, 50).repeat(3), [3.0, 10, 13, 16])
     )
+    count = any_fit(model, fitted).posterior.visit_coef.shape[-1]
+    fits = (fit_at(model, fitted, initial=1, visit_rate=1, visit_coef=x) for x in np.eye(count))
+    columns = [np.log(-fit.log_likelihood(cohort=new)[0, 0]) for fit in fits]
+    at_3, at_10, at_13, at_16 = np.transpose(columns)
     expected = {"bs": at_10, "cr": (at_10 + at_16) / 2, "cc": at_3}[spline]
     np.testing.assert_allclose(at_13, expected, atol=1e-12)
 

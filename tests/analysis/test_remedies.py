@@ -1,5 +1,7 @@
 """Advice is given only where it is true, and offers only what can be done."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,10 +42,21 @@ def test_a_run_that_gives_up_names_the_parameter_that_the_data_leave_open():
     ("states", "known", "offered"),
     [(ONE, False, False), (jm.progressive(2), False, True), (jm.progressive(2), True, False)],
 )
-def test_fewer_states_are_offered_only_where_there_can_be_fewer(states, known, offered):
-    text = problems(jm.Model(states), {"visit_rate[1]": [1, 2, 20, 1.5]}, states_known=known)
+@pytest.mark.parametrize(("apart", "cause"), [(0.25, "slowest to mix is"), (1, "modes. Chain 0:")])
+def test_fewer_states_are_offered_only_where_there_can_be_fewer(
+    states, known, offered, apart, cause
+):
+    """Two chains agree on all but the first visit rate."""
+    model = jm.Model(states)
+    rows = copies(20, t=[0, 1, 2], s=[1, 1, 2])
+    cohort = cohort_of(rows, end=3, state="s" if known else None)
+    density = jm.log_density(model, cohort)
+    positions = np.random.default_rng(0).normal(0, 0.1, (2, 1000, density.size))
+    positions[0, :, -len(states.names)] += apart
+    with warnings.catch_warnings(action="ignore"):
+        text = jm.from_draws(model, cohort, positions).warnings[0]
     assert ("fewer states" in text) == offered and "fewer moves" not in text
-    assert "slowest to mix is visit_rate[1]" in text
+    assert f"{cause} visit_rate[1]" in text
 
 
 @pytest.mark.parametrize("visits", ["by_state", "ignored"])

@@ -10,7 +10,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp.fitting.cli_arguments import parser
-from jmmpp.fitting.cli_models import FAMILIES, model_of
+from jmmpp.fitting.cli_models import model_of
 
 from ..helpers import command
 
@@ -272,4 +272,5 @@ def test_help_loads_no_numerical_library_and_names_every_family():
     words = [sys.executable, "-X", "importtime", "-m", "jmmpp", "fit", "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert "numpy" not in done.stderr and "jax" not in done.stderr
-    assert ", ".join(FAMILIES) in " ".join(done.stdout.split())
+    families = [name.lower() for name in jm.outcomes.__all__ if name != "Family"]
+    assert ", ".join(families) in " ".join(done.stdout.split())

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import jmmpp as jm
-from jmmpp.fitting.files_container import FORMAT
 
 RELEASED = Path(__file__).parent / "released"
 FITS = sorted(path.with_suffix(".nc") for path in RELEASED.glob("*.json"))
@@ -27,9 +27,11 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def test_every_format_has_a_file():
-    assert len(ONE_OF_EACH) == FORMAT
-    assert {int(path.stem.split("-")[1]) for path in FITS} == set(range(1, FORMAT + 1))
+def test_every_format_has_a_file(tmp_path):
+    jm.load(CURRENT[0]).save(tmp_path / "fit.nc")
+    latest = xr.load_dataset(tmp_path / "fit.nc").attrs["jmmpp_format"]
+    assert len(ONE_OF_EACH) == latest
+    assert {int(path.stem.split("-")[1]) for path in FITS} == set(range(1, latest + 1))
 
 
 @pytest.mark.parametrize("path", FITS, ids=lambda path: path.stem)

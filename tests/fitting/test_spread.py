@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from jmmpp.inference.tables import free_columns, summarise
 
+from ..helpers import moments_of
 from . import worker
 from .test_fit import assert_same_posterior
 
@@ -33,9 +33,16 @@ def summary(fit):
 
     A baseline at age 0 is log-normal with a log sd of 1.5, and no run could estimate its own sd.
     """
-    names, draws = free_columns(fit.posterior, fit._posterior.spec.prior_tables)
-    positive = [fit.model.parameters[name.split("[")[0]].support == "positive" for name in names]
-    return summarise(names, np.log(draws, out=draws.copy(), where=np.array(positive)))
+    draws = {}
+    for name, x in fit.posterior.items():
+        for index in np.ndindex(x.shape[2:]):
+            places = zip(x.dims[2:], index, strict=True)
+            labels = ", ".join(str(x[dim].item(k)) for dim, k in places)
+            own = x.to_numpy()[:, :, *index]
+            is_positive = fit.model.parameters[name].support == "positive"
+            draws[f"{name}[{labels}]" if index else name] = np.log(own) if is_positive else own
+    sampled = fit.summary().index
+    return moments_of(np.stack([draws[name] for name in sampled], axis=-1), sampled)
 
 
 def one_device(kind):

@@ -1,5 +1,7 @@
 """Group effects and penalised splines at given values: how they are read, and what they add."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,10 +10,9 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import jmmpp as jm
-from jmmpp.formula import groupings, smooths
-from jmmpp.inference import diagnostics
+from jmmpp.formula import smooths
 
-from ..helpers import cohort_of, fit_at
+from ..helpers import any_fit, cohort_of, fit_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")
 ONE, DYING = jm.progressive(1), jm.progressive(1, death=True)
@@ -38,16 +39,18 @@ def records(people=PEOPLE, **options):
 
 
 @pytest.mark.parametrize(
-    ("formula", "rest", "found"),
+    ("formula", "terms", "groupings"),
     [
-        ("x + (1|a)", "x", [("a",)]),
-        ("( 1 | a/b ) + x", "x", [("a",), ("a", "b")]),
-        ("(1|a:b)+(1|`c d`)", "1", [("a", "b"), ("c d",)]),
-        ("I((x > 1) | (x < 0))", "I((x > 1) | (x < 0))", []),
+        ("x + (1|a)", ["x"], ["a"]),
+        ("( 1 | a/b ) + x", ["x"], ["a", "a:b"]),
+        ("(1|a:b)+(1|`c d`)", [], ["a:b", "c d"]),
+        ("I((x > 1) | (x < 0))", ["I((x > 1) | (x < 0))"], []),
     ],
 )
-def test_groupings_are_taken_out_of_a_formula(formula, rest, found):
-    assert groupings.split(formula) == (rest, tuple(found))
+def test_groupings_are_taken_out_of_a_formula(formula, terms, groupings):
+    people = PEOPLE.assign(a=PEOPLE.region, b=PEOPLE.centre, **{"c d": PEOPLE.id % 3})
+    labels = any_fit(jm.Model(ONE, visit_covariates=formula), records(people)).posterior.indexes
+    assert [*labels.get("term", [])] == terms and [*labels.get("grouping", [])] == groupings
 
 
 @pytest.mark.parametrize(
@@ -177,9 +180,15 @@ def test_names_that_were_typed_two_ways_are_kept_apart_with_a_warning(formula, p
     assert all(name in message for name in pair) and "A-Y" not in message
 
 
-@pytest.mark.parametrize("label", ["y_group_z[1, g=a]", "y_group_sd[1, g]"])
-def test_a_slow_effect_is_blamed_on_its_sd_and_not_on_the_prior_of_its_score(label):
-    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Normal(formula="(1|g)")})
-    summary = pd.DataFrame({"lower": 1, "upper": 2, "ess": 20, "r_hat": 1.2}, [label])
-    (advice,) = diagnostics._of_mixing(model, summary, 1000, False, False, False, None)
+@pytest.mark.parametrize("slow", ["y_group_z", "y_group_sd"])
+def test_a_slow_effect_is_blamed_on_its_sd_and_not_on_the_prior_of_its_score(slow):
+    """Two chains agree on all but that parameter."""
+    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Normal(formula="(1|centre)")})
+    density = jm.log_density(model, records())
+    positions = np.random.default_rng(0).normal(0, 0.1, (2, 500, density.size))
+    params = density.params(np.zeros(density.size))
+    positions[0] += np.array(density.position(params.replace(**{slow: params[slow] + 0.25})))
+    with warnings.catch_warnings(action="ignore"):
+        advice = jm.from_draws(model, records(), positions).warnings[0]
+    assert f"slowest to mix is {slow}" in advice
     assert "give y_group_sd a firmer prior, or tie its effects" in advice

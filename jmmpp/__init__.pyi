@@ -10,6 +10,8 @@ from .errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
 from .fitting.backtest import backtest
 from .fitting.external import from_draws, log_density
 from .fitting.fit import compare, fit, load
+from .fitting.maximize import maximize
+from .fitting.maximum import Maximum
 from .fitting.result import Fit
 from .fitting.validation import cross_validate
 from .inference.density import LogDensity
@@ -28,6 +30,7 @@ __all__ = [
     "Fit",
     "InputError",
     "LogDensity",
+    "Maximum",
     "Model",
     "ModelWarning",
     "Params",
@@ -45,6 +48,7 @@ __all__ = [
     "load",
     "log_density",
     "log_likelihood",
+    "maximize",
     "outcomes",
     "pack",
     "plots",

@@ -108,7 +108,7 @@ def elements_of(
     prior_tables: Mapping[str, PriorTable],
     centres: Mapping[str, list[float]],
     draws: Values,
-    labels: pd.Index,
+    labels: list[str],
 ) -> list[Element]:
     """From draws along one axis, and the summary's labels."""
     found: list[Element] = []

@@ -25,6 +25,19 @@ def _likelihood_of(posterior: Posterior) -> dict[str, Any]:
     }
 
 
+def _criteria(posterior: Posterior, cohort: Cohort | None) -> dict[str, float]:
+    """At a maximum, or else at the posterior mean."""
+    maximum = posterior.run.maximum
+    height = maximum.log_likelihood if maximum else pointwise.at_mean(posterior, cohort)
+    count = pointwise.free_parameters(posterior)
+    return {
+        "log_likelihood": height,
+        "parameters": count,
+        "aic": 2 * count - 2 * height,
+        "bic": pointwise.bic(posterior, cohort, height),
+    }
+
+
 def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> pd.DataFrame:
     """See `jmmpp.compare`."""
     (first, reference), *others = (
@@ -38,6 +51,11 @@ def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> 
                 f"The likelihoods of {first!r} and {name!r} are of different data, so they "
                 f"cannot be compared. They differ in: {differing[0]}."
             )
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    criteria = pd.DataFrame([_criteria(posterior, cohort) for posterior in fits.values()], index)
+    if any(posterior.run.maximum for posterior in fits.values()):
+        excess = criteria[["aic", "bic"]] - criteria[["aic", "bic"]].min()
+        return criteria.join(excess.add_suffix("_diff")).sort_values("bic")
     evidence = [log_evidence(posterior, cohort, None, seed) for posterior in fits.values()]
     # With one series, leaving a subject out leaves nothing.
     several = next(iter(fits.values())).spec.subjects > 1
@@ -49,7 +67,6 @@ def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> 
     )
     behind = elpd - elpd[elpd.sum(axis=1).argmax()]
     odds = np.exp(np.array(evidence) - max(evidence))
-    at_mean = [pointwise.at_mean(posterior, cohort) for posterior in fits.values()]
     columns = {
         "log_evidence": [float(value) for value in evidence],
         "error": [value.error for value in evidence],
@@ -57,9 +74,6 @@ def compare(fits: Mapping[Any, Posterior], cohort: Cohort | None, seed: int) -> 
         "elpd_loo": elpd.sum(axis=1),
         "elpd_diff": behind.sum(axis=1),
         "elpd_diff_se": np.sqrt(behind.shape[1] * behind.var(axis=1)),
-        "bic": [pointwise.bic(x, cohort, y) for x, y in zip(fits.values(), at_mean, strict=True)],
-        "log_likelihood": at_mean,
-        "parameters": [pointwise.free_parameters(posterior) for posterior in fits.values()],
     }
-    table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model", tupleize_cols=False))
+    table = pd.DataFrame(columns, index).join(criteria[["bic", "log_likelihood", "parameters"]])
     return table.sort_values("log_evidence", ascending=False)

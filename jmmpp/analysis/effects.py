@@ -1,6 +1,6 @@
 """What the covariates do: ratios, each group's effect, and each smooth curve."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from ..formula.groupings import term_of
 from ..formula.predictor import scale_of
 from ..inference.tables import flattened, interval_columns, require_some
 from .posterior import Posterior
+
+Columns = Callable[[str, int], dict[str, float]]
+"""A ratio's median and interval, from its coefficient's parameter and place in that."""
 
 _RATIOS = {"transition": "hazard ratio", "visit": "rate ratio", "initial": "odds ratio"}
 _OF_SUPPORT = {"real": "difference", "positive": "ratio", "unit": "odds ratio"}
@@ -122,27 +125,35 @@ def smooth_table(posterior: Posterior, interval: float) -> pd.DataFrame:
     return pd.concat(tables, names=["on", "term"])[["kind", "median", "lower", "upper"]]
 
 
-def slopes(posterior: Posterior, interval: float) -> list[dict[str, object]]:
+def slopes(
+    posterior: Posterior, interval: float, columns: Columns | None = None
+) -> list[dict[str, object]]:
     """A row for each estimated ratio of a plain term. A spline has none: its slope is a part."""
     spec = posterior.spec
-    rows = []
+    require_some(posterior.draws.sizes["draw"])
+
+    def of_draws(name: str, place: int) -> dict[str, float]:
+        draws = posterior.draws[name].to_numpy()
+        draws = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+        return interval_columns(np.exp(draws[:, place]), interval)
+
+    rows: list[dict[str, object]] = []
     for owner, kind in _RATIOS.items():
         if (name := f"{owner}_coef") not in spec.prior_tables:
             continue
-        require_some(posterior.draws.sizes["draw"])
-        draws = flattened(posterior.draws[[name]], 10**9)[name]
-        for on, place in _elements(posterior, name):
+        is_fixed = spec.prior_tables[name].fixed
+        for on, row in _elements(posterior, name):
             for column, term in enumerate(spec.encoding.term_names(spec.model, owner)):
-                is_fixed = spec.prior_tables[name].fixed[*place, column]
-                if not is_fixed and term not in spec.encoding.smooths(owner):
-                    found = interval_columns(np.exp(draws[:, *place, column]), interval)
+                if not is_fixed[*row, column] and term not in spec.encoding.smooths(owner):
+                    place = int(np.ravel_multi_index((*row, column), is_fixed.shape))
+                    found = (columns or of_draws)(name, place)
                     rows.append({"on": on, "term": term, "kind": kind, **found})
     return rows
 
 
-def ratios(posterior: Posterior, interval: float) -> pd.DataFrame:
+def ratios(posterior: Posterior, interval: float, columns: Columns | None = None) -> pd.DataFrame:
     """See `Fit.ratios`."""
-    rows = slopes(posterior, interval)
+    rows = slopes(posterior, interval, columns)
     for block in groups(posterior):
         for group, found in block.table(interval).to_dict("index").items():
             term = f"{block.at.name}[{group}]"

@@ -16,9 +16,9 @@ from ..data.histories import Histories
 from ..errors import InputError, counted, warn
 from ..inference import arviz_bridge
 from ..inference.diagnostics import pareto_bound
+from ..inference.integrated import Integrated
 from ..inference.space import free_elements
 from ..model.params import Params
-from .integrated_effects import integrated
 from .posterior import Posterior
 from .scorer import Scorer
 from .scoring import fitted_records, records_for, thinned, with_new_groups
@@ -185,7 +185,15 @@ def at_mean(posterior: Posterior, cohort: Cohort | None) -> float:
     """
     histories = fitted_records(posterior, cohort)
     if free_parameters(posterior, scores=True) > free_parameters(posterior):
-        return integrated(posterior, histories)
+        spec, values = posterior.spec, posterior.central
+        batch = pack_histories(spec.model, histories, spec.encoding).batch
+        found = Integrated(spec.model, batch, spec.prior_tables, values).at(values).log_likelihood
+        if not np.isfinite(found):
+            raise InputError(
+                "The effects of the groups and splines have no single peak at the posterior mean, "
+                "so there is no BIC. Use fit.loo()."
+            )
+        return found
     with jax.enable_x64(True):
         values = {name: np.asarray(x)[None] for name, x in posterior.mean().items()}
     return float(_matrix(posterior, histories, values).sum())

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -49,7 +50,9 @@ class Posterior:
         """After warm-up, and relabelled."""
         if self.known_draws is not None:
             return self.known_draws
-        draws = self.spec.symmetry.relabel_chains(self.run.kept.draws)
+        draws = self.run.kept.draws
+        if self.run.maximum is None:
+            draws = self.spec.symmetry.relabel_chains(draws)
         return tables.to_dataset(self.model, self.spec.encoding, draws)
 
     @functools.cached_property
@@ -93,7 +96,9 @@ class Posterior:
 
     @functools.cached_property
     def central(self) -> Values:
-        """See `tables.central`."""
+        """See `tables.central`. Of a maximum, it is that."""
+        if self.run.maximum is not None:
+            return dict(self.run.states[0].position.items())
         return tables.central(self.model, self.spec.encoding, self.draws)
 
     def mean(self) -> Params:
@@ -102,16 +107,19 @@ class Posterior:
 
     @functools.cached_property
     def elements(self) -> list[advice_priors.Element]:
-        """Each sampled number, on the scale of its prior."""
+        """Each sampled number, on the scale of its prior. A likelihood's maximum has no priors."""
+        if self.run.maximum is not None and not self.run.maximum.with_priors:
+            return []
         draws, spec = tables.flattened(self.draws, 4000), self.spec
-        return advice_priors.elements_of(
-            self.model, spec.prior_tables, spec.centres, draws, self.summary.index
-        )
+        labels = tables.free_columns(self.draws.isel(draw=slice(1)), spec.prior_tables)[0]
+        return advice_priors.elements_of(self.model, spec.prior_tables, spec.centres, draws, labels)
 
     @functools.cached_property
     def prior_influence(self) -> pd.DataFrame:
         climbed = self.review.held_back if self.review else []
-        return advice_priors.table(self.elements, self.summary["ess"].to_numpy(), climbed)
+        independent = np.full(len(self.elements), self.draws.sizes["draw"])
+        ess = independent if self.run.maximum else self.summary["ess"].to_numpy()
+        return advice_priors.table(self.elements, ess, climbed)
 
     @property
     def findings(self) -> list[Finding]:
@@ -163,7 +171,7 @@ class Posterior:
 
     def take_tables(self, other: "Posterior", *names: str) -> None:
         """From one with the same draws, so that they are not worked out again."""
-        vars(self).update({name: getattr(other, name) for name in names})
+        vars(self).update({name: vars(other)[name] for name in names if name in vars(other)})
 
     def facts(self) -> dict[str, str]:
         """A few lines on the run, by label."""

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import stack, unstack
+from ..inference.estimates import Estimates
 from ..inference.gibbs import GibbsState
 from ..inference.likelihood import Quadrature
 from ..inference.mixture import Mixture
@@ -60,6 +61,7 @@ def write_run(run: Run, model: Model, frailties: bool) -> xr.Dataset:
         "plan": dataclasses.asdict(run.plan),
         "quadrature": run.quadrature and [run.quadrature.grid, run.quadrature.in_logs],
         "is_tuned": run.is_tuned,
+        "maximum": run.maximum,
     }
     return as_dataset(arrays, description)
 
@@ -98,7 +100,8 @@ def read_run(dataset: xr.Dataset, model: Model) -> Run:
     proposal = _read_proposal(arrays)
     # Format 6 could hold an earlier format's run: with no proposal, or tuned for other steps.
     is_tuned = description.get("is_tuned", _UNPLANNED not in plan.reasons)
-    return Run(settings, plan, states, trace, target, proposal, quadrature, is_tuned)
+    maximum = Estimates.read(description.get("maximum"))
+    return Run(settings, plan, states, trace, target, proposal, quadrature, is_tuned, maximum)
 
 
 def _read_proposal(arrays: dict[str, Any]) -> Proposal | None:

@@ -18,6 +18,7 @@ from ..model.model import Model
 from ..outcomes.family import Family
 from . import files
 from .job import prepare
+from .maximum import Maximum
 from .result import Fit
 
 
@@ -95,8 +96,8 @@ def settings_of(
 
 
 @checked
-def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
-    """Open a saved fit or a checkpoint. Nothing in the file is run as code.
+def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit | Maximum:
+    """Open a saved fit, maximum or checkpoint. Nothing in the file is run as code.
 
     A file of records that was saved with the fit is read too, if it is beside it.
 
@@ -107,12 +108,12 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
     posterior = files.load(path, families)
     if posterior.spec.outdated:
         warn(posterior.spec.outdated, ModelWarning)
-    return Fit(posterior)
+    return Fit(posterior) if posterior.run.maximum is None else Maximum(posterior)
 
 
 @checked
 def compare(
-    fits: Mapping[Any, Fit], *, cohort: Cohort | None = None, seed: int = 0
+    fits: Mapping[Any, Fit | Maximum], *, cohort: Cohort | None = None, seed: int = 0
 ) -> pd.DataFrame:
     """A row for each fit, with the greatest marginal likelihood first.
 
@@ -121,14 +122,18 @@ def compare(
     difference's `elpd_diff_se`; `bic`; `log_likelihood` at the posterior mean; and
     the number of `parameters`. Fits whose likelihoods are of different data are
     refused. `cohort` is needed only for fits saved without their records.
+
+    If any is a `Maximum`, the least `bic` comes first, and the columns are `log_likelihood`,
+    `parameters`, `aic`, `bic`, and each criterion's excess over its least in `aic_diff` and
+    `bic_diff`.
     """
     if (
         not isinstance(fits, Mapping)
         or not fits
-        or not all(isinstance(fit, Fit) for fit in fits.values())
+        or not all(isinstance(fit, Fit | Maximum) for fit in fits.values())
     ):
         raise InputError(
-            'compare takes a mapping from names to fits, as in {"two": fit2, "three": fit3}.'
+            'compare takes a mapping from names to fits or maxima, as in {"two": a, "three": b}.'
         )
     posteriors = {name: unveiled(posterior_of(fit), cohort) for name, fit in fits.items()}
     return compare_posteriors(posteriors, cohort, seed)

@@ -227,10 +227,12 @@ class Job:
 
     def warmup(self, engine: Engine, progress: Progress) -> Warmup:
         """What plans this job's run."""
-        given = (self.spec, self.settings, self.hints, self._mean_window())
+        given = (self.spec, self.settings, self.hints, self.mean_window)
         return Warmup(engine, *given, progress.stage)
 
-    def _mean_window(self) -> float:
+    @property
+    def mean_window(self) -> float:
+        """The mean length of follow-up."""
         lengths = histories_of(self.cohort).length
         return float(self.placement.peers.average(lengths.mean(), len(lengths))) or 1.0
 
@@ -252,10 +254,18 @@ class Job:
             plan = dataclasses.replace(run.plan, reasons=(*run.plan.reasons, _UNFUSED))
             run = dataclasses.replace(run, plan=plan)
         visits = int(self.placement.peers.total(self.placement.local.rows.counted.sum()))
-        run = with_occupancy(run, self.spec.model, self.spec.centres, self._mean_window(), visits)
+        run = with_occupancy(run, self.spec.model, self.spec.centres, self.mean_window, visits)
         posterior = Posterior(self.spec, run, self.cohort)
         if checked is not None:
             posterior.take_tables(checked, "draws", "summary")
+        posterior = self.reviewed(posterior, engine)
+        for message in posterior.problems:
+            warn(message, ConvergenceWarning)
+        self.warn_of_findings(posterior)
+        return posterior
+
+    def reviewed(self, posterior: Posterior, engine: Engine) -> Posterior:
+        """With the checks of the model."""
         try:
             found = review(
                 engine,
@@ -272,13 +282,13 @@ class Job:
             cause = type(error).__name__ if isinstance(error, InputError) else repr(error)
             text = f"The checks of the model failed, so it is unchecked: {cause}"
             found = Review([*self.findings, Finding(UNCHECKED, text)], [])
-        posterior = posterior.reviewed(found)
-        for message in posterior.problems:
-            warn(message, ConvergenceWarning)
+        return posterior.reviewed(found)
+
+    def warn_of_findings(self, posterior: Posterior) -> None:
+        """Of those that were not known before the run."""
         for finding in posterior.findings:
             if finding not in self.findings:
                 warn(finding.text, ModelWarning)
-        return posterior
 
     def refuse(self, engine: Engine) -> NoReturn:
         """Say why no guess had a finite likelihood."""

@@ -1,4 +1,4 @@
-"""The methods of `Fit` that answer questions.
+"""The methods that a `Fit` and a `Maximum` share.
 
 Unless a method says otherwise, `cohort` scores other subjects without refitting,
 `draws` is how many posterior draws to average over, and `profile` says whom an answer
@@ -8,17 +8,14 @@ and first passage average over those that are not set; the other answers take th
 """
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import pandas as pd
-import xarray as xr
 
 from ..aliases import Duration, Durations, Time
 from ..analysis.accuracy import accuracy
 from ..analysis.effects import ratios, smooth_table
-from ..analysis.evidence import Evidence, log_evidence
 from ..analysis.forecast import forecast
-from ..analysis.pointwise import Loo, at_mean, bic, loo, pointwise
 from ..analysis.population import (
     Question,
     StateNames,
@@ -35,7 +32,6 @@ from ..analysis.population import (
 )
 from ..analysis.posterior import Fitted, Posterior
 from ..analysis.predictive import posterior_predictive
-from ..analysis.predictive_prior import prior_posterior
 from ..analysis.privacy import unveiled
 from ..analysis.profile import Profile
 from ..analysis.residuals import residuals
@@ -44,12 +40,43 @@ from ..analysis.states import paths, states
 from ..analysis.subjects import subjects
 from ..arguments import checked_methods
 from ..data.cohort import Cohort
-from ..plots.report import write_report
+from ..model.model import Model
+from . import files
 
 
 @checked_methods
 class Questions(Fitted):
-    """The part of `Fit` that hands a question to the layer that answers it."""
+    """It hands each question to the layer that answers it."""
+
+    @property
+    def model(self) -> Model:
+        return self._posterior.model
+
+    @property
+    def cohort(self) -> Cohort:
+        """The records that were fitted.
+
+        After `load` it has only the columns that the model reads.
+        """
+        return self._posterior.cohort
+
+    def save(self, path: str | os.PathLike[str], *, records: bool | None = None) -> None:
+        """Write the fit as a netCDF file, atomically.
+
+        Parameters
+        ----------
+        path
+            The fit's file. It holds no record and no id, so it can be passed on alone.
+        records
+            By default they go in a second file beside it: ``fit.records.nc`` for ``fit.nc``.
+            `jm.load` picks that up, and only you can read it. True puts everything in the one
+            file, which is then as private as the data. False saves no records.
+        """
+        files.save(self._posterior, path, records)
+
+    def _qualified(self, answer: pd.DataFrame) -> pd.DataFrame:
+        """A table with intervals, as the user is to see it."""
+        return answer
 
     def _given(self, cohort: Cohort | None) -> Posterior:
         """The posterior. The fitted records bring back any labels that its file left out."""
@@ -129,7 +156,8 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The `mean_stay` and `median_stay` in each state, with intervals, at a frailty of 1."""
-        return stays(Question(self._given(cohort), profile, cohort, draws)).table(interval)
+        answer = stays(Question(self._given(cohort), profile, cohort, draws))
+        return self._qualified(answer.table(interval))
 
     def next_state(
         self,
@@ -140,7 +168,8 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The chance that a stay ends with each move, indexed by (from, to), at a frailty of 1."""
-        return next_state(Question(self._given(cohort), profile, cohort, draws)).table(interval)
+        answer = next_state(Question(self._given(cohort), profile, cohort, draws))
+        return self._qualified(answer.table(interval))
 
     def transition_probabilities(
         self,
@@ -154,9 +183,10 @@ class Questions(Fitted):
         """The chance of each state some time after starting in each, indexed by (time,
         from, to).
         """
-        return transition_probabilities(
+        answer = transition_probabilities(
             Question(self._given(cohort), profile, cohort, draws), times
-        ).table(interval)
+        )
+        return self._qualified(answer.table(interval))
 
     def survival(
         self,
@@ -171,9 +201,8 @@ class Questions(Fitted):
 
         From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
-        return survival(Question(self._given(cohort), profile, cohort, draws), times).table(
-            interval
-        )
+        answer = survival(Question(self._given(cohort), profile, cohort, draws), times)
+        return self._qualified(answer.table(interval))
 
     def prevalence(
         self,
@@ -194,8 +223,9 @@ class Questions(Fitted):
         """
         question = Question(self._given(cohort), profile, cohort, draws)
         if observed:
-            return prevalence_beside_records(question, times, interval)
-        return prevalence(question, times).table(interval)
+            return self._qualified(prevalence_beside_records(question, times, interval))
+        answer = prevalence(question, times)
+        return self._qualified(answer.table(interval))
 
     def incidence(
         self,
@@ -207,9 +237,8 @@ class Questions(Fitted):
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """The cumulative incidence of death and of each other exit, indexed by (time, exit)."""
-        return incidence(Question(self._given(cohort), profile, cohort, draws), times).table(
-            interval
-        )
+        answer = incidence(Question(self._given(cohort), profile, cohort, draws), times)
+        return self._qualified(answer.table(interval))
 
     def first_passage(
         self,
@@ -226,7 +255,8 @@ class Questions(Fitted):
         It counts those who have since left it. From "initial" is the cohort's mix of states.
         """
         question = Question(self._given(cohort), profile, cohort, draws)
-        return first_passage(question, state, times).table(interval)
+        answer = first_passage(question, state, times)
+        return self._qualified(answer.table(interval))
 
     def time_in_states(
         self,
@@ -244,9 +274,10 @@ class Questions(Fitted):
         `discount` is a continuous rate per unit of time. `weights`, such as each state's
         quality of life, add the state "weighted", which is the weighted sum of the others.
         """
-        return time_in_states(
+        answer = time_in_states(
             Question(self._given(cohort), profile, cohort, draws), horizon, discount, weights
-        ).table(interval)
+        )
+        return self._qualified(answer.table(interval))
 
     def contrast(
         self,
@@ -272,7 +303,7 @@ class Questions(Fitted):
             Question(self._given(cohort), profile, cohort, draws, others)
             for profile in (profile_a, profile_b)
         )
-        return contrast(method, a, b, arguments, named, interval)
+        return self._qualified(contrast(method, a, b, arguments, named, interval))
 
     def ratios(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Hazard ratios, visit-rate ratios and initial odds ratios, per unit of each term.
@@ -287,7 +318,7 @@ class Questions(Fitted):
 
         It is indexed by (on, term, at). `kind` says whether that is a ratio or a difference.
         """
-        return smooth_table(self._posterior, interval)
+        return self._qualified(smooth_table(self._posterior, interval))
 
     def residuals(
         self, outcome: str | None = None, *, cohort: Cohort | None = None, seed: int = 0
@@ -357,48 +388,3 @@ class Questions(Fitted):
         the scores are optimistic: see `jm.cross_validate`.
         """
         return accuracy(self._given(cohort), landmark, horizon, cohort, exit, draws)
-
-    def prior_posterior(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Each parameter's prior beside its posterior.
-
-        `pull` is a lower bound on the posterior sds by which the prior moves the estimate,
-        and `conflict` whether the data contradict it. A parameter is `informed` if the
-        `overlap` is at most 0.35, the pull at most 1, and there is no conflict.
-        """
-        return prior_posterior(self._posterior, interval)
-
-    def log_likelihood(self, *, cohort: Cohort | None = None) -> xr.DataArray:
-        """Each subject's log-likelihood under each draw. Only the part that is read is computed."""
-        return pointwise(self._given(cohort), cohort)
-
-    def loo(self, *, cohort: Cohort | None = None, draws: int | None = None) -> Loo:
-        """ArviZ's leave-one-subject-out estimate, in bounded memory.
-
-        Here, in `bic` and in `log_evidence`, `cohort` is for a fit saved without its records.
-        """
-        return loo(self._given(cohort), cohort, draws)
-
-    def bic(self, *, cohort: Cohort | None = None) -> float:
-        """The paper's BIC: -2 log-likelihood at the posterior mean, plus parameters x
-        log subjects.
-
-        The effects of groups and splines are integrated out, so only their sds are parameters.
-        For one series, its visits stand for the subjects.
-        """
-        posterior = self._given(cohort)
-        return bic(posterior, cohort, at_mean(posterior, cohort))
-
-    def log_evidence(
-        self, *, cohort: Cohort | None = None, draws: int | None = None, seed: int = 0
-    ) -> Evidence:
-        """The log marginal likelihood, by bridge sampling: a float, with its standard error
-        as `.error`.
-        """
-        return log_evidence(self._given(cohort), cohort, draws, seed)
-
-    def report(self, path: str | os.PathLike[str], *, subject: Hashable | None = None) -> None:
-        """Write a self-contained HTML report, which opens with a verdict on convergence and fit.
-
-        It shows no individual, unless `subject` is the id of one whose record it is to draw.
-        """
-        write_report(self._posterior, path, subject)

@@ -1,6 +1,7 @@
 """`Fit`: a posterior with its diagnostics."""
 
 import os
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -8,6 +9,9 @@ import xarray as xr
 
 from ..aliases import Devices
 from ..analysis import exports
+from ..analysis.evidence import Evidence, log_evidence
+from ..analysis.pointwise import Loo, at_mean, bic, loo, pointwise
+from ..analysis.predictive_prior import prior_posterior
 from ..arguments import checked_methods
 from ..data.cohort import Cohort
 from ..display import Displayed
@@ -15,10 +19,9 @@ from ..errors import InputError, whole_number
 from ..inference import arviz_bridge, tables
 from ..inference.plan import Plan
 from ..inference.settings import EXTERNAL
-from ..model.model import Model
 from ..model.params import Params
+from ..plots.report import write_report
 from ..priors.specs import Spec
-from . import files
 from .job import prepare
 from .questions import Questions
 
@@ -26,18 +29,6 @@ from .questions import Questions
 @checked_methods
 class Fit(Questions, Displayed):
     """A posterior, and the questions that can be put to it. Made by `fit` or `load`."""
-
-    @property
-    def model(self) -> Model:
-        return self._posterior.model
-
-    @property
-    def cohort(self) -> Cohort:
-        """The records that were fitted.
-
-        After `load` it has only the columns that the model reads.
-        """
-        return self._posterior.cohort
 
     @property
     def priors(self) -> dict[str, Spec]:
@@ -147,19 +138,50 @@ class Fit(Questions, Displayed):
         job = prepare(self.model, cohort, settings, devices, earlier.spec.encoding)
         return Fit(job.finish(progress, checkpoint, earlier))
 
-    def save(self, path: str | os.PathLike[str], *, records: bool | None = None) -> None:
-        """Write the fit as a netCDF file, atomically.
+    def prior_posterior(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each parameter's prior beside its posterior.
 
-        Parameters
-        ----------
-        path
-            The fit's file. It holds no record and no id, so it can be passed on alone.
-        records
-            By default they go in a second file beside it: ``fit.records.nc`` for ``fit.nc``.
-            `jm.load` picks that up, and only you can read it. True puts everything in the one
-            file, which is then as private as the data. False saves no records.
+        `pull` is a lower bound on the posterior sds by which the prior moves the estimate,
+        and `conflict` whether the data contradict it. A parameter is `informed` if the
+        `overlap` is at most 0.35, the pull at most 1, and there is no conflict.
         """
-        files.save(self._posterior, path, records)
+        return prior_posterior(self._posterior, interval)
+
+    def log_likelihood(self, *, cohort: Cohort | None = None) -> xr.DataArray:
+        """Each subject's log-likelihood under each draw. Only the part that is read is computed."""
+        return pointwise(self._given(cohort), cohort)
+
+    def loo(self, *, cohort: Cohort | None = None, draws: int | None = None) -> Loo:
+        """ArviZ's leave-one-subject-out estimate, in bounded memory.
+
+        Here, in `bic` and in `log_evidence`, `cohort` is for a fit saved without its records.
+        """
+        return loo(self._given(cohort), cohort, draws)
+
+    def bic(self, *, cohort: Cohort | None = None) -> float:
+        """The paper's BIC: -2 log-likelihood at the posterior mean, plus parameters x
+        log subjects.
+
+        The effects of groups and splines are integrated out, so only their sds are parameters.
+        For one series, its visits stand for the subjects.
+        """
+        posterior = self._given(cohort)
+        return bic(posterior, cohort, at_mean(posterior, cohort))
+
+    def log_evidence(
+        self, *, cohort: Cohort | None = None, draws: int | None = None, seed: int = 0
+    ) -> Evidence:
+        """The log marginal likelihood, by bridge sampling: a float, with its standard error
+        as `.error`.
+        """
+        return log_evidence(self._given(cohort), cohort, draws, seed)
+
+    def report(self, path: str | os.PathLike[str], *, subject: Hashable | None = None) -> None:
+        """Write a self-contained HTML report, which opens with a verdict on convergence and fit.
+
+        It shows no individual, unless `subject` is the id of one whose record it is to draw.
+        """
+        write_report(self._posterior, path, subject)
 
     def _facts(self) -> tuple[str, dict[str, str]]:
         return "Fit", self._posterior.facts()

@@ -63,6 +63,11 @@ class Engine:
         self._calls: dict[Hashable, Callable[..., Any]] = {}
 
     @functools.cached_property
+    def subjects(self) -> int:
+        """Of all processes."""
+        return int(self.placement.peers.total(np.asarray(self.placement.local_subjects)))
+
+    @functools.cached_property
     def typical(self) -> Values:
         """Central values of the default priors, at which all states look alike."""
         values = {}

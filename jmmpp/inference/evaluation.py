@@ -98,7 +98,7 @@ class Density:
 
     def by_subject(self, values: Mapping[str, np.ndarray]) -> Float[np.ndarray, " subjects"]:
         """Each local subject's log-likelihood."""
-        return next(self._each(stack([dict(values)])))
+        return next(self.each(stack([dict(values)])))
 
     def at(self, points: Float[np.ndarray, "point size"]) -> Evaluated:
         """At coordinates of the engine's `Space`."""
@@ -114,7 +114,8 @@ class Density:
         sums = self._sums(draws, summed, -np.inf)
         return Evaluated(points, sums[:, 0], log_prior, sums[:, 1:])
 
-    def _each(self, draws: Values) -> Iterator[Float[np.ndarray, " subjects"]]:
+    def each(self, draws: Values) -> Iterator[Float[np.ndarray, " subjects"]]:
+        """`by_subject`, at each of some draws along a leading axis."""
         quadrature, draws = on_host((self.quadrature, dict(draws)), self.engine.dtype)
         return self.engine.log_likelihoods(quadrature, draws)
 
@@ -123,6 +124,6 @@ class Density:
     ) -> Float[np.ndarray, "draw sum"]:
         """Over the subjects of all processes. The first sum is the log-likelihood."""
         with np.errstate(all="ignore"):
-            sums = self.engine.placement.peers.total(np.array([*map(summed, self._each(draws))]))
+            sums = self.engine.placement.peers.total(np.array([*map(summed, self.each(draws))]))
         sums[~(sums[:, 0] < np.inf), 0] = unknown
         return sums

@@ -5,7 +5,6 @@ weights' Pareto k says whether the correction can be trusted (Vehtari et al. 202
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from . import arviz_bridge, mixture_fitting
+from .curvature import curvature_at
 from .evaluation import Density, Evaluated
 from .mixture import Mixture
 from .modes import Candidate
@@ -100,24 +100,14 @@ def _at_mode(density: Density, candidate: Candidate) -> Mixture:
     """
     centre = candidate.points.mean(axis=0)
     root = candidate.root
-    eye = np.eye(len(centre))
-    pairs = np.array([*itertools.combinations(range(len(eye)), 2)], int).reshape(-1, 2).T
-    diagonals = (eye[pairs[0]] + eye[pairs[1]]) / 2
-    offsets = np.concatenate([0 * eye[:1], eye, -eye, diagonals, -diagonals])
     for _ in range(_NEWTON_STEPS):
-        heights = density.at(centre + offsets @ root.T).log_density
-        if not np.isfinite(heights).all():
+        if (measured := curvature_at(lambda x: density.at(x).log_density, centre, root)) is None:
             root = root / 2
             continue
-        falls = heights[0] - heights[1:]
-        up, down, ahead, behind = np.split(falls, np.cumsum([len(eye), len(eye), len(diagonals)]))
-        own = up + down
-        curvature = np.diag(own)
-        across = 2 * (ahead + behind) - own[pairs].sum(axis=0) / 2
-        curvature[*pairs] = curvature[*pairs[::-1]] = across
+        slope, curvature = measured
         values, vectors = np.linalg.eigh(curvature)
         change = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
-        step = change.T @ (down - up) / 2
+        step = change.T @ slope
         root = root @ change
         tried = density.at(centre + np.outer([0, 0.25, 0.5, 1], root @ step))
         centre = tried.points[tried.log_density.argmax()]

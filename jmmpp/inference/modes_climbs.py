@@ -1,12 +1,13 @@
 """Go uphill on the marginal posterior, by the method of Berndt, Hall, Hall and Hausman (1974).
 
 Its curvature is the outer product of the subjects' scores, which the differences that give the
-gradient also give. So nothing is compiled but the density itself.
+gradient also give. So nothing is compiled but the density itself. Where subjects are too few for
+that, each coordinate's own second difference takes its place.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,7 +19,6 @@ from .modes import Candidate, Modes
 from .modes_guesses import Guesses
 from .modes_trials import MARGIN
 from .quadrature_nodes import QuadratureGrid
-from .space import free_elements
 
 ROUGH = QuadratureGrid(7, 7, 7)
 _MOST_STEPS, _MEMORY = 40, 5
@@ -26,16 +26,22 @@ _LONGEST, _LEAST_GAIN = 1.5, 0.1
 """Of a step, in `Guesses.units` and in log density."""
 _PRIOR_CURVATURE = 0.5
 """About a default prior's."""
+SUBJECTS_FOR_SCORES = 3
+"""For each parameter. With fewer, their scores give no curvature."""
 
 
-class _Peak(NamedTuple):
+@dataclasses.dataclass
+class _Peak:
     at: Evaluated
     root: Float[np.ndarray, "size free"]
     """Of the covariance."""
+    starts: int
+    """How many have led to it."""
+    candidate: Candidate | None = None
 
 
 class Climbs:
-    """An `Explorer`, for a model with at least three subjects for each parameter."""
+    """An `Explorer`."""
 
     def __init__(
         self,
@@ -58,33 +64,42 @@ class Climbs:
         self.rounds = 3 if engine.model.frailty and not engine.model.levels else 1
         self._units = guesses.units()
         self._nudge = 1e-3 if engine.dtype == np.float64 else 1e-2
-        self._peaks: list[Evaluated] = []
-        self._is_slope = np.zeros(engine.size, bool)
-        for name, where in engine.space.slices.items():
-            parameter = engine.model.parameters[name]
-            if "term" in parameter.dims:
-                term = np.nonzero(free_elements(engine.prior_tables[name]))[-1]
-                self._is_slope[where] = (term > 0) | (parameter.owner not in engine.model.outcomes)
+        self._peaks: list[_Peak] = []
+        self._has_scores = engine.subjects >= SUBJECTS_FOR_SCORES * engine.size
+        self.tried = 0
+        """The starts so far."""
 
     def set_out(self) -> list[Candidate]:
         return self.explore(self._starts, False)
 
     def explore(self, starts: list[Values], are_relabelled: bool) -> list[Candidate]:
         """The covariates' effects are held at first, and freed only on peaks near the best."""
-        # Subjects' likelihoods cannot tell a peak from its relabelling.
-        known = [] if are_relabelled else list(self._peaks)
+        is_slope = self._guesses.is_slope
+        # Subjects' likelihoods cannot tell a peak from its relabelling, nor a few from any other.
+        may_merge = self._has_scores and not are_relabelled
+        known = list(self._peaks) * may_merge
         peaks: list[_Peak] = []
         for point in self._modes.engine.coordinates(stack(starts))[0] if starts else ():
-            others = [] if are_relabelled else [peak.at for peak in peaks]
-            peaks += filter(None, [self._climb(point, ~self._is_slope, known + others)])
             self._tick()
-        if self._is_slope.any():
-            heights = [at.log_density[0] for at in (*self._peaks, *(peak.at for peak in peaks))]
-            near = [x.at for x in peaks if x.at.log_density[0] > max(heights) - 2 * MARGIN]
-            everything = np.ones_like(self._is_slope)
-            peaks = [*filter(None, (self._climb(at.points[0], everything, known) for at in near))]
-        self._peaks += [peak.at for peak in peaks]
-        return [self._candidate(peak) for peak in peaks]
+            peaks += filter(None, [self._climb(point, ~is_slope, known + peaks * may_merge, 1)])
+            self.tried += 1
+        if is_slope.any() and peaks:
+            best = max(peak.at.log_density[0] for peak in (*self._peaks, *peaks))
+            near = [peak for peak in peaks if peak.at.log_density[0] > best - 2 * MARGIN]
+            everything = np.ones_like(is_slope)
+            freed = (self._climb(x.at.points[0], everything, known, x.starts) for x in near)
+            peaks = [*filter(None, freed)]
+        self._peaks += peaks
+        for peak in peaks:
+            peak.candidate = self._candidate(peak)
+        return [peak.candidate for peak in peaks if peak.candidate]
+
+    def starts_at(self, candidate: Candidate) -> int:
+        """How many starts have led to this mode."""
+        near = (x for x in self._peaks if x.candidate and x.candidate.height > candidate.height - 1)
+        return sum(
+            x.starts for x in near if x.candidate and self._modes.overlap(x.candidate, candidate)
+        )
 
     def follow_up(self, candidates: list[Candidate]) -> list[Candidate]:
         return self._modes.distinct(candidates, MARGIN)
@@ -102,7 +117,8 @@ class Climbs:
         self,
         point: Float[np.ndarray, " size"],
         free: Bool[np.ndarray, " size"],
-        known: list[Evaluated],
+        known: list[_Peak],
+        starts: int,
     ) -> _Peak | None:
         """None if it is lost, comes to a peak that is `known`, or is too slow to catch the best."""
         axes = np.diag(self._units)[free]
@@ -110,17 +126,14 @@ class Climbs:
         last_gain = np.inf
         visited = []
         for _ in range(_MOST_STEPS):
-            if not np.isfinite(here.log_density[0]) or any(_is_in(here, old) for old in known):
+            if old := next((peak for peak in known if _is_in(here, peak.at)), None):
+                old.starts += starts
                 return None
-            nudged = self.density.at(here.points + self._nudge * axes)
-            if not np.isfinite(nudged.log_density).all():
+            if (slopes := self._slopes(here, axes)) is None:
                 return None
-            gradient = (nudged.log_density - here.log_density) / self._nudge
-            scores = (nudged.sketch - here.sketch) / self._nudge
+            gradient, information = slopes
             visited.append((here.points[0, free] / self._units[free], gradient))
-            curvature, directions = np.linalg.eigh(
-                _corrected(scores @ scores.T, visited[-_MEMORY:])
-            )
+            curvature, directions = np.linalg.eigh(_corrected(information, visited[-_MEMORY:]))
             curvature = np.maximum(curvature, _PRIOR_CURVATURE / 10)
             root = directions / np.sqrt(curvature)
             # Levenberg's damping shortens the step most where least is known.
@@ -133,11 +146,28 @@ class Climbs:
             gain = here.log_density[0] - before
             if gain < _LEAST_GAIN:
                 break
-            best = max((peak.log_density[0] for peak in self._peaks), default=-np.inf)
+            best = max((peak.at.log_density[0] for peak in self._peaks), default=-np.inf)
             if here.log_density[0] + _MOST_STEPS * max(gain, last_gain) < best - 3 * MARGIN:
                 return None
             last_gain = gain
-        return _Peak(here, axes.T @ root)
+        return _Peak(here, axes.T @ root, starts)
+
+    def _slopes(
+        self, here: Evaluated, axes: Float[np.ndarray, "free size"]
+    ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free free"]] | None:
+        """The gradient, and a guess at the information. None where they cannot be computed."""
+        if not np.isfinite(here.log_density[0]):
+            return None
+        steps = self._nudge * (axes if self._has_scores else np.concatenate([axes, -axes]))
+        nudged = self.density.at(here.points + steps)
+        if not np.isfinite(nudged.log_density).all():
+            return None
+        rise = (nudged.log_density - here.log_density) / self._nudge
+        if self._has_scores:
+            scores = (nudged.sketch - here.sketch) / self._nudge
+            return rise, scores @ scores.T
+        ahead, behind = np.split(rise, 2)
+        return (ahead - behind) / 2, np.diag(np.abs(ahead + behind) / self._nudge)
 
     def _along(self, here: Evaluated, step: Float[np.ndarray, " size"]) -> Evaluated:
         """The best of a few lengths of the step, or `here`."""

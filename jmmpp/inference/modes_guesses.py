@@ -6,7 +6,7 @@ import itertools
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..arrays import stack, unstack
 from ..model.params import Values
@@ -39,6 +39,18 @@ class Guesses:
         allowed = placement.local.rows.allowed
         is_known = allowed is not None and allowed[:, placement.local.record_row].sum(axis=0) == 1
         return self.states > 1 and not all(placement.peers.gather(bool(np.all(is_known))))
+
+    @functools.cached_property
+    def is_slope(self) -> Bool[np.ndarray, " size"]:
+        """The coordinates that are effects of covariates."""
+        engine = self.engine
+        found = np.zeros(engine.size, bool)
+        for name, where in engine.space.slices.items():
+            parameter = engine.model.parameters[name]
+            if "term" in parameter.dims:
+                term = np.nonzero(free_elements(engine.prior_tables[name]))[-1]
+                found[where] = (term > 0) | (parameter.owner not in engine.model.outcomes)
+        return found
 
     def neutral(self) -> Values:
         """All states look alike, and last about a window."""
@@ -84,6 +96,14 @@ class Guesses:
         neutral, units = self.neutral(), self.units()
         return [self._changed(neutral, units * change) for change in [*changes][:most]]
 
+    def scattered(self, count: int) -> list[Values]:
+        """`neutral`, with all but the covariates' effects moved at random."""
+        neutral, units = self.neutral(), self.units() * ~self.is_slope
+        changes = (
+            self._ladders() + 0.7 * self.random.normal(size=len(units)) for _ in range(count)
+        )
+        return [self._changed(neutral, units * change) for change in changes]
+
     def _ladders(self) -> Float[np.ndarray, " size"]:
         engine = self.engine
         leading = [
@@ -114,9 +134,8 @@ class Guesses:
     def _other_pace(self, values: Values, brief: int | None) -> Values:
         engine = self.engine
         chain = engine.model.chain
-        subjects = engine.placement.peers.total(np.asarray(engine.placement.local_subjects))
         slow, fast = np.log(
-            np.array([0.2, 10 * engine.placement.rows / subjects]) / self.mean_window
+            np.array([0.2, 10 * engine.placement.rows / engine.subjects]) / self.mean_window
         )
         pace = self.random.random(len(chain.source))
         odds, busy = 1.5 * self.random.normal(size=(2, self.states))

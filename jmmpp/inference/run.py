@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import InputError
 from . import cycle
 from .engine import Engine
+from .estimates import Estimates
 from .evaluation import Density
 from .gibbs import GibbsState
 from .likelihood import Quadrature
@@ -40,6 +41,8 @@ class Run:
     quadrature: Quadrature | None = None
     is_tuned: bool = True
     """False if its kernels cannot go on as they are, so that more draws need a new warm-up."""
+    maximum: Estimates | None = None
+    """If the draws only stand for a maximum. Its rivals then follow it among the `states`."""
 
     @classmethod
     def starting(cls, settings: Settings, plan: Plan, states: list[GibbsState]) -> Self:

@@ -7,6 +7,8 @@ from jaxtyping import UInt32
 
 EXTERNAL = "external"
 """The `sampler` of draws that `from_draws` was given."""
+MAXIMUM = "maximum"
+"""That of the draws about a maximum."""
 LAPLACE = "laplace"
 USUAL_DRAWS = 1000
 _FEWEST_DRAWS = 100

@@ -26,7 +26,7 @@ class Captioned(pd.DataFrame):
     @classmethod
     def of(cls, table: pd.DataFrame, key: str, words: str) -> "Captioned":
         made = cls(table)
-        made.attrs[key] = words
+        made.attrs = table.attrs | {key: words}
         return made
 
     def __repr__(self) -> str:

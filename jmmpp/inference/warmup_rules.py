@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .convergence import convergence
 from .engine import Engine
+from .modes_climbs import SUBJECTS_FOR_SCORES
 
 SLOW = 20.0
 """Sweeps per independent draw past which the Metropolis kernel is worth compiling."""
@@ -50,7 +51,7 @@ def obstacle(engine: Engine) -> str | None:
 def can_climb(engine: Engine) -> bool:
     """Whether the subjects' scores can give a curvature."""
     is_whole = engine.size == engine.whole_size
-    return is_whole and _subjects(engine) >= 3 * engine.size
+    return is_whole and engine.subjects >= SUBJECTS_FOR_SCORES * engine.size
 
 
 def why_metropolis_first(engine: Engine) -> str | None:
@@ -62,12 +63,12 @@ def why_metropolis_first(engine: Engine) -> str | None:
     if any(parameter.is_score for parameter in engine.model.parameters.values()):
         return None  # No fixed proposal follows the scores as their sd changes, but NUTS does.
     if not engine.model.frailty:
-        if engine.size > min(FEW_PARAMETERS, _subjects(engine) / MANY_SUBJECTS):
+        if engine.size > min(FEW_PARAMETERS, engine.subjects / MANY_SUBJECTS):
             return None
         return f"With {MANY_SUBJECTS} or more subjects for each parameter, no sweep is needed."
     placement = engine.placement
     rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
-    if rows < FEW_ROWS * _subjects(engine):
+    if rows < FEW_ROWS * engine.subjects:
         return f"Gibbs sweeps crawl with frailties and under {FEW_ROWS} rows for each subject."
     return None
 
@@ -106,7 +107,3 @@ def has_settled(points: Float[np.ndarray, "chain draw size"]) -> bool:
     sweeps = 2 * points.shape[1]
     agree = np.nan_to_num(convergence(points)["r_hat"], nan=1).max() < 1.2
     return bool(agree and sweeps >= SETTLED * autocorrelation_time(points))
-
-
-def _subjects(engine: Engine) -> int:
-    return int(engine.placement.peers.total(np.asarray(engine.placement.local_subjects)))

@@ -37,6 +37,7 @@ def fit(
     precision: str = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices = None,
+    start: Fit | Maximum | None = None,
 ) -> Fit:
     """Sample the posterior. It needs no tuning and no starting values.
 
@@ -67,9 +68,13 @@ def fit(
         resumes from it and gives the draws of an unbroken run. It holds no records or ids.
     devices
         A list of JAX devices, or ``"all"``, over which to spread the subjects.
+    start
+        A fit or a maximum of the same model, perhaps of fewer records, from which to set out. The
+        posterior is the same. If these records agree with it, the search for modes is not repeated.
     """
     settings = settings_of(draws, ess, warmup, chains, seed, sampler, precision)
-    return Fit(prepare(model, cohort, settings, devices).finish(progress, checkpoint))
+    job = prepare(model, cohort, settings, devices).setting_out_from(start)
+    return Fit(job.finish(progress, checkpoint))
 
 
 def settings_of(

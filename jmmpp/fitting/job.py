@@ -15,7 +15,7 @@ from .._backend import blas, fusing
 from .._backend.target import default_device, warn_of_idle_gpu
 from ..aliases import Devices
 from ..analysis.occupancy import with_occupancy
-from ..analysis.posterior import Posterior
+from ..analysis.posterior import Fitted, Posterior, posterior_of
 from ..analysis.privacy import Veil
 from ..analysis.review import UNCHECKED, Review, review
 from ..arrays import stack
@@ -31,7 +31,7 @@ from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Fate, Histories
-from ..errors import ConvergenceWarning, Finding, InputError, ModelWarning, warn
+from ..errors import ArgumentError, ConvergenceWarning, Finding, InputError, ModelWarning, warn
 from ..inference import feasibility
 from ..inference.checkpoint import Keeper
 from ..inference.default_priors import centres_of, resolve_priors
@@ -51,7 +51,7 @@ from ..inference.warmup_rules import MOST_PARAMETERS
 from ..model.model import Model, check_model
 from ..model.states import misnamed_death
 from ..outcomes import edits
-from . import resuming
+from . import resuming, starting
 from .length import Length
 
 _UNFUSED = "Loops are not fused under this version of JAX, so each draw takes longer."
@@ -161,6 +161,22 @@ class Job:
     hints: Hints
     findings: list[Finding]
     """Those that were warned of before the run."""
+    start: Posterior | None = None
+    """An earlier fit or maximum to set out from."""
+    title: str = ""
+    """Of its progress bar."""
+
+    def setting_out_from(self, start: Fitted | Posterior | None) -> "Job":
+        """See `start=` of `fit`."""
+        if start is None:
+            return self
+        if not isinstance(start, Fitted | Posterior):
+            raise ArgumentError(
+                f"`start=` must be a Fit or a Maximum, not a {type(start).__name__}."
+            )
+        earlier = start if isinstance(start, Posterior) else posterior_of(start)
+        starting.check_start(self.spec, earlier)
+        return dataclasses.replace(self, start=earlier)
 
     def finish(
         self,
@@ -205,7 +221,7 @@ class Job:
         if checkpoint is not None:
             veil = Veil.of(spec, self.cohort, frailties=True)
             keep = Keeper(checkpoint, functools.partial(resuming.write_checkpoint, spec, veil=veil))
-        with Progress(shown) as progress:
+        with Progress(shown, self.title) as progress:
             length = Length(spec, self.placement, progress)
             warmup = self.warmup(engine, progress)
             if self.settings.sampler == LAPLACE:
@@ -228,7 +244,8 @@ class Job:
     def warmup(self, engine: Engine, progress: Progress) -> Warmup:
         """What plans this job's run."""
         given = (self.spec, self.settings, self.hints, self.mean_window)
-        return Warmup(engine, *given, progress.stage)
+        start = self.start and starting.start_from(self.start, self.spec, engine)
+        return Warmup(engine, *given, progress.stage, start)
 
     @property
     def mean_window(self) -> float:

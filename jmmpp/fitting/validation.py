@@ -1,5 +1,6 @@
 """`cross_validate`: score each subject's prediction by a fit that never saw it."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Hashable, Iterable
@@ -24,11 +25,15 @@ from ..data import levels
 from ..data.cohort import Cohort, histories_of
 from ..data.histories import Histories
 from ..errors import ArgumentError, ConvergenceWarning, InputError, ModelWarning, suggest, warn
+from ..inference.progress import Progress
 from ..model.model import Model
 from .fit import fit, settings_of
 from .job import prepare
 
 Folds: TypeAlias = int | str | pd.Series | Iterable[Hashable]
+
+_ESS = 200
+"""A risk is averaged over no more draws than this."""
 
 
 @checked
@@ -53,7 +58,8 @@ def cross_validate(
         column, such as the centre, whose values are left out in turn. Or each subject's fold:
         a series indexed by id, or a list in the order of ``cohort.ids``.
     fit_arguments
-        Those of `fit`. Its `seed` also deals the folds.
+        Those of `fit`. Its `seed` also deals the folds. Unless `draws` or `ess` is given, each
+        fit stops at an ESS of 200. Without a `start`, the others set out from the first.
 
     Returns
     -------
@@ -61,7 +67,9 @@ def cross_validate(
     others of its own fold, whose risks come from the same fit. `by_subject` also has each `fold`.
     """
     options = _options(fit_arguments)
-    progress, devices = options.pop("progress"), options.pop("devices")
+    progress, devices, start = (options.pop(name) for name in ("progress", "devices", "start"))
+    if options["draws"] is None and options["ess"] is None:
+        options["ess"] = _ESS
     settings = settings_of(**options)
     encoding = pack(model, cohort).encoding
     histories = histories_of(cohort)
@@ -69,24 +77,31 @@ def cross_validate(
     fold, labels = _dealt(model, histories, folds, settings.seed)
     parts = [histories.subset(np.flatnonzero(fold != number)) for number in range(len(labels))]
     siblings = [pack_histories(model, part, encoding, tails_share=False).batch for part in parts]
-    fits = []
+    fits: list[Posterior] = []
     with warnings.catch_warnings():
         for category in (ModelWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
         for part, batch in zip(parts, siblings, strict=True):
             job = prepare(model, Cohort(part), settings, devices, encoding, (batch, *siblings))
+            job = dataclasses.replace(job, title=f"Fold {len(fits) + 1} of {len(parts)}: ")
+            job = job.setting_out_from(fits[0] if fits and start is None else start)
             fits.append(job.finish(progress, None))
     _pass_on(fits, labels)
 
     def predict(time: float, own: Histories) -> pd.DataFrame:
         # Every fit scores everyone, so that all share one program.
         predictor = Predictor(fits[0], own, time, [task.horizon])
-        each = np.array([predictor.risk(one, task.exits, None) for one in fits])
+        each = np.zeros((len(fits), len(own.ids)))
+        for number, one in enumerate(fits):
+            bar.count(f"Scoring the folds at {time:g}", number, len(fits))
+            each[number] = predictor.risk(one, task.exits, None)
+        bar.count(f"Scoring the folds at {time:g}", len(fits), len(fits))
         theirs = fold[histories.ids.get_indexer(own.ids)]
         risk = each[theirs, np.arange(len(theirs))]
         return pd.DataFrame({"fold": labels[theirs], "risk": risk}, own.ids)
 
-    return task.scored(predict)
+    with Progress(progress) as bar:
+        return task.scored(predict)
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from .gibbs import GibbsState
 from .labels import Symmetry
 from .mixture import Mixture
 
-_APART = 3.0
+APART = 3.0
 """Two laws are separate if some coordinate differs by so many sds of its difference."""
 TIE = 3.0
 """Log density within which heights tie. Their own noise is about half this."""
@@ -88,7 +88,7 @@ class Modes:
     def overlap(self, candidate: Candidate, reference: Candidate) -> bool:
         """Whether both are in one mode."""
         points = self.matched(candidate, reference).points
-        return bool(separation(points, reference.points).max() < _APART)
+        return bool(separation(points, reference.points).max() < APART)
 
     def distinct(self, candidates: Iterable[Candidate], margin: float) -> list[Candidate]:
         """One for each mode, highest first, with the draws of all that tie there.

@@ -5,6 +5,7 @@ keep another pace. So the search goes uphill from several guesses, challenges th
 very changes, and follows up whatever still looks like a mode of its own.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -31,9 +32,16 @@ class Explorer(Protocol):
         """The separate modes among them that may matter, highest first."""
 
 
-def search(explorer: Explorer, guesses: Guesses) -> list[Candidate]:
-    """The modes that may matter, highest first. There is none if no guess was possible."""
-    found = [candidate for candidate in explorer.set_out() if np.isfinite(candidate.height)]
+def search(
+    explorer: Explorer, guesses: Guesses, known: Sequence[Candidate] = ()
+) -> list[Candidate]:
+    """The modes that may matter, highest first. There is none if no guess was possible.
+
+    The explorer may already have come to some that are `known`.
+    """
+    found = [
+        candidate for candidate in (*known, *explorer.set_out()) if np.isfinite(candidate.height)
+    ]
     if not found:
         return []
     height = -np.inf

@@ -10,7 +10,8 @@ _WAITING = "{desc} [{elapsed}]"
 class Progress:
     """One bar for a whole fit. Each stage has a total of its own, which never grows."""
 
-    def __init__(self, shown: bool) -> None:
+    def __init__(self, shown: bool, title: str = "") -> None:
+        self._title = title
         self._bar: Any = None
         self._counted: str | None = None
         if shown:
@@ -20,21 +21,21 @@ class Progress:
                 )  # tqdm warns when a notebook has no widgets, and falls back.
                 from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc="Compiling", total=1, bar_format=_WAITING)
+            self._bar = tqdm(desc=f"{title}Compiling", total=1, bar_format=_WAITING)
 
     def stage(self, name: str) -> None:
         """Show a stage of unknown length."""
         if self._bar is not None:
             self._counted = None
             self._bar.bar_format = _WAITING
-            self._bar.set_description_str(name)
+            self._bar.set_description_str(self._title + name)
 
     def count(self, stage: str, done: float, total: int, note: str = "") -> None:
         """Show how far a stage has come. The bar never moves back."""
         if self._bar is None:
             return
         done = int(min(done, total))
-        self._bar.set_description_str(stage + note, refresh=False)
+        self._bar.set_description_str(self._title + stage + note, refresh=False)
         if stage != self._counted:
             self._counted = stage
             self._bar.bar_format = _COUNTING

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ from .modes_climbs import Climbs
 from .modes_descriptions import described
 from .modes_guesses import Guesses
 from .modes_hints import Hints
-from .modes_search import search
+from .modes_search import Explorer, search
 from .modes_trials import MARGIN, Trials
 from .modes_weighing import permutations_of, weights_of
 from .plan import GIBBS, METROPOLIS, Mode, Plan
@@ -31,6 +31,7 @@ from .proposal import Permutations, Proposal
 from .run import Run
 from .settings import WARMUP_STAGE, Settings
 from .specification import Specification
+from .start import Start
 from .trace import Trace
 from .warmup_proposal import TunedProposal
 
@@ -53,8 +54,11 @@ class Warmup:
         hints: Hints,
         mean_window: float,
         stage: Callable[[str], None],
+        start: Start | None = None,
     ) -> None:
         """`stage` is told what is going on."""
+        self._start = start
+        self._notes: tuple[str, ...] = ()
         self._engine = engine
         self._spec = spec
         self._settings = settings
@@ -76,6 +80,10 @@ class Warmup:
     def _permutations(self) -> Permutations:
         return permutations_of(self._engine, self._spec.symmetry)
 
+    @property
+    def _keeps_to_sweeps(self) -> bool:
+        return self._start is not None and self._start.sweeps_alone
+
     def _searching(self) -> None:
         self._stage("Finding modes")
 
@@ -87,7 +95,19 @@ class Warmup:
     def _by_climbs(self, known: list[Candidate]) -> tuple[list[Candidate], Density]:
         starts = [candidate.last for candidate in known]
         climbs = Climbs(self._modes, self._guesses, self._density, self._searching, starts)
-        return search(climbs, self._guesses), climbs.density
+        return self._search(climbs), climbs.density
+
+    def _search(self, explorer: Explorer, known: Sequence[Candidate] = ()) -> list[Candidate]:
+        """From the start and the `known` modes too. A start can make the rest of it needless."""
+        start = self._start
+        starts = [*(start.modes if start else ()), *(candidate.last for candidate in known)]
+        found = explorer.explore(starts, False) if starts else []
+        if start and start.speaks_for(found := explorer.follow_up(found), self._modes):
+            self._notes = ("The records agree with `start=`, so its search for modes was kept.",)
+            return found
+        if start:
+            self._notes = ("`start=` could not speak for these records, so they were searched.",)
+        return search(explorer, self._guesses, found)
 
     def _learn(
         self, density: Density, candidates: list[Candidate], only_weights: bool
@@ -95,6 +115,10 @@ class Warmup:
         def tick() -> None:
             self._stage("Tuning")
 
+        if warmup_rules.follows_sds(self._engine) and candidates[0].state is None:
+            return warmup_proposal.learn_blocks(
+                density, candidates, self._spec.encoding, self._permutations, self._random, tick
+            )
         given = (self._permutations, self._mean_window, self._random, tick, only_weights)
         return warmup_proposal.learn(self._modes, density, candidates, *given)
 
@@ -106,7 +130,7 @@ class Warmup:
     def _found(self) -> tuple[list[Candidate], Density]:
         if warmup_rules.why_metropolis_first(self._engine) and (climbed := self._by_climbs([]))[0]:
             return climbed
-        return search(self._trials(), self._guesses), self._density
+        return self._search(self._trials()), self._density
 
     def approximated(self, show: Callable[[str, float, int], None]) -> Run | None:
         """A finished run from `laplace.resample`, or None as for `begin`.
@@ -133,7 +157,9 @@ class Warmup:
         reason = f'`sampler="laplace"` was asked for. It weighed {made.points:,} points.'
         modes = described(engine, self._spec, made.covers)
         bound = pareto_bound(made.points)
-        plan = Plan((), (reason,), 0, modes=modes, pareto_k=made.pareto_k, pareto_bound=bound)
+        plan = Plan(
+            (), (reason, *self._notes), 0, modes=modes, pareto_k=made.pareto_k, pareto_bound=bound
+        )
         stats = {"log_likelihood": made.drawn.log_likelihood}
         stats |= {"mode": 1.0 + made.mode} if len(modes) > 1 else {}
         trace = Trace(engine.unpacked(made.drawn.points)[0], stats)
@@ -148,7 +174,9 @@ class Warmup:
         engine = self._engine
         settings = self._settings
         reasons = []
-        reason = warmup_rules.why_metropolis_first(engine) if settings.sampler == "auto" else None
+        found: list[Candidate] = []
+        is_open = settings.sampler == "auto" and not self._keeps_to_sweeps
+        reason = warmup_rules.why_metropolis_first(engine) if is_open else None
         if self._is_forced and engine.model.frailty and warmup_rules.can_climb(engine):
             reason = 'It was asked for by `sampler="marginal"`.'
         if reason is not None:
@@ -158,22 +186,21 @@ class Warmup:
                 self._is_forced
                 or warmup_rules.is_enough(engine, learnt.acceptance, len(learnt.covers))
             ):
-                plan = Plan((), (reason,), min(settings.warmup, _SETTLING))
+                plan = Plan((), (reason, *self._notes), min(settings.warmup, _SETTLING))
                 run = Run.starting(settings, plan, [engine.start(engine.typical, None)])
                 return self._with_metropolis(run, learnt, alone=True)
             if found and not engine.model.frailty:
                 reasons.append("The posterior is too far from Normal to do without Gibbs sweeps.")
-                self._reseed(1)
             elif found:
                 reasons.append(
                     "No proposal could be learnt, so slower Gibbs sweeps take its place."
                 )
                 warn(reasons[-1], RuntimeWarning)
 
-        found = search(self._trials(), self._guesses)
+        found = self._search(self._trials(), found)
         if not found:
             return None
-        plan = Plan((GIBBS,), tuple(reasons), settings.first_warmup, is_final=False)
+        plan = Plan((GIBBS,), (*reasons, *self._notes), settings.first_warmup, is_final=False)
         run = Run.starting(settings, plan, self._spread_over(found[:1]))
         if len(found) == 1:
             return run
@@ -217,6 +244,8 @@ class Warmup:
             return run
         if reason := self._why_not():
             return _noting(run, reason)
+        if self._keeps_to_sweeps:
+            return _noting(run, "Metropolis steps were no help to the fit that it set out from.")
         return self._after_sweeps(run, best)
 
     def _has_settled(self, run: Run) -> bool:

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..batch.encoding import Encoding
 from . import mixture_fitting
 from .evaluation import Density
 from .mixture import Mixture
 from .modes import Candidate, Modes
-from .modes_weighing import MOST_MODES, ModeEstimate, heaviest, weigh, weights_of
+from .modes_weighing import MOST_MODES, ModeEstimate, Rounds, heaviest, weigh, weights_of
 from .proposal import Permutations, Proposal
 from .surrogate import LINEAR
 from .surrogate_fitting import kinds_of
 from .surrogate_training import train
+from .warmup_blocks import following_the_sds
 from .warmup_grid import FINE_ERROR, coarsest
 from .warmup_rules import MOST_PARAMETERS
 
@@ -116,6 +118,26 @@ def learn(
         surrogate=trained.surrogate, log_evidence=log_evidence, candidates=trained.candidates
     )
     return learnt._replace(proposal=proposal)
+
+
+def learn_blocks(
+    density: Density,
+    candidates: list[Candidate],
+    encoding: Encoding,
+    permutations: Permutations,
+    random: np.random.Generator,
+    tick: Callable[[], None],
+) -> TunedProposal:
+    """For one mode of a model with groups or splines. With several, it is expected never to move."""
+    tick()
+    first = len(candidates) == 1 and following_the_sds(density, encoding, candidates[0], random)
+    if not first:
+        return roughly(density, candidates, permutations)
+    sampler = Rounds(candidates[0], first)
+    for _ in range(2):
+        sampler.round(density, [], permutations, random)
+        tick()
+    return TunedProposal.of([sampler.cover], density, permutations)
 
 
 def _joined_up(modes: Modes, covers: list[ModeEstimate]) -> list[ModeEstimate]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .convergence import convergence
 from .engine import Engine
 from .modes_climbs import SUBJECTS_FOR_SCORES
+from .settings import USUAL_DRAWS
 
 SLOW = 20.0
 """Sweeps per independent draw past which the Metropolis kernel is worth compiling."""
@@ -21,9 +22,13 @@ LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
 """The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
 LONGEST_HOLD = 6.0
 """The `holding_time` under which Metropolis steps need no sweep beside them."""
-MANY_SUBJECTS, FEW_PARAMETERS, LEAST_WITHOUT_SWEEPS = 20, 16, 0.5
-"""With so many subjects for each of so few parameters, a posterior is usually near enough to
-Normal that no sweep need be compiled. That is trusted where so many Metropolis steps would move."""
+MANY_ROWS, FEW_PARAMETERS = 20, 16
+"""With so many rows for each of so few parameters, a posterior is usually near enough to Normal
+that no sweep need be compiled. With more parameters, the climbs take longer than compiling one."""
+LEAST_WITHOUT_SWEEPS = 0.5
+"""The acceptance rate from which that is trusted."""
+_MOST_WORK = 1e8
+"""Rows x passes for a curvature, where its passes outnumber those of a run's draws."""
 SETTLED = 20
 """Autocorrelation times that a warm-up must have lasted."""
 _MOST_STEPS = 6
@@ -54,21 +59,33 @@ def can_climb(engine: Engine) -> bool:
     return is_whole and engine.subjects >= SUBJECTS_FOR_SCORES * engine.size
 
 
+def follows_sds(engine: Engine) -> bool:
+    """Whether a proposal from the maximum must follow the sds of groups or splines."""
+    parameters = engine.model.parameters
+    return not engine.model.frailty and any(
+        parameters[name].is_score for name in engine.space.slices
+    )
+
+
 def why_metropolis_first(engine: Engine) -> str | None:
     """Where that is known before any sweep is made."""
-    if not can_climb(engine) or obstacle(engine) or cost_of_frailties(engine) > 1:
+    if obstacle(engine) or cost_of_frailties(engine) > 1:
+        return None
+    placement = engine.placement
+    rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
+    parameters = engine.model.parameters
+    slices = engine.space.slices.items()
+    plain = sum(where.stop - where.start for name, where in slices if not parameters[name].is_score)
+    if not engine.model.frailty:
+        is_dear = engine.size**2 > max(USUAL_DRAWS, _MOST_WORK / placement.rows)
+        if plain > min(FEW_PARAMETERS, rows / MANY_ROWS) or is_dear:
+            return None
+        return f"With {MANY_ROWS} or more rows for each parameter, no sweep is needed."
+    if not can_climb(engine):
         return None
     if "death" in engine.model.frailty:
         return "Gibbs sweeps crawl under a frailty on death."
-    if any(parameter.is_score for parameter in engine.model.parameters.values()):
-        return None  # No fixed proposal follows the scores as their sd changes, but NUTS does.
-    if not engine.model.frailty:
-        if engine.size > min(FEW_PARAMETERS, engine.subjects / MANY_SUBJECTS):
-            return None
-        return f"With {MANY_SUBJECTS} or more subjects for each parameter, no sweep is needed."
-    placement = engine.placement
-    rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
-    if rows < FEW_ROWS * engine.subjects:
+    if plain == engine.size and rows < FEW_ROWS * engine.subjects:
         return f"Gibbs sweeps crawl with frailties and under {FEW_ROWS} rows for each subject."
     return None
 
@@ -77,7 +94,9 @@ def is_enough(engine: Engine, acceptance: float, modes: int) -> bool:
     """Whether a proposal that was learnt before any sweep can do without them."""
     if engine.model.frailty:
         return acceptance >= LEAST_ACCEPTANCE
-    return acceptance >= LEAST_WITHOUT_SWEEPS and modes == 1
+    # Among many scores a t's tails are far heavier than needed, which costs only refusals.
+    least = LEAST_BESIDE_SWEEPS if follows_sds(engine) else LEAST_WITHOUT_SWEEPS
+    return acceptance >= least and modes == 1
 
 
 def steps_for(acceptance: float) -> int:

@@ -25,6 +25,7 @@ from ..outcomes.observations import Observations
 
 _LIKE_VISITS = 8
 """Past visits of a subject that lend their other covariates to its future ones."""
+_MOST_PATTERNS, _MOST_KINDS = 64, 1024
 
 
 class FutureCovariates(NamedTuple):
@@ -60,6 +61,33 @@ class FutureCovariates(NamedTuple):
             padding.widened_groups(self.groups, rounded_size(self.groups.size)),
             {column: data.map_rows(rows) for column, data in self.outcomes.items()},
         )
+
+
+class Patterns(NamedTuple):
+    """The few sequences of segments that a cohort's subjects have ahead of them."""
+
+    pattern: Int[Leaf, " #subjects"]
+    kind: Int[Leaf, "segment pattern"]
+    gap: Float[Leaf, " kind"]
+    group: Int[Leaf, " kind"]
+    """Those two are of each kind of segment, such as a whole Monday."""
+
+    @classmethod
+    def of(cls, ahead: FutureCovariates) -> "Patterns | None":
+        """None where there are so many that each subject is better followed by itself."""
+        gap, group = np.broadcast_arrays(ahead.gap, ahead.group)
+        # Days that differ only by rounding are one kind.
+        keys = (group + 1j * np.round(gap / (gap.max() or 1), 11)).ravel()
+        _, example, kind = np.unique(keys, return_index=True, return_inverse=True)
+        kind, pattern = np.unique(kind.reshape(gap.shape), axis=1, return_inverse=True)
+        count = kind.shape[1]
+        is_few = count <= min(_MOST_PATTERNS, gap.shape[1] / 8) and len(example) <= _MOST_KINDS
+        if count > 1 and not (is_few and len(gap) > 1):
+            return None
+        example = padding.widen(example, 1 << (len(example) - 1).bit_length())
+        kind = padding.widen(kind, 1 << (count - 1).bit_length()).astype(np.int32)
+        pattern = pattern.ravel()[: None if count > 1 else 1].astype(np.int32)
+        return cls(pattern, kind, gap.ravel()[example], group.ravel()[example])
 
 
 def _outcome_rows(

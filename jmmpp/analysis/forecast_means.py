@@ -1,13 +1,15 @@
 """What one posterior draw expects of the time after each window."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._backend import logspace
 from ..arrays import Leaf
 from ..batch.rounding import Rounded
 from ..inference.dynamics import Dynamics, outcome_values
@@ -15,7 +17,7 @@ from ..inference.levels import per_subject
 from ..inference.quadrature_readers import Reached, Reader, Values
 from ..inference.quadrature_rules import FEWEST
 from ..inference.quadrature_tables import at_nodes
-from .forecast_covariates import FutureCovariates
+from .forecast_covariates import FutureCovariates, Patterns
 from .propagation import Passage, capped_rates, passage, propagate
 from .scoring import with_alive
 
@@ -31,11 +33,14 @@ class ForecastMeans(Reader):
     discount: Float[Leaf, ""]
     observed: dict[str, Bool[Leaf, " rows"]]
     """For each outcome that is wanted: the rows whose covariates stand for future ones."""
-    shared: bool = eqx.field(static=True)
-    """Whether all subjects have the same rates ahead, apart from their frailties."""
+    patterns: Patterns | None
+    """Of the `outlook`."""
 
     def for_rounded(self, rounded: Rounded) -> Self:
-        return dataclasses.replace(self, outlook=self.outlook.for_rounded(rounded))
+        patterns = self.patterns
+        patterns = patterns and patterns._replace(pattern=rounded.by_subject(patterns.pattern))
+        outlook = self.outlook.for_rounded(rounded)
+        return dataclasses.replace(self, outlook=outlook, patterns=patterns)
 
     def by_level(self, dynamics: Dynamics) -> dict[str, Float[Array, "state #segment+1 #subjects"]]:
         """Each outcome's mean per visit, over a subject's own past covariates or the cohort's."""
@@ -72,10 +77,27 @@ class ForecastMeans(Reader):
         if "visits" in dynamics.model.frailty and not dynamics.chain.staged:
             death, place = jnp.unique(death, size=len(death) // FEWEST + 1, return_inverse=True)
         nodes = (visits, death, place)
-        if not self.shared:
+        if (patterns := self.patterns) is None:
             return nodes, None
-        segments = (self.outlook.gap[:, :1], self.outlook.group[:, :1])
-        return nodes, lax.map(lambda own: self._across(dynamics, nodes, *own), segments)
+        kinds = (patterns.gap[:, None], patterns.group[:, None])
+        table = lax.map(lambda own: self._across(dynamics, nodes, *own), kinds)
+
+        def across(kind: Int[Array, " pattern"]) -> Passage:
+            return jax.tree.map(lambda x: jnp.moveaxis(x[kind], 0, -2), table)
+
+        # Each pattern's whole horizon is crossed once, from every phase.
+        eye = jnp.eye(dynamics.chain.size, dtype=visits.dtype)[..., None, None]
+        starts = jnp.broadcast_to(eye, (*eye.shape[:2], patterns.kind.shape[1], len(visits)))
+        later, (due, made) = self._carried(starts, across, patterns.kind)
+        return nodes, tuple(jnp.moveaxis(x, -3, 0) for x in (later, due, made))
+
+    def _carried(
+        self, phases: Array, across: Callable[[PyTree], Passage], segments: PyTree
+    ) -> tuple[Array, tuple[Float[Array, "state #segment *rows"], Float[Array, "*rows"]]]:
+        """The phases at the horizon, with the visits that are due and the moves that are made."""
+        later, _, (due, made) = propagate(phases, across, segments, self.discount)
+        due = jnp.swapaxes(due if self.outlook.outcomes else due.sum(axis=0)[None], 0, 1)
+        return later, (due, made.sum(axis=0))
 
     def _across(
         self,
@@ -107,14 +129,20 @@ class ForecastMeans(Reader):
         def own(x: Array) -> Array:
             return x if x.shape[-1] == 1 else x[..., reached.subject]
 
-        def across(segment: PyTree) -> Passage:
-            return segment[0] or self._across(dynamics, nodes, *segment[1:])
+        def from_phases(x: Float[Array, "phase *rest pattern node"]) -> Array:
+            assert self.patterns is not None
+            weights = jnp.expand_dims(reached.phases, range(1, x.ndim - 2))
+            return logspace.total(weights * x[..., own(self.patterns.pattern), :])
 
-        segments = (known, own(self.outlook.gap), own(self.outlook.group))
-        later, _, (due, made) = propagate(reached.phases, across, segments, self.discount)
-        due = jnp.swapaxes(due if self.outlook.outcomes else due.sum(axis=0)[None], 0, 1)
+        if known is None:
+            segments = (own(self.outlook.gap), own(self.outlook.group))
+            later, (due, made) = self._carried(
+                reached.phases, lambda segment: self._across(dynamics, nodes, *segment), segments
+            )
+        else:
+            later, due, made = map(from_phases, known)
         states = with_alive(dynamics.model, later)
-        means = {"states": states, "visits": due, "moves": made.sum(axis=0)}
+        means = {"states": states, "visits": due, "moves": made}
         drawn = {"phases": reached.phases} | {f"{k}_frailty": z for k, z in reached.frailty.items()}
         for column, mean in by_level.items():
             mean = drawn[f"mean {column}"] = own(mean)[..., None]

@@ -1,15 +1,19 @@
 """Simulate the visits after each window, stay by stay.
 
 Within a stay the stages completed are Poisson, so visits are counted without being drawn one at
-a time. It runs on the host, where the futures that have ended can be dropped.
+a time. A stay crosses any number of segments in one step, by the rates' running integrals.
+It runs on the host, where the futures that have ended can be dropped.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..model.model import Model
+
+Lanes = Float[np.ndarray, " lanes"]
+Places = Int[np.ndarray, " lanes"]
 
 _PIECE, _FADED = 0.25, 9.0
 """Discount, on a log scale, across one piece of a stay, and at which futures are ended."""
@@ -44,15 +48,46 @@ def _ways_out(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return np.take_along_axis(chain.move[: chain.living], target, axis=1).T, target.T
 
 
-def _factors(
-    random: np.random.Generator, count: np.ndarray, begins: np.ndarray, width: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Futures`' sums over a short piece: exact for one visit, and otherwise in two moments."""
-    from scipy.special import exprel
+class _Accrual(NamedTuple):
+    """Rates that are constant in each segment, and their integrals over time."""
 
-    mean, one = exprel(-width), np.exp(-width * random.random(len(count)))
-    worth = np.exp(-begins) * (count * mean + np.sqrt(count) * (one - mean))
-    return worth, worth**2 / np.maximum(count, 1)
+    rate: Float[np.ndarray, "row segment subjects"]
+    before: Float[np.ndarray, "row segment subjects"]
+    """The integral up to each segment's start."""
+    begins: Float[np.ndarray, "segment subjects"]
+    discount: float
+
+    @classmethod
+    def of(cls, rate: np.ndarray, gap: np.ndarray, discount: float = 0.0) -> "_Accrual":
+        def before_each(x: np.ndarray) -> np.ndarray:
+            return np.cumsum(np.insert(x[..., :-1, :], 0, 0, axis=-2), axis=-2)
+
+        begins = before_each(gap)
+        return cls(rate, before_each(rate * _worth(begins, gap, discount)), begins, discount)
+
+    def by(self, row: Places, subject: Places, time: Lanes, segment: Places) -> Lanes:
+        """The integral up to a time that lies in this segment."""
+        begins = self.begins[segment, subject]
+        within = self.rate[row, segment, subject] * _worth(begins, time - begins, self.discount)
+        return self.before[row, segment, subject] + within
+
+    def reaching(self, row: Places, subject: Places, amount: Lanes) -> tuple[Lanes, Places]:
+        """The time at which an undiscounted integral comes to this, and its segment."""
+        count = len(self.begins)
+        segment = np.zeros(len(amount), int)
+        for power in reversed(range((count - 1).bit_length())):
+            tried = np.minimum(segment + 2**power, count - 1)
+            segment = np.where(self.before[row, tried, subject] <= amount, tried, segment)
+        with np.errstate(all="ignore"):
+            wait = (amount - self.before[row, segment, subject]) / self.rate[row, segment, subject]
+        return self.begins[segment, subject] + np.where(np.isnan(wait), np.inf, wait), segment
+
+
+def _worth(begins: np.ndarray, length: np.ndarray, discount: float) -> np.ndarray:
+    """The discounted length of a stretch of time."""
+    if not discount:
+        return length
+    return -np.exp(-discount * begins) * np.expm1(-discount * length) / discount
 
 
 def simulate(
@@ -67,33 +102,47 @@ def simulate(
     phase, stage = (np.cumsum(chain.stage == 0) - 1)[first[lane]], chain.stage[first[lane]]
     time: np.ndarray = np.zeros(len(lane))
     segment: np.ndarray = np.zeros(len(lane), int)
-    ends = np.cumsum(starts.gap, axis=0).clip(max=_FADED / discount if discount else np.inf)
+    ends = starts.gap.sum(axis=0).clip(max=_FADED / discount if discount else np.inf)
     (via, target), moves = _ways_out(model), np.pad(starts.moves, ((0, 1), (0, 0), (0, 0)))
+    clock = _Accrual.of(np.ones((1, *starts.gap.shape)), starts.gap)
+    leaving = _Accrual.of(moves[via].sum(axis=0), starts.gap)
+    visiting = _Accrual.of(starts.visits, starts.gap)
+    discounted = _Accrual.of(starts.visits, starts.gap, discount) if discount else visiting
     worth = np.zeros((len(chain.stages), repeats * count))
     squares = np.zeros_like(worth) if discount else worth
     while len(lane):
-        subject, state = lane % count, moving.state[phase]
-        rates, end, stages = (
-            moves[via[:, phase], segment, subject],
-            ends[segment, subject],
-            chain.stages[state],
-        )
-        stop = np.minimum(end, time + _PIECE / discount) if discount else end
-        with np.errstate(divide="ignore", over="ignore"):
-            arrival = time + random.standard_exponential(len(lane)) / rates.sum(axis=0)
-        moved, later = np.flatnonzero(arrival < stop), np.fmin(arrival, stop)
-        load = stages * starts.visits[state, segment, subject] * (later - time)
-        visits = random.poisson(np.minimum(load, 1e17))
+        subject = lane % count
+        state = moving.state[phase]
+        stages = chain.stages[state]
+        stop = np.minimum(ends[subject], time + _PIECE / discount) if discount else ends[subject]
+        hazard = leaving.by(phase, subject, time, segment) + random.standard_exponential(len(lane))
+        later, reached = leaving.reaching(phase, subject, hazard)
+        moved = np.flatnonzero(later < stop)
+        stayed = np.flatnonzero(later >= stop)
+        later = np.clip(later, time, stop)
+        reached[stayed] = clock.reaching(0 * stayed, subject[stayed], stop[stayed])[1]
+
+        stretch = ((state, subject, time, segment), (state, subject, later, reached))
+        sofar = visiting.by(*stretch[0])
+        due = np.maximum(visiting.by(*stretch[1]) - sofar, 0)
+        visits = random.poisson(np.minimum(stages * due, 1e17))
         if chain.staged:
             visits, stage = np.divmod(stage + visits, stages)
         if discount:
-            visits, square = _factors(random, visits, discount * time, discount * (later - time))
-            squares[state, lane] += square
+            # The sums are exact for one visit, and otherwise in two moments.
+            mean = (discounted.by(*stretch[1]) - discounted.by(*stretch[0])) / (due + 1e-300)
+            mean = np.clip(mean, np.exp(-discount * later), np.exp(-discount * time))
+            one = visiting.reaching(state, subject, sofar + due * random.random(len(lane)))[0]
+            one = np.exp(-discount * np.clip(one, time, later))
+            number = np.maximum(visits, 1)
+            visits = visits * mean + np.sqrt(visits) * (one - mean)
+            squares[state, lane] += visits**2 / number
         worth[state, lane] += visits
-        phase[moved] = target[_picked(random, rates[:, moved]), phase[moved]]
-        segment = segment + (later >= end)
-        going = np.flatnonzero((phase < moving.living) & (segment < len(ends)))
-        lane, phase, time, segment = (x[going] for x in (lane, phase, later, segment))
+
+        rates = moves[via[:, phase[moved]], reached[moved], subject[moved]]
+        phase[moved] = target[_picked(random, rates), phase[moved]]
+        going = np.flatnonzero((phase < moving.living) & (later < ends[subject]))
+        lane, phase, time, segment = (x[going] for x in (lane, phase, later, reached))
         if chain.staged:
             stage = stage[going] * chain.stages[moving.state[phase]] // stages[going]
     return Futures(*(x.reshape(-1, repeats, count) for x in (worth, squares)))

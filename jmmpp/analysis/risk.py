@@ -16,7 +16,7 @@ from ..errors import InputError, choose
 from ..model.model import Model
 from .durations import as_duration
 from .extrapolation import warn_for_subjects
-from .forecast_covariates import outlook
+from .forecast_covariates import Patterns, outlook
 from .forecast_means import ForecastMeans
 from .population import StateNames
 from .posterior import Posterior
@@ -86,9 +86,8 @@ class Predictor:
             self._readers = []
             for horizon in self._horizons:
                 later = outlook(model, known, scorer.batch, np.array([horizon]))
-                is_shared = all((x == x[:, :1]).all() for x in later[:2])
                 self._readers.append(
-                    scorer.for_reading(ForecastMeans(later, np.float64(0), {}, is_shared))
+                    scorer.for_reading(ForecastMeans(later, np.float64(0), {}, Patterns.of(later)))
                 )
 
     def chances(

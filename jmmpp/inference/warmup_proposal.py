@@ -128,7 +128,7 @@ def learn_blocks(
     random: np.random.Generator,
     tick: Callable[[], None],
 ) -> TunedProposal:
-    """For one mode of a model with groups or splines. With several, it is expected never to move."""
+    """For one mode of a model with groups or splines. With several it has no acceptance."""
     tick()
     first = len(candidates) == 1 and following_the_sds(density, encoding, candidates[0], random)
     if not first:

@@ -212,5 +212,12 @@ class Fitted:
 def posterior_of(fit: Fitted) -> Posterior:
     """What a fit holds, or an error if this is no fit."""
     if not isinstance(fit, Fitted):
-        raise ArgumentError(f"`fit=` must be a Fit, not a {type(fit).__name__}.")
+        raise ArgumentError(f"`fit=` must be a Fit or a Maximum, not a {type(fit).__name__}.")
     return fit._posterior
+
+
+def sampled(fit: Fitted) -> Posterior:
+    """`posterior_of`, for what a maximum does not have."""
+    if (posterior := posterior_of(fit)).run.maximum is not None:
+        raise ArgumentError("This needs a Fit's chains and priors, and not a Maximum.")
+    return posterior

@@ -55,6 +55,7 @@ FLAGS = {
         "phases",
         "visits",
         "frailty",
+        "starts",
         "horizon",
         "exits",
         "tied",
@@ -217,6 +218,12 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True, one: bo
         choices=("auto", "gibbs", "marginal", "laplace"),
         help="gibbs is the paper's, auto adds Metropolis steps that pay, laplace is approximate",
     )
+    add(
+        "--start-from",
+        type=Path,
+        metavar="FILE",
+        help="set out from a saved fit or maximum of the same model",
+    )
     add("--precision", choices=("float64", "float32"))
     add("--quiet", action="store_true", help="show no progress bar")
     if not one:
@@ -229,14 +236,33 @@ def _add_sampling(command: argparse.ArgumentParser, report: bool = True, one: bo
         command.add_argument(
             "--report-subject", metavar="ID", help="draw this subject's record in the report"
         )
+    _add_saving(command)
+
+
+def _add_saving(command: argparse.ArgumentParser) -> None:
     records = command.add_mutually_exclusive_group().add_argument
     records(
         "--records",
         action="store_const",
         const=True,
-        help="put the records in fit.nc itself, and not in fit.records.nc beside it",
+        help="put the records in the saved file itself, and not in a .records.nc beside it",
     )
     records("--no-records", action="store_const", const=False, dest="records", help="save none")
+
+
+def _add_maximizing(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("maximizing").add_argument
+    add("--priors", action="store_true", help="find the posterior's mode, under the default priors")
+    add("--starts", type=int, metavar="N", help="the fewest points to climb from (default: 4)")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--quiet", action="store_true", help="show no progress")
+    command.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="for maximum.nc, maximum.records.nc and estimates.csv (default: only print)",
+    )
+    _add_saving(command)
 
 
 def _add_landmarks(command: argparse.ArgumentParser, required: bool) -> None:
@@ -278,6 +304,7 @@ def parser() -> argparse.ArgumentParser:
         "Fit a model to visit records, and write fit.nc, summary.csv and report.html, which hold "
         "no id, and fit.records.nc and subjects.csv, which do.",
     )
+    maximize = command("maximize", "Find the maximum likelihood estimates, with standard errors.")
     check = command(
         "check", "Say what is read from a file, and check it against a model if one is given."
     )
@@ -291,7 +318,7 @@ def parser() -> argparse.ArgumentParser:
         "Cross-validate the predicted risks of recorded exits. It writes accuracy.csv, risk.csv "
         "and calibration.png.",
     )
-    for one in (fit, check, backtest, validate):
+    for one in (fit, maximize, check, backtest, validate):
         one.add_argument(
             "file",
             type=Path,
@@ -301,6 +328,7 @@ def parser() -> argparse.ArgumentParser:
         _add_model(one, required=one is not check)
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
     _add_sampling(fit)
+    _add_maximizing(maximize)
     backtest.add_argument(
         "--at", required=True, metavar="TIME", help="the last time that is fitted"
     )
@@ -331,7 +359,7 @@ def parser() -> argparse.ArgumentParser:
         "Score subjects with a saved fit. New records are read as the fit's were, unless flags "
         "say otherwise.",
     )
-    predict.add_argument("fit", type=Path, help="a fit.nc")
+    predict.add_argument("fit", type=Path, help="a fit.nc or a maximum.nc")
     predict.add_argument(
         "file", type=Path, nargs="?", help="new records (default: those saved with the fit)"
     )

@@ -22,21 +22,24 @@ from ..errors import listing
 from ..inference import tables
 from ..model.states import progressive
 from ..plots import report
-from .cli_arguments import SAMPLING, given
+from .cli_arguments import given
 from .cli_models import model_of
 from .cli_outputs import check_outputs, save_somewhere, write_each
 from .cli_predictions import predict, validate
-from .cli_records import cohort_of, files_of
+from .cli_records import cohort_of, files_of, sampling_of
 from .files import check_room_for_records
 from .fit import fit as sample
+from .maximize import maximize as find_maximum
+from .maximum import Maximum
 from .result import Fit
 from .spreadsheet import to_csv
 
-__all__ = ["backtest", "check", "demo", "fit", "predict", "validate"]
+__all__ = ["backtest", "check", "demo", "fit", "maximize", "predict", "validate"]
 
 _EXTRAS = ("subjects.csv", "report.html")
 _FIT = ("fit.nc", "fit.records.nc")
 _OUTPUTS = ("summary.csv", *_EXTRAS)
+_MAXIMUM = ("maximum.nc", "maximum.records.nc", "estimates.csv")
 _BACKTEST = ("backtest.csv", "backtest-subjects.csv", "backtest.png")
 
 
@@ -112,10 +115,36 @@ def fit(options: argparse.Namespace) -> None:
     print(cohort, flush=True)
     if options.report_subject is not None:
         cohort.select(options.report_subject)  # A slip is refused before the fit.
-    result = sample(model, cohort, progress=not options.quiet, **given(options, SAMPLING))
+    result = sample(model, cohort, **sampling_of(options))
     _finish(
         result, options, title=f"jmmpp report: {options.file.name}", subject=options.report_subject
     )
+
+
+def maximize(options: argparse.Namespace) -> None:
+    """Maximize a file's likelihood."""
+    if options.out is not None:
+        check_outputs(options.out, _MAXIMUM, files_of(options))
+        if options.records is None:
+            check_room_for_records(options.out / _MAXIMUM[0])
+    model, cohort = model_of(options), cohort_of(options)
+    print(cohort, flush=True)
+    chosen = given(options, ("priors", "starts", "seed"))
+    result = find_maximum(model, cohort, progress=not options.quiet, **chosen)
+    print(f"\n{result}\n", flush=True)
+    if options.out is None:
+        return
+    save_somewhere(result, options.out / _MAXIMUM[0], options.records)
+    posterior = posterior_of(result)
+    shared = Maximum(Veil.of(posterior.spec, cohort).renaming.applied(posterior))
+    if problems := write_each(
+        options.out, {_MAXIMUM[2]: functools.partial(to_csv, shared.summary())}
+    ):
+        raise OSError(" ".join(problems))
+    names = _MAXIMUM if options.records is None else _MAXIMUM[::2]
+    print(f"Wrote {', '.join(names)} in {options.out}")
+    if options.records is not False:
+        print(f"Keep as private as the data: {_MAXIMUM[options.records is None]}")
 
 
 def backtest(options: argparse.Namespace) -> None:
@@ -124,7 +153,7 @@ def backtest(options: argparse.Namespace) -> None:
     model = model_of(options)
     holdout = Holdout.of(histories_of(cohort_of(options)), options.at, options.horizon)
     print(past := Cohort(holdout.past), flush=True)
-    result = sample(model, past, progress=not options.quiet, **given(options, SAMPLING))
+    result = sample(model, past, **sampling_of(options))
     save_somewhere(result, options.out / "fit.nc", options.records)
     found = scores(posterior_of(result), holdout, "model")
     table = gathered({"model": found}, {"model": result}, holdout.past.clock.unit)
@@ -166,9 +195,7 @@ def demo(options: argparse.Namespace) -> None:
         "COPD records are private. No death is recorded."
     )
     print(note, flush=True)
-    result = sample(
-        example.model, example.cohort, progress=not options.quiet, **given(options, SAMPLING)
-    )
+    result = sample(example.model, example.cohort, **sampling_of(options))
     true = tables.to_dataset(
         result.model,
         posterior_of(result).spec.encoding,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..atomic import check_writable, clear_stale, replacing
 from ..errors import InputError
-from .result import Fit
+from .questions import Questions
 
 
 def check_outputs(folder: Path, names: Iterable[str], inputs: Iterable[Path | None]) -> None:
@@ -23,7 +23,7 @@ def check_outputs(folder: Path, names: Iterable[str], inputs: Iterable[Path | No
         clear_stale(folder / name)
 
 
-def save_somewhere(fit: Fit, path: Path, records: bool | None) -> None:
+def save_somewhere(fit: Questions, path: Path, records: bool | None) -> None:
     """Save at `path`. Failing that, save in a new private folder and say so in an error."""
     try:
         return fit.save(path, records=records)

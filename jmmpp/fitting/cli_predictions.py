@@ -16,13 +16,13 @@ from .. import plots
 from ..analysis.posterior import posterior_of
 from ..data.cohort import Cohort
 from ..errors import InputError
-from .cli_arguments import RECORDS, SAMPLING, SPELLINGS, given
+from .cli_arguments import RECORDS, SPELLINGS, given
 from .cli_models import model_of
 from .cli_outputs import check_outputs, write_each
-from .cli_records import cohort_of, files_of
+from .cli_records import cohort_of, files_of, sampling_of
 from .files import records_beside
 from .fit import load
-from .result import Fit
+from .questions import Questions
 from .spreadsheet import to_csv
 from .validation import cross_validate
 
@@ -45,7 +45,7 @@ def _as_flags(value: Any) -> list[object]:
     return list(np.atleast_1d(value))
 
 
-def _new_records(result: Fit, options: argparse.Namespace) -> Cohort | None:
+def _new_records(result: Questions, options: argparse.Namespace) -> Cohort | None:
     """Those of the file, read as the fit's were."""
     if options.file is not None:
         arguments = posterior_of(result).spec.arguments | given(options, (*RECORDS, *SPELLINGS))
@@ -78,7 +78,7 @@ def _as_risk_of() -> Iterator[None]:
 
 
 def _tables(
-    result: Fit, cohort: Cohort | None, options: argparse.Namespace
+    result: Questions, cohort: Cohort | None, options: argparse.Namespace
 ) -> dict[str, Callable[[], pd.DataFrame]]:
     """What makes each file. The last is the one to print."""
     for name, needed in _NEEDS.items():
@@ -139,8 +139,7 @@ def validate(options: argparse.Namespace) -> None:
         options.horizon,
         int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds,
         exit=options.risk_of,
-        progress=not options.quiet,
-        **given(options, SAMPLING),
+        **sampling_of(options),
     )
     print(f"\n{table.to_string(float_format='{:.3f}'.format)}\n", flush=True)
     writers = (

@@ -6,7 +6,8 @@ from typing import Any
 
 from ..data.cohort import Cohort
 from ..data.reader import read_cohort
-from .cli_arguments import RECORDS, SPELLINGS, given
+from .cli_arguments import RECORDS, SAMPLING, SPELLINGS, given
+from .fit import load
 
 
 def cohort_of(options: argparse.Namespace, **defaults: Any) -> Cohort:
@@ -18,3 +19,9 @@ def cohort_of(options: argparse.Namespace, **defaults: Any) -> Cohort:
 def files_of(options: argparse.Namespace) -> tuple[Path | None, ...]:
     """Those that the records are read from."""
     return (options.file, options.subjects, *(options.changes or ()))
+
+
+def sampling_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `fit`."""
+    start = options.start_from and load(options.start_from)
+    return given(options, SAMPLING) | {"progress": not options.quiet, "start": start}

@@ -17,7 +17,7 @@ class Maximum(Questions, Displayed):
 
     It answers the same questions as a `Fit`. Their draws are from the estimates' asymptotic Normal
     law, so `median` is the estimate to within Monte Carlo error, and an interval is a confidence
-    interval.
+    interval. With ``draws=1``, an answer is that at the estimates themselves.
     """
 
     @property

@@ -24,12 +24,12 @@ def check_start(spec: Specification, earlier: Posterior) -> None:
     """Refuse one of another model. Only the priors may differ."""
     if earlier.model.replace(priors={}) != spec.model.replace(priors={}):
         raise InputError(
-            "`start=` must be a fit or a maximum of the same model. Only its priors and its "
+            "The fit or maximum to start from must be of the same model. Only its priors and its "
             "records may differ."
         )
     if None not in (earlier.spec.unit, spec.unit) and earlier.spec.unit != spec.unit:
         raise InputError(
-            f"The rates of `start=` are per {str(earlier.spec.unit)[:-1]}, but this cohort is in "
+            f"The start's rates are per {str(earlier.spec.unit)[:-1]}, but this cohort is in "
             f"{spec.unit}."
         )
     tables.require_some(earlier.draws.sizes["draw"])

@@ -234,11 +234,12 @@ def _scores(surface: Surface, summit: Summit) -> Float[np.ndarray, "curved any"]
 def _drawn(surface: Surface, errors: Errors, count: int, random: np.random.Generator) -> Values:
     """The second half mirrors the first, so that any even thinning is centred on the maximum.
 
-    The sds of groups and splines are held at their estimates, as mixed models do.
+    A thinning to one draw is the maximum itself. The sds of groups and splines are held at their
+    estimates, as mixed models do.
     """
     engine, integrated = surface.density.engine, surface.integrated
     noise = random.normal(size=(count // 2, engine.whole_size))
-    noise[-1] = 0
+    noise[[0, -1]] = 0
     noise = np.concatenate([noise, -noise])
     point = errors.summit.point
     moves = errors.draws(noise[:, : engine.size])

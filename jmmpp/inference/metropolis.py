@@ -162,5 +162,6 @@ def walk(
         move = (new.point - places.point[at[:-1], chain]) @ proposal.mixture.whitening[0].T
         length = np.sqrt(np.nan_to_num(move**2).mean(axis=-1))
     seen = (at[1:] != at[:-1], np.nan_to_num(chance), length, np.isnan(new.log_likelihood))
-    info = MetropolisInfo(*(x.reshape(draws, steps, chains).mean(axis=1) for x in seen))
+    # Their last digits depend on how many points the matrix products were given at once.
+    info = MetropolisInfo(*(x.reshape(draws, steps, chains).mean(axis=1).round(8) for x in seen))
     return jax.tree.map(lambda x: x[at[steps::steps], chain], places), info

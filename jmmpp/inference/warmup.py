@@ -103,10 +103,10 @@ class Warmup:
         starts = [*(start.modes if start else ()), *(candidate.last for candidate in known)]
         found = explorer.explore(starts, False) if starts else []
         if start and start.speaks_for(found := explorer.follow_up(found), self._modes):
-            self._notes = ("The records agree with `start=`, so its search for modes was kept.",)
+            self._notes = ("The records agree with the start, so its search for modes was kept.",)
             return found
         if start:
-            self._notes = ("`start=` could not speak for these records, so they were searched.",)
+            self._notes = ("The start could not speak for these records, so they were searched.",)
         return search(explorer, self._guesses, found)
 
     def _learn(

@@ -22,6 +22,8 @@ from .evaluation import Density
 from .mixture import Mixture
 from .modes import Candidate
 from .space import free_elements
+from .surrogate import LINEAR
+from .surrogate_fitting import kinds_of
 
 Points = Float[np.ndarray, "point size"]
 
@@ -29,6 +31,8 @@ _EXPANSIONS = 4
 _SDS, _SD_ROUNDS = 300, 4
 """Values of the sds in each round of importance sampling."""
 _STRETCHES = 12
+_LOOSEST = 0.5
+"""The sd of any other logarithm or log odds: that of a rate with four events."""
 
 
 class _Laws(NamedTuple):
@@ -105,7 +109,7 @@ class _Blocks:
 def following_the_sds(
     density: Density, encoding: Encoding, candidate: Candidate, random: np.random.Generator
 ) -> Mixture | None:
-    """Around the candidate's mode. None where the curvature cannot be computed."""
+    """Around the candidate's mode. None where the likelihood is far from quadratic."""
     blocks = _Blocks(density.engine, encoding)
     is_sd = blocks.is_sd
     about = candidate.points[-1]
@@ -130,6 +134,9 @@ def following_the_sds(
         steps = np.diag(0.1 * sds)[:, ~is_sd]
         if (np.abs(about - before) < sds / 2)[~is_sd].all():
             break
+    is_plain_logarithm = (kinds_of(density.engine) != LINEAR) & ~is_sd
+    if (sds[is_plain_logarithm] > _LOOSEST).any():
+        return None
     return _by_stretches(laws, weight, log_sds, random)
 
 
@@ -139,15 +146,19 @@ def _by_stretches(
     log_sds: Float[np.ndarray, "point sd"],
     random: np.random.Generator,
 ) -> Mixture:
-    """A t for each of some overlapping regions of the sds, which together cover them."""
-    scaled = log_sds / np.maximum(log_sds.std(axis=0), 1e-9)
+    """A t for each of some overlapping regions of the sds, with more than their share in the tails.
+
+    Far below its usual size an sd changes nothing else, so one region serves for all of that.
+    """
+    scaled = np.arcsinh(np.exp(log_sds - np.log(weight @ np.exp(log_sds))))
+    scaled /= np.sqrt(weight @ (scaled - weight @ scaled) ** 2) + 1e-9
     distance = ((scaled[:, None] - scaled[None]) ** 2).sum(axis=-1)
     anchors = [random.choice(len(weight), p=weight)]
     for _ in range(_STRETCHES - 1):
-        anchors.append((distance[anchors].min(axis=0) * np.sqrt(weight)).argmax())
+        anchors.append((distance[anchors].min(axis=0) * weight**0.25).argmax())
     width = 2 * weight @ distance[anchors].min(axis=0) + 1e-9
     near = np.exp(-(distance[anchors] - distance[anchors].min(axis=0)) / (2 * width))
     shares = near / near.sum(axis=0) * weight + 1e-12
     centres, covariances = map(np.array, zip(*map(laws.moments, shares), strict=True))
     least = 1e-3 * np.diag(np.diagonal(laws.moments(weight)[1]) + 1e-9)
-    return Mixture.of(shares.sum(axis=1), centres, np.linalg.cholesky(covariances + least))
+    return Mixture.of(shares.sum(axis=1) ** 0.7, centres, np.linalg.cholesky(covariances + least))

@@ -136,6 +136,8 @@ def learn_blocks(
     sampler = Rounds(candidates[0], first)
     for _ in range(2):
         sampler.round(density, [], permutations, random)
+        # So few points would only take weight from the tails of the sds.
+        sampler.cover = sampler.cover._replace(mixture=first)
         tick()
     return TunedProposal.of([sampler.cover], density, permutations)
 

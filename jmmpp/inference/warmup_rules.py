@@ -22,11 +22,12 @@ LEAST_ACCEPTANCE, LEAST_BESIDE_SWEEPS, LEAST_TO_CROSS = 0.02, 0.15, 0.005
 """The acceptance rates from which Metropolis steps pay: with frailties, without, between modes."""
 LONGEST_HOLD = 6.0
 """The `holding_time` under which Metropolis steps need no sweep beside them."""
-MANY_ROWS, FEW_PARAMETERS = 20, 16
-"""With so many rows for each of so few parameters, a posterior is usually near enough to Normal
-that no sweep need be compiled. With more parameters, the climbs take longer than compiling one."""
-LEAST_WITHOUT_SWEEPS = 0.5
-"""The acceptance rate from which that is trusted."""
+MANY_VISITS, FEW_PARAMETERS = 20, 16
+"""With so many visits or subjects for each of so few parameters, a proposal from the maximum is
+usually enough. With more parameters, the climbs take longer than compiling a sweep does."""
+LEAST_WITHOUT_SWEEPS = 0.75
+"""The acceptance rate from which that is trusted. Under it, a proposal can miss a tail in which one
+state is empty."""
 _MOST_WORK = 1e8
 """Rows x passes for a curvature, where its passes outnumber those of a run's draws."""
 SETTLED = 20
@@ -78,9 +79,10 @@ def why_metropolis_first(engine: Engine) -> str | None:
     plain = sum(where.stop - where.start for name, where in slices if not parameters[name].is_score)
     if not engine.model.frailty:
         is_dear = engine.size**2 > max(USUAL_DRAWS, _MOST_WORK / placement.rows)
-        if plain > min(FEW_PARAMETERS, rows / MANY_ROWS) or is_dear:
+        visits = placement.peers.total(np.asarray(len(placement.local.record_row)))
+        if plain > min(FEW_PARAMETERS, max(visits, engine.subjects) / MANY_VISITS) or is_dear:
             return None
-        return f"With {MANY_ROWS} or more rows for each parameter, no sweep is needed."
+        return "A proposal from the maximum is enough, so no sweep is needed."
     if not can_climb(engine):
         return None
     if "death" in engine.model.frailty:

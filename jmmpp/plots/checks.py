@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..analysis.posterior import Fitted, Posterior, posterior_of
+from ..analysis.posterior import Fitted, Posterior, posterior_of, sampled
 from ..analysis.predictive_prior import side_by_side
 from ..analysis.privacy import unveiled
 from ..analysis.residuals import residuals as residuals_of
@@ -61,7 +61,7 @@ def traces(
 
     `ax` is an array of axes.
     """
-    posterior = posterior_of(fit)
+    posterior = sampled(fit)
     usual = without_scores(posterior.model, posterior.draws)
     names, draws = free_columns(
         posterior.draws if parameters else usual, posterior.spec.prior_tables
@@ -97,7 +97,7 @@ def priors(
 
     Where they look alike the data said little.
     """
-    posterior = posterior_of(fit)
+    posterior = sampled(fit)
     names, prior, draws = side_by_side(posterior)
     chosen = _chosen(posterior, names, parameters)
     panels = style.panels(ax, len(chosen))

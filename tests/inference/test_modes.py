@@ -58,11 +58,12 @@ def test_chains_cross_between_two_modes_and_give_each_its_weight(fit):
     assert "Mode 2" in str(fit.plan) and "y_mean[1] = -" in str(fit.plan)
 
 
-def test_a_mode_of_negligible_mass_is_left():
+@pytest.mark.parametrize(("sampler", "kernel"), [("auto", "metropolis"), ("gibbs", "gibbs")])
+def test_a_mode_of_negligible_mass_is_left(sampler, kernel):
     model, cohort, weight = problem(36)
-    fit = quiet_fit(model, cohort, draws=200, **SHORT)
+    fit = quiet_fit(model, cohort, draws=200, sampler=sampler, **SHORT)
     assert 1e-5 < 1 - weight < 3e-4
-    assert len(fit.plan.modes) == 1 and fit.plan.kernels == ("gibbs",) and is_in_order(fit).all()
+    assert len(fit.plan.modes) == 1 and fit.plan.kernels == (kernel,) and is_in_order(fit).all()
 
 
 def test_sweeps_alone_say_how_the_modes_differ_and_what_each_weighs_and_draw_no_more():
@@ -81,7 +82,8 @@ def test_modes_that_only_warm_up_finds_are_weighed_too(monkeypatch):
 
     def unaware(self):
         with monkeypatch.context() as patch:
-            patch.setattr(warmup, "search", lambda explorer, _: explorer.set_out()[:1])
+            patch.setattr(warmup, "search", lambda explorer, *_: explorer.set_out()[:1])
+            patch.setattr(warmup.warmup_rules, "why_metropolis_first", lambda _: None)
             run = begin(self)
         mirrored = {name: x[::-1] for name, x in run.states[1].position.items()}
         run.states[1] = self._engine.moved(run.states[1], mirrored)

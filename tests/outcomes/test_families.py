@@ -171,6 +171,7 @@ def test_divergences_are_counted_and_warned_of():
             cohort,
             draws=20,
             warmup=0,
+            sampler="gibbs",
             progress=False,
         )
     count = int(fit.sample_stats.diverging.sum())

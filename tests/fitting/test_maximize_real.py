@@ -1,0 +1,78 @@
+"""Maxima of real records beside those of msm, HiddenMarkov, lifetimes and lme4."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jmmpp as jm
+
+from .test_maximize import maximum_of, problems_of
+
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
+
+
+def test_fev_has_msms_maximum(shared):
+    cohort = jm.read_cohort(
+        shared / "data/fev.csv", subject="patient", time="days", end="last_visit", died="died"
+    )
+    model = jm.Model(
+        jm.progressive(2, death=True),
+        {"fev": jm.outcomes.Normal()},
+        visits="ignored",
+        priors={"initial": jm.priors.Fixed([1, 0])},
+    )
+    found = maximum_of(model, cohort)
+    assert found.log_likelihood == pytest.approx(-25907.90628, abs=1e-5)
+    wanted = [5.654e-4, 7.428e-5, 8.878e-4, 97.358, 49.424, 17.198, 16.819]
+    np.testing.assert_allclose(found.summary().estimate, wanted, rtol=2e-4)
+
+
+def test_coal_has_baum_welchs_maximum_on_the_boundary(shared):
+    cohort = jm.read_cohort(shared / "data/coal.csv", time="year", end="last_visit", ties="keep")
+    found = maximum_of(jm.Model(jm.reversible(2)), cohort)
+    assert found.log_likelihood == pytest.approx(-56.7795416708, abs=1e-6)
+    summary = found.summary()
+    np.testing.assert_allclose(summary.estimate, [0, 1, 0, 0.02544, 0.931061, 3.135099], rtol=1e-4)
+    assert summary.se.isna().tolist() == [True] * 3 + [False] * 3
+    assert summary.robust_se.isna().all() and "'transition_rate[1->2] = 0'" in problems_of(found)
+
+
+def test_psor_has_msms_hazard_ratios_and_intervals(shared):
+    rows = pd.read_csv(shared / "data/psor.csv").dropna()
+    cohort = jm.read_cohort(rows, subject="id", time="time", end="last_visit", state="state")
+    moves = ("1->2", "2->3", "3->4")
+    model = jm.Model(
+        jm.States(list("1234"), moves),
+        visits="ignored",
+        transition_covariates="hieffusn + ollwsdrt",
+        tied={"transition_coef": {"hieffusn": [moves], "ollwsdrt": [moves[:2]]}},
+    )
+    ratios = maximum_of(model, cohort).ratios().drop(columns="kind").iloc[[0, 1, 5]]
+    wanted = [[1.646, 1.148, 2.359], [0.565, 0.385, 0.829], [1.641, 0.815, 3.302]]
+    np.testing.assert_allclose(ratios, wanted, atol=5e-4)
+
+
+def test_pareto_nbd_on_cdnow_is_that_of_lifetimes(shared):
+    rows = pd.read_csv(shared / "data/cdnow.csv").query("date <= '1997-09-30'")
+    cohort = jm.read_cohort(rows, subject="customer", time="date", end="1997-09-30", unit="weeks")
+    found = maximum_of(jm.Model(jm.progressive(1, True), frailty=("visits", "death")), cohort)
+    leaving, buying, r, s = found.summary().estimate
+    ours = [r, r / buying, s, s / leaving]
+    np.testing.assert_allclose(ours, [0.5533, 10.578, 0.6062, 11.667], rtol=3e-4)
+    assert found.forecast(39, draws=1).expected_visits.sum() == pytest.approx(1666, abs=0.5)
+
+
+def test_centres_on_cgd_are_those_of_lme4(shared):
+    cohort = jm.read_cohort(
+        shared / "data/cgd.csv",
+        subject="id",
+        time="day",
+        event="infection",
+        start=0,
+        end="last_visit",
+    )
+    model = jm.Model(jm.progressive(1), visit_covariates="treat + (1|centre)")
+    summary = maximum_of(model, cohort).summary()
+    rate, effect, sd = summary.estimate
+    ours = [np.log(rate), effect, summary.se.iloc[1], sd]
+    np.testing.assert_allclose(ours, [-5.930, -1.087, 0.262, 0.400], atol=1e-3)

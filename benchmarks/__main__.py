@@ -15,6 +15,10 @@ from pathlib import Path
 MEASURES = {
     "pymc": ("peers", 1),
     "numpyro": ("peers", 1),
+    "msm": ("maxima", 1),
+    "second_model": ("maxima", 1),
+    "blocks": ("maxima", 1),
+    "folds": ("maxima", 1),
     "fits": ("waits", 1),
     "longer_fits": ("waits", 1),
     "changing_rates": ("waits", 1),

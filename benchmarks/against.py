@@ -29,6 +29,7 @@ MEASURES = {
     "compiling": 7,
     "value": 21,
     "gradient": 21,
+    "forecast": 3,
 } | {f"first gradient, {name}": 5 for name in first_gradient.CASES}
 """And their rounds."""
 
@@ -50,6 +51,22 @@ def timer(name):
         inputs = case.model.params(**case.start), jax.device_put(jm.pack(case.model, case.cohort))
         calls = lambda: [jax.block_until_ready(run(*inputs)) for _ in range(30)]
         return lambda: timing.seconds_of(calls)
+    if name == "forecast":  # With a level, visit stages and the days of the week.
+        import numpy as np, pandas as pd
+        random = np.random.default_rng(0)
+        days = pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(200, size=120), "D")
+        rows = pd.DataFrame({"id": np.arange(120) % 30, "day": days, "y": random.normal(size=120)})
+        cohort = jm.read_cohort(rows, subject="id", time="day", end="2020-07-31", unit="weeks")
+        values = {"initial": [0.7, 0.3], "transition_rate": 0.03, "visit_rate": [0.05, 0.2]}
+        values |= {"visit_coef": np.linspace(-0.2, 0.2, 6), "visit_frailty_shape": 0.7}
+        values |= {"y_mean": [0, 0.2], "y_sd": 0.8, "y_frailty_sd": 0.5}
+        model = jm.Model(
+            jm.reversible(2, death=True), {"y": jm.outcomes.Normal()}, frailty=("visits", "y"),
+            visit_stages=2, visit_covariates="weekday()",
+            priors={name: jm.priors.Fixed(x) for name, x in values.items()},
+        )
+        fit = jm.fit(model, cohort, draws=5, chains=1, progress=False)
+        return lambda: timing.seconds_of(lambda: fit.forecast(26)) / 5
     if name == "reading":
         path, model = scale._written(folder.name, 1), scale._full().model
         read = functools.partial(jm.read_cohort, path, subject="id", time="time", end="end")

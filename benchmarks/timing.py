@@ -43,9 +43,14 @@ def seconds_of(task: Callable[[], object]) -> float:
 
 
 def run_python(python: str, *arguments: object, **environment: str) -> tuple[float, str]:
+    """`run_command`, with no warnings."""
+    return run_command(python, "-W", "ignore", *arguments, **environment)
+
+
+def run_command(*words: object, **environment: str) -> tuple[float, str]:
     """The CPU seconds of a process and of those that it starts, and what it printed."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    command = [python, "-W", "ignore", *map(str, arguments)]
+    command = [*map(str, words)]
     printed = subprocess.check_output(command, env=os.environ | environment, text=True)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, printed
 

@@ -119,7 +119,7 @@ def qualified(posterior: Posterior, answer: pd.DataFrame) -> pd.DataFrame:
         return answer
     for lower in (name for name in answer if name.endswith("lower")):
         pair = [lower, lower.removesuffix("lower") + "upper"]
-        answer.loc[np.isclose(*answer[pair].to_numpy().T, rtol=1e-6, atol=1e-7), pair] = np.nan
+        answer.loc[np.isclose(answer[lower], answer[pair[1]], 1e-6, 1e-7), pair] = np.nan
     words = f"This takes {listing(held, 4)} as known. Where that matters, intervals are too narrow."
     if elements["status"].isin((FLAT, RISING)).any():
         words = "The maximum is not a single point, so this may be arbitrary. See its warnings."

@@ -244,7 +244,7 @@ class Job:
     def warmup(self, engine: Engine, progress: Progress) -> Warmup:
         """What plans this job's run."""
         given = (self.spec, self.settings, self.hints, self.mean_window)
-        start = self.start and starting.start_from(self.start, self.spec, engine)
+        start = None if self.start is None else starting.start_from(self.start, self.spec, engine)
         return Warmup(engine, *given, progress.stage, start)
 
     @property

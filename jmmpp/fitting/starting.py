@@ -74,8 +74,11 @@ def _by_label(draws: Values, old: Specification, new: Specification, engine: Eng
         parameter = new.model.parameters[name]
         values = np.tile(engine.typical[name], (len(x), *[1] * (x.ndim - 1))).astype(float)
         pairs = zip(before[name], after[name], strict=True)
-        shared = [np.intersect1d(a, b, return_indices=True)[1:] for a, b in pairs]
-        values[:, *np.ix_(*(b for _, b in shared))] = x[:, *np.ix_(*(a for a, _ in shared))]
+        shared = [
+            np.intersect1d(np.array(a), np.array(b), return_indices=True)[1:] for a, b in pairs
+        ]
+        every = np.arange(len(x))
+        values[np.ix_(every, *(b for _, b in shared))] = x[np.ix_(every, *(a for a, _ in shared))]
         held = new.prior_tables[name].hold(values[:, :1] if parameter.shared else values)
         found[name] = np.broadcast_to(held, values.shape)
     return found

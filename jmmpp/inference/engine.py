@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import Bool, Float, Int, PyTree, UInt32
 
 from .._backend.fusing import may_fuse
 from .._backend.target import cores
@@ -66,6 +66,13 @@ class Engine:
     def subjects(self) -> int:
         """Of all processes."""
         return int(self.placement.peers.total(np.asarray(self.placement.local_subjects)))
+
+    def marked(self, trait: str) -> Bool[np.ndarray, " size"]:
+        """The coordinates whose `Parameter` has this trait."""
+        found = np.zeros(self.size, bool)
+        for name, where in self.space.slices.items():
+            found[where] = getattr(self.model.parameters[name], trait)
+        return found
 
     @functools.cached_property
     def typical(self) -> Values:

@@ -48,6 +48,7 @@ class Resample(NamedTuple):
 def resample(
     density: Density,
     candidates: list[Candidate],
+    known: Callable[[Candidate], Mixture | None],
     permutations: Permutations,
     count: int,
     ess: float,
@@ -60,6 +61,8 @@ def resample(
     ----------
     candidates
         What the search for modes found, highest first.
+    known
+        It gives a mode's first mixture, if it has a better one than a t.
     count
         How many draws to return.
     tick
@@ -68,7 +71,8 @@ def resample(
     some = {name: x[-12:] for name, x in candidates[0].draws.items()}
     density = coarsest(density, some, FINE_ERROR, trimmed=False)
     samplers = [
-        Rounds(x, _with_bumps(density, _at_mode(density, x))) for x in candidates[:MOST_MODES]
+        Rounds(x, known(x) or _with_bumps(density, _at_mode(density, x)))
+        for x in candidates[:MOST_MODES]
     ]
     while True:
         samplers = still_matter(samplers, density, permutations, random, lambda: None)

@@ -242,9 +242,7 @@ def _drawn(surface: Surface, errors: Errors, count: int, random: np.random.Gener
     noise[[0, -1]] = 0
     noise = np.concatenate([noise, -noise])
     point = errors.summit.point
-    moves = errors.draws(noise[:, : engine.size])
-    for name, where in engine.space.slices.items():
-        moves[:, where] *= not engine.model.parameters[name].is_scale
+    moves = errors.draws(noise[:, : engine.size]) * ~engine.marked("is_scale")
     draws = surface.values(point + moves)
     if integrated is None:
         return draws

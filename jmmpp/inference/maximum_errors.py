@@ -74,7 +74,7 @@ class Errors:
         along_flats = np.linalg.norm(self.jacobian @ self.summit.curvature.flat_part, axis=1)
         is_open = _FLAT_SD * along_flats > se
         status[(se > _WIDEST * size) & ~is_open] = WEAK
-        for element in np.flatnonzero(is_open):
+        for element in np.flatnonzero(is_open).tolist():
             status[element] = self._end_reached(element)
         tried = np.flatnonzero((status == REGULAR) & (se > 0.2 * size))
         status[tried[self._least_falls(tried) < _LEAST_FALL]] = WEAK

@@ -18,6 +18,7 @@ from .engine import Engine
 from .evaluation import Density
 from .gibbs import GibbsState
 from .labels import Symmetry
+from .mixture import Mixture
 from .modes import Candidate, Modes
 from .modes_climbs import Climbs
 from .modes_descriptions import described
@@ -33,6 +34,7 @@ from .settings import WARMUP_STAGE, Settings
 from .specification import Specification
 from .start import Start
 from .trace import Trace
+from .warmup_blocks import following_the_sds
 from .warmup_proposal import TunedProposal
 
 _MEASURED = 100
@@ -116,11 +118,20 @@ class Warmup:
             self._stage("Tuning")
 
         if warmup_rules.follows_sds(self._engine) and candidates[0].state is None:
-            return warmup_proposal.learn_blocks(
-                density, candidates, self._spec.encoding, self._permutations, self._random, tick
+            tick()
+            first = self._of_blocks(density, candidates[0]) if len(candidates) == 1 else None
+            if first is None:
+                return warmup_proposal.roughly(density, candidates, self._permutations)
+            return warmup_proposal.tried(
+                density, candidates[0], first, self._permutations, self._random
             )
         given = (self._permutations, self._mean_window, self._random, tick, only_weights)
         return warmup_proposal.learn(self._modes, density, candidates, *given)
+
+    def _of_blocks(self, density: Density, candidate: Candidate) -> Mixture | None:
+        if not warmup_rules.follows_sds(self._engine):
+            return None
+        return following_the_sds(density, self._spec.encoding, candidate, self._random)
 
     def starts(self, count: int) -> list[Values]:
         """Values near the highest mode, for another sampler. There are none if none is possible."""
@@ -148,6 +159,7 @@ class Warmup:
         made = laplace.resample(
             density,
             found,
+            functools.partial(self._of_blocks, density),
             self._permutations,
             count,
             aim,

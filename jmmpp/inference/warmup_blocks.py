@@ -7,11 +7,10 @@ a t is fitted to each stretch of the sds.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..batch.encoding import Encoding
 from ..formula.predictor import scale_of
@@ -56,20 +55,6 @@ class _Blocks:
     engine: Engine
     encoding: Encoding
 
-    def _marked(self, trait: str) -> Bool[np.ndarray, " size"]:
-        found = np.zeros(self.engine.size, bool)
-        for name, where in self.engine.space.slices.items():
-            found[where] = getattr(self.engine.model.parameters[name], trait)
-        return found
-
-    @functools.cached_property
-    def is_sd(self) -> Bool[np.ndarray, " size"]:
-        return self._marked("is_scale")
-
-    @functools.cached_property
-    def is_score(self) -> Bool[np.ndarray, " size"]:
-        return self._marked("is_score")
-
     def multipliers(self, points: Points) -> Points:
         """Each score's sd, and 1 for the other coordinates."""
         engine = self.engine
@@ -89,17 +74,19 @@ class _Blocks:
         log_sds: Float[np.ndarray, "point sd"],
     ) -> _Laws:
         """From the log posterior's slope and curvature `about` a point, with its sds held."""
-        rest = ~self.is_sd
-        prior = np.diag(1.0 * self.is_score[rest])
+        is_sd = self.engine.marked("is_scale")
+        rest = ~is_sd
+        prior = np.diag(1.0 * self.engine.marked("is_score")[rest])
         values, vectors = np.linalg.eigh(curvature - prior)
         of_effects = vectors * np.maximum(values, 1e-3) @ vectors.T
         pull = slope + (of_effects + prior) @ about[rest]
         centre = np.tile(about, (len(log_sds), 1))
-        centre[:, self.is_sd] = log_sds
+        centre[:, is_sd] = log_sds
         stretch = (self.multipliers(centre) / self.multipliers(about[None]))[:, rest]
         precision = stretch[:, :, None] * of_effects * stretch[:, None] + prior
         covariance = np.zeros((*centre.shape, len(about)))
-        covariance[:, *np.ix_(rest, rest)] = inverse = np.linalg.inv(precision)
+        inverse = np.linalg.inv(precision)
+        covariance[:, np.outer(rest, rest)] = inverse.reshape(len(centre), -1)
         log_mass = self.engine.unpacked(centre)[1] - np.linalg.slogdet(precision)[1] / 2
         centre[:, rest] = np.einsum("pij,pj->pi", inverse, stretch * pull)
         log_mass += (centre[:, rest] * stretch * pull).sum(axis=1) / 2
@@ -111,7 +98,7 @@ def following_the_sds(
 ) -> Mixture | None:
     """Around the candidate's mode. None where the likelihood is far from quadratic."""
     blocks = _Blocks(density.engine, encoding)
-    is_sd = blocks.is_sd
+    is_sd = density.engine.marked("is_scale")
     about = candidate.points[-1]
     steps = np.diag(0.1 * candidate.points.std(axis=0))[:, ~is_sd]
     of_sds = Mixture.single(about[is_sd], np.eye(is_sd.sum()))

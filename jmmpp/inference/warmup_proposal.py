@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..batch.encoding import Encoding
 from . import mixture_fitting
 from .evaluation import Density
 from .mixture import Mixture
@@ -16,7 +15,6 @@ from .proposal import Permutations, Proposal
 from .surrogate import LINEAR
 from .surrogate_fitting import kinds_of
 from .surrogate_training import train
-from .warmup_blocks import following_the_sds
 from .warmup_grid import FINE_ERROR, coarsest
 from .warmup_rules import MOST_PARAMETERS
 
@@ -120,25 +118,18 @@ def learn(
     return learnt._replace(proposal=proposal)
 
 
-def learn_blocks(
+def tried(
     density: Density,
-    candidates: list[Candidate],
-    encoding: Encoding,
+    candidate: Candidate,
+    mixture: Mixture,
     permutations: Permutations,
     random: np.random.Generator,
-    tick: Callable[[], None],
 ) -> TunedProposal:
-    """For one mode of a model with groups or splines. With several it has no acceptance."""
-    tick()
-    first = len(candidates) == 1 and following_the_sds(density, encoding, candidates[0], random)
-    if not first:
-        return roughly(density, candidates, permutations)
-    sampler = Rounds(candidates[0], first)
+    """A mixture as it is, with its acceptance. Refitting on so few points thins its tails."""
+    sampler = Rounds(candidate, mixture)
     for _ in range(2):
         sampler.round(density, [], permutations, random)
-        # So few points would only take weight from the tails of the sds.
-        sampler.cover = sampler.cover._replace(mixture=first)
-        tick()
+        sampler.cover = sampler.cover._replace(mixture=mixture)
     return TunedProposal.of([sampler.cover], density, permutations)
 
 

@@ -28,6 +28,8 @@ usually enough. With more parameters, the climbs take longer than compiling a sw
 LEAST_WITHOUT_SWEEPS = 0.75
 """The acceptance rate from which that is trusted. Under it, a proposal can miss a tail in which one
 state is empty."""
+_MOST_SDS = 2
+"""Of groups and splines. No few t's cover the ranges of more."""
 _MOST_WORK = 1e8
 """Rows x passes for a curvature, where its passes outnumber those of a run's draws."""
 SETTLED = 20
@@ -62,10 +64,7 @@ def can_climb(engine: Engine) -> bool:
 
 def follows_sds(engine: Engine) -> bool:
     """Whether a proposal from the maximum must follow the sds of groups or splines."""
-    parameters = engine.model.parameters
-    return not engine.model.frailty and any(
-        parameters[name].is_score for name in engine.space.slices
-    )
+    return not engine.model.frailty and bool(engine.marked("is_score").any())
 
 
 def why_metropolis_first(engine: Engine) -> str | None:
@@ -74,12 +73,11 @@ def why_metropolis_first(engine: Engine) -> str | None:
         return None
     placement = engine.placement
     rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
-    parameters = engine.model.parameters
-    slices = engine.space.slices.items()
-    plain = sum(where.stop - where.start for name, where in slices if not parameters[name].is_score)
+    plain = engine.size - engine.marked("is_score").sum()
     if not engine.model.frailty:
         is_dear = engine.size**2 > max(USUAL_DRAWS, _MOST_WORK / placement.rows)
-        visits = placement.peers.total(np.asarray(len(placement.local.record_row)))
+        is_dear |= engine.marked("is_scale").sum() > _MOST_SDS
+        visits = int(placement.peers.total(np.asarray(len(placement.local.record_row))))
         if plain > min(FEW_PARAMETERS, max(visits, engine.subjects) / MANY_VISITS) or is_dear:
             return None
         return "A proposal from the maximum is enough, so no sweep is needed."

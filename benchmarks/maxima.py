@@ -130,7 +130,7 @@ def blocks() -> Iterator[Row]:
 
 def folds() -> Iterator[Row]:
     """Five progressive states on pbcseq."""
-    model, cohort = predictions.cirrhosis()
+    model, cohort = predictions.MODEL, predictions.pbcseq()[2]
     one = _seconds(jm.fit, model, cohort)
-    five = _seconds(jm.cross_validate, model, cohort, 5, 3)
+    five = _seconds(jm.cross_validate, model, cohort, predictions.LANDMARK, predictions.HORIZON)
     yield Row("Five folds over one fit", [five / one], "<= 2", f"{five:.0f} against {one:.0f} s")

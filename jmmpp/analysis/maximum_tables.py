@@ -33,6 +33,25 @@ def _elements(posterior: Posterior) -> pd.DataFrame:
     return found.assign(support=supports, status=estimates_of(posterior).status)
 
 
+def _is_a_share(posterior: Posterior, elements: pd.DataFrame) -> pd.Series:
+    """The initial chances that are 0 or 1 because nobody is seen to start in some state."""
+    is_end = (elements["name"] == "initial") & elements["status"].isin((LOWEST, HIGHEST))
+    return is_end & estimates_of(posterior).states_seen
+
+
+def _in_doubt(posterior: Posterior) -> pd.DataFrame:
+    """The `_elements` that have no interval, and should have had one."""
+    elements = _elements(posterior)
+    return elements[(elements["status"] != REGULAR) & ~_is_a_share(posterior, elements)]
+
+
+def never_first(posterior: Posterior) -> list[str]:
+    """The states in which nobody is seen to start."""
+    elements = _elements(posterior)
+    places = elements["place"][_is_a_share(posterior, elements) & (elements["status"] == LOWEST)]
+    return [posterior.model.states.names[place] for place in places]
+
+
 def summary(posterior: Posterior, interval: float) -> pd.DataFrame:
     """See `Maximum.summary`."""
     estimates, elements = estimates_of(posterior), _elements(posterior)
@@ -69,7 +88,7 @@ def ratio_columns(posterior: Posterior, interval: float) -> Callable[[str, int],
 
 def problems(posterior: Posterior) -> list[str]:
     """A few sentences for each reason to doubt the maximum or its intervals."""
-    estimates, elements = estimates_of(posterior), _elements(posterior)
+    estimates, elements = estimates_of(posterior), _in_doubt(posterior)
     status = elements["status"]
     what = "posterior" if estimates.with_priors else "likelihood"
     found = []
@@ -89,10 +108,13 @@ def problems(posterior: Posterior) -> list[str]:
             "it or leave it out of the model. Otherwise jm.fit gives it an interval."
         )
     if len(flat := elements.index[status == FLAT]):
+        of_states = not estimates.states_seen and "initial" in set(elements["name"][flat])
         found.append(
             f"The records cannot determine {listing(flat, 8)}: other values fit as well, so such "
             "an estimate is arbitrary and has no interval, and nor do the answers. Fix it with "
             "jm.priors.Fixed, tie it to another, or leave it out of the model."
+            + " The records may hold fewer states than the model."
+            * of_states
         )
     if len(weak := elements.index[status == WEAK]):
         found.append(
@@ -114,8 +136,8 @@ def problems(posterior: Posterior) -> list[str]:
 
 def qualified(posterior: Posterior, answer: pd.DataFrame) -> pd.DataFrame:
     """An answer's table, less the intervals that have no width because some estimate has none."""
-    elements = _elements(posterior)
-    if not len(held := elements.index[elements["status"] != REGULAR]):
+    elements = _in_doubt(posterior)
+    if not len(held := elements.index):
         return answer
     for lower in (name for name in answer if name.endswith("lower")):
         pair = [lower, lower.removesuffix("lower") + "upper"]

@@ -22,6 +22,8 @@ class Estimates(NamedTuple):
     log_likelihood: float
     with_priors: bool
     """Whether it is the posterior that was maximised."""
+    states_seen: bool
+    """Whether the state at every visit is known, so that `initial` is only the subjects' shares."""
     starts: int
     agreed: int
     """The starts that led to this maximum."""

@@ -113,6 +113,7 @@ def maximised(
         status=errors.status.tolist(),
         log_likelihood=float(surface.log_likelihood(at_summit)[0]),
         with_priors=with_priors,
+        states_seen=not guesses.has_labels,
         starts=found.starts,
         agreed=found.agreed,
         rivals=[summit.height - x.height for x in rivals],

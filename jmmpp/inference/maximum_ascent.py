@@ -21,7 +21,7 @@ LEVEL = 1e-4
 """Heights that differ by less are level."""
 _STEP_IN_SDS, _STEP_IN_UNITS = 0.02, 0.002
 """The longest difference. The second keeps a bent ridge from looking like a peak."""
-_ROUNDS, _ITERATIONS = 6, 100
+_ROUNDS = 6
 _FARTHEST = 40.0
 """From the start. A rate that has moved so far is 0 or infinite to the last digit."""
 
@@ -73,7 +73,7 @@ class Summit(NamedTuple):
     """The direction in which it was still rising, if it did not converge."""
 
 
-def approach(objective: Objective, start: Point, guess: Curvature) -> Summit:
+def approach(objective: Objective, start: Point, guess: Curvature, iterations: int = 100) -> Summit:
     """By SciPy's BFGS, from a `guess` at the curvature, which the result keeps."""
     from scipy.optimize import minimize
 
@@ -92,7 +92,7 @@ def approach(objective: Objective, start: Point, guess: Curvature) -> Summit:
         return 1e3 - best[0], 0 * sds
 
     with warnings.catch_warnings(action="ignore"):  # `ascend` judges where a failed search ends.
-        minimize(loss, 0 * start, jac=True, options={"gtol": LEVEL, "maxiter": _ITERATIONS})
+        minimize(loss, 0 * start, jac=True, options={"gtol": LEVEL, "maxiter": iterations})
     return Summit(start, best[1], best[0], guess, best[1] - start)
 
 

@@ -4,19 +4,21 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..model.model import Model
 from ..model.params import Values
 from .curvature import Objective
 from .default_priors import PriorTables
 from .estimates import FLAT, HIGHEST, LOWEST, REGULAR, RISING, WEAK
-from .maximum_ascent import LEVEL, Summit
+from .maximum_ascent import LEVEL, Curvature, Summit, approach
 
 _WIDEST = 2.5
 """A standard error, in units, past which an interval would run from a 150th to 150 times."""
 _LEAST_FALL = 0.5
-"""Of the log-likelihood at either end of a 95% interval, where Wald's method expects 1.92."""
+"""Of the profile likelihood at either end of a 95% interval, where Wald's method expects 1.92."""
+_NARROW, _PROFILE_STEPS = 0.6, 3
+"""The standard error from which that is looked at, and the steps that it gets."""
 _FLAT_SD = 30.0
 """What stands for a flat direction's sd, in telling whether an element lies along it."""
 
@@ -76,8 +78,9 @@ class Errors:
         status[(se > _WIDEST * size) & ~is_open] = WEAK
         for element in np.flatnonzero(is_open).tolist():
             status[element] = self._end_reached(element)
-        tried = np.flatnonzero((status == REGULAR) & (se > 0.2 * size))
-        status[tried[self._least_falls(tried) < _LEAST_FALL]] = WEAK
+        for element in np.flatnonzero((status == REGULAR) & (se > _NARROW * size)).tolist():
+            if any(self._profile_falls(element, sds) < _LEAST_FALL for sds in (-1.96, 1.96)):
+                status[element] = WEAK
         return status
 
     @property
@@ -102,13 +105,23 @@ class Errors:
         back = self._falls(step[None])[1, 0]
         return (HIGHEST if gone > 0 else LOWEST) if onward < 10 * LEVEL < back else FLAT
 
-    def _least_falls(self, elements: Int[np.ndarray, " tried"]) -> Float[np.ndarray, " tried"]:
-        """At the ends of each one's interval, with the other elements following it."""
-        if not len(elements):
-            return np.zeros(0)
-        loadings = self.loadings[elements]
-        sds = 1.96 * loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
-        return self._falls(sds @ self.summit.curvature.root.T).min(axis=0)
+    def _profile_falls(self, element: int, sds: float) -> float:
+        """At most so far, with the element this many sds away and the others near their best."""
+        summit, root = self.summit, self.summit.curvature.root
+        loading = self.loadings[element]
+        along, *across = np.linalg.svd(loading[None])[2]
+        there = summit.point + sds * root @ along * np.sign(along @ loading)
+        if not across:
+            return summit.height - float(self.objective(there[None])[0])
+        axes = np.array(across) @ root.T
+        # The others may do better to stay than to follow along a straight line.
+        alone = self.own[element] * sds * np.linalg.norm(loading) / (self.own[element] ** 2).sum()
+        staying = np.linalg.lstsq(axes.T, summit.point + alone - there)[0]
+        starts = np.outer([0, 0.5, 1], staying)
+        start = starts[self.objective(there + starts @ axes).argmax()]
+        unit = Curvature(np.ones(len(axes)), np.eye(len(axes)))
+        best = approach(lambda x: self.objective(there + x @ axes), start, unit, _PROFILE_STEPS)
+        return summit.height - best.height
 
     def se(self, spread: Float[np.ndarray, "curved any"] | None = None) -> np.ndarray:
         """From the curvature or, given the subjects' scores per sd, from their sandwich."""

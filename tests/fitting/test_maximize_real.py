@@ -47,7 +47,9 @@ def test_psor_has_msms_hazard_ratios_and_intervals(shared):
         transition_covariates="hieffusn + ollwsdrt",
         tied={"transition_coef": {"hieffusn": [moves], "ollwsdrt": [moves[:2]]}},
     )
-    ratios = maximum_of(model, cohort).ratios().drop(columns="kind").iloc[[0, 1, 5]]
+    found = maximum_of(model, cohort)
+    assert "Nobody starts in  4" in repr(found) and "boundary" not in problems_of(found)
+    ratios = found.ratios().drop(columns="kind").iloc[[0, 1, 5]]
     wanted = [[1.646, 1.148, 2.359], [0.565, 0.385, 0.829], [1.641, 0.815, 3.302]]
     np.testing.assert_allclose(ratios, wanted, atol=5e-4)
 
@@ -62,17 +64,24 @@ def test_pareto_nbd_on_cdnow_is_that_of_lifetimes(shared):
     assert found.forecast(39, draws=1).expected_visits.sum() == pytest.approx(1666, abs=0.5)
 
 
+def cgd(shared):
+    window = {"event": "infection", "start": 0, "end": "last_visit"}
+    return jm.read_cohort(shared / "data/cgd.csv", subject="id", time="day", **window)
+
+
 def test_centres_on_cgd_are_those_of_lme4(shared):
-    cohort = jm.read_cohort(
-        shared / "data/cgd.csv",
-        subject="id",
-        time="day",
-        event="infection",
-        start=0,
-        end="last_visit",
-    )
     model = jm.Model(jm.progressive(1), visit_covariates="treat + (1|centre)")
-    summary = maximum_of(model, cohort).summary()
+    summary = maximum_of(model, cgd(shared)).summary()
     rate, effect, sd = summary.estimate
     ours = [np.log(rate), effect, summary.se.iloc[1], sd]
     np.testing.assert_allclose(ours, [-5.930, -1.087, 0.262, 0.400], atol=1e-3)
+
+
+def test_an_sd_that_could_as_well_be_0_has_no_interval_though_another_makes_up_for_it(shared):
+    """With a frailty too, leaving the centres out costs far less than Wald's interval implies."""
+    model = jm.Model(jm.progressive(1), visit_covariates="treat + (1|centre)", frailty="visits")
+    both = maximum_of(model, cgd(shared))
+    alone = maximum_of(model.replace(visit_covariates="treat"), cgd(shared))
+    assert 0 < both.log_likelihood - alone.log_likelihood < 0.5
+    assert both.summary().se.isna().tolist() == [False, False, True, False]
+    assert "too little of 'visit_group_sd[centre]'" in problems_of(both)

@@ -7,4 +7,5 @@ The kernels      `gibbs` is the paper's sweep, with `imputation`, `conditionals`
 Warm-up          `warmup*` makes a `plan`, from what `modes*` finds.
 The run          `run` and `cycle` take the draws, on the `engine` and its `placement*`.
 Its diagnostics  `tables`, `convergence`, `diagnostics` and `separation`.
+The maximum      `maximum*` climbs the density, with `curvature` and `integrated`, to `estimates`.
 """

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ..arrays import stack, unstack
 from ..model.params import Params, Values
+from .curvature import curvature_at
 from .engine import Engine
 from .estimates import Estimates
 from .evaluation import FINEST, Density
@@ -229,7 +230,18 @@ def _scores(surface: Surface, summit: Summit) -> Float[np.ndarray, "curved any"]
     for row, step in zip(scores, 1e-3 * root.T, strict=True):
         ahead, behind = surface.density.each(surface.values(summit.point + np.array([step, -step])))
         row[:] = (ahead - behind) / 2e-3
-    return scores - scores.mean(axis=1, keepdims=True)
+    scores -= scores.mean(axis=1, keepdims=True)
+    if not surface.with_priors:
+        return scores
+    # What only the prior pins down would otherwise seem to have no error at all.
+    engine = surface.density.engine
+    of_prior = curvature_at(
+        lambda x: engine.unpacked(x * surface.units)[1], summit.point, 1e-2 * root
+    )
+    if of_prior is None:
+        return scores * np.nan
+    values, vectors = np.linalg.eigh(of_prior[1] / 1e-4)
+    return np.hstack([scores, vectors * np.sqrt(np.maximum(values, 0))])
 
 
 def _drawn(surface: Surface, errors: Errors, count: int, random: np.random.Generator) -> Values:

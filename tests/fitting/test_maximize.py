@@ -98,6 +98,9 @@ def test_priors_count_only_if_asked_for_and_fixed_values_always(rows, cohort, pl
     assert free.params.y_sd[0] == pytest.approx(np.sqrt(np.mean((rows.y - 4) ** 2)))
     assert free.n_parameters == 2 and "y_mean[1]" not in free.summary().index
     assert held.params.visit_rate[0] == pytest.approx((5000 + len(rows)) / 280)
+    rate, visits = held.summary().iloc[0], rows.groupby("id").size()
+    meat = ((visits - visits.mean()) ** 2).sum() + 100 * rate.estimate
+    assert rate.robust_se == pytest.approx(np.sqrt(meat) / 280, rel=1e-3)
     assert "prior for 'visit_rate[1]'" in problems_of(held) and "prior for" not in problems_of(free)
     assert held.log_likelihood < free.log_likelihood < plain.log_likelihood
 

@@ -27,7 +27,7 @@ from ..model.params import Params
 from ..outcomes.family import Family
 from . import forecast_horizons, forecast_paths
 from .extrapolation import warn_for_subjects
-from .forecast_covariates import Patterns, outlook
+from .forecast_covariates import Sequences, outlook
 from .forecast_means import ForecastMeans
 from .forecast_table import ForecastTable
 from .forecast_totals import Sizes, Totals, values_per_visit
@@ -148,7 +148,7 @@ class Forecaster:
         )
         observed = {column: data.observed for column, data in packed.outcomes.items()}
         self.ahead = self.scorer.for_reading(
-            ForecastMeans(known, np.float64(self.request.discount), observed, Patterns.of(known))
+            ForecastMeans(known, np.float64(self.request.discount), observed, Sequences.of(known))
         )
         self._later = dataclasses.replace(scales_of(packed), groups=self.ahead.outlook.groups)
         self.repeats = max(1, min(self._repeats, 2**26 // (len(known.gap) * subjects)))

@@ -63,7 +63,7 @@ class FutureCovariates(NamedTuple):
         )
 
 
-class Patterns(NamedTuple):
+class Sequences(NamedTuple):
     """The few sequences of segments that a cohort's subjects have ahead of them."""
 
     pattern: Int[Leaf, " #subjects"]
@@ -73,7 +73,7 @@ class Patterns(NamedTuple):
     """Those two are of each kind of segment, such as a whole Monday."""
 
     @classmethod
-    def of(cls, ahead: FutureCovariates) -> "Patterns | None":
+    def of(cls, ahead: FutureCovariates) -> "Sequences | None":
         """None where there are so many that each subject is better followed by itself."""
         gap, group = np.broadcast_arrays(ahead.gap, ahead.group)
         # Days that differ only by rounding are one kind.

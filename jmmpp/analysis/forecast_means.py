@@ -17,7 +17,7 @@ from ..inference.levels import per_subject
 from ..inference.quadrature_readers import Reached, Reader, Values
 from ..inference.quadrature_rules import FEWEST
 from ..inference.quadrature_tables import at_nodes
-from .forecast_covariates import FutureCovariates, Patterns
+from .forecast_covariates import FutureCovariates, Sequences
 from .propagation import Passage, capped_rates, passage, propagate
 from .scoring import with_alive
 
@@ -33,7 +33,7 @@ class ForecastMeans(Reader):
     discount: Float[Leaf, ""]
     observed: dict[str, Bool[Leaf, " rows"]]
     """For each outcome that is wanted: the rows whose covariates stand for future ones."""
-    patterns: Patterns | None
+    patterns: Sequences | None
     """Of the `outlook`."""
 
     def for_rounded(self, rounded: Rounded) -> Self:

@@ -62,6 +62,9 @@ class Question(NamedTuple):
         warn_for_cohort(self.posterior, patterns, until, discount, is_stay)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
         values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
+        if self.posterior.run.maximum is not None:  # See `Answer.first_is_estimate`.
+            estimate = thinned(self.posterior, 1)
+            values = {name: np.concatenate([estimate[name], x[1:]]) for name, x in values.items()}
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
 
 
@@ -74,6 +77,8 @@ class Answer(NamedTuple):
     """Of stay, where a row has more than one number."""
     others: str = "means"
     """What became of the covariates that the profile did not set."""
+    first_is_estimate: bool = False
+    """Whether the first draw is a maximum's own, which then stands in the median's place."""
 
     @classmethod
     def of(
@@ -83,13 +88,17 @@ class Answer(NamedTuple):
         rows = index if len(axes) > 1 else index.get_level_values(0)
         return cls(draws.reshape(len(draws), len(rows), len(kinds) or 1), rows, kinds)
 
+    def _columns(self, kind: int, interval: float) -> dict[str, np.ndarray]:
+        columns = interval_columns(self.draws[..., kind], interval)
+        return columns | {"median": self.draws[0, :, kind]} if self.first_is_estimate else columns
+
     def table(self, interval: float) -> pd.DataFrame:
         if not self.kinds:
-            return pd.DataFrame(interval_columns(self.draws[..., 0], interval), index=self.rows)
+            return pd.DataFrame(self._columns(0, interval), index=self.rows)
         columns = {
             f"{kind}_{'stay' if name == 'median' else name}": x
             for place, kind in enumerate(self.kinds)
-            for name, x in interval_columns(self.draws[..., place], interval).items()
+            for name, x in self._columns(place, interval).items()
         }
         return pd.DataFrame(columns, index=self.rows)
 
@@ -105,7 +114,8 @@ def _usually(others: str) -> Callable[[_Method[P]], _Method[P]]:
         def call(question: Question, /, *arguments: P.args, **named: P.kwargs) -> Answer:
             chosen = question.others or others
             answer = method(question._replace(others=chosen), *arguments, **named)
-            return answer._replace(others=chosen)
+            is_maximum = question.posterior.run.maximum is not None
+            return answer._replace(others=chosen, first_is_estimate=is_maximum)
 
         return call
 

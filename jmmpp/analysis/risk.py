@@ -16,7 +16,7 @@ from ..errors import InputError, choose
 from ..model.model import Model
 from .durations import as_duration
 from .extrapolation import warn_for_subjects
-from .forecast_covariates import Patterns, outlook
+from .forecast_covariates import Sequences, outlook
 from .forecast_means import ForecastMeans
 from .population import StateNames
 from .posterior import Posterior
@@ -87,7 +87,7 @@ class Predictor:
             for horizon in self._horizons:
                 later = outlook(model, known, scorer.batch, np.array([horizon]))
                 self._readers.append(
-                    scorer.for_reading(ForecastMeans(later, np.float64(0), {}, Patterns.of(later)))
+                    scorer.for_reading(ForecastMeans(later, np.float64(0), {}, Sequences.of(later)))
                 )
 
     def chances(

@@ -16,8 +16,8 @@ class Maximum(Questions, Displayed):
     """The maximum of a likelihood or of a posterior. Made by `maximize` or `load`.
 
     It answers the same questions as a `Fit`. Their draws are from the estimates' asymptotic Normal
-    law, so `median` is the estimate to within Monte Carlo error, and an interval is a confidence
-    interval. With ``draws=1``, an answer is that at the estimates themselves.
+    law, so an interval is a confidence interval, and the column `median` holds the estimate. An
+    answer about subjects is averaged over the draws or, with ``draws=1``, is at the estimates.
     """
 
     @property

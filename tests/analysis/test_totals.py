@@ -1,6 +1,7 @@
 """Forecasts of outcomes, where visits give any number of values."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 
@@ -64,3 +65,43 @@ def test_only_the_tails_are_kept_and_the_quantiles_are_exact():
     for block in np.split(futures, 200):
         kept.add(block)
     np.testing.assert_array_equal(kept.interval(), np.sort(futures, axis=0)[[24, -25]])
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("discount", [0, 0.05])
+@pytest.mark.parametrize("ends", [1, 3, 24], ids="{} patterns".format)
+def test_rates_that_step_many_times_give_the_law_of_their_integral(ends, discount):
+    """With no exit, visits are Poisson. An exit's hazard steps too, and shows in the mean.
+
+    Of 4,000 futures, a 2.5% quantile's rank has an sd of 0.0025, and 4.5 of those are allowed.
+    """
+    steps = pd.DataFrame({"t": np.arange(60), "x": np.resize([0, 2, -1, 0, 1], 60)})
+    people = pd.DataFrame({"id": range(24), "end": 5 + np.arange(24) % ends / 3.1, "died": False})
+    cohort = cohort_of({"id": people.id, "t": 0}, end="end", subjects=people, changes=steps)
+    model = jm.Model(jm.progressive(1), visit_covariates="x")
+    values = {"initial": 1, "visit_rate": 5, "visit_coef": 0.7}
+    found = fit_at(model, cohort, **values).forecast(40, discount)
+
+    ahead = np.arange(0.0005, 40, 0.001)
+    x = steps.x.to_numpy()[(people.end.to_numpy()[:, None] + ahead).astype(int)]
+    due = 0.005 * np.exp(0.7 * x - discount * ahead[None])
+    np.testing.assert_allclose(found.expected_visits, due.sum(axis=1), rtol=1e-3)
+    mean, variance = due.sum(axis=1), due @ np.exp(-discount * ahead)
+    # A discounted count is near enough to the scaled Poisson of its mean and variance.
+    size = variance / mean
+    for end, share in ((found.visits_lower, 0.025), (found.visits_upper, 0.975)):
+        ranks = stats.poisson.cdf(end.to_numpy() / size + np.array([[-1], [1]]), mean / size)
+        assert (ranks[0] < share + 0.011).all() and (ranks[1] > share - 0.011).all()
+
+    dying = model.replace(states=jm.progressive(1, death=True), transition_covariates="x")
+    cohort = cohort_of(
+        {"id": people.id, "t": 0}, end="end", died="died", subjects=people, changes=steps
+    )
+    fit = fit_at(dying, cohort, **values, transition_rate=0.03, transition_coef=-1)
+    found = fit.forecast(40, discount, interval=0.2)
+    alive = np.exp(-np.cumsum(3e-5 * np.exp(-x), axis=1))
+    np.testing.assert_allclose(found.p_alive, alive[:, -1], rtol=1e-3)
+    np.testing.assert_allclose(found.expected_visits, (due * alive).sum(axis=1), rtol=1e-3)
+    # Two in five die before the visits that are due by then, give or take those visits' own noise.
+    by_then = (due * (alive > 0.6)).sum(axis=1)
+    assert abs((found.visits_lower / by_then).mean() - 1) < 0.04

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 
 import jmmpp as jm
 
@@ -49,6 +50,10 @@ def test_psor_has_msms_hazard_ratios_and_intervals(shared):
     )
     found = maximum_of(model, cohort)
     assert "Nobody starts in  4" in repr(found) and "boundary" not in problems_of(found)
+    start = found.transition_probabilities(2, profile={"hieffusn": 0, "ollwsdrt": 0}).loc[2, "1"]
+    rates = np.append(found.params.transition_rate, 0)
+    exact = linalg.expm(2 * (np.diag(rates[:3], 1) - np.diag(rates)))[0]
+    np.testing.assert_allclose(start["median"], exact, rtol=1e-9)
     ratios = found.ratios().drop(columns="kind").iloc[[0, 1, 5]]
     wanted = [[1.646, 1.148, 2.359], [0.565, 0.385, 0.829], [1.641, 0.815, 3.302]]
     np.testing.assert_allclose(ratios, wanted, atol=5e-4)

@@ -111,3 +111,12 @@ def test_a_summary_of_two_modes_says_so_and_gives_each_ones_medians():
     name = summary.filter(like="visit_rate", axis=0).index[0]
     assert summary.mode_2[name] == fit.posterior.visit_rate[..., 0].where(is_second).median()
     assert "mode" not in repr(jm.load(RELEASED / "format-2-plain.nc").summary())
+
+
+def test_a_kept_maximum_opens_with_its_estimates_and_answers():
+    """Of 20 subjects with 3 visits each, after the first, in 4 units of time."""
+    found = jm.load(RELEASED / "format-7-maximum.nc")
+    rate = found.summary().loc["visit_rate[1]"]
+    assert (rate.estimate, rate.se) == pytest.approx((0.75, 0.75 / np.sqrt(60)), rel=1e-4)
+    assert found.log_likelihood == pytest.approx(60 * np.log(0.75) - 60)
+    np.testing.assert_allclose(found.forecast(2, draws=1).expected_visits, 1.5, rtol=1e-5)

@@ -102,6 +102,13 @@ def test_rates_that_step_many_times_give_the_law_of_their_integral(ends, discoun
     alive = np.exp(-np.cumsum(3e-5 * np.exp(-x), axis=1))
     np.testing.assert_allclose(found.p_alive, alive[:, -1], rtol=1e-3)
     np.testing.assert_allclose(found.expected_visits, (due * alive).sum(axis=1), rtol=1e-3)
-    # Two in five die before the visits that are due by then, give or take those visits' own noise.
-    by_then = (due * (alive > 0.6)).sum(axis=1)
-    assert abs((found.visits_lower / by_then).mean() - 1) < 0.04
+    # Given the time of death the law is as above. A 40% quantile's rank has an sd of 0.0077.
+    mean = np.cumsum(due, axis=1)[:, 19::20]
+    size = np.cumsum(due * np.exp(-discount * ahead)[None], axis=1)[:, 19::20] / mean
+    dies = -np.diff(alive[:, 19::20], prepend=1)
+    dies[:, -1] += alive[:, -1]
+    below, above = (
+        (dies * stats.poisson.cdf(found.visits_lower.to_numpy()[:, None] / size + k, mean / size))
+        for k in (-1, 1)
+    )
+    assert (below.sum(axis=1) < 0.435).all() and (above.sum(axis=1) > 0.365).all()

@@ -5,6 +5,7 @@ checkpoints with no host callback. A draw's random numbers depend only on its
 chain's stream and its own number, so how a run is cut into chunks changes nothing.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -85,6 +86,12 @@ class Engine:
             else:
                 values[name] = prior_table.hold(value)
         return dict(self.start(values, None).position.items())
+
+    def holding(self, values: Values) -> "Engine":
+        """The same, with these values for parameters that its `space` leaves out."""
+        other = copy.copy(self)
+        other.typical = self.typical | values
+        return other
 
     def start(self, values: Values, warmup: int | None) -> GibbsState:
         """A chain's state at these values. With a `warmup` of None its sweeps leave out NUTS."""

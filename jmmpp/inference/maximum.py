@@ -54,7 +54,7 @@ class Surface:
     """For a model with groups or splines."""
 
     def values(self, points: Points) -> Values:
-        """With any scores at 0."""
+        """With any scores where the engine holds them."""
         return self.density.engine.unpacked(points * self.units)[0]
 
     def log_likelihood(self, draws: Values) -> Float[np.ndarray, " point"]:
@@ -100,6 +100,11 @@ def maximised(
     if engine.size < engine.whole_size:
         given = (engine.placement.local, engine.prior_tables, engine.typical)
         integrated = Integrated(engine.model, *given)
+        # The search holds the effects still. At 0, it would spend states on telling groups apart.
+        alike = guesses.neutral()
+        effects = integrated.space.unpack(integrated.at(alike).scores, Params(alike))
+        engine = engine.holding({name: effects[name] for name in integrated.space.slices})
+        guesses = dataclasses.replace(guesses, engine=engine)
     surface = Surface(Density.of(engine), guesses.units(), with_priors, integrated)
     found = _climbed(surface, guesses, starts, stage) if engine.size else _standing(surface)
     if found is None:
@@ -178,8 +183,8 @@ def _climbed(
         return None
     is_best = [x.height > best.height - _SAME for x in near]
     agreed = sum(map(climbs.starts_at, itertools.compress(found, is_best)))
-    rivals = [x for x in near if -np.inf < x.height <= best.height - _SAME]
     summit = ascend(surface, best, lambda: stage("Measuring the curvature"))
+    rivals = [x for x in near if -np.inf < x.height <= min(best.height, summit.height) - _SAME]
     rivals.sort(key=lambda x: -x.height)
     return _Found(surface, [summit, *rivals], climbs.tried, min(agreed, climbs.tried))
 

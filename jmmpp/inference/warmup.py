@@ -43,6 +43,7 @@ _SETTLING = 20
 """Draws that chains discard if they start from the proposal's own sample."""
 _SEEN = 0.05
 """The weight from which a mode gets a chain of its own, where chains cannot cross."""
+_KEPT = "The records agree with the start, so its search for modes was kept."
 
 
 class Warmup:
@@ -82,10 +83,6 @@ class Warmup:
     def _permutations(self) -> Permutations:
         return permutations_of(self._engine, self._spec.symmetry)
 
-    @property
-    def _keeps_to_sweeps(self) -> bool:
-        return self._start is not None and self._start.sweeps_alone
-
     def _searching(self) -> None:
         self._stage("Finding modes")
 
@@ -105,7 +102,7 @@ class Warmup:
         starts = [*(start.modes if start else ()), *(candidate.last for candidate in known)]
         found = explorer.explore(starts, False) if starts else []
         if start and start.speaks_for(found := explorer.follow_up(found), self._modes):
-            self._notes = ("The records agree with the start, so its search for modes was kept.",)
+            self._notes = (_KEPT,)
             return found
         if start:
             self._notes = ("The start could not speak for these records, so they were searched.",)
@@ -187,8 +184,7 @@ class Warmup:
         settings = self._settings
         reasons = []
         found: list[Candidate] = []
-        is_open = settings.sampler == "auto" and not self._keeps_to_sweeps
-        reason = warmup_rules.why_metropolis_first(engine) if is_open else None
+        reason = warmup_rules.why_metropolis_first(engine) if settings.sampler == "auto" else None
         if self._is_forced and engine.model.frailty and warmup_rules.can_climb(engine):
             reason = 'It was asked for by `sampler="marginal"`.'
         if reason is not None:
@@ -256,8 +252,8 @@ class Warmup:
             return run
         if reason := self._why_not():
             return _noting(run, reason)
-        if self._keeps_to_sweeps:
-            return _noting(run, "Metropolis steps were no help to the fit that it set out from.")
+        if self._start and self._start.sweeps_alone and _KEPT in run.plan.reasons:
+            return _noting(run, "The start took sweeps alone, so no other kernel was tried.")
         return self._after_sweeps(run, best)
 
     def _has_settled(self, run: Run) -> bool:

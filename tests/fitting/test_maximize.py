@@ -305,3 +305,18 @@ def test_intervals_cover_the_truth_in_200_cohorts():
     counts = pd.DataFrame(covered).sum()
     print(counts)
     assert counts.between(*stats.binom.interval(1 - 1e-4, 200, 0.95)).all()
+
+
+@pytest.mark.heavy
+def test_groups_that_differ_more_than_the_states_do_not_take_their_place():
+    random = np.random.default_rng(0)
+    subject = np.repeat(np.arange(120), 8)
+    onset = random.exponential(3, 120) * (random.random(120) < 0.8)
+    t, g = random.uniform(0, 4, len(subject)), subject % 8
+    y = random.normal(0, 4, 8)[g] + 2 * (t > onset[subject]) + random.normal(size=len(t))
+    tied = dict.fromkeys(("y_group_z", "y_group_sd"), (("1", "2"),))
+    model = jm.Model(jm.progressive(2), {"y": jm.outcomes.Normal(formula="(1|g)")}, tied=tied)
+    found = maximum_of(model, cohort_of({"id": subject, "t": t, "g": g, "y": y}, start=0, end=4))
+    rate = found.summary().loc["transition_rate[1->2]"]
+    assert abs(rate.estimate - 1 / 3) < 4.5 * rate.se
+    np.testing.assert_allclose(found.params.y_sd, 1, atol=0.16)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._backend import manual
 from ..arrays import Leaf, module_of
 from .batch import Subjects, TailLanes
 from .lanes import lay_out
@@ -90,6 +91,7 @@ def scan(
     if lanes is None and len(subjects.tail_gap) == 1:  # A gradient can drop what is not used.
         carry, made = step(start, jax.tree.map(lambda x: x[0], inputs))
         return carry, jax.tree.map(lambda x: x[None], made)
+    start = manual.like(start, inputs)
     if lanes is None:
         return lax.scan(step, start, inputs, reverse=reverse)
 

@@ -254,7 +254,9 @@ def test_metropolis_steps_alone_keep_the_posterior_and_can_be_resumed(tmp_path):
     assert "move_acceptance" in resumed.sample_stats
     assert resumed.sample_stats.equals(whole.sample_stats.isel(draw=slice(301)))
     easy = jm.examples.example1("II")
-    assert "move_acceptance" not in quiet_fit(easy.model, easy.cohort).sample_stats
+    few = easy.cohort.select(easy.cohort.ids[:3])
+    assert quiet_fit(easy.model, easy.cohort).plan.kernels == ("metropolis",)
+    assert "move_acceptance" not in quiet_fit(easy.model, few).sample_stats
 
 
 @pytest.mark.heavy

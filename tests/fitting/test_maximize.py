@@ -1,5 +1,7 @@
 """Maxima against closed forms and other software, and the estimates that have no interval."""
 
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -320,3 +322,22 @@ def test_groups_that_differ_more_than_the_states_do_not_take_their_place():
     rate = found.summary().loc["transition_rate[1->2]"]
     assert abs(rate.estimate - 1 / 3) < 4.5 * rate.se
     np.testing.assert_allclose(found.params.y_sd, 1, atol=0.16)
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np, pandas as pd
+jax.config.update("jax_num_cpu_devices", 2)
+import jmmpp as jm
+
+rows = pd.DataFrame({"id": np.arange(200) % 41, "t": np.random.default_rng(0).beta(1, 2, 200)})
+cohort = jm.read_cohort(rows, subject="id", time="t", start=0, end=1)
+model = jm.Model(jm.progressive(1), visit_covariates="elapsed()")
+one, two = (jm.maximize(model, cohort, devices=x, progress=False).summary() for x in (None, "all"))
+assert one.notna().all(axis=None)
+np.testing.assert_allclose(two, one, rtol=1e-4)
+"""
+
+
+@pytest.mark.heavy
+def test_two_devices_give_the_maximum_of_one_where_rates_change_and_nobody_leaves():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", ON_TWO_DEVICES], check=True)

@@ -158,4 +158,5 @@ def _in_calendar(
 def _latest(subject: np.ndarray, time: np.ndarray, points: Points) -> Int[np.ndarray, " points"]:
     # Complex numbers sort by their real part, and then by their imaginary part.
     rows = np.searchsorted(subject + 1j * time, points.subject + 1j * points.time, side="right") - 1
-    return np.where((rows >= 0) & (np.append(subject, -1)[rows] == points.subject), rows, -1)
+    owner = np.pad(subject, (0, 1), constant_values=-1)[rows]
+    return np.where((rows >= 0) & (owner == points.subject), rows, -1)

@@ -29,11 +29,10 @@ def _criteria(posterior: Posterior, cohort: Cohort | None) -> dict[str, float]:
     """At a maximum, or else at the posterior mean."""
     maximum = posterior.run.maximum
     height = maximum.log_likelihood if maximum else pointwise.at_mean(posterior, cohort)
-    count = pointwise.free_parameters(posterior)
     return {
         "log_likelihood": height,
-        "parameters": count,
-        "aic": 2 * count - 2 * height,
+        "parameters": pointwise.free_parameters(posterior),
+        "aic": pointwise.aic(posterior, height),
         "bic": pointwise.bic(posterior, cohort, height),
     }
 

@@ -199,6 +199,11 @@ def at_mean(posterior: Posterior, cohort: Cohort | None) -> float:
     return float(_matrix(posterior, histories, values).sum())
 
 
+def aic(posterior: Posterior, log_likelihood: float) -> float:
+    """See `Maximum.aic`."""
+    return -2 * log_likelihood + 2 * free_parameters(posterior)
+
+
 def bic(posterior: Posterior, cohort: Cohort | None, log_likelihood: float) -> float:
     """See `Fit.bic`. The `log_likelihood` is that `at_mean`."""
     size = posterior.spec.subjects

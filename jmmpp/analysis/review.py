@@ -103,8 +103,7 @@ def review(
     centre = central(model, encoding, posterior)
     safe = density.safe_at(stack([centre]))
     # The checks of a series or two do not turn on the mode, so they need not compile the density.
-    subjects = int(peers.total(np.asarray(len(histories.ids))))
-    values = likeliest() if subjects >= advice_unequal.FEWEST else centre
+    values = likeliest() if engine.subjects >= advice_unequal.FEWEST else centre
 
     exposure = (
         1.0
@@ -112,7 +111,7 @@ def review(
         else float(engine.scales.time_scales.exposure[0])
     )
     found = [unseen_subjects(model, histories, encoding, values, peers.total)]
-    if advice_unequal.applies(model, subjects):
+    if advice_unequal.applies(model, engine.subjects):
         visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
         found.append(
             advice_unequal.unequal_subjects(model, values, safe.by_subject, visits, peers.total)

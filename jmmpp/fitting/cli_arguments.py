@@ -262,6 +262,7 @@ def _add_maximizing(command: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="for maximum.nc, maximum.records.nc and estimates.csv (default: only print)",
     )
+    command.set_defaults(checkpoint=None)
     _add_saving(command)
 
 

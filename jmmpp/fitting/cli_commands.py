@@ -39,23 +39,31 @@ __all__ = ["backtest", "check", "demo", "fit", "maximize", "predict", "validate"
 _EXTRAS = ("subjects.csv", "report.html")
 _FIT = ("fit.nc", "fit.records.nc")
 _OUTPUTS = ("summary.csv", *_EXTRAS)
-_MAXIMUM = ("maximum.nc", "maximum.records.nc", "estimates.csv")
+_MAXIMUM = ("maximum.nc", "maximum.records.nc")
+_ESTIMATES = "estimates.csv"
 _BACKTEST = ("backtest.csv", "backtest-subjects.csv", "backtest.png")
+
+
+def _saved(options: argparse.Namespace) -> tuple[str, str]:
+    """The files of a command's fit or maximum, and of its records."""
+    return _MAXIMUM if options.command == "maximize" else _FIT
 
 
 def _check_outputs(
     options: argparse.Namespace, names: tuple[str, ...], *inputs: Path | None
 ) -> None:
-    """Those of a command that saves a fit."""
-    check_outputs(options.out, (*_FIT, *names), (*inputs, options.checkpoint))
+    """Those of a command that saves a fit or a maximum."""
+    saved = _saved(options)
+    check_outputs(options.out, (*saved, *names), (*inputs, options.checkpoint))
     if options.records is None:
-        check_room_for_records(options.out / _FIT[0])
+        check_room_for_records(options.out / saved[0])
 
 
 def _say_what_was_written(options: argparse.Namespace, names: tuple[str, ...]) -> None:
-    names = (*_FIT[: 1 + (options.records is None)], *names)
+    saved = _saved(options)
+    names = (*saved[: 1 + (options.records is None)], *names)
     private = [name for name in names if re.search("records|subjects", name)]
-    private += [_FIT[0]] * bool(options.records)
+    private += [saved[0]] * bool(options.records)
     private += ["report.html"] * bool("report.html" in names and options.report_subject)
     print(f"Wrote {', '.join(names)} in {options.out}")
     if private and options.command != "demo":
@@ -124,9 +132,7 @@ def fit(options: argparse.Namespace) -> None:
 def maximize(options: argparse.Namespace) -> None:
     """Maximize a file's likelihood."""
     if options.out is not None:
-        check_outputs(options.out, _MAXIMUM, files_of(options))
-        if options.records is None:
-            check_room_for_records(options.out / _MAXIMUM[0])
+        _check_outputs(options, (_ESTIMATES,), *files_of(options))
     model, cohort = model_of(options), cohort_of(options)
     print(cohort, flush=True)
     chosen = given(options, ("priors", "starts", "seed"))
@@ -138,13 +144,10 @@ def maximize(options: argparse.Namespace) -> None:
     posterior = posterior_of(result)
     shared = Maximum(Veil.of(posterior.spec, cohort).renaming.applied(posterior))
     if problems := write_each(
-        options.out, {_MAXIMUM[2]: functools.partial(to_csv, shared.summary())}
+        options.out, {_ESTIMATES: functools.partial(to_csv, shared.summary())}
     ):
         raise OSError(" ".join(problems))
-    names = _MAXIMUM if options.records is None else _MAXIMUM[::2]
-    print(f"Wrote {', '.join(names)} in {options.out}")
-    if options.records is not False:
-        print(f"Keep as private as the data: {_MAXIMUM[options.records is None]}")
+    _say_what_was_written(options, (_ESTIMATES,))
 
 
 def backtest(options: argparse.Namespace) -> None:

@@ -42,7 +42,7 @@ class Maximum(Questions, Displayed):
     @property
     def aic(self) -> float:
         """-2 `log_likelihood` + 2 `n_parameters`."""
-        return -2 * self.log_likelihood + 2 * self.n_parameters
+        return pointwise.aic(self._posterior, self.log_likelihood)
 
     @property
     def bic(self) -> float:

@@ -59,11 +59,9 @@ def start_from(earlier: Posterior, spec: Specification, engine: Engine) -> Start
 def _same_priors(earlier: Posterior, spec: Specification) -> bool:
     """Other priors may favour other modes. The likelihood's maxima are those of the defaults."""
     maximum = earlier.run.maximum
-    if maximum is None or maximum.with_priors:
-        return earlier.model.priors == spec.model.priors
-    return earlier.model.priors == spec.model.priors and all(
-        isinstance(prior, Fixed) for own in spec.model.priors.values() for prior in parts(own)
-    )
+    were_ignored = maximum is not None and not maximum.with_priors
+    are_fixed = all(isinstance(x, Fixed) for own in spec.model.priors.values() for x in parts(own))
+    return earlier.model.priors == spec.model.priors and (are_fixed or not were_ignored)
 
 
 def _by_label(draws: Values, old: Specification, new: Specification, engine: Engine) -> Values:

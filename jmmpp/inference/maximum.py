@@ -39,7 +39,7 @@ _SAME = 0.01
 """Maxima whose heights differ by less are one."""
 _MORE_TRIES = 2
 """Further rounds of starts, while only one start has reached the highest mode."""
-FEWEST_FOR_SANDWICH = 20
+_FEWEST_FOR_SANDWICH = 20
 """Subjects. There must also be two for each parameter."""
 
 
@@ -228,8 +228,9 @@ def _scores(surface: Surface, summit: Summit) -> Float[np.ndarray, "curved any"]
     Subjects who share a group's effect, or a spline's, are not independent.
     """
     root = summit.curvature.root
-    subjects = surface.density.engine.placement.local_subjects
-    if surface.integrated is not None or subjects < max(FEWEST_FOR_SANDWICH, 2 * len(root)):
+    engine = surface.density.engine
+    subjects = engine.subjects
+    if surface.integrated is not None or subjects < max(_FEWEST_FOR_SANDWICH, 2 * len(root)):
         return np.full((root.shape[1], 1), np.nan)
     scores = np.zeros((root.shape[1], subjects))
     for row, step in zip(scores, 1e-3 * root.T, strict=True):
@@ -239,7 +240,6 @@ def _scores(surface: Surface, summit: Summit) -> Float[np.ndarray, "curved any"]
     if not surface.with_priors:
         return scores
     # What only the prior pins down would otherwise seem to have no error at all.
-    engine = surface.density.engine
     of_prior = curvature_at(
         lambda x: engine.unpacked(x * surface.units)[1], summit.point, 1e-2 * root
     )

@@ -88,11 +88,6 @@ class Errors:
         """Whether the maximum was reached, and no other point beside it is as high."""
         return not np.isin(self.status, (FLAT, RISING)).any()
 
-    def _falls(self, steps: Float[np.ndarray, "step size"]) -> Float[np.ndarray, "2 step"]:
-        """From the summit, ahead and behind."""
-        points = self.summit.point + np.concatenate([steps, -steps])
-        return self.summit.height - self.objective(points).reshape(2, -1)
-
     def _end_reached(self, element: int) -> str:
         """An end, if the way that it came along the flat directions rises and then stays level."""
         summit, own = self.summit, self.own[element]
@@ -101,8 +96,7 @@ class Errors:
         if direction @ own < 1e-3 * own @ own:
             return FLAT
         step = direction * gone / (direction @ own)
-        onward = self._falls(step[None] / 4)[0, 0]
-        back = self._falls(step[None])[1, 0]
+        onward, back = summit.height - self.objective(summit.point + np.outer([0.25, -1], step))
         return (HIGHEST if gone > 0 else LOWEST) if onward < 10 * LEVEL < back else FLAT
 
     def _profile_falls(self, element: int, sds: float) -> float:

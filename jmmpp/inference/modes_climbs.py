@@ -37,7 +37,6 @@ class _Peak:
     """Of the covariance."""
     starts: int
     """How many have led to it."""
-    candidate: Candidate | None = None
 
 
 class Climbs:
@@ -65,6 +64,8 @@ class Climbs:
         self._units = guesses.units()
         self._nudge = 1e-3 if engine.dtype == np.float64 else 1e-2
         self._peaks: list[_Peak] = []
+        self._candidates: list[Candidate] = []
+        """One for each of the peaks."""
         self._has_scores = engine.subjects >= SUBJECTS_FOR_SCORES * engine.size
         self.tried = 0
         """The starts so far."""
@@ -90,15 +91,16 @@ class Climbs:
             freed = (self._climb(x.at.points[0], everything, known, x.starts) for x in near)
             peaks = [*filter(None, freed)]
         self._peaks += peaks
-        for peak in peaks:
-            peak.candidate = self._candidate(peak)
-        return [peak.candidate for peak in peaks if peak.candidate]
+        found = [self._candidate(peak) for peak in peaks]
+        self._candidates += found
+        return found
 
     def starts_at(self, candidate: Candidate) -> int:
         """How many starts have led to this mode."""
-        near = (x for x in self._peaks if x.candidate and x.candidate.height > candidate.height - 1)
         return sum(
-            x.starts for x in near if x.candidate and self._modes.overlap(x.candidate, candidate)
+            peak.starts
+            for peak, own in zip(self._peaks, self._candidates, strict=True)
+            if own.height > candidate.height - 1 and self._modes.overlap(own, candidate)
         )
 
     def follow_up(self, candidates: list[Candidate]) -> list[Candidate]:

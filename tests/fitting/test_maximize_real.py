@@ -10,9 +10,10 @@ import jmmpp as jm
 from .test_maximize import maximum_of, problems_of
 
 pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
+FEV_BY_MSM = [5.654e-4, 7.428e-5, 8.878e-4, 97.358, 49.424, 17.198, 16.819]
 
 
-def test_fev_has_msms_maximum(shared):
+def fev(shared):
     cohort = jm.read_cohort(
         shared / "data/fev.csv", subject="patient", time="days", end="last_visit", died="died"
     )
@@ -22,10 +23,13 @@ def test_fev_has_msms_maximum(shared):
         visits="ignored",
         priors={"initial": jm.priors.Fixed([1, 0])},
     )
-    found = maximum_of(model, cohort)
+    return model, cohort
+
+
+def test_fev_has_msms_maximum(shared):
+    found = maximum_of(*fev(shared))
     assert found.log_likelihood == pytest.approx(-25907.90628, abs=1e-5)
-    wanted = [5.654e-4, 7.428e-5, 8.878e-4, 97.358, 49.424, 17.198, 16.819]
-    np.testing.assert_allclose(found.summary().estimate, wanted, rtol=2e-4)
+    np.testing.assert_allclose(found.summary().estimate, FEV_BY_MSM, rtol=2e-4)
 
 
 def test_coal_has_baum_welchs_maximum_on_the_boundary(shared):

@@ -7,24 +7,16 @@ import pytest
 import jmmpp as jm
 from benchmarks import deaths
 
+from .test_maximize_real import FEV_BY_MSM, fev
+
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jmmpp.DataWarning")]
 CUT = "1997-09-30"
 
 
 def test_the_posterior_for_fev_sits_at_msms_maximum(shared):
-    cohort = jm.read_cohort(
-        shared / "data/fev.csv", subject="patient", time="days", end="last_visit", died="died"
-    )
-    model = jm.Model(
-        jm.progressive(2, death=True),
-        {"fev": jm.outcomes.Normal()},
-        "ignored",
-        {"initial": jm.priors.Fixed([1, 0])},
-    )
+    model, cohort = fev(shared)
     summary = jm.fit(model, cohort, progress=False).summary()
-    away = (
-        summary["median"] - [5.654e-4, 7.428e-5, 8.878e-4, 97.358, 49.424, 17.198, 16.819]
-    ) / summary.sd
+    away = (summary["median"] - FEV_BY_MSM) / summary.sd
     print(away.round(2).to_dict())
     assert away.abs().max() < 0.5
 

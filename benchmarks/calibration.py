@@ -86,6 +86,11 @@ def case_of(
 
 
 _DYING, _COUNTS = jm.progressive(2, death=True), {"y_mean": Gamma([4, 16], 4)}
+_REMEMBERING = {
+    "y_mean": Normal([-1, 1], 0.3),
+    "y_correlation": Beta(4, 2),
+    "y_correlation_time": LogNormal(0, 0.6),
+}
 CASES = {
     "Example 1": case_of(
         jm.reversible(2),
@@ -178,6 +183,26 @@ CASES = {
         {},
         visit_stages=[2, 1],
         frailty="y",
+    ),
+    "Memory": case_of(
+        jm.reversible(2, death=True),
+        jm.outcomes.Normal(),
+        _REMEMBERING | {"y_sd": LogNormal([-0.5, -0.2], 0.2), "y_frailty_sd": LogNormal(-1, 0.4)},
+        {},
+        autoregressive="y",
+        frailty="y",
+    ),
+    "Missed visits, memory": case_of(
+        jm.reversible(2, death=True),
+        jm.outcomes.StudentT(df=5),
+        _REMEMBERING
+        | {
+            "y_scale": LogNormal([-0.5, -0.2], 0.2),
+            "visit_rate": Gamma([4, 8], 8),
+            "attendance": Beta([6, 3], 3),
+        },
+        {"scheduled": [0.4, 0.8, 1.2, 1.6, 2]},
+        autoregressive="y",
     ),
     "Groups": case_of(
         _DYING,

@@ -11,6 +11,11 @@ STRIDE = 4
 """The steps that a GPU takes in each trip of a loop, and the rows in each of its lanes."""
 
 
+def nodes(on_rates: bool) -> int:
+    """How many run side by side. Without a frailty `on_rates` there is one, and then padding."""
+    return NODES if on_rates else 8
+
+
 def step_overhead(fused: bool) -> int:
     """The multiplications that take as long as setting off one step of a loop."""
     if not on_cpu():

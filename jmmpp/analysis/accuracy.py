@@ -135,18 +135,26 @@ def _scores(landmark: float, table: pd.DataFrame) -> dict[str, float]:
     observed = weight @ event / weight.sum()
     # Two fits' risks differ by what each learnt of the baseline, so only one fit's are compared.
     folds = [own for _, own in known.groupby("fold")] if "fold" in known else [known]
-    ranked, pairs = np.sum([_pairs(own) for own in folds], axis=0)
+    ranked, pairs = np.concatenate([_pairs(own) for own in folds], axis=1)
     if not 0 < event.sum() < len(event):
         who = "Everyone" if event.any() else "Nobody"
         warn(f"{who} who was scored from `landmark={landmark:g}` had the event, so it has no AUC.")
-    elif not pairs:
+    elif not pairs.any():
         warn(
             f"From `landmark={landmark:g}` no fold holds both a subject who had the event and one "
             "who did not, so there is no AUC. Use fewer `folds=`."
         )
+    # Each pair is counted by both of its subjects, whose parts give DeLong's variance.
+    auc = ranked.sum() / pairs.sum() if pairs.any() else np.nan
+    auc_variance = ((ranked - auc * pairs) ** 2).sum() / (pairs.sum() / 2 or 1) ** 2
+    fewest = min(event.sum(), (1 - event).sum())
+    brier = weight @ (risk - event) ** 2 / len(table)
+    # With few events the errors' own spread can be far below what the risks imply.
+    spreads = (((risk - event) ** 2 - brier) ** 2, risk * (1 - risk) * (1 - 2 * risk) ** 2)
+    brier_variance = max(weight**2 @ x for x in spreads) / len(table) ** 2
     return {
-        "auc": ranked / pairs if pairs else np.nan,
-        "brier": weight @ (risk - event) ** 2 / len(table),
+        **_with_interval("auc", auc, auc_variance, fewest),
+        **_with_interval("brier", brier, brier_variance, len(known)),
         "brier_constant": weight @ (observed - event) ** 2 / len(table),
         "expected": table["risk"].mean(),
         "observed": observed,
@@ -155,8 +163,21 @@ def _scores(landmark: float, table: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _pairs(known: pd.DataFrame) -> tuple[float, float]:
-    """The weight of the pairs in which a case has a higher risk than a control, and that of all.
+def _with_interval(name: str, score: float, variance: float, count: float) -> dict[str, float]:
+    """Wilson's 95% interval, as for a share with this variance, judged from `count` subjects."""
+    from scipy.special import stdtrit
+
+    share = min(score, 1.0)
+    size = share * (1 - share)
+    pull = stdtrit(max(count - 1, 1), 0.975) ** 2
+    pull *= variance / size if size > 1e-12 else 1 / max(count, 1)
+    ends = share + pull / 2 + np.array([-1, 1]) * np.sqrt(pull * size + pull**2 / 4)
+    lower, upper = (ends / (1 + pull)).clip(0, 1)
+    return {name: score, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _pairs(known: pd.DataFrame) -> Float[np.ndarray, "2 subjects"]:
+    """The weight of each subject's pairs in which the case has the higher risk, and that of all.
 
     A tie counts a half.
     """
@@ -165,7 +186,9 @@ def _pairs(known: pd.DataFrame) -> tuple[float, float]:
     rank = np.empty(len(risk), int)
     rank[order] = np.append(0, np.cumsum(np.diff(risk[order]) > _TIED))
     cases, controls = (np.bincount(rank, weight * own) for own in (event, 1 - event))
-    return float(cases @ (np.cumsum(controls) - controls / 2)), cases.sum() * controls.sum()
+    below, above = np.cumsum(controls) - controls / 2, cases.sum() - np.cumsum(cases) + cases / 2
+    ranked = np.where(event > 0, below[rank], above[rank])
+    return weight * np.array([ranked, np.where(event > 0, controls.sum(), cases.sum())])
 
 
 def accuracy(

@@ -77,9 +77,9 @@ def _as_rows(rates: Rates) -> tuple[Array, Array]:
     return moves, jnp.tile(rates.begins.T, (1, draws))
 
 
-@cached_jit("chain", "integrated")
+@cached_jit("chain", "integrated", "apart")
 def _over_time(
-    chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array
+    chain: Chain, rates: Rates, times: Array, integrated: bool, discount: Array, apart: bool
 ) -> Array:
     (moves, begins), (draws, patterns, _) = _as_rows(rates), rates.initial.shape
     initial = rates.initial.reshape(draws * patterns, -1).T
@@ -89,7 +89,8 @@ def _over_time(
         each = _from_each_state(chain, own, begins, times, discount if integrated else None)
         each = jnp.concatenate([(each * initial[None, None]).sum(axis=2)[:, :, None], each], axis=2)
         each = jnp.swapaxes(each, 1, 2)
-        return each.reshape(*each.shape[:3], draws, patterns) @ rates.weight
+        each = each.reshape(*each.shape[:3], draws, patterns)
+        return jnp.swapaxes(each[:, 0], 2, 3) if apart else each @ rates.weight
 
     if rates.death_shape is None:
         return jnp.moveaxis(given(jnp.ones(draws)), -1, 0)
@@ -108,15 +109,25 @@ def _over_time(
 
 
 def over_time(
-    chain: Chain, times: list[float], integrated: bool, discount: float, rates: Rates
-) -> Float[np.ndarray, "draw time 1+living state"]:
-    """The chance of each state or, if `integrated`, the time spent in each living one."""
+    chain: Chain,
+    times: list[float],
+    integrated: bool,
+    discount: float,
+    rates: Rates,
+    apart: bool = False,
+) -> Float[np.ndarray, "draw time *cells"]:
+    """The chance of each state or, if `integrated`, the time spent in each living one.
+
+    The cells are (1 + living, state). With the patterns `apart`, they are (state, pattern), from
+    the initial mix of states.
+    """
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         # In blocks, between which Ctrl-C is heard.
         size = int(np.clip(len(times), 1, 128))
         blocks = np.resize(times, (max(-(-len(times) // size), 1), size))
         found = [
-            np.asarray(_over_time(chain, rates, block, integrated, discount)) for block in blocks
+            np.asarray(_over_time(chain, rates, block, integrated, discount, apart))
+            for block in blocks
         ]
     return np.concatenate(found, axis=1)[:, : len(times)]
 

@@ -26,7 +26,7 @@ from .predictive import Replicator, fastest_rate
 from .predictive_prior import draw_prior
 from .scorer import Scorer
 from .scoring import each_draw, thinned
-from .simulate_values import Sampler
+from .simulate_values import Sampler, in_series
 
 _USUAL = 100
 
@@ -90,7 +90,8 @@ def _replicates(
                     frailty[name][histories.visits.subject[seen]] if name in model.levels else None
                 )
                 drawn = sampler.draw(random, params, sampler.rows.items, state[seen], level=level)
-                found.setdefault(name, []).append(drawn)
+                series = (histories.visits.subject[seen], histories.visits.time[seen])
+                found.setdefault(name, []).append(in_series(model, name, params, drawn, series))
     return _dataset(posterior, histories, {name: np.stack(draws) for name, draws in found.items()})
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from ..data.histories import Histories
 from ..errors import InputError, check_interval, choose
 from ..inference.dynamics import in_groups
 from ..inference.placement import scales_of
-from ..inference.quadrature_readers import Integrals
+from ..inference.quadrature_readers import Integrals, merged
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.family import Family
@@ -29,6 +29,7 @@ from . import forecast_horizons, forecast_paths
 from .extrapolation import warn_for_subjects
 from .forecast_covariates import Sequences, outlook
 from .forecast_means import ForecastMeans
+from .forecast_memory import each_past
 from .forecast_table import ForecastTable
 from .forecast_totals import Sizes, Totals, values_per_visit
 from .posterior import Posterior
@@ -42,6 +43,8 @@ _FEW_MOVES, _MOST_WORK = 1000, 1e9
 _FEW_SUBJECTS = 5
 """Fitted subjects, up to which the parameters are about as uncertain as the future. A forecast
 then takes five times the draws and the futures."""
+_PASTS = 200
+"""Draws of the states at the last values, where there are too few of the parameters."""
 _LIKE_NEW = 100
 """Subjects who lend their covariates to a new one."""
 _SIDE_BY_SIDE = 2**16
@@ -76,9 +79,11 @@ def _without_records(batch: Batch) -> Batch:
     """The same subjects at their starts, before anything was seen of them."""
     rows, subjects = batch.rows, batch.subjects
     nothing = np.zeros_like(rows.counted)
+    absent: dict[str, Any] = dict.fromkeys(("allowed", "jumps", "planned"))
+    subjects = subjects._replace(tail_missed=None)
     return dataclasses.replace(
         batch,
-        rows=rows._replace(gap=0 * rows.gap, counted=nothing, allowed=None, jumps=None),
+        rows=rows._replace(gap=0 * rows.gap, counted=nothing, **absent),
         outcomes={k: dataclasses.replace(x, observed=nothing) for k, x in batch.outcomes.items()},
         subjects=subjects._replace(
             tail_gap=0 * subjects.tail_gap, fate=0 * subjects.fate, exit=0 * subjects.exit - 1
@@ -111,10 +116,15 @@ class Forecaster:
         model, new, subjects = posterior.model, request.of == "new", len(histories.ids)
         self.model, self.histories, self.request = model, histories, request
         packed = pack_histories(model, histories, posterior.spec.encoding).batch
-        self.scorer = Scorer(model, _without_records(packed) if new else packed)
+        pasts = each_past(model, histories, _without_records(packed) if new else packed)
+        self._pasts = [(Scorer(model, batch), last) for batch, last in pasts]
+        self.scorer = self._pasts[0][0]
         more = 5 if max(posterior.spec.subjects, subjects) <= _FEW_SUBJECTS else 1
         self.values = self.scorer.draws(posterior, draws, 200 * more, 30 if model.formulas else 3)
         count = len(self.values["initial"])
+        if len(self._pasts) > 1 and count < _PASTS // 5:  # Each draw picks only one of them.
+            self.values = {name: x.repeat(_PASTS // count, 0) for name, x in self.values.items()}
+            count *= _PASTS // count
         simulations = 4000 * more if subjects <= 2500 else 1000
         repeats = max(1, min(-(-simulations // count), 2**21 // subjects))
         lanes, size = repeats * subjects, model.chain.size
@@ -147,10 +157,11 @@ class Forecaster:
             start,
         )
         observed = {column: data.observed for column, data in packed.outcomes.items()}
-        self.ahead = self.scorer.for_reading(
-            ForecastMeans(known, np.float64(self.request.discount), observed, Sequences.of(known))
-        )
-        self._later = dataclasses.replace(scales_of(packed), groups=self.ahead.outlook.groups)
+        shared = (known, np.float64(self.request.discount), observed, Sequences.of(known))
+        self._readers = [
+            scorer.for_reading(ForecastMeans(*shared, last)) for scorer, last in self._pasts
+        ]
+        self._later = dataclasses.replace(scales_of(packed), groups=self._readers[0].outlook.groups)
         self.repeats = max(1, min(self._repeats, 2**26 // (len(known.gap) * subjects)))
         # Totals cost a draw for each value, so a large cohort has fewer of them.
         few = -(-1000 // len(self.values["initial"]))
@@ -167,7 +178,11 @@ class Forecaster:
 
     def read(self, params: Params, source: np.ndarray) -> Integrals:
         reach = min(self.length, 3 / self.request.discount if self.request.discount else np.inf)
-        found = self.scorer.read(params, self.ahead, source, reach)
+        pairs = zip(self._pasts, self._readers, strict=True)
+        found, *others = (scorer.read(params, ahead, source, reach) for (scorer, _), ahead in pairs)
+        random = np.random.default_rng([*source, 1])
+        for other in others:
+            found = merged(found, other, random.random(len(self.histories.ids)))
         refuse_impossible(self.histories, found.log_likelihood)
         return found
 
@@ -205,10 +220,11 @@ class Forecaster:
                 together = forecast_paths.Starts(
                     *(np.concatenate(x, -1) for x in zip(*starts, strict=True))
                 )
+                listed = self.summed if self.model.autoregressive else 0
                 made = forecast_paths.simulate(
-                    random, self.model, together, self.repeats, self.request.discount
+                    random, self.model, together, self.repeats, self.request.discount, listed
                 )
-                parts = [*map(forecast_paths.Futures, *(np.split(x, len(group), -1) for x in made))]
+                parts = [*made.split(len(group))]
             for (params, _), one, part in zip(group, found, parts, strict=True):
                 yield params, one, part, random
 
@@ -218,6 +234,32 @@ class Forecaster:
             moves = self.read(*middle).means["moves"].max() * (9 if self.request.discount else 1)
             lanes = self.repeats * len(self.histories.ids)
             _refuse_endless(self.length, float(moves), len(self.values["initial"]), lanes)
+
+    def _totals(
+        self,
+        params: Params,
+        found: Integrals,
+        made: forecast_paths.Futures,
+        random: np.random.Generator,
+    ) -> tuple[dict[str | None, np.ndarray], dict[str, np.ndarray]]:
+        """Of the visits, under None, and of each outcome; and what memory adds to their means."""
+        totals: dict[str | None, np.ndarray] = {None: made.worth.sum(axis=0)}
+        pulls, due = {}, found.means["visits"]
+        some = made._replace(
+            worth=made.worth[:, : self.summed], squares=made.squares[:, : self.summed]
+        )
+        for column, own in self.totals.items():
+            if (mean := found.drawn.get(f"mean {column}")) is None:
+                continue
+            level = found.drawn[f"{column}_frailty"] if column in self.model.levels else None
+            if column not in self.model.autoregressive:
+                totals[column] = own.draw(random, params, some, mean, due, level)
+                continue
+            last = (self._pasts[0][1][column].since, found.drawn[f"departure {column}"])
+            totals[column], pulls[column] = own.draw_series(
+                random, params, some, last, due.shape, self.request.discount, level
+            )
+        return totals, pulls
 
     def table(self) -> pd.DataFrame | None:
         """None if an endless horizon was cut too short."""
@@ -230,17 +272,10 @@ class Forecaster:
                 request.horizon, request.discount, found.means["states"][0]
             ):
                 return None
-            table.add_means(found.means)
-            if made is None:
-                continue
-            table.add_futures(None, made.worth.sum(axis=0))
-            for column in (column for column in self.totals if f"mean {column}" in found.drawn):
-                some = forecast_paths.Futures(*(x[:, : self.summed] for x in made))
-                level = found.drawn[f"{column}_frailty"] if column in self.model.levels else None
-                mean, due = found.drawn[f"mean {column}"], found.means["visits"]
-                table.add_futures(
-                    column, self.totals[column].draw(random, params, some, mean, due, level)
-                )
+            totals, pulls = ({}, {}) if made is None else self._totals(params, found, made, random)
+            table.add_means(found.means, pulls)
+            for column, drawn in totals.items():
+                table.add_futures(column, drawn)
         return table.frame(self.histories.ids, at_horizon=request.horizon < np.inf)
 
 

@@ -1,9 +1,11 @@
 """What one posterior draw expects of the time after each window."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,13 +13,17 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend import logspace
 from ..arrays import Leaf
+from ..batch.padding import widen
 from ..batch.rounding import Rounded
 from ..inference.dynamics import Dynamics, outcome_values
 from ..inference.levels import per_subject
 from ..inference.quadrature_readers import Reached, Reader, Values
 from ..inference.quadrature_rules import FEWEST
 from ..inference.quadrature_tables import at_nodes
+from ..outcomes import memory
+from ..outcomes.observations import Earlier
 from .forecast_covariates import FutureCovariates, Sequences
+from .forecast_memory import LastValues
 from .propagation import Passage, capped_rates, passage, propagate
 from .scoring import with_alive
 
@@ -35,41 +41,65 @@ class ForecastMeans(Reader):
     """For each outcome that is wanted: the rows whose covariates stand for future ones."""
     patterns: Sequences | None
     """Of the `outlook`."""
+    last: dict[str, LastValues] = eqx.field(default_factory=dict)
+    """Of the outcomes that have memory. Their totals leave its pull out."""
 
     def for_rounded(self, rounded: Rounded) -> Self:
         patterns = self.patterns
         patterns = patterns and patterns._replace(pattern=rounded.by_subject(patterns.pattern))
         outlook = self.outlook.for_rounded(rounded)
-        return dataclasses.replace(self, outlook=outlook, patterns=patterns)
+        last = jax.tree.map(lambda x: widen(x, rounded.batch.n_subjects), self.last)
+        return dataclasses.replace(self, outlook=outlook, patterns=patterns, last=last)
 
-    def by_level(self, dynamics: Dynamics) -> dict[str, Float[Array, "state #segment+1 #subjects"]]:
-        """Each outcome's mean per visit, over a subject's own past covariates or the cohort's."""
-        model, batch, outlook, means = dynamics.model, dynamics.batch, self.outlook, {}
-        shape = (len(outlook.gap) + 1, batch.n_subjects, -1)
+    def by_level(self, dynamics: Dynamics) -> dict[str, Values]:
+        """Each outcome's `mean` per visit, and that at the `horizon` after its last `departure`."""
+        found = {}
         for column in self.observed:
-            family = model.outcomes[column]
-            data, level = outlook.outcomes.get(column), dynamics.frailty.get(column)
-            if data is None:
-                data = batch.outcomes[column]
-                if not family.covariates:
-                    rows = batch.subjects.first_row[: 1 if level is None else None]
-                    data = data.map_rows(lambda x, rows=rows: x[..., rows])  # type: ignore[misc]
-            elif level is not None:
-                data = data.shifted((0 * data.value.reshape(shape) + level[None, :, None]).ravel())
-            values = outcome_values(model, dynamics.params, column)
-            if (expected := family.expected(family.per_row(values, data))) is None:
+            if (mean := self._mean(dynamics, column)) is None:
                 continue
-            expected = jnp.minimum(expected, 1e100)
-            if column in outlook.outcomes:
-                means[column] = expected.reshape(len(expected), *shape).mean(axis=-1)
-            elif not family.covariates:
-                means[column] = expected[:, None]
-            else:
-                both = jnp.concatenate([expected, jnp.ones_like(expected[:1])])
-                sums = per_subject(batch, jnp.where(self.observed[column][None], both, 0))
-                sums = jnp.where(sums[-1:] > 0, sums, sums.sum(axis=1, keepdims=True))
-                means[column] = (sums[:-1] / sums[-1:])[:, None]
-        return means
+            found[column] = {"mean": mean, "horizon": mean}
+            if (last := self.last.get(column)) is not None:
+                data = dynamics.batch.outcomes[column].alone
+                rows = data.map_rows(operator.itemgetter((..., last.row)))
+                rows = dataclasses.replace(rows, observed=jnp.isfinite(last.since))
+                earlier = Earlier(rows, last.since + self.outlook.gap.sum(axis=0), last.state)
+                values = outcome_values(dynamics.model, dynamics.params, column)
+                rho, departure, _ = dynamics.model.outcomes[column].remembered(values, earlier)
+                pulled = self._mean(dynamics, column, (rho, departure))
+                horizon = jnp.where(rows.observed[None, None], pulled, mean)  # type: ignore[arg-type]
+                found[column] = {"mean": mean, "horizon": horizon, "departure": departure}
+        return found
+
+    def _mean(
+        self, dynamics: Dynamics, column: str, pull: tuple[Array, Array] | None = None
+    ) -> Float[Array, "state #segment+1 #subjects"] | None:
+        """Over a subject's own past covariates or the cohort's. A `pull` is rho and a departure."""
+        model, batch, outlook = dynamics.model, dynamics.batch, self.outlook
+        family, level = model.outcomes[column], dynamics.frailty.get(column)
+        shape, everyone = (len(outlook.gap) + 1, batch.n_subjects, -1), jnp.arange(batch.n_subjects)
+        if (data := outlook.outcomes.get(column)) is not None:
+            subject = (0 * data.value.reshape(shape).astype(int) + everyone[None, :, None]).ravel()
+            data = data if level is None else data.shifted(level[subject])
+        elif family.covariates:
+            data, subject = batch.outcomes[column].alone, batch.rows.subject
+        else:
+            subject = everyone[: 1 if level is None and pull is None else None]
+            rows = operator.itemgetter((..., batch.subjects.first_row[subject]))
+            data = batch.outcomes[column].alone.map_rows(rows)
+        p = family.per_row(outcome_values(model, dynamics.params, column), data)
+        if pull is not None:
+            p = memory.given(p, str(family.spread), *(x[None, subject] for x in pull))
+        if (expected := family.expected(p)) is None:
+            return None
+        expected = jnp.minimum(expected, 1e100)
+        if column in outlook.outcomes:
+            return expected.reshape(len(expected), *shape).mean(axis=-1)
+        if not family.covariates:
+            return expected[:, None]
+        both = jnp.concatenate([expected, jnp.ones_like(expected[:1])])
+        sums = per_subject(batch, jnp.where(self.observed[column][None], both, 0))
+        sums = jnp.where(sums[-1:] > 0, sums, sums.sum(axis=1, keepdims=True))
+        return (sums[:-1] / sums[-1:])[:, None]
 
     def by_node(self, dynamics: Dynamics, visits: Array, death: Array) -> PyTree:
         """Without stages only the frailty on death changes the matrices, and it has few values."""
@@ -122,7 +152,7 @@ class ForecastMeans(Reader):
         return Passage(gap[:, None], later, (due, made))
 
     def read(
-        self, dynamics: Dynamics, by_level: Values, by_node: PyTree, reached: Reached
+        self, dynamics: Dynamics, by_level: dict[str, Values], by_node: PyTree, reached: Reached
     ) -> tuple[Values, Values]:
         nodes, known = by_node
 
@@ -144,8 +174,10 @@ class ForecastMeans(Reader):
         states = with_alive(dynamics.model, later)
         means = {"states": states, "visits": due, "moves": made}
         drawn = {"phases": reached.phases} | {f"{k}_frailty": z for k, z in reached.frailty.items()}
-        for column, mean in by_level.items():
-            mean = drawn[f"mean {column}"] = own(mean)[..., None]
+        for column, found in by_level.items():
+            found = {name: own(x)[..., None] for name, x in found.items()}
+            mean, horizon = found["mean"], found.pop("horizon")
+            drawn |= {f"{name} {column}": x for name, x in found.items()}
             means[f"total {column}"] = (due * mean[:, : due.shape[1]]).sum(axis=(0, 1))
-            means[f"level {column}"] = (states[1 : 1 + len(mean)] * mean[:, -1]).sum(axis=0)
+            means[f"level {column}"] = (states[1 : 1 + len(mean)] * horizon[:, -1]).sum(axis=0)
         return means, drawn

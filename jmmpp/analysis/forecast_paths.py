@@ -5,11 +5,13 @@ a time. A stay crosses any number of segments in one step, by the rates' running
 It runs on the host, where the futures that have ended can be dropped.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from .. import limits
 from ..model.model import Model
 
 Lanes = Float[np.ndarray, " lanes"]
@@ -28,11 +30,36 @@ class Starts(NamedTuple):
     visits: Float[np.ndarray, "state segment subjects"]
 
 
+class Visits(NamedTuple):
+    """Some futures' visits, one by one."""
+
+    repeat: Places
+    subject: Places
+    state: Places
+    segment: Places
+    time: Lanes
+
+    def take(self, kept: np.ndarray) -> "Visits":
+        return Visits(*(x[kept] for x in self))
+
+
 class Futures(NamedTuple):
     """Sums over each future's visits of their discount factors, and of those squared."""
 
     worth: Float[np.ndarray, "state repeat subjects"]
     squares: Float[np.ndarray, "state repeat subjects"]
+    visits: Visits | None = None
+    """In order of repeat, subject and time, where they were asked for."""
+
+    def split(self, parts: int) -> Iterator["Futures"]:
+        """Into equal parts of the subjects."""
+        count, visits = self.worth.shape[-1] // parts, self.visits
+        for part in range(parts):
+            if self.visits is not None:
+                visits = self.visits.take(self.visits.subject // count == part)
+                visits = visits._replace(subject=visits.subject % count)
+            own = slice(part * count, (part + 1) * count)
+            yield Futures(self.worth[..., own], self.squares[..., own], visits)
 
 
 def _picked(random: np.random.Generator, weights: Float[np.ndarray, "option lanes"]) -> np.ndarray:
@@ -90,10 +117,31 @@ def _worth(begins: np.ndarray, length: np.ndarray, discount: float) -> np.ndarra
     return -np.exp(-discount * begins) * np.expm1(-discount * length) / discount
 
 
+def _placed(
+    random: np.random.Generator, completed: Places, stage: Places, stages: Places
+) -> tuple[Places, Lanes]:
+    """For each visit, its stay and the share of that stay's stages that are due before it."""
+    limits.require_memory(
+        400.0 * completed.sum(dtype=float),
+        "Following an autoregressive outcome over so many visits",
+        "Ask for a shorter `horizon=`, or forecast fewer subjects at once.",
+    )
+    stay = np.repeat(np.arange(len(completed)), completed)
+    share = np.sort(stay + random.random(len(stay))) - stay
+    number = 1 + np.arange(len(stay)) - (np.cumsum(completed) - completed)[stay]
+    is_visit = (stage[stay] + number) % stages[stay] == 0
+    return stay[is_visit], share[is_visit]
+
+
 def simulate(
-    random: np.random.Generator, model: Model, starts: Starts, repeats: int, discount: float
+    random: np.random.Generator,
+    model: Model,
+    starts: Starts,
+    repeats: int,
+    discount: float,
+    listed: int = 0,
 ) -> Futures:
-    """So many futures for each subject."""
+    """So many futures for each subject. The visits of the first few are also `listed`."""
     chain, moving, count = model.chain, model.move_chain, starts.gap.shape[1]
     running = np.cumsum(starts.phases, axis=0)
     uniform = (1 - random.random((repeats, count))) * running[-1]
@@ -110,6 +158,7 @@ def simulate(
     discounted = _Accrual.of(starts.visits, starts.gap, discount) if discount else visiting
     worth = np.zeros((len(chain.stages), repeats * count))
     squares = np.zeros_like(worth) if discount else worth
+    found = [Visits(*[lane[:0]] * 4, time[:0])]  # type: ignore[call-arg]
     while len(lane):
         subject = lane % count
         state = moving.state[phase]
@@ -126,6 +175,13 @@ def simulate(
         sofar = visiting.by(*stretch[0])
         due = np.maximum(visiting.by(*stretch[1]) - sofar, 0)
         visits = random.poisson(np.minimum(stages * due, 1e17))
+        if listed:
+            completed = visits * (lane < listed * count)
+            stay, share = _placed(random, completed, np.resize(stage, len(lane)), stages)
+            own = (state[stay], subject[stay])
+            when, within = visiting.reaching(*own, sofar[stay] + share * due[stay])
+            when = np.clip(when, time[stay], later[stay])
+            found.append(Visits(lane[stay] // count, own[1], own[0], within, when))
         if chain.staged:
             visits, stage = np.divmod(stage + visits, stages)
         if discount:
@@ -145,4 +201,7 @@ def simulate(
         lane, phase, time, segment = (x[going] for x in (lane, phase, later, reached))
         if chain.staged:
             stage = stage[going] * chain.stages[moving.state[phase]] // stages[going]
-    return Futures(*(x.reshape(-1, repeats, count) for x in (worth, squares)))
+    every = Visits(*map(np.concatenate, zip(*found, strict=True)))
+    every = every.take(np.lexsort((every.time, every.subject, every.repeat)))
+    worth, squares = (x.reshape(-1, repeats, count) for x in (worth, squares))
+    return Futures(worth, squares, every if listed else None)

@@ -28,15 +28,16 @@ class ForecastTable:
         self._moments = Moments()
         self._intervals: dict[str, Extremes] = {}
 
-    def add_means(self, means: dict[str, Leaf]) -> None:
-        """One draw's, as `ForecastMeans` gives them."""
+    def add_means(self, means: dict[str, Leaf], pulls: dict[str, np.ndarray]) -> None:
+        """One draw's, as `ForecastMeans` gives them, and what memory adds to each total."""
         counted, found = self._model.visits != "ignored", {"states": means["states"]}
         if counted:
             found["expected_visits"] = means["visits"].sum(axis=(0, 1))
         for column, label in self._labels.items():
             if f"total {column}" in means:
                 if counted:
-                    found[f"expected_{label}"] = means[f"total {column}"] * self._sizes[column].mean
+                    total = means[f"total {column}"] * self._sizes[column].mean
+                    found[f"expected_{label}"] = total + pulls.get(column, 0)
                 found[f"level_{label}"] = means[f"level {column}"]
         if self._of != "subjects":
             count = found["states"].shape[-1] if self._of == "cohort" else 1

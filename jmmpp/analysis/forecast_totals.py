@@ -4,8 +4,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..data.histories import Histories
+from ..inference.dynamics import outcome_values
 from ..model.params import Params
-from ..outcomes.observations import Observations
+from ..outcomes import memory
+from ..outcomes.observations import Observations, RowParameters
 from .forecast_paths import Futures
 from .simulate_values import Ragged, Sampler
 
@@ -60,7 +62,7 @@ class Totals:
     def __init__(self, sampler: Sampler, sizes: Sizes, later: Observations | None = None) -> None:
         self._sampler, self._sizes, self._later = sampler, sizes, later
 
-    def _rows(
+    def _segments(
         self,
         random: np.random.Generator,
         state: Int[np.ndarray, " values"],
@@ -68,15 +70,69 @@ class Totals:
         share: Float[np.ndarray, "state segment subjects"],
     ) -> Int[np.ndarray, " values"]:
         if self._later is None:
-            rows = self._sampler.rows
-            varies = self._sampler.family.covariates and len(rows.items)
-            return rows.pick(random, subject) if varies else 0 * subject
+            return 0 * subject
         _, segments, count = share.shape
         running, own = np.cumsum(np.swapaxes(share, 1, 2)), state * count + subject
         segment = np.searchsorted(running, own + random.random(len(own))) - own * segments
-        like = len(self._later.value) // ((segments + 1) * count)
-        cell = segment.clip(0, segments - 1) * count + subject
-        return cell * like + random.integers(like, size=len(own))
+        return segment.clip(0, segments - 1)
+
+    def _values(
+        self,
+        random: np.random.Generator,
+        params: Params,
+        where: tuple[np.ndarray, np.ndarray, np.ndarray],
+        shape: tuple[int, ...],
+        level: Float[np.ndarray, " subjects"] | None,
+    ) -> tuple[Float[np.ndarray, " values"], RowParameters]:
+        """Independent ones. `where` and `shape` are both of states, segments and subjects."""
+        (state, segment, subject), (_, segments, count) = where, shape
+        if self._later is None:
+            rows = self._sampler.rows
+            varies = self._sampler.family.covariates and len(rows.items)
+            row = rows.pick(random, subject) if varies else 0 * subject
+        else:
+            like = len(self._later.value) // ((segments + 1) * count)
+            row = (segment * count + subject) * like + random.integers(like, size=len(state))
+        level = None if level is None else level[subject]
+        return self._sampler.draw(random, params, row, state, self._later, level)
+
+    def draw_series(
+        self,
+        random: np.random.Generator,
+        params: Params,
+        futures: Futures,
+        last: tuple[Float[np.ndarray, " subjects"], Float[np.ndarray, " subjects"]],
+        shape: tuple[int, ...],
+        discount: float,
+        level: Float[np.ndarray, " subjects"] | None = None,
+    ) -> tuple[Float[np.ndarray, "repeat subjects"], Float[np.ndarray, " subjects"]]:
+        """The totals of an outcome with memory, and what the `last` value adds to their mean.
+
+        That is the time since it, and its departure. The `shape` is of (state, segment, subjects).
+        """
+        assert futures.visits is not None
+        sampler, family, sizes = self._sampler, self._sampler.family, futures.worth.shape[1:]
+        each = self._sizes.draw(random, futures.visits.subject)
+        visits = futures.visits.take(np.repeat(np.arange(len(each)), each))
+        where = (visits.state, visits.segment, visits.subject)
+        alone, p = self._values(random, params, where, shape, level)
+
+        # Each future's series is led by its subject's last value, which holds no noise.
+        lane, (since, departure) = visits.repeat * sizes[1] + visits.subject, last
+        is_first = np.diff(lane, prepend=-1) != 0
+        gap = np.where(
+            is_first, visits.time + since[visits.subject], np.diff(visits.time, prepend=0)
+        )
+        rho = memory.correlation(outcome_values(sampler.model, params, sampler.column), gap)
+        left = memory.running(rho * ~is_first, rho * is_first)
+        pulled = memory.given(p, str(family.spread), left, departure[visits.subject])
+        size = getattr(p, str(family.spread))
+        noise = memory.left_of(rho) * (family.transform(alone) - p.mean) / size
+        values = family.untransform(pulled.mean + size * memory.running(rho * ~is_first, noise))
+        worth = np.exp(-discount * visits.time)
+        added = worth * np.subtract(family.expected(pulled), family.expected(p))  # type: ignore[arg-type]
+        totals = np.bincount(lane, worth * values, np.prod(sizes)).reshape(sizes)
+        return totals, np.bincount(visits.subject, added, sizes[1]) / sizes[0]
 
     def draw(
         self,
@@ -92,7 +148,7 @@ class Totals:
         Of very many visits only some are drawn, and their sum is given the right mean and variance.
         Visits with unlike discounts count as the fewer equal ones that would vary as much.
         """
-        visits, squares = futures
+        visits, squares, _ = futures
         equal = visits**2 / np.maximum(squares, 1e-300) + 1e-6
         drawn = np.minimum(equal, max(_FEWEST, _VISITS // visits.size)).astype(int)
         sums, family = np.zeros(visits.size), self._sampler.family
@@ -103,16 +159,9 @@ class Totals:
         for part in np.split(np.arange(visits.size), cuts[1:]):
             cell = np.repeat(part, drawn.ravel()[part])
             cell = np.repeat(cell, self._sizes.draw(random, cell % visits.shape[-1]))
-            state = cell // visits[0].size
-            row = self._rows(random, state, cell % visits.shape[-1], share)
-            values = self._sampler.draw(
-                random,
-                params,
-                row,
-                state,
-                self._later,
-                None if level is None else level[cell % visits.shape[-1]],
-            )
+            state, subject = cell // visits[0].size, cell % visits.shape[-1]
+            where = (state, self._segments(random, state, subject, share), subject)
+            values = self._values(random, params, where, share.shape, level)[0]
             sums += np.bincount(cell, values, visits.size)
         each = (mean * self._sizes.mean)[:, None]
         error = (sums.reshape(visits.shape) - drawn * each) * np.sqrt(

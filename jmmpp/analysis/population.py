@@ -1,10 +1,9 @@
 """What the rates mean for a cohort: stays, next moves, survival and prevalence."""
 
 import functools
-import inspect
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from typing import Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,15 @@ from .. import limits
 from ..aliases import Duration, Durations, listed
 from ..data.cohort import Cohort
 from ..errors import InputError, choose, listing, warn
-from ..inference.tables import Captioned, interval_columns
+from ..inference.tables import interval_columns
 from . import curves, forecast_horizons
 from .advice_observed import observed_shares, records_of
 from .durations import as_duration
 from .extrapolation import warn_for_cohort
 from .names import apart_from
 from .posterior import Posterior
-from .profile import Profile, is_whole_cohort, of_others, patterns_for
-from .rates import Rates, averaged
+from .profile import Profile, is_whole_cohort, patterns_for
+from .rates import Rates, Values, averaged
 from .scoring import records_for, thinned
 from .stays import exit_chances, mean_and_median
 
@@ -43,6 +42,14 @@ class Question(NamedTuple):
     others: str | None = None
     """What becomes of the covariates that a profile does not set, in place of the usual."""
 
+    def values(self, usual: int) -> dict[str, np.ndarray]:
+        """The draws. See `Answer.first_is_estimate`."""
+        values = thinned(self.posterior, self.draws, usual)
+        if self.posterior.run.maximum is None:
+            return values
+        estimate = thinned(self.posterior, 1)
+        return {name: np.concatenate([estimate[name], x[1:]]) for name, x in values.items()}
+
     def answer(
         self,
         compute: Callable[[Rates], np.ndarray],
@@ -51,6 +58,7 @@ class Question(NamedTuple):
         until: float = np.inf,
         discount: float = 0.0,
         is_stay: bool = False,
+        values: Values | None = None,
     ) -> np.ndarray:
         """`matrices` is the cost of one draw and pattern, if the covariates never change.
 
@@ -61,10 +69,7 @@ class Question(NamedTuple):
         patterns = patterns_for(self.posterior, self.profile, self.cohort, self.others, until=until)
         warn_for_cohort(self.posterior, patterns, until, discount, is_stay)
         cost = (matrices + patterns.begins.shape[1]) * self.posterior.model.move_chain.size**2
-        values = thinned(self.posterior, self.draws, draws if patterns.begins.size < 2000 else 200)
-        if self.posterior.run.maximum is not None:  # See `Answer.first_is_estimate`.
-            estimate = thinned(self.posterior, 1)
-            values = {name: np.concatenate([estimate[name], x[1:]]) for name, x in values.items()}
+        values = values or self.values(draws if patterns.begins.size < 2000 else 200)
         return averaged(self.posterior, patterns, values, compute, _WORK / cost)
 
 
@@ -106,7 +111,7 @@ class Answer(NamedTuple):
 _Method = Callable[Concatenate[Question, P], Answer]
 
 
-def _usually(others: str) -> Callable[[_Method[P]], _Method[P]]:
+def usually(others: str) -> Callable[[_Method[P]], _Method[P]]:
     """Give an answer the `Question.others` that it takes unless it is told otherwise."""
 
     def decorate(method: _Method[P]) -> _Method[P]:
@@ -127,7 +132,7 @@ def starts(posterior: Posterior) -> list[str]:
     return ["initial", *apart_from(["initial"], posterior.model.states.names)]
 
 
-@_usually("means")
+@usually("means")
 def stays(question: Question) -> Answer:
     """See `Fit.stays`."""
     model = question.posterior.model
@@ -137,7 +142,7 @@ def stays(question: Question) -> Answer:
     return Answer.of(found, {"state": model.states.names}, ("mean", "median"))
 
 
-@_usually("means")
+@usually("means")
 def next_state(question: Question) -> Answer:
     """See `Fit.next_state`."""
     model, states = question.posterior.model, question.posterior.model.states
@@ -149,13 +154,15 @@ def next_state(question: Question) -> Answer:
     return Answer(every.draws[:, moves], every.rows[moves])
 
 
-def _over_time(
+def over_time(
     question: Question,
     times: Durations,
     integrated: bool = False,
     discount: float = 0.0,
     absorbing: Sequence[int] = (),
+    values: Values | None = None,
 ) -> tuple[list[float], Float[np.ndarray, "draw time 1+living state"]]:
+    """The times in the fit's unit, and `curves.over_time` at these draws or the usual ones."""
     name, model = "horizon" if integrated else "times", question.posterior.model
     given = listed(times)
     limits.require_memory(
@@ -174,21 +181,23 @@ def _over_time(
 
     matrices = (len(lengths) + 3) * (28 if "death" in model.frailty else 1)
     matrices *= 1 + integrated * model.move_chain.size
-    found = question.answer(compute, 400, matrices, max(lengths, default=0), discount)
+    found = question.answer(
+        compute, 400, matrices, max(lengths, default=0), discount, values=values
+    )
     return lengths, found if integrated else found.clip(0, 1)
 
 
-@_usually("means")
+@usually("means")
 def transition_probabilities(question: Question, times: Durations) -> Answer:
     """See `Fit.transition_probabilities`."""
-    states, (times, found) = question.posterior.model.states, _over_time(question, times)
+    states, (times, found) = question.posterior.model.states, over_time(question, times)
     return Answer.of(found[:, :, 1:], {"time": times, "from": states.names, "to": states.all_names})
 
 
-@_usually("cohort")
+@usually("cohort")
 def prevalence(question: Question, times: Durations) -> Answer:
     """See `Fit.prevalence`."""
-    times, found = _over_time(question, times)
+    times, found = over_time(question, times)
     return Answer.of(
         found[:, :, 0], {"time": times, "state": question.posterior.model.states.all_names}
     )
@@ -221,28 +230,28 @@ def prevalence_beside_records(
     return table.assign(observed=np.nan if shares is None else shares.ravel())
 
 
-@_usually("cohort")
+@usually("cohort")
 def incidence(question: Question, times: Durations) -> Answer:
     """See `Fit.incidence`."""
     states = question.posterior.model.states
     if not states.absorbing:
         raise InputError("This model has no death or other exit, so it has no incidence.")
-    times, found = _over_time(question, times)
+    times, found = over_time(question, times)
     return Answer.of(found[:, :, 0, len(states.names) :], {"time": times, "exit": states.absorbing})
 
 
-@_usually("cohort")
+@usually("cohort")
 def survival(question: Question, times: Durations) -> Answer:
     """See `Fit.survival`."""
     states = question.posterior.model.states
     if not states.absorbing:
         raise InputError("This model has no death, so it has no survival curve.")
-    times, found = _over_time(question, times)
+    times, found = over_time(question, times)
     alive = found[..., : len(states.names)].sum(axis=-1).clip(0, 1)
     return Answer.of(np.swapaxes(alive, 1, 2), {"from": starts(question.posterior), "time": times})
 
 
-@_usually("cohort")
+@usually("cohort")
 def first_passage(question: Question, state: StateNames, times: Durations) -> Answer:
     """See `Fit.first_passage`. Whoever reaches one of the states is kept there."""
     names = question.posterior.model.states.all_names
@@ -252,14 +261,14 @@ def first_passage(question: Question, state: StateNames, times: Durations) -> An
     for name in wanted:
         choose("state", name, names)
     places = sorted({names.index(name) for name in wanted})
-    times, found = _over_time(question, times, absorbing=places)
+    times, found = over_time(question, times, absorbing=places)
     reached = found[..., places].sum(axis=-1).clip(0, 1)
     return Answer.of(
         np.swapaxes(reached, 1, 2), {"from": starts(question.posterior), "time": times}
     )
 
 
-@_usually("means")
+@usually("means")
 def time_in_states(
     question: Question,
     horizon: Duration | None = None,
@@ -277,7 +286,7 @@ def time_in_states(
         None if weights is None else _weights(model.states.names, weights),
     )
     if length < np.inf:
-        found = _over_time(question, [length], True, discount)[1][:, 0]
+        found = over_time(question, [length], True, discount)[1][:, 0]
     elif not model.move_chain.exits or "death" in model.frailty:
         raise InputError(
             "Give a `horizon=` or a `discount=`. With no death, or with a frailty on it, a whole "
@@ -303,41 +312,3 @@ def _weights(names: Sequence[str], given: Mapping[str, float]) -> Float[np.ndarr
             f"not {dict(given)!r}."
         )
     return np.array([weights[name] for name in names], float)
-
-
-_METHODS: dict[str, Callable[..., Answer]] = {
-    method.__name__: method
-    for method in (
-        stays,
-        next_state,
-        transition_probabilities,
-        survival,
-        prevalence,
-        incidence,
-        first_passage,
-        time_in_states,
-    )
-}
-
-
-def contrast(
-    method: str | Callable[..., object],
-    a: Question,
-    b: Question,
-    arguments: tuple[Any, ...],
-    named: dict[str, Any],
-    interval: float,
-) -> pd.DataFrame:
-    """See `Fit.contrast`."""
-    name = str(getattr(method, "__name__", method))
-    choose("method", name, _METHODS)
-    choose("others", a.others, (None, "cohort", "means"))
-    try:
-        inspect.signature(_METHODS[name]).bind(a, *arguments, **named)
-    except TypeError as error:
-        raise InputError(f"A contrast passes its further arguments to {name}: {error}.") from None
-    first, second = (_METHODS[name](question, *arguments, **named) for question in (a, b))
-    with np.errstate(invalid="ignore"):  # Two endless stays have no difference.
-        table = first._replace(draws=first.draws - second.draws).table(interval)
-    said = dict.fromkeys(of_others(x.posterior, x.profile, first.others) for x in (a, b))
-    return Captioned.of(table, "others", ", against ".join(filter(None, said)))

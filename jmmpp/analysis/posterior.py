@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.cohort import Cohort
-from ..errors import ArgumentError, Finding, NoRecordsError
+from ..batch.endings import unrecorded
+from ..data.cohort import Cohort, histories_of
+from ..data.histories import Fate
+from ..errors import ArgumentError, Finding, NoRecordsError, listing
 from ..inference import diagnostics, separation, tables
 from ..inference.plan import GIBBS
 from ..inference.run import Run
@@ -74,6 +77,25 @@ class Posterior:
             f"The posterior has {len(modes)} separate modes ({shares}). A median or an interval "
             "over all draws blends them, and may describe none. The columns named for the modes "
             "hold each one's own medians."
+        )
+
+    @property
+    def silence(self) -> str:
+        """What a reader must know of an exit that is not recorded, if there is one."""
+        if not (names := self.silent_exits):
+            return ""
+        return (
+            f'An unrecorded {listing(names)} means "stopped coming", of which death is one cause.'
+        )
+
+    @property
+    def silent_exits(self) -> list[str]:
+        """Those that the records leave out, for some subjects or for all."""
+        is_known = self.spec.death_is_an_exit or self.spec.arguments.get("died")
+        fate = np.array([Fate.ALIVE if is_known else Fate.UNKNOWN])
+        fate = fate if self.saved_cohort is None else histories_of(self.saved_cohort).fate
+        return list(
+            itertools.compress(self.model.states.absorbing, unrecorded(self.model, fate).any(1))
         )
 
     def with_modes(self, summary: pd.DataFrame) -> pd.DataFrame:
@@ -187,6 +209,8 @@ class Posterior:
             "Draws": f"{sizes['chain']} x {sizes['draw']:,} {origin}",
             "Rates are per": (self.spec.unit or "unit of the time column").removesuffix("s"),
         }
+        if self.silence:
+            facts["Silent exit"] = self.silence
         if len(plan.modes) > 1:
             facts["Modes"] = self.blending
         if sizes["draw"] and len(self.summary):

@@ -14,6 +14,7 @@ from ..batch.batch import Batch
 from ..batch.encoding import Encoding
 from ..batch.endings import unrecorded
 from ..batch.moments import Moments, exposure_of
+from ..batch.observation import with_attendance
 from ..batch.packing import pack_histories
 from ..batch.records import reduced
 from ..core.random import key_of
@@ -57,6 +58,8 @@ def _plan(
         state_column=None,
         exact=None,
         exact_end=None,
+        missed=None,
+        attended=None,
     )
     if not model.formulas and exposure_of(model, histories) is None:
         windows = windows.with_rows(np.zeros(len(windows.new_visit), bool))
@@ -83,13 +86,21 @@ def _schedule(
     """The real one. For whoever has or may have left, it goes on at its own pace."""
     if histories.scheduled is None:
         return None
+    if (times := histories.arguments.get("timetable")) is not None:
+        subject, place = np.nonzero(np.add(times, histories.grace or 0) <= length[:, None])
+        return subject, np.array(times)[place]
     subject, time = (x[histories.scheduled & histories.new_visit] for x in histories.visits[1:])
+    if histories.missed is not None:
+        keys = np.union1d(subject + 1j * time, histories.missed[0] + 1j * histories.missed[1])
+        subject, time = keys.real.astype(int), keys.imag
     own = (
         pd.Series(time).groupby(subject).diff().where(lambda gap: gap > 0).groupby(subject).median()
     )
     pace, last = np.full((2, len(length)), np.nan)
     pace[own.index], last[subject] = own.fillna(own.median()), time
-    gone = histories.ended | unrecorded(model, histories.fate).any(axis=0)
+    gone = histories.ended | (
+        unrecorded(model, histories.fate).any(axis=0) & (not model.attendance)
+    )
     more = np.nan_to_num(gone * (length - last) / pace).clip(0, 1000).astype(int)
     later = np.repeat(np.arange(len(more)), more)
     number = 1 + np.arange(len(later)) - (np.cumsum(more) - more)[later]
@@ -207,6 +218,7 @@ def prior_predictive(
     """
     check_model(model)
     histories = histories_of(cohort)
+    model = with_attendance(model, histories)
     batch = pack_histories(model, histories).batch
     random = np.random.default_rng(whole_number("seed", seed, 0))
     prior_tables, count = resolve_priors(model, batch), _count(replicates)

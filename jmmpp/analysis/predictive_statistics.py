@@ -41,6 +41,11 @@ def of_visits(model: Model, histories: Histories) -> dict[str, float]:
             last = np.zeros(len(counts))
             last[subject] = time
             found["silence after the last visit: mean"] = (histories.length - last).mean()
+    if histories.missed is not None and histories.attended is not None:
+        (subject, time), planned = histories.missed, histories.attended.sum()
+        is_final, planned = time > histories.last_visit[subject], max(planned + len(time), 1)
+        found["planned visits: share missed before a later visit"] = (~is_final).sum() / planned
+        found["planned visits: share missed after the last visit"] = is_final.sum() / planned
     if model.states.death and (histories.fate != Fate.UNKNOWN).any():
         found["share recorded as dead"] = (histories.fate == Fate.DIED).mean()
     for name in (name for name, kind in model.states.exits.items() if kind == "recorded"):

@@ -8,7 +8,7 @@ from ..data.histories import Histories
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import frailty_parameter
-from .simulate_values import Sampler
+from .simulate_values import Sampler, in_series
 
 _ORDINALS, _PERIODS = 20, 10
 
@@ -88,4 +88,6 @@ class Templates:
         level = None
         if self._level_sd is not None:
             level = random.normal(0, params[self._level_sd], self._subjects)[subject[visit]]
-        return visit, self._sampler.draw(random, params, row, state[visit], level=level)
+        sampler, series = self._sampler, (subject[visit], time[visit])
+        drawn = sampler.draw(random, params, row, state[visit], level=level)
+        return visit, in_series(sampler.model, sampler.column, params, drawn, series)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..batch.calendar_end import warn_past_calendar
 from ..batch.clocks import Reading
@@ -41,18 +41,22 @@ class Patterns(NamedTuple):
     """At the start."""
     past: Float[np.ndarray, "pattern segment spline"]
     """1 where a spline of the `OWNERS` is read past its range."""
+    member: Int[np.ndarray, " subjects"] | None = None
+    """Each subject's pattern."""
 
     def take(self, chosen: np.ndarray, weight: Float[np.ndarray, " chosen"]) -> "Patterns":
-        return Patterns(weight / weight.sum(), *(x[chosen] for x in self[1:]))
+        return Patterns(weight / weight.sum(), *(x[chosen] for x in self[1:-1]))
 
 
-def _covariates(posterior: Posterior) -> list[str]:
-    return list(
-        dict.fromkeys(name for text in posterior.model.formulas for name in columns_of(text))
-    )
+def _covariates(posterior: Posterior, outcome: str | None = None) -> list[str]:
+    model = posterior.model
+    own = () if outcome is None else model.outcomes[outcome].covariates
+    return list(dict.fromkeys([*(x for text in model.formulas for x in columns_of(text)), *own]))
 
 
-def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str, object], str]:
+def _read(
+    posterior: Posterior, profile: Profile, usual: str, outcome: str | None = None
+) -> tuple[dict[str, object], str]:
     """The covariates that are given, and what becomes of the rest."""
     if profile is None or (isinstance(profile, str) and profile in ("cohort", "means")):
         return {}, profile or usual
@@ -61,31 +65,43 @@ def _read(posterior: Posterior, profile: Profile, usual: str) -> tuple[dict[str,
             '`profile=` must be "cohort", "means" or a mapping from covariates to values, not '
             f"{profile!r}."
         )
-    needed = _covariates(posterior)
+    needed = _covariates(posterior, outcome)
     given = with_dates(posterior, dict(profile), needed)  # type: ignore[arg-type]
     for name in given:
         if name not in needed:
             raise InputError(
-                f"`profile=` names {name!r}, which is not a covariate of the rates. "
-                f"{suggest(name, needed)}"
+                f"`profile=` names {name!r}, which is not a covariate of the rates"
+                f"{f' or of {outcome!r}' if outcome else ''}. {suggest(name, needed)}"
             )
     return with_implied(posterior, given, (*OWNERS, "visit")), usual
 
 
-def of_others(posterior: Posterior, profile: Profile, usual: str) -> str:
+def of_others(
+    posterior: Posterior, profile: Profile, usual: str, outcome: str | None = None
+) -> str:
     """What becomes of the covariates that are not given. It is empty where there are none."""
-    given, rest = _read(posterior, profile, usual)
-    if not set(_covariates(posterior)) - {*given, ELAPSED}:
+    given, rest = _read(posterior, profile, usual, outcome)
+    if not set(_covariates(posterior, outcome)) - {*given, ELAPSED}:
         return ""
     which = "other covariates" if given else "covariates"
     return f"{which} at their means" if rest == "means" else f"averaged over the cohort's {which}"
 
 
-def describe(posterior: Posterior, profile: Profile, usual: str) -> str:
-    """For a title. It is empty where the model has no covariates."""
-    asked: Any = profile if _read(posterior, profile, usual)[0] else {}
+def describe(posterior: Posterior, profile: Profile, usual: str, outcome: str | None = None) -> str:
+    """For a title. It is empty where the rates, and any `outcome`, have no covariates."""
+    asked: Any = profile if _read(posterior, profile, usual, outcome)[0] else {}
     words = [f"{name} = {asked[name]}" for name in asked.keys()]  # noqa: SIM118
-    return ", ".join(filter(None, [*words, of_others(posterior, profile, usual)]))
+    return ", ".join(filter(None, [*words, of_others(posterior, profile, usual, outcome)]))
+
+
+def divided(
+    posterior: Posterior, profile: Profile, usual: str, outcome: str
+) -> tuple[dict[str, object], dict[str, object], str]:
+    """What a profile gives the rates and an `outcome`, and what becomes of the rest."""
+    given, rest = _read(posterior, profile, usual, outcome)
+    readers = (_covariates(posterior), posterior.model.outcomes[outcome].covariates)
+    of_rates, own = ({name: given[name] for name in names if name in given} for names in readers)
+    return of_rates, own, rest
 
 
 def is_whole_cohort(posterior: Posterior, profile: Profile) -> bool:
@@ -148,12 +164,13 @@ def _distinct(points: Points, terms: dict[str, np.ndarray]) -> Patterns:
         terms.get("visit", moves[:, :0])[first],
         terms["past"][point],
     )
-    keys = np.concatenate([x.reshape(len(x), -1) for x in every[1:]], axis=1)
-    _, example, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
-    return every.take(example, count)
+    keys = np.concatenate([x.reshape(len(x), -1) for x in every[1:-1]], axis=1)
+    _, example, member, count = np.unique(keys, True, True, True, axis=0)
+    return every.take(example, count)._replace(member=member.ravel())
 
 
-def _some(histories: Histories, count: int) -> Histories:
+def some_of(histories: Histories, count: int) -> Histories:
+    """So many of the subjects at random, and always the same."""
     return histories.subset(
         np.sort(np.random.default_rng(0).permutation(len(histories.ids))[:count])
     )
@@ -176,8 +193,8 @@ def _of_cohort(
         return _change_points(encoding, histories, names, limit + 0 * histories.length, steps)
 
     if len(steps) > 1 or moving(histories, encoding, names):
-        segments = np.bincount(points_of(_some(histories, 100), until).subject).max()
-        histories = _some(histories, max(_MOST_POINTS // segments, 100))
+        segments = np.bincount(points_of(some_of(histories, 100), until).subject).max()
+        histories = some_of(histories, max(_MOST_POINTS // segments, 100))
 
     def follow(limit: np.ndarray | float) -> Patterns:
         points = points_of(histories, limit)
@@ -205,7 +222,7 @@ def _at_means(
     encoding = posterior.spec.encoding
     names = set() if owner == "initial" else columns_in(encoding, [owner]) - set(given)
     if len(steps) > 1:
-        histories = _some(
+        histories = some_of(
             histories,
             _MOST_POINTS // (len(steps) * (1 + len(histories.new_visit) // len(histories.ids))) + 1,
         )

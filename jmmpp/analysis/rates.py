@@ -61,6 +61,12 @@ def rates_of(spec: Specification, values: Values, patterns: Patterns) -> Rates:
     )
 
 
+def capped(posterior: Posterior, rates: Rates) -> Rates:
+    """With the moves' `capped_rates`."""
+    chain, instant = posterior.model.move_chain, posterior.spec.encoding.instant_rate
+    return rates._replace(moves=capped_rates(chain, rates.moves.T, instant).T)
+
+
 def at_mean(posterior: Posterior) -> Values:
     """The posterior mean, as one draw."""
     return {name: x[None] for name, x in posterior.central.items()}
@@ -105,10 +111,7 @@ def averaged(
             rates = rates_of(
                 posterior.spec, {name: x[block] for name, x in values.items()}, patterns
             )
-            moves = capped_rates(
-                posterior.model.move_chain, rates.moves.T, posterior.spec.encoding.instant_rate
-            )
-            found.append(compute(rates._replace(moves=moves.T)))
+            found.append(compute(capped(posterior, rates)))
         return np.concatenate(found)[:count]
 
     found = in_blocks(values, sample)

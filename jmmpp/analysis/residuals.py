@@ -54,7 +54,9 @@ def _one_step(
     and at its value.
     """
     dynamics, chain = Dynamics(model, params, batch, frailty), model.chain
-    ahead = _log_ahead(dynamics, marked)
+    recall, pairs = dynamics.recall, _log_ahead(dynamics, marked)
+    pairs = jnp.where(batch.rows.first[None], -np.log(recall.size), pairs)
+    ahead = recall.forgotten(pairs, logspace.log_total)
     # An exit that would be recorded is an event. Any other is one way to stay silent.
     fate = jnp.take(batch.subjects.fate, batch.rows.subject, mode="clip")
     silent = jnp.pad(unrecorded(model, fate), ((chain.living, 0), (0, 0)), constant_values=True)
@@ -74,12 +76,14 @@ def _one_step(
         arrival = jnp.where(
             chain.per_phase(batch.rows.allowed), arrival, logspace.floor(params.dtype)
         )
-    state = chain.per_state(logspace.normalise(ahead[: chain.living] + arrival))
+    pairs = pairs.reshape(recall.size, chain.size, -1)[:, : chain.living] + arrival[None]
+    state = logspace.normalise(pairs.reshape(-1, pairs.shape[-1])).reshape(pairs.shape)
+    state = jax.vmap(chain.per_state)(state)
     bounds = {}
     for column, family in model.outcomes.items():
         data = dynamics.batch.outcomes[column]
         p = family.per_row(outcome_values(model, params, column), data)
-        y = jnp.broadcast_to(data.value, state.shape)
+        y = jnp.broadcast_to(data.value, p.linear.shape)
         if (upper := family.cdf(y, p)) is not None:
             lower: Any = upper if family.continuous else family.cdf(y - 1, p)
             if family.zeros_allowed:
@@ -88,7 +92,8 @@ def _one_step(
                 below, above = data.side[None] < 0, data.side[None] > 0
                 lower = jnp.where(below, 0, jnp.where(above, upper, lower))
                 upper = jnp.where(above, 1, upper)
-            bounds[column] = jnp.stack([logspace.total(state * cdf) for cdf in (lower, upper)])
+            cdfs = (dynamics.by_memory(column, cdf) for cdf in (lower, upper))
+            bounds[column] = jnp.stack([(state * cdf).sum(axis=(0, 1)) for cdf in cdfs])
     return jnp.where(batch.rows.first, 0, silence), bounds
 
 

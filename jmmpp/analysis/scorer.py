@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._backend import logspace, widths
+from .._backend import logspace
 from .._backend.cache import cached_jit
 from .._backend.fusing import fusing, may_fuse
 from .._backend.target import on_cpu
@@ -178,7 +178,7 @@ class Scorer:
         """`thinned`, with down to a fifth as many where each costs `effort` long passes."""
         if self.tiers is not None and draws is None:
             nodes = self.nodes(Params({name: x[0] for name, x in thinned(posterior, 1).items()}))
-            counts = np.ceil(nodes.per_tier() / widths.NODES) * widths.NODES
+            counts = np.ceil(nodes.per_tier() / nodes.width) * nodes.width
             work = effort * (self.tiers.work * counts).sum() * np.mean(nodes.levels())
             usual = int(np.clip(_PATIENCE / work, usual // 5, usual))
         return thinned(posterior, draws, usual)

@@ -57,6 +57,16 @@ def _observed_alike(spec: Specification, histories: Histories) -> Histories:
     for name in spec.model.covariates:
         if name not in time_terms.COLUMNS:
             _check_clock(spec.encoding, histories, name)
+    if histories.missed is not None and not spec.model.attendance:
+        raise InputError(
+            "This cohort has planned visits that were missed, but the fit knows no chance of "
+            "attending. Read it without `attended=` or `timetable=`, or fit records that have them."
+        )
+    if histories.missed is None and spec.model.attendance:
+        warn(
+            "The fit took missed visits as evidence, and this cohort tells of none. Read it with "
+            "`attended=` or `timetable=`."
+        )
     exposure = spec.arguments.get("exposure")
     if exposure and histories.exposure is None and spec.model.visits != "ignored":
         warn(f"The fit had the exposure {exposure!r}. This cohort has none, so it is taken as 1.")

@@ -22,7 +22,7 @@ from ..data.ageing import Ageing
 from ..data.histories import Histories
 from ..errors import InputError, suggest, whole_number
 from ..inference.inputs import conform
-from ..model.model import Model
+from ..model.model import ATTENDANCE, Model
 from ..model.params import Params
 from ..priors import Normal
 from ..priors.resolving import resolve
@@ -75,7 +75,8 @@ def simulate(
         Covariates that change over time, as for `read_cohort`, with the column ``time``
         and, unless it is a calendar, ``subject``.
     visit_rate
-        The rate at which visits arise, for a model that ignores their times.
+        The rate at which visits arise, for a model that ignores their times. With `scheduled`
+        it may be left out, and no other visit is then made.
     record_deaths
         Whether the cohort records deaths.
     max_visits
@@ -83,7 +84,8 @@ def simulate(
         is. It matters only to code that reads the padded arrays under `jit`.
     scheduled
         The times of planned visits: the same for all subjects, or a data frame with the
-        columns ``subject`` and ``time``. Whoever is still there attends.
+        columns ``subject`` and ``time``. Whoever is still there attends or, if `params` has
+        an `attendance`, does so with that chance. The cohort then knows which were missed.
     exposure, ageing
         Columns of `subjects` or `changes`, as for `read_cohort`.
     exact
@@ -97,7 +99,13 @@ def simulate(
         raise InputError(
             "`subjects=`, `start=` and `end=` set the arrays' shapes, so they cannot be traced."
         )
-    if (visit_rate is None) == (model.visits == "ignored"):
+    model = model.replace(attendance=True) if ATTENDANCE in params else model
+    if model.attendance and scheduled is None:
+        raise InputError(
+            "`attendance` is the chance of keeping a planned visit. Give `scheduled=`."
+        )
+    only_planned = visit_rate is None and model.visits == "ignored" and scheduled is not None
+    if (visit_rate is None) == (model.visits == "ignored") and not only_planned:
         raise InputError(
             'Give simulate a `visit_rate=` when, and only when, the model has `visits="ignored"`.'
         )
@@ -107,6 +115,8 @@ def simulate(
         visit_rate = spread(
             jnp.asarray(visit_rate, params.dtype), (len(model.states.names),), False, "visit_rate"
         )
+    if only_planned:
+        visit_rate = jnp.zeros(len(model.states.names), params.dtype)
     windows = read_windows(subjects, end, start, changes, unit, exposure, ageing)
     plan = make_plan(
         model,

@@ -15,6 +15,7 @@ from ..inference.dynamics import in_groups, log_initial, outcome_values
 from ..model.model import Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES, frailty_parameter
+from ..outcomes import memory
 from .simulate_plan import Pool
 
 
@@ -137,7 +138,11 @@ def draw(
         data = pool.outcomes[column].map_rows(lambda x: x[..., row.ravel()])
         if column in model.levels:
             data = data.shifted(jnp.tile(frailty[column], len(row)))
-        p = family.per_row(outcome_values(model, params, column), data, visit_log.state.ravel())
-        sampled = family.sample(key_of(stream), p)
-        outcomes[column] = sampled.astype(dtype).reshape(row.shape)
+        values = outcome_values(model, params, column)
+        p = family.per_row(values, data, visit_log.state.ravel())
+        sampled = family.sample(key_of(stream), p).astype(dtype).reshape(row.shape)
+        if column in model.autoregressive:
+            gap = jnp.abs(jnp.diff(visit_log.time, axis=0, prepend=jnp.inf))
+            sampled = family.persisting(sampled, p, memory.correlation(values, gap))
+        outcomes[column] = sampled
     return Drawn(visit_log, path_log, outcomes, row, frailty)

@@ -90,7 +90,9 @@ class Plan:
 
 def without_outcomes(model: Model) -> Model:
     """The chain and the visits alone."""
-    return model.replace(outcomes={}, priors={}, tied={}, frailty=model.multipliers)
+    return model.replace(
+        outcomes={}, priors={}, tied={}, frailty=model.multipliers, autoregressive=()
+    )
 
 
 def read_windows(

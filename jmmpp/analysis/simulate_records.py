@@ -12,11 +12,13 @@ from ..batch.outcomes import with_covariates
 from ..batch.sources import Points
 from ..data.detection import Measured
 from ..data.histories import Events, Fate, Histories
+from ..data.planned import with_missed
 from ..data.table import Table
+from ..model.model import ATTENDANCE
 from ..model.params import Params
 from .simulate_draw import Drawn, Log
 from .simulate_plan import Plan
-from .simulate_values import draw_values
+from .simulate_values import draw_alone, in_series
 
 
 def filled(log: Log, *arrays: Leaf) -> tuple[np.ndarray, ...]:
@@ -57,7 +59,12 @@ def _with_ends(plan: Plan, drawn: Drawn) -> Histories:
 
 
 def _with_planned(
-    random: np.random.Generator, plan: Plan, drawn: Drawn, ended: Histories, rows: _Rows
+    random: np.random.Generator,
+    plan: Plan,
+    drawn: Drawn,
+    params: Params,
+    ended: Histories,
+    rows: _Rows,
 ) -> _Rows:
     """Add the scheduled visits, and a row for each exact move, of those who are there for them."""
     path = filled(drawn.path, drawn.path.time, drawn.path.state)
@@ -70,6 +77,9 @@ def _with_planned(
     keys = subject + 1j * time
     state = path[2][np.searchsorted(path[0] + 1j * path[1], keys, side="right") - 1]
     kept = (state < len(plan.model.states.names)) & (time <= ended.length[subject])
+    if plan.model.attendance:
+        chance = np.take(np.asarray(params[ATTENDANCE]), state, mode="clip")
+        kept &= ~measured | (time == 0) | (random.random(len(time)) < chance)
     kept &= ~pd.Index(keys).duplicated() & ~np.isin(keys, rows.subject + 1j * rows.time)
     pool_row = plan.pool.pick(subject, random.random(len(time)))
     added = (subject, time, state, pool_row, np.ones(len(time), bool), measured)
@@ -105,7 +115,7 @@ def records(plan: Plan, drawn: Drawn, params: Params, random: np.random.Generato
     rows = _Rows(subject, time, state, row, unplanned, ~unplanned)
     planned = plan.scheduled is not None or plan.exact
     if planned:
-        rows = _with_planned(random, plan, drawn, ended, rows)
+        rows = _with_planned(random, plan, drawn, params, ended, rows)
     frame = pd.DataFrame(
         {
             "subject": ended.ids[rows.subject],
@@ -129,10 +139,12 @@ def records(plan: Plan, drawn: Drawn, params: Params, random: np.random.Generato
                 np.ones(len(frame)),
                 plan.encoding,
             )
-            level = drawn.frailty[column][rows.subject] if column in plan.model.levels else None
-            sampled = draw_values(
-                random, plan.model, column, params, data, every, rows.state, level
-            )
+            kept = np.flatnonzero(rows.measured)
+            subject, state = rows.subject[kept], rows.state[kept]
+            level = drawn.frailty[column][subject] if column in plan.model.levels else None
+            alone = draw_alone(random, plan.model, column, params, data, kept, state, level)
+            sampled = np.zeros(len(frame))
+            sampled[kept] = in_series(plan.model, column, params, alone, (subject, rows.time[kept]))
         frame[column] = _as_column(
             plan, column, np.where(rows.measured, sampled, np.nan).astype(float)
         )
@@ -142,7 +154,7 @@ def records(plan: Plan, drawn: Drawn, params: Params, random: np.random.Generato
     if planned:
         frame["scheduled"], arguments["scheduled"] = rows.scheduled, "scheduled"
     arguments |= {k: x for k, x in ended.arguments.items() if k in ("exposure", "ageing")}
-    return dataclasses.replace(
+    histories = dataclasses.replace(
         ended,
         visits=visits(),
         new_visit=np.ones(len(frame), bool),
@@ -154,3 +166,6 @@ def records(plan: Plan, drawn: Drawn, params: Params, random: np.random.Generato
         arguments=arguments,
         encoding=plan.encoding,
     )
+    if plan.scheduled is None or not plan.model.attendance:
+        return histories
+    return with_missed(histories, plan.scheduled, rows.scheduled & rows.measured)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from .._backend import logspace
 from ..arrays import cast
 from ..batch.batch import Batch, Rows, TimeScales, signature
+from ..batch.memory import linked, slots_of
 from ..batch.summaries import summary_of
 from ..core.lanes import Grid
 from ..data.histories import Fate
@@ -41,6 +42,7 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
     gap = jnp.where(real, jnp.diff(time, axis=0, prepend=time[:1]), 0)
     counted = real & (step > plan.starts_at_visit)
     observed = (real & (step > 0)).ravel()
+    follows = (real & (step > 1)).ravel()
 
     outcomes = {}
     log_constant = jnp.where(drawn.visits.count > slots, jnp.nan, jnp.zeros(count, dtype))
@@ -54,6 +56,9 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
         outcomes[column] = dataclasses.replace(
             data, value=value, observed=observed, summary=cast(summary, dtype)
         )
+        if column in model.autoregressive:
+            before = jnp.maximum(jnp.arange(step.size, dtype=jnp.int32) - count, 0)
+            outcomes[column] = linked(outcomes[column], before, follows, gap.ravel())
         log_constant += (
             jnp.where(observed, family.log_constant(value, data.trials), 0)
             .reshape(step.shape)
@@ -74,6 +79,8 @@ def pack_drawn(model: Model, plan: Plan, drawn: Drawn) -> Batch:
     rows = Rows(
         gap.ravel(), time.ravel(), (step == 0).ravel(), counted.ravel(), owner.ravel(), group, None
     )
+    if slots_of(model, plan.encoding):
+        rows = rows._replace(renewed=follows[None])
     subjects = subjects._replace(
         first_row=everyone,
         last_row=visits * count + everyone,

@@ -4,6 +4,7 @@ import dataclasses
 import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -11,11 +12,12 @@ from .._backend.cache import cached_jit
 from ..arrays import Leaf, cast
 from ..batch.batch import Batch
 from ..core.random import key_of
-from ..data.histories import Histories
+from ..data.histories import Histories, Moments
 from ..inference.dynamics import outcome_values
 from ..model.model import Model
 from ..model.params import Params
-from ..outcomes.observations import Observations
+from ..outcomes import memory
+from ..outcomes.observations import Observations, RowParameters
 
 _BLOCK = 2**13
 """Values are drawn in blocks of one size, which compile once."""
@@ -49,12 +51,15 @@ def _values(
     data: Observations,
     state: Int[Array, " block"],
     source: Array,
-) -> Float[Array, " block"]:
+) -> tuple[Float[Array, " block"], dict[str, Float[Array, " block"]]]:
+    """The values and, for an outcome with memory, the parameters that they were drawn with."""
     family, values = model.outcomes[column], outcome_values(model, params, column)
-    return family.sample(key_of(source), family.per_row(values, cast(data, params.dtype), state))
+    p = family.per_row(values, cast(data, params.dtype), state)
+    names = family.parameters if column in model.autoregressive else ()
+    return family.sample(key_of(source), p), {name: getattr(p, name) for name in names}
 
 
-def draw_values(
+def draw_alone(
     random: np.random.Generator,
     model: Model,
     column: str,
@@ -63,9 +68,14 @@ def draw_values(
     row: Int[np.ndarray, " values"],
     state: Int[np.ndarray, " values"],
     level: Float[Leaf, " values"] | None = None,
-) -> Float[np.ndarray, " values"]:
-    """One value in each `state`, with the covariates of that `row` of `data`, at its `level`."""
-    data = dataclasses.replace(data, side=None, case=None, examples=None)
+) -> tuple[Float[np.ndarray, " values"], RowParameters]:
+    """One value in each `state`, with the covariates of that `row` of `data`, at its `level`.
+
+    They are independent. With them come their parameters, for an outcome with memory.
+    """
+    data = dataclasses.replace(data.alone, side=None, case=None, examples=None)
+    if not len(row):
+        return np.zeros(0), RowParameters(**dict.fromkeys(model.outcomes[column].parameters, row))
     if level is not None:
         data = data.map_rows(operator.itemgetter((..., row))).shifted(np.asarray(level))
         row = np.arange(len(row))
@@ -81,14 +91,35 @@ def draw_values(
         )
         for rows, states in zip(*blocks.reshape(2, -1, _BLOCK), strict=True)
     ]
-    return np.concatenate([np.zeros(0), *found])[: len(row)]
+    values, p = jax.tree.map(lambda *x: np.concatenate(x, dtype=float)[: len(row)], *found)
+    return values, RowParameters(**p)
+
+
+def correlations(model: Model, column: str, params: Params, series: Moments) -> np.ndarray:
+    """rho between each value and the one before, for values in order of subject and time."""
+    subject, time = series
+    gap = np.where(np.diff(subject, prepend=-1) == 0, np.diff(time, prepend=0), np.inf)
+    return memory.correlation(jax.device_get(outcome_values(model, params, column)), gap)
+
+
+def in_series(
+    model: Model,
+    column: str,
+    params: Params,
+    drawn: tuple[Float[np.ndarray, " values"], RowParameters],
+    series: Moments,
+) -> Float[np.ndarray, " values"]:
+    """What `draw_alone` gave, with any memory, for values at these subjects and times."""
+    if column not in model.autoregressive:
+        return drawn[0]
+    return model.outcomes[column].persisting(*drawn, correlations(model, column, params, series))
 
 
 class Sampler:
     """Of one outcome. `rows` holds each subject's rows of the batch that have a value."""
 
     def __init__(self, model: Model, column: str, histories: Histories, batch: Batch) -> None:
-        self._model, self._column, self.family = model, column, model.outcomes[column]
+        self.model, self.column, self.family = model, column, model.outcomes[column]
         self._data = batch.outcomes[column]
         seen = batch.outcomes[column].observed[batch.record_row]
         count = np.bincount(histories.visits.subject[seen], minlength=len(histories.ids))
@@ -102,8 +133,8 @@ class Sampler:
         state: Int[np.ndarray, " values"],
         data: Observations | None = None,
         level: Float[np.ndarray, " values"] | None = None,
-    ) -> Float[np.ndarray, " values"]:
-        """At rows of the batch, or of other `data`."""
-        return draw_values(
-            random, self._model, self._column, params, data or self._data, row, state, level
+    ) -> tuple[Float[np.ndarray, " values"], RowParameters]:
+        """`draw_alone` at rows of the batch, or of other `data`."""
+        return draw_alone(
+            random, self.model, self.column, params, data or self._data, row, state, level
         )

@@ -91,6 +91,7 @@ def _without_frailty(
         ends = ends_of(batch, logspace.normalise(log_last))
         smoothed = lanes.smoothed(filtered, batch.grid, batch.rows.first, ends)
         phases = lanes.at_rows(smoothed.states, points.row)
+    phases = batch.recall(model).forgotten(phases)
     log_likelihood = with_rows(batch, filtered, logspace.log_total(log_last))[points.subject]
     return Integrals(
         log_likelihood, {"states": _states(model, params, batch, phases, points, 1.0)}, {}
@@ -169,7 +170,8 @@ def _most_probable(
     last = at_last_rows(batch, best).argmax(axis=0).astype(jnp.int8)
     final = jnp.full(batch.grid.size, -1, jnp.int8).at[batch.subjects.last_row].set(last)
     assert best.pointers is not None
-    return model.chain.state_of(lanes.backward(best.pointers, final, batch.grid)[0])
+    pair = lanes.backward(best.pointers, final, batch.grid)[0]
+    return model.chain.state_of(pair % model.chain.size)
 
 
 def most_probable(

@@ -54,4 +54,5 @@ def terms(dynamics: Dynamics, marked: Marks, index: Array) -> Terms:
         block.rows, dynamics.log_matrix(block.rows.gap, block.rows.group)
     )
     landing = dynamics.landing(block, chain.size)
-    return Terms(block.rows.first, log_matrix, log_weight(dynamics, block, own), landing)
+    made = Terms(block.rows.first, log_matrix, log_weight(dynamics, block, own), landing)
+    return dynamics.over_pairs(block, made)

@@ -2,9 +2,9 @@
 
 A *row* is a point in a subject's window, together with the interval that ends at
 it. It may be the window's start, a visit, a further outcome of the same visit,
-or a change of covariates. Up to the last visit the subject is alive, and rows lie
-end to end in lanes. After it comes the *tail*, the only stretch in which an
-unobserved exit can fall, with one segment for each set of covariates in force.
+a missed visit or a change of covariates. Up to the last visit the subject is alive, and
+rows lie end to end in lanes. After it comes the *tail*, the only stretch in which an unobserved
+exit can fall. It is cut into segments at each change of covariates and each missed visit.
 An exactly timed move takes two rows: one that waits with no move, and one of no
 length on which the move is made.
 
@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..arrays import Leaf, module_of
 from ..core.lanes import Grid
+from ..core.recall import Recall
 from ..model.model import Model
 from ..outcomes.design import Design
 from ..outcomes.observations import Observations
@@ -48,6 +49,10 @@ class Rows(NamedTuple):
     """A state to lean towards, or -1. Only the search for starting values sets one."""
     jumps: Bool[Leaf, " rows"] | None = None
     """Whether an exactly timed move may be made on the row."""
+    renewed: Bool[Leaf, "slot rows"] | None = None
+    """For each slot of the `Recall`, whether the row before had a value to be remembered."""
+    planned: Int[Leaf, " rows"] | None = None
+    """1 for a planned visit that took place, -1 for one that was missed, and otherwise 0."""
 
 
 class TailLanes(NamedTuple):
@@ -79,6 +84,8 @@ class Subjects(NamedTuple):
     """Covariates of the initial state."""
     present: Bool[Leaf, " subjects"]
     """False on padding, which lets batches of like size have the same shape."""
+    tail_missed: Bool[Leaf, "segment lanes"] | None = None
+    """Whether the segment ends at a planned visit that was missed."""
 
 
 class Groups(NamedTuple):
@@ -163,7 +170,12 @@ class Batch(eqx.Module):
             "initial": self.subjects.design,
             "transition": self.groups.transition,
             "visit": self.groups.visit,
-        }[owner]
+        }.get(owner)
+
+    def recall(self, model: Model) -> Recall:
+        """What the filter must remember, for the model's autoregressive outcomes."""
+        slots = 0 if self.rows.renewed is None else len(self.rows.renewed)
+        return Recall(model.chain.state, len(model.states.names), slots)
 
     def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:
         """Apply `change` to every array whose last axis is the rows."""
@@ -184,4 +196,5 @@ def signature(model: Model) -> tuple[Hashable, ...]:
         for column, f in model.outcomes.items()
     )
     covariates = (model.transition_covariates, model.visit_covariates, model.initial_covariates)
-    return (model.states.all_names, model.states.exits, outcomes, covariates, model.frailty)
+    states = (model.states.all_names, model.states.exits)
+    return (*states, outcomes, covariates, model.frailty, model.autoregressive)

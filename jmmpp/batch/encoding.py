@@ -41,6 +41,8 @@ class Encoding:
     same date. None until the records have been looked at."""
     splines: Frozen[str, Spline] = dataclasses.field(default_factory=Frozen)
     """The penalised ones that follow the clock, which are placed before the bands."""
+    measured_apart: bool = False
+    """Whether one autoregressive outcome has had a value on a row where another had none."""
 
     @property
     def instant_rate(self) -> float:
@@ -205,6 +207,7 @@ def describe_encoding(encoding: Encoding) -> dict[str, Any]:
         "limited": encoding.limited,
         "measured": encoding.measured,
         "splines": dict(encoding.splines),
+        "measured_apart": encoding.measured_apart,
     }
 
 
@@ -232,6 +235,7 @@ def read_encoding(found: dict[str, Any]) -> Encoding:
         tuple(found["limited"]),
         nested_tuples(found["measured"]),
         Frozen({term: Spline(*nested_tuples(own)) for term, own in found["splines"].items()}),
+        found.get("measured_apart", False),
     )
 
 

@@ -58,7 +58,10 @@ def usual_silence(model: Model, histories: Histories) -> Silence | None:
     """None unless the ends seem to have been worked out from the last visits."""
     hidden = unrecorded(model, histories.fate).any(axis=0) & ~histories.ended
     visits = np.bincount(histories.visits.subject, histories.follow_ups, len(hidden))
-    if histories.ends_at_visit or not visits[hidden].any():
+    has_missed = histories.missed is not None and bool(
+        (histories.missed[1] > histories.last_visit[histories.missed[0]]).any()
+    )
+    if histories.ends_at_visit or has_missed or not visits[hidden].any():
         return None
     ends = histories.ticks(slice(None), histories.length)
     # Ends that all subjects share, on the calendar or since their starts, were set beforehand.

@@ -8,16 +8,13 @@ from jaxtyping import Bool, Float, Int
 
 from .. import limits
 from ..data import cells
-from ..data.histories import Calendar, Histories
+from ..data.histories import Calendar, Histories, Moments
 from ..formula import columns_of
 from ..model.model import Model
 from .bands import ranges
 from .clocks import Reading, in_parts
 from .encoding import Encoding
 from .sources import rows_between
-
-Moments = tuple[Int[np.ndarray, " points"], Float[np.ndarray, " points"]]
-"""Subjects, and times since their starts."""
 
 
 def exposure_of(model: Model, histories: Histories) -> str | None:

@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ..data.histories import Histories
-from ..errors import Finding, counted, listing
+from ..errors import Finding, InputError, counted, listing
 from ..frozen import Frozen
 from ..model import ties
-from ..model.model import Model
+from ..model.model import ATTENDANCE, Model
 from ..model.states import DEATH
 from ..priors.resolving import fixed_elements
 from .endings import has_silent_exit, unrecorded, usual_silence
@@ -22,11 +22,31 @@ _FEWEST = 5
 """Rows or subjects from which a pattern counts."""
 
 
+def with_attendance(model: Model, histories: Histories) -> Model:
+    """The model for these records, which has `attendance` if and only if they have missed visits.
+
+    Where every visit is then a planned one, there is no visit rate to estimate.
+    """
+    is_planned = histories.missed is not None
+    if not is_planned and ATTENDANCE in (*model.priors, *model.tied):
+        raise InputError(
+            f"The model has a prior or a tie on {ATTENDANCE}, but the records tell of no planned "
+            "visits that were missed. Read them with `attended=` or `timetable=`."
+        )
+    if model.attendance != is_planned:
+        model = model.replace(attendance=is_planned)
+    own = {name for name, x in model.parameters.items() if x.owner == "visit"}
+    is_plain = own == {"visit_rate"} and own.isdisjoint([*model.priors, *model.tied])
+    if is_planned and is_plain and not model.chain.staged and not histories.counts.any():
+        return model.replace(visits="ignored")
+    return model
+
+
 def doubts(model: Model, histories: Histories) -> Iterator[Finding]:
     """All that can be found before a fit."""
     silent = unrecorded(model, histories.fate).all(axis=1)
     yield from _alike_exits(model, silent)
-    if silent.any():
+    if silent.any() and histories.missed is None:
         yield from _of_silent_exits(model, histories, silent)
     if (silence := usual_silence(model, histories)) is not None:
         when = "at" if silence.is_none else f"{silence.length:.4g} after"
@@ -80,15 +100,16 @@ def _of_silent_exits(
             "exits that cannot be estimated",
             f"{'Nearly every' if histories.counts.any() else 'Every'} visit is scheduled, so "
             f"{what} cannot be estimated: a planned visit that was missed is not in the records, "
-            f"and only a lack of unplanned ones would tell of it. {harm} {record}, or take it out "
-            "of the states.",
+            f"and only a lack of unplanned ones would tell of it. {harm} Say which were missed "
+            f"with `timetable=` or `attended=`. {record}, or take it out of the states.",
         )
     elif model.visits == "ignored":
         yield Finding(
             "exits that cannot be estimated",
             f"With visit times ignored, the data hold only evidence of being alive, so {what} is "
             f"not identified and cannot be estimated. {harm} {record} or, if visits are "
-            'unplanned, use `visits="shared"` to let silence tell of it.',
+            'unplanned, use `visits="shared"` to let silence tell of it. If they are planned, give '
+            "`timetable=` or `attended=`.",
         )
     elif histories.scheduled is not None:
         yield from _missed_visits(histories, histories.scheduled)
@@ -108,8 +129,9 @@ def _missed_visits(histories: Histories, scheduled: Bool[np.ndarray, " rows"]) -
             f"The scheduled visits of {counted(stopped, 'subject')} stop long before the window "
             "ends. A planned visit that was missed is not in the records, so only the lack of "
             "unplanned visits counts as a sign of a silent exit, and such exits may be "
-            "undercounted. If follow-up ended earlier for those subjects, give that as `end=`; if "
-            "their exits are known, record them.",
+            "undercounted. Say which were missed with `timetable=` or `attended=`. If follow-up "
+            "ended earlier for those subjects, give that as `end=`; if their exits are known, "
+            "record them.",
         )
 
 

@@ -23,6 +23,7 @@ from .encoding import Encoding
 from .endings import check_ends, exits_taken
 from .known_states import read_known_states
 from .lanes import lay_out
+from .memory import learn_slots, slots_of, with_memory
 from .moments import Moments, changes_between, rate_columns
 from .observation import doubts
 from .outcomes import read_outcome, with_cases
@@ -30,7 +31,7 @@ from .redundancy import redundant_terms
 from .same_day import before_events, learn_measured
 from .tails import lay_tails
 from .tiers import with_tiers
-from .timeline import HOLD, VISIT, Timeline, timeline
+from .timeline import HOLD, MISSED, VISIT, Timeline, timeline
 
 
 @checked
@@ -98,13 +99,21 @@ def pack_histories(
     group, groups, encoding = read_groups(model, histories, line, encoding)
     initial, encoding = read_initial(model, histories, line, encoding)
     gap, count = line.gap, len(histories.ids)
+    by_record = {}
+    for name, family in model.outcomes.items():
+        data, encoding = read_outcome(histories, name, family, encoding)
+        is_plain = name not in model.autoregressive
+        by_record[name] = data if is_plain else with_memory(histories, name, data)
+    encoding = learn_slots(model, by_record, encoding)
+    slots = slots_of(model, encoding)
 
     body = np.flatnonzero(
         {"alive": ~line.in_tail, "all": np.ones_like(line.first), "first": line.first}[in_lanes]
     )
     lengths = np.bincount(line.subject[body], minlength=count)
     starts = np.cumsum(lengths) - lengths
-    layout = lay_out(lengths, model.chain.size if in_lanes == "all" else model.chain.living)
+    phases = model.chain.size if in_lanes == "all" else model.chain.living
+    layout = lay_out(lengths, phases * len(model.states.names) ** len(slots))
     row = np.full(len(gap), -1, np.int32)
     row[body] = layout.rows(line.subject[body], np.arange(len(body)) - starts[line.subject[body]])
 
@@ -114,10 +123,11 @@ def pack_histories(
         return placed
 
     # Rows that are not visits point past the records, at an entry with no evidence.
-    record = place(np.where(line.kind == VISIT, line.origin, -1), -1)
+    origin = np.where(line.kind == VISIT, line.origin, -1)
+    record = place(origin, -1)
     outcomes, log_constant = {}, np.zeros(count)
     for name, family in model.outcomes.items():
-        data, encoding = read_outcome(histories, name, family, encoding)
+        data = by_record[name]
         known = data.observed if data.side is None else data.observed & (data.side == 0)
         constant = np.where(known, family.log_constant(data.value, data.trials), 0)
         log_constant += np.bincount(histories.visits.subject, constant[:-1], count)
@@ -126,7 +136,12 @@ def pack_histories(
     allowed = read_known_states(model, histories)
     if allowed is not None:
         allowed = np.pad(allowed, ((0, 0), (0, 1)), constant_values=True)[:, record]
-    counts = histories.counts
+    counts, is_missed = histories.counts, line.kind == MISSED
+    renewed = [place(np.roll(by_record[name].observed[origin], 1), False) for name in slots]
+    planned = None
+    if histories.attended is not None:
+        attended = np.append(histories.attended, False)[origin]
+        planned = place(attended.astype(np.int8) - is_missed, 0)
     rows = Rows(
         place(gap, 0),
         place(line.time, 0),
@@ -136,6 +151,8 @@ def pack_histories(
         None if group is None else place(group, 0),
         allowed,
         jumps=None if histories.exact is None else place(np.roll(line.kind == HOLD, 1), False),
+        renewed=np.array(renewed) if slots else None,
+        planned=planned,
     )
 
     last = np.cumsum(np.bincount(line.subject)) - 1
@@ -153,6 +170,7 @@ def pack_histories(
         log_constant,
         initial,
         np.ones(count, bool),
+        None if planned is None else real & is_missed[segment],
     )
     most = int(np.bincount(histories.visits.subject, counts, count).max())
     batch = Batch(

@@ -93,6 +93,7 @@ def _moved(batch: Batch, grid: Grid, row: Int[np.ndarray, " rows"]) -> Batch:
         subject=np.where(real, grown.rows.subject, np.int32(batch.n_subjects)),
         allowed=None if grown.rows.allowed is None else grown.rows.allowed | ~real,
         jumps=None if grown.rows.jumps is None else grown.rows.jumps & real,
+        planned=None if grown.rows.planned is None else grown.rows.planned * real,
     )
     outcomes = {
         name: dataclasses.replace(
@@ -137,6 +138,7 @@ def _widened(batch: Batch, shape: Shape) -> Batch:
         exit=widen(was.exit, count, -1),
         tail_gap=tail(was.tail_gap, 0),
         tail_group=tail(was.tail_group, None),
+        tail_missed=tail(was.tail_missed, 0),
         tail_lanes=was.tail_lanes
         and was.tail_lanes._replace(
             first_at=widen(was.tail_lanes.first_at, count),

@@ -122,6 +122,8 @@ def fingerprint(model: Model, histories: Histories, salt: bytes = b"") -> dict[s
     found |= {f"outcome {name}": digest(in_any_order(name)) for name in model.outcomes}
     if histories.state_column is not None:
         found["known states"] = digest(in_any_order(histories.state_column))
+    if histories.missed is not None and histories.attended is not None:
+        found["planned visits"] = digest(histories.attended, *histories.missed)
     if histories.exit is not None:
         found["exits"] = digest(
             pd.Categorical.from_codes(histories.exit, list(histories.exit_names))

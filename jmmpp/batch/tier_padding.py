@@ -14,7 +14,7 @@ from .recipes import Intervals
 from .tiers import Tiers, in_cells, tiers_of
 
 _PADDED = (
-    *("subject", "entry", "tail_entry", "factors", "work"),
+    *("subject", "entry", "tail_entry", "tail_missed", "factors", "work"),
     *("steps_from", "tail_steps_from", "blocks_from", "direct_from", "factors_from"),
 )
 _SIZES = ("table_size", "most_steps", "most_tail_steps")
@@ -56,7 +56,8 @@ def to_one_shape(found: list[Tiers], gather: Gather = _alone) -> list[Tiers]:
         size = most(map(len, arrays))
         return [widen(x, size, fill, axis=0) for x in arrays]
 
-    fields = {name: longest(operator.attrgetter(name)) for name in _PADDED}
+    names = [name for name in _PADDED if getattr(found[0], name) is not None]
+    fields = {name: longest(operator.attrgetter(name)) for name in names}
     rows = longest(lambda tiers: tiers.row, -1)
     direct = [longest(operator.attrgetter(f"direct.{name}")) for name in Intervals._fields]
     sizes = {name: most(getattr(tiers, name) for tiers in found) for name in _SIZES}

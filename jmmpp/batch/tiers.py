@@ -11,7 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._backend import widths
 from ..arrays import Leaf, module_of
@@ -57,6 +57,7 @@ class Tiers(eqx.Module):
     most_steps: int = eqx.field(static=True)
     most_tail_steps: int = eqx.field(static=True)
     """Of a block."""
+    tail_missed: Bool[Leaf, "tail_step lane"] | None = None
 
 
 class _Runs(NamedTuple):
@@ -106,16 +107,18 @@ def _runs(owner: np.ndarray, count: int, *fields: np.ndarray | None) -> _Runs:
     return _Runs(Intervals(*full), np.cumsum(sizes) - sizes, sizes)
 
 
-def _first_of_its_like(batch: Batch, row: np.ndarray, body: _Runs, tail: _Runs) -> np.ndarray:
+def _first_of_its_like(
+    batch: Batch, row: np.ndarray, body: _Runs, tail: _Runs, missed: np.ndarray
+) -> np.ndarray:
     """For each subject, the first whose records are the same."""
     traits = [np.round(body.intervals.gap / batch.time_scales.mean_gap, 10), *body.intervals[1:]]
-    traits += [x[..., row] for x in (batch.rows.counted, batch.rows.allowed) if x is not None]
+    marks = (batch.rows.counted, batch.rows.allowed, batch.rows.planned)
+    traits += [x[..., row] for x in marks if x is not None]
     for data in batch.outcomes.values():
         traits += [x[row] for x in (data.value, data.observed, data.side) if x is not None]
     rows = np.vstack(traits).T.copy()
-    ends = np.vstack(
-        [np.round(tail.intervals.gap / batch.time_scales.mean_gap, 10), tail.intervals.group]
-    ).T
+    gap = np.round(tail.intervals.gap / batch.time_scales.mean_gap, 10)
+    ends = np.vstack([gap, tail.intervals.group, missed]).T
     seen: dict[tuple[bytes, bytes, int, int], int] = {}
     places = zip(*body[1:], *tail[1:], batch.subjects.fate, batch.subjects.exit, strict=True)
     return np.array(
@@ -158,21 +161,22 @@ def _from(sizes: Iterable[int]) -> np.ndarray:
     return np.cumsum([0, *sizes], dtype=np.int32)
 
 
-def _intervals(batch: Batch) -> tuple[Int[np.ndarray, " rows"], _Runs, _Runs]:
-    """The rows in each subject's order, their intervals, and those of the tails."""
+def _intervals(
+    batch: Batch,
+) -> tuple[Int[np.ndarray, " rows"], _Runs, _Runs, Bool[np.ndarray, " segments"]]:
+    """The rows in each subject's order, their intervals, the tails', and which end at a miss."""
     rows, subjects, count = batch.rows, batch.subjects, batch.n_subjects
     row = np.flatnonzero(rows.subject < count)
     row = row[np.lexsort((row, row % batch.grid.lanes, rows.subject[row]))]
     fields = (None if x is None else x[row] for x in (rows.gap, rows.group, rows.jumps))
     body = _runs(rows.subject[row], count, *fields)
-    owner, segment = tails.owners(subjects).ravel(), np.flatnonzero(subjects.tail_gap)
+    owner = tails.owners(subjects).ravel()
+    missed = np.zeros(len(owner), bool) if subjects.tail_missed is None else subjects.tail_missed
+    segment = np.flatnonzero((subjects.tail_gap > 0).ravel() | missed.ravel())
     segment = segment[np.argsort(owner[segment], kind="stable")]
     own = (subjects.tail_gap, subjects.tail_group, None)
-    return (
-        row,
-        body,
-        _runs(owner[segment], count, *(None if x is None else x.ravel()[segment] for x in own)),
-    )
+    tail = _runs(owner[segment], count, *(None if x is None else x.ravel()[segment] for x in own))
+    return row, body, tail, missed.ravel()[segment]
 
 
 def _recipe(
@@ -210,19 +214,19 @@ def tiers_of(
     batch = _merged_groups(dataclasses.replace(batch, tiers=None))
     chain = model.chain
     everyone = np.arange(batch.n_subjects)
-    row, body, tail = _intervals(batch)
+    row, body, tail, missed = _intervals(batch)
     merged &= not model.covariates
-    twin = _first_of_its_like(batch, row, body, tail) if merged else everyone
+    twin = _first_of_its_like(batch, row, body, tail, missed) if merged else everyone
     visits = np.bincount(batch.rows.subject[row], batch.rows.counted[row], len(everyone))
     last_visit = np.zeros(len(everyone))
     np.maximum.at(last_visit, batch.rows.subject[row], (batch.rows.time * batch.rows.counted)[row])
     band = (np.log2(visits.clip(1)) // 2).astype(int) * ("visits" in model.frailty)
-    size = chain.living * chain.size * widths.NODES
+    size = chain.living * chain.size * widths.nodes(bool(model.multipliers))
     tiers = _tiers(band, np.unique(twin), body, tail, _TABLE // size)
     lanes = like[0] if like else _lanes(tiers, body.count + tail.count, size, fused)
     blocks = [np.pad(x, (0, -len(x) % lanes), constant_values=-1).reshape(-1, lanes) for x in tiers]
     subject, blocks_from = np.concatenate(blocks), _from(map(len, blocks))
-    (cell, steps), (_, tail_steps) = (runs.side_by_side(subject) for runs in (body, tail))
+    (cell, steps), (segment, tail_steps) = (runs.side_by_side(subject) for runs in (body, tail))
     in_body, row = lanes * np.diff(_from(steps)[blocks_from]), np.append(row, -1)[cell.ravel()]
 
     dearer = 2 if chain.living <= 2 else 30
@@ -241,6 +245,7 @@ def tiers_of(
     place[subject[subject >= 0]] = np.flatnonzero(subject >= 0)
     products = np.array([dearer * len(x.direct.gap) + len(x.factors) for x in recipes])
     cells = in_body + 3 * lanes * np.diff(blocks_from)
+    memories = batch.recall(model).size
     entries = max(len(x.direct.gap) + len(x.factors) for x in recipes)
     return Tiers(
         batch=batch,
@@ -260,10 +265,11 @@ def tiers_of(
         factors_from=_from(len(x.factors) // PRODUCTS for x in recipes),
         visits=visits,
         last_visit=last_visit,
-        work=0.25 * chain.living * chain.size * (cells + chain.living * products),
+        work=0.25 * chain.living * chain.size * (memories**2 * cells + chain.living * products),
         table_size=1 + max(width + PRODUCTS, entries),
         most_steps=int(steps.max()),
         most_tail_steps=int(tail_steps.max()),
+        tail_missed=None if batch.rows.planned is None else np.append(missed, False)[segment],
     )
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from ..data.histories import Histories
 from .moments import Moments
 
-START, SAME_DAY, HOLD, VISIT, CHANGE, QUERY, END = range(7)
+START, SAME_DAY, HOLD, VISIT, MISSED, CHANGE, QUERY, END = range(8)
 """A SAME_DAY is a change that comes before the events at its own time. A HOLD is the instant
-before an exactly timed visit."""
+before an exactly timed visit. A MISSED is a planned visit that did not take place."""
 
 
 class Timeline(NamedTuple):
@@ -49,7 +49,7 @@ class Timeline(NamedTuple):
 def timeline(
     histories: Histories, changes: Moments, same_day: Moments, queries: Moments | None = None
 ) -> Timeline:
-    """Merge starts, visits, ends, changes of covariates and any queries.
+    """Merge starts, visits made and missed, ends, changes of covariates and any queries.
 
     `same_day` holds the changes that come before the events at their own time.
     """
@@ -70,7 +70,8 @@ def timeline(
         parts[HOLD] = (subject[rows], time[rows], rows)
     inside = changes[1] < histories.length[changes[0]]
     changes = (changes[0][inside], changes[1][inside])
-    for which, moments in ((SAME_DAY, same_day), (CHANGE, changes), (QUERY, queries)):
+    others = {SAME_DAY: same_day, MISSED: histories.missed, CHANGE: changes, QUERY: queries}
+    for which, moments in others.items():
         if moments is not None and len(moments[0]):
             parts[which] = (*moments, np.arange(len(moments[0]), dtype=np.int32))
     parts[END] = (everyone, histories.length, everyone)
@@ -80,7 +81,7 @@ def timeline(
         np.concatenate([parts[kind][field] for kind in kinds]) for field in range(3)
     )
     kind = np.repeat(np.array(kinds, np.int8), [len(parts[kind][0]) for kind in kinds])
-    interleaved = not {SAME_DAY, HOLD, CHANGE, QUERY}.isdisjoint(parts)
+    interleaved = not {HOLD, *others}.isdisjoint(parts)
     order = np.lexsort((time, subject)) if interleaved else np.argsort(subject, kind="stable")
     subject, kind = subject[order].astype(np.int32), kind[order]
     last_alive = np.zeros(len(everyone), np.int32)

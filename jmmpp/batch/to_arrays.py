@@ -1,5 +1,6 @@
 """A cohort as the padded arrays that `core` takes."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -30,6 +31,7 @@ def to_arrays(
 ) -> tuple[Events, *tuple[Shaped[Array, "subjects *slots"], ...]]:
     """See `Cohort.to_arrays`."""
     _warn_of_what_is_left(histories)
+    histories = dataclasses.replace(histories, missed=None)
     changing = [str(name) for name in columns if _changes_between_visits(histories, name)]
     encoding = learn_measured(histories, changing, Encoding())
     line = _timeline(histories, changing, encoding)
@@ -131,6 +133,8 @@ def _warn_of_what_is_left(histories: Histories) -> None:
             f"The arrays leave out the exposure {histories.exposure!r}. Multiply the visit rates "
             "of your `core.Process` by it."
         )
+    if histories.missed is not None:
+        warn("The events leave out the planned visits that were missed. jm.pack keeps them.")
     if histories.state_column is not None:
         warn(
             f"The events leave out the known states in {histories.state_column!r}. Give the other "

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -18,7 +17,7 @@ from .._backend import logspace, products
 from .._backend.memory import stored
 from . import random, transition
 from .generator import Generator
-from .lanes import Recursion, Terms
+from .lanes import Recursion, Terms, pointed_to
 from .sampling import diagonal, point_back
 from .transition import MOST_HALVINGS, REACH
 
@@ -49,7 +48,8 @@ class Factors:
         def step(previous: Array, row: PyTree) -> tuple[Array, Array]:
             reaches, cell, rest, uniforms, rows = row
             start = _scaled(previous)
-            sofar = _Passed(start, jnp.full(start.shape, len(start), jnp.int32))
+            unmoved = len(start) + jnp.arange(len(start), dtype=jnp.int32)[:, None]
+            sofar = _Passed(start, jnp.broadcast_to(unmoved, start.shape))
             sofar = self._climb(sofar, reaches, source, rows)
             far = cell.astype(rest.dtype) * transition.CELL
             sofar = self._through(sofar, transition.entry(self._table, cell), far, uniforms[0])
@@ -117,12 +117,12 @@ def _as_numbers(flags: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 @stored
 def _between(drawn: Int[Array, "state lanes"]) -> Int[Array, "state lanes"]:
-    """The state before a factor, which is the same one where there was no move."""
-    return jnp.where(drawn == len(drawn), np.arange(len(drawn), dtype=np.int32)[:, None], drawn)
+    """The state before a factor."""
+    return pointed_to(drawn, len(drawn))
 
 
 @stored
 def _chained(earlier: Int[Array, "state lanes"], drawn: Int[Array, "state lanes"]) -> Array:
     """Pointers through the earlier factors and then this one."""
     before = logspace.select(earlier[:, None], _between(drawn))
-    return jnp.where(before == len(drawn), drawn, before)
+    return jnp.where(drawn >= len(drawn), before, pointed_to(before, len(drawn)))

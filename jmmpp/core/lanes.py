@@ -61,8 +61,8 @@ class Terms(NamedTuple):
     """The row's own evidence: visit rate, outcomes and, on a first row, the initial law."""
     landing: Int[Array, "state rows"] | None = None
     """A permutation that follows the row's evidence, and is its own inverse."""
-    log_stay: Float[Array, "state rows"] | None = None
-    """The part of eta's diagonal with no move at all, if a path can return to a state."""
+    log_rest: Float[Array, "state rows"] | None = None
+    """The share of eta's diagonal with no move at all, if a path can return to a state."""
     load: Float[Array, " rows"] | None = None
     """What `Factors` takes in place of the matrices."""
 
@@ -274,14 +274,9 @@ def backward(
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
     """Follow the pointers back from each subject's `final` state (-1 on other rows).
 
-    Returns each row's state, before any `landing`, and the pointer that it took.
+    Returns each row's state, before any `landing`, and the pointer that it took: see `sampling`.
     """
     states = pointers.shape[1]
-    if landing is not None:  # With no move, the state before is the one that the row landed from.
-        unmoved = by_step(landing, grid.lanes).astype(pointers.dtype)
-        state = backward(jnp.where(pointers == states, unmoved, pointers), final, grid)[0]
-        taken = by_row(pointers).astype(jnp.int32)
-        return logspace.select(landing, state), logspace.select(taken, state)
     packed = states < 8  # A row's pointers then fit one word, and the step vectorises.
     if packed:
         pointers = logspace.total(
@@ -292,9 +287,8 @@ def backward(
     def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         choices, forced = row[0].astype(jnp.int32), row[1]
         # State and pointer travel as one number, which makes the step a single kernel.
-        state, taken = later & 255, later >> 8
-        stays, free = -(taken == states).astype(jnp.int32), forced >> 31
-        state = ((state & stays) | (taken & ~stays)) & free | (forced & ~free)
+        free = forced >> 31
+        state = pointed_to(later >> 8, states) & free | (forced & ~free)
         pointer = (choices >> 4 * state) & 15 if packed else logspace.select(choices, state)
         both = state | (pointer << 8)
         return both, both
@@ -308,8 +302,13 @@ def backward(
         # What each lane hands to the one before, for each state that it may itself end in.
         # One that holds a subject's last row hands on one state, whatever it is handed.
         heads = jax.vmap(lambda state: from_end(state)[0])(jnp.arange(states, dtype=jnp.int32))
-        handed = jnp.where(heads >> 8 == states, heads & 255, heads >> 8)
+        handed = pointed_to(heads >> 8, states)
         handed = _hopping(grid, lambda x, roll: logspace.select(x[:, None], roll(x, -1)), handed)
         ends = jnp.roll(handed[0], -1)
     both = fused(lambda: from_end(ends)[1]).ravel()
-    return both & 255, both >> 8
+    return both & 255 if landing is None else logspace.select(landing, both & 255), both >> 8
+
+
+def pointed_to(pointer: Int[Array, "*shape"], states: int) -> Int[Array, "*shape"]:
+    """The state before, whether or not the chain has moved since."""
+    return pointer - (states & -(pointer >= states).astype(pointer.dtype))

@@ -1,9 +1,10 @@
 """Steps of the filter that also draw the state before each row (paper §4.2, step 1).
 
 They draw from the same exponentials that they sum, so backward sampling has only pointers to
-follow. A pointer equal to the number of states means that the chain did not move in between.
+follow. Where the chain did not move in between, the number of states is added to the pointer.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -20,14 +21,17 @@ Drawing = Callable[[Terms, random.Stream, Int[Array, " rows"]], Recursion]
 """From a block's terms, a source of randomness, and the numbers of the block's rows."""
 
 
-def drawing(terms: Terms, source: random.Stream, rows: Int[Array, " rows"]) -> Recursion:
-    """The `Drawing` for any chain."""
+def drawing(
+    terms: Terms, source: random.Stream, rows: Int[Array, " rows"], phases: int | None = None
+) -> Recursion:
+    """The `Drawing` for any chain. Where the states are a `Recall`'s pairs, give its `phases`."""
     dtype = terms.log_weight.dtype
     rests = None
-    if terms.log_stay is not None:
-        rests = _rests(terms.log_stay, terms.log_matrix, random.uniform(source, rows, 1, dtype))
+    if terms.log_rest is not None:
+        rests = _rests(terms.log_rest, random.uniform(source, rows, 1, dtype))
     uniform = random.uniform(source, rows, 0, dtype)
-    return Recursion(_drawing_step, (terms.log_matrix, rests, uniform))
+    step = functools.partial(_drawing_step, phases)
+    return Recursion(step, (terms.log_matrix, rests, uniform))
 
 
 def drawing_onward(terms: Terms, source: random.Stream, rows: Int[Array, " rows"]) -> Recursion:
@@ -57,22 +61,23 @@ def point_back(
     weights: Float[Array, "state state lanes"] | list[Array],
     rests: Int[Array, "state lanes"] | None,
     uniform: Float[Array, " lanes"],
+    phases: int | None = None,
 ) -> Int[Array, "state lanes"]:
-    """For each state, draw the one before it, or the number of states for "no move".
+    """For each state, draw the pointer to the one before it.
 
     `rests` is a draw of whether equal ends hold no move. Without cycles it is None: they never do.
     """
     states = len(weights)
     choice = logspace.pick(weights, uniform[None])
-    equal = choice == np.arange(states, dtype=np.int32)[:, None]
-    return jnp.where(equal if rests is None else equal & (rests > 0), states, choice)
+    own = np.arange(states, dtype=np.int32)[:, None]
+    equal = choice == own if phases is None else choice % phases == own % phases
+    return jnp.where(equal if rests is None else equal & (rests > 0), choice + states, choice)
 
 
 @stored
-def _rests(log_stay: Array, log_matrix: Array, uniform: Array) -> Int[Array, "state rows"]:
+def _rests(log_rest: Array, uniform: Array) -> Int[Array, "state rows"]:
     """A draw of whether a path with equal ends holds no move."""
-    rests = logspace.log_positive(uniform)[None] < log_stay - diagonal(log_matrix)
-    return rests.astype(jnp.int32)
+    return (logspace.log_positive(uniform)[None] < log_rest).astype(jnp.int32)
 
 
 def _onward_step(previous: Vector, row: PyTree) -> tuple[Vector, Pointers]:
@@ -87,10 +92,10 @@ def _onward_step(previous: Vector, row: PyTree) -> tuple[Vector, Pointers]:
     moved = store((jnp.where(lead > 0, 1, lesser) >= uniform * (1 + lesser)).astype(jnp.int32))
     second = np.arange(2, dtype="i4")[:, None]
     predicted = jnp.where(second > 0, total[None], store(earlier + stay)[None])
-    return predicted, (2 - 2 * second * moved[None]).astype(jnp.int8)
+    return predicted, (2 + second - 3 * second * moved[None]).astype(jnp.int8)
 
 
-def _drawing_step(previous: Vector, row: PyTree) -> tuple[Vector, Pointers]:
+def _drawing_step(phases: int | None, previous: Vector, row: PyTree) -> tuple[Vector, Pointers]:
     log_matrix, rests, uniform = row
     predicted, weights = products.weigh(previous, log_matrix)
-    return predicted, point_back(weights, rests, uniform).astype(jnp.int8)
+    return predicted, point_back(weights, rests, uniform, phases).astype(jnp.int8)

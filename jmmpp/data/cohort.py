@@ -175,6 +175,12 @@ def _how_observed(histories: Histories) -> dict[str, str]:
     for label, flags in (("Scheduled", histories.scheduled), ("Exactly timed", histories.exact)):
         if flags is not None:
             facts[label] = counted(int((flags & histories.new_visit).sum()), "visit")
+    if histories.missed is not None and histories.attended is not None:
+        made, missed = int(histories.attended.sum()), len(histories.missed[0])
+        facts["Planned visits"] = f"{made:,} made and {missed:,} missed"
+        facts["Planned visits"] += f", besides {int(histories.counts.sum()):,} unplanned"
+    if histories.grace:
+        facts["Timetable"] = f"a time counts if its window lasts {histories.grace:.3g} longer"
     if event := histories.arguments.get("event"):
         facts["Visits are"] = f"the rows on which {event} is true"
     if histories.exposure is not None:

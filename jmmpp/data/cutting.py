@@ -11,6 +11,7 @@ from ..aliases import Time
 from ..errors import InputError
 from . import cells
 from .histories import Events, Fate, Histories
+from .planned import within_windows
 from .windows import tick_of
 
 
@@ -61,7 +62,8 @@ def inside(histories: Histories) -> Histories:
         histories = dataclasses.replace(histories, exact_end=exact_end)
     if histories.between is not None or not (kept.all() or histories.starts_at_visit):
         histories = dataclasses.replace(histories, between=_between(histories))
-    return (histories if kept.all() else histories.with_rows(kept)).subset(remaining)
+    histories = (histories if kept.all() else histories.with_rows(kept)).subset(remaining)
+    return within_windows(histories)
 
 
 def until(histories: Histories, time: Time) -> Histories:

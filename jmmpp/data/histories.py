@@ -16,7 +16,10 @@ from .ids import joined
 from .table import Table, column_key
 
 SUBJECT_ARRAYS = ("origin", "length", "planned", "fate", "exit", "exact_end")
-ROW_FLAGS = ("new_visit", "scheduled", "exact")
+ROW_FLAGS = ("new_visit", "scheduled", "exact", "attended")
+
+Moments = tuple[Int[np.ndarray, " moments"], Float[np.ndarray, " moments"]]
+"""Subjects, and times since their starts."""
 
 
 class Fate(enum.IntEnum):
@@ -93,6 +96,12 @@ class Histories:
     dropped: int = 0
     blind: bool = False
     """Whether a calendar's values after each window's end are to be taken as unknown."""
+    missed: Moments | None = None
+    """The planned visits that did not take place, in order, where the records tell of them."""
+    attended: Bool[np.ndarray, " rows"] | None = None
+    """The planned visits that did, and that would otherwise be among the `missed`."""
+    grace: float | None = None
+    """With a timetable, how long after a planned time a window must last for that to count."""
 
     @property
     def ended(self) -> Bool[np.ndarray, " subjects"]:
@@ -218,6 +227,9 @@ class Histories:
             )
 
         own = self.with_rows(position[self.visits.subject] >= 0)
+        if self.missed is not None:
+            subject, time = position[self.missed[0]], self.missed[1]
+            own = dataclasses.replace(own, missed=(subject[subject >= 0], time[subject >= 0]))
         arrays: dict[str, Any] = {name: getattr(self, name) for name in ("ids", *SUBJECT_ARRAYS)}
         return dataclasses.replace(
             own,

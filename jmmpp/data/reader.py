@@ -1,7 +1,7 @@
 """`read_cohort`: from a table of visits to a checked `Cohort`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ..aliases import TableSource, Time
 from ..arguments import checked
 from ..errors import InputError, choose, counted, warn
-from . import cells, layouts, non_visits, undated
+from . import cells, layouts, non_visits, planned, undated
 from .ageing import Ageing, with_ageing
 from .changes import with_changes
 from .clock import Clock
@@ -49,6 +49,8 @@ def read_cohort(
     ageing: Ageing = None,
     outside: str = "error",
     event: str | None = None,
+    attended: str | None = None,
+    timetable: Iterable[float] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Cohort:
     """Read visit records, one row per visit, in any order.
@@ -112,6 +114,13 @@ def read_cohort(
         A flag column. A row on which it is false is no visit: it extends follow-up, also for
         ``end="last_visit"``, and may change covariates. If `start` names the column at which each
         row's interval begins, the row's covariates hold over that interval.
+    attended
+        A flag column. Each row is a planned visit, and this says whether it took place. One that
+        was missed is evidence of a silent exit. With `scheduled`, other rows are unplanned visits.
+    timetable
+        The same, for records of only the visits made: the planned times since each window opened.
+        Each takes the nearest visit within half the gap to its neighbours, or else was missed.
+        Any other visit is an unplanned one.
     **options
         `dates`, `timezone`, `decimal`, `delimiter`, `encoding`, `sheet`, `missing` and
         `placeholders`, for what a file leaves open. An error names the one it needs.
@@ -123,6 +132,9 @@ def read_cohort(
         raise InputError(f'Give `end=`: a value, a column or "{LAST_VISIT}".')
     if subject is None and subjects is not None:
         raise InputError("`subjects=` needs `subject=`, the column of ids that both tables share.")
+    if attended is not None and timetable is not None:
+        raise InputError("Give `attended=` or `timetable=`, not both: each says what was missed.")
+    timetable = None if timetable is None else planned.read_timetable(timetable)
     keys = columns_named(subject)
     table = open_table(source, Wanted("visits", time), options).keyed(keys, time)
     if subjects is None:
@@ -142,12 +154,14 @@ def read_cohort(
         table if order is None else table.take(order),
         *(x if order is None else x[order] for x in (owner, ticks)),
     )
-    used = [*keys, time, died, exit, state, scheduled, exact, event]
+    used = [*keys, time, died, exit, state, scheduled, exact, event, attended]
     layouts.warn_of_shared_ids(rows, order, keys, used)
     endings = read_endings(rows, ids, baseline, died, exit, clock)
     is_visit = non_visits.read_visits(rows, event, endings.is_end)
+    is_missed = planned.read_missed(rows, attended, is_visit)
     bounded, starts = non_visits.as_intervals(rows, start, event, clock)
     opens_early = non_visits.opens_every_window(rows, is_visit | endings.is_end, len(ids))
+    is_visit &= ~is_missed
     marked_by = {role: name for role, name in (("died", died), ("exit", exit)) if name is not None}
     windows = read_windows(
         bounded,
@@ -157,6 +171,7 @@ def read_cohort(
         endings,
         rows.is_first if opens_early else is_visit,
         is_visit,
+        is_missed,
         time=time,
         start=start,
         end=end,
@@ -164,18 +179,22 @@ def read_cohort(
         strict=outside == "error",
         meanings=options.get("placeholders") or {},
     )
+    are_planned = attended is not None if scheduled is None else scheduled
     histories = dataclasses.replace(
-        _histories(rows, ids, baseline, clock, windows, is_visit, ties, scheduled, exact),
+        _histories(rows, ids, baseline, clock, windows, is_visit, ties, are_planned, exact),
         starts_at_visit=start is None and not opens_early,
         state_column=None if state is None else table.column(state, "state").name,
         exposure=exposure,
         arguments={"time": time},
     )
+    if event is not None or is_missed.any():
+        between = non_visits.between_visits(rows, is_visit, starts, histories)
+        histories = dataclasses.replace(histories, between=between)
+    if attended is not None:
+        histories = planned.with_attendance(histories, rows, is_missed)
     if event is None:
         layouts.warn_of_non_visits(rows, endings.is_end, clock, used)
     else:
-        between = non_visits.between_visits(rows, is_visit, starts, histories)
-        histories = dataclasses.replace(histories, between=between)
         non_visits.warn_of_later_ends(rows, is_visit, windows, end)
         if starts is None:
             layouts.warn_of_intervals(rows, clock, used)
@@ -186,14 +205,15 @@ def read_cohort(
     arguments |= {"unit": clock.unit, "ties": ties, "died": died, "state": state}
     observed: dict[str, object] = {"scheduled": scheduled, "exposure": exposure, "exact": exact}
     units = dict.fromkeys(histories.ageing) | dict(histories.ageing_units)
-    observed |= {"exit": exit, "event": event}
+    observed |= {"exit": exit, "event": event, "attended": attended, "timetable": timetable}
     observed |= {"ageing": units if histories.ageing_units else list(units)}
     observed |= {} if outside == "error" else {"outside": outside}
     arguments |= {name: value for name, value in observed.items() if value}
     # Arrow would keep what parsing freed, some 80 bytes a row, for as long as the fit runs.
     pyarrow.default_memory_pool().release_unused()
     histories = dataclasses.replace(histories, arguments=_remembered(arguments, options))
-    return Cohort(histories if outside == "error" else _dropping(histories, rows, windows))
+    histories = histories if outside == "error" else _dropping(histories, rows, windows)
+    return Cohort(planned.on_timetable(histories))
 
 
 def _histories(
@@ -209,7 +229,7 @@ def _histories(
 ) -> Histories:
     """The visits, on each subject's own clock."""
     endings = windows.endings
-    planned = read_flag(rows.table, "scheduled", scheduled, ~is_visit)
+    is_planned = read_flag(rows.table, "scheduled", scheduled, ~is_visit)
     timed = read_flag(rows.table, "exact", exact, ~is_visit)
     exact_end = exact_ends(rows, baseline, endings, exact, timed)
     if exact is True and exact_end is not None:  # An exit after the window's end is a row too.
@@ -220,7 +240,7 @@ def _histories(
     if not is_visit.all():
         kept = np.flatnonzero(is_visit)
         rows = rows.take(kept)
-        planned, timed = (None if x is None else x[kept] for x in (planned, timed))
+        is_planned, timed = (None if x is None else x[kept] for x in (is_planned, timed))
     tied = repeated(rows.subject, rows.ticks)
     new_visit = ~tied if ties == "merge" else np.ones(len(tied), bool)
     elapsed = (rows.ticks - windows.start[rows.subject]) / clock.ticks_per_unit
@@ -239,7 +259,7 @@ def _histories(
         duplicates=count_duplicates(rows.table, tied),
         exit=endings.exit,
         exit_names=endings.exit_names,
-        scheduled=for_whole_visit(planned, new_visit),
+        scheduled=for_whole_visit(is_planned, new_visit),
         exact=for_whole_visit(timed, ~tied),
         exact_end=exact_end,
     )

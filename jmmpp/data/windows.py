@@ -38,6 +38,7 @@ def read_windows(
     endings: Endings,
     opening: Bool[np.ndarray, " rows"],
     is_visit: Bool[np.ndarray, " rows"],
+    is_missed: Bool[np.ndarray, " rows"],
     *,
     time: str,
     start: Time | None,
@@ -46,7 +47,7 @@ def read_windows(
     strict: bool,
     meanings: Mapping[Time, Time],
 ) -> Windows:
-    """Resolve `start` and `end`. If `strict`, refuse what lies outside a window.
+    """Resolve `start` and `end`. If `strict`, refuse what lies outside a window and took place.
 
     With no `start`, a window opens at its first row for which `opening` holds.
     `marked_by` holds whichever of `died` and `exit` were given, and `meanings` is `placeholders=`.
@@ -83,7 +84,7 @@ def read_windows(
         f"frame.drop(columns={died!r}) as the visits.",
     )
     drop = 'or leave those rows out with `outside="drop"`.'
-    after = strict & (rows.ticks > death[rows.subject])
+    after = strict & ~is_missed & (rows.ticks > death[rows.subject])
     refuse_rows(after, f"visits after a recorded {what}", f"Correct its time, {drop}")
 
     meant = {key: tick_of("placeholders", value, clock) for key, value in meanings.items()}
@@ -108,7 +109,7 @@ def read_windows(
             else " in the column of ends."
         ),
     )
-    late = strict & (rows.ticks > closes[rows.subject])
+    late = strict & ~is_missed & (rows.ticks > closes[rows.subject])
     advice = f"Give a later `end=`, {drop}"
     if (
         clock.epoch is not None

@@ -20,6 +20,8 @@ def _with_flags(message: object) -> str:
             return match[0]
         if name == "subject" and value.startswith("["):
             return " ".join(f"--subject {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
+        if name == "timetable":
+            value = value.strip("[]").replace(" ", "")
         if pair := re.fullmatch(r'\{"(.*)": "(.*)"\}', value):
             value = shlex.quote(f"{pair[1]}={pair[2]}")
         return (

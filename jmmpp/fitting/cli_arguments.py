@@ -32,6 +32,8 @@ RECORDS = (
     "ageing",
     "outside",
     "event",
+    "attended",
+    "timetable",
 )
 SPELLINGS = (
     "dates",
@@ -55,6 +57,8 @@ FLAGS = {
         "phases",
         "visits",
         "frailty",
+        "autoregressive",
+        "budget",
         "starts",
         "horizon",
         "exits",
@@ -103,6 +107,8 @@ def _add_records(command: argparse.ArgumentParser, required: bool) -> None:
     for name, text in (("scheduled", "a planned visit"), ("exact", "an exactly timed move")):
         help = f"true on the row of {text}; with no column, all rows"
         add(f"--{name}", nargs="?", const=True, metavar="COLUMN", help=help)
+    add("--attended", metavar="COLUMN", help="each row is a planned visit; false if it was missed")
+    add("--timetable", metavar="T,T...", help="the planned times since each window opened")
     add("--exposure", metavar="COLUMN", help="multiplies the visit rate; at 0 no visit is seen")
     add("--exit", metavar="COLUMN", help="names the recorded exit that was taken")
     add(
@@ -191,6 +197,12 @@ def _add_model(command: argparse.ArgumentParser, required: bool) -> None:
     add("--initial-covariates", metavar="FORMULA")
     add(
         "--frailty", action="append", metavar="KIND", help="visits, death or an outcome; repeatable"
+    )
+    add(
+        "--autoregressive",
+        action="append",
+        metavar="COLUMN",
+        help="an outcome whose departures from the state's mean persist; repeatable",
     )
     add(
         "--visit-stages",
@@ -429,7 +441,15 @@ def _placeholders(texts: list[str]) -> dict[str, str]:
     return dict(text.split("=", 1) for text in texts)
 
 
-_PAIRED: dict[str, Callable[[list[str]], object]] = {
+def _timetable(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        raise InputError(f"--timetable takes numbers, as in 0,2,6, not {text!r}.") from None
+
+
+_PAIRED: dict[str, Callable[[Any], object]] = {
+    "timetable": _timetable,
     "ageing": _ageing,
     "sheet": _sheets,
     "placeholders": _placeholders,

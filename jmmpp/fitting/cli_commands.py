@@ -94,8 +94,8 @@ def _finish(
         f"{facts['Draws']}.\n{facts.get('Convergence', '')}",
         flush=True,
     )
-    if "Modes" in facts:
-        print(facts["Modes"], flush=True)
+    for label in (label for label in ("Silent exit", "Modes") if label in facts):
+        print(facts[label], flush=True)
     if not options.no_report:
         if not options.quiet:
             print("Checking the fit and writing the report ...", file=sys.stderr)

@@ -112,6 +112,7 @@ def model_of(options: argparse.Namespace) -> Model:
         visit_covariates=_on_visits(options.visit_covariates or []),
         visit_stages=_stages(options.visit_stages),
         tied=_tied(options.tied or []),
+        autoregressive=options.autoregressive,
         initial_covariates=options.initial_covariates,
         frailty=[kind.strip() for text in options.frailty or () for kind in text.split(",")],
     )

@@ -114,6 +114,8 @@ def predict(options: argparse.Namespace) -> None:
     """Score subjects with a saved fit."""
     result = load(options.fit)
     tables = _tables(result, _new_records(result, options), options)
+    if silence := posterior_of(result).silence:
+        print(silence, file=sys.stderr)
     if options.out is None:
         name = list(tables)[-1 if len(tables) > 2 or options.at else 0]
         print(to_csv(tables[name]()), end="")

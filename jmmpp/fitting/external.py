@@ -47,7 +47,7 @@ def log_density(model: Model, cohort: Cohort, *, devices: Devices = None) -> Log
     if devices is not None and chosen_devices(devices)[1].several:
         raise InputError("The `devices=` of a density must all be this process's own.")
     job = prepare(model, cohort, Settings(1, 500, _STARTS, 0, "float64", "auto"), devices)
-    engine = Engine(model, job.placement, job.spec.prior_tables)
+    engine = Engine(job.spec.model, job.placement, job.spec.prior_tables)
     starts = functools.cache(functools.partial(_starts, job, engine))
     return dataclasses.replace(engine.density, _scales=job.placement.scales, _starts=starts)
 
@@ -80,7 +80,7 @@ def from_draws(model: Model, cohort: Cohort, positions: Float[ArrayLike, "chain 
     points = _as_points(positions)
     chains, draws, size = points.shape
     job = prepare(model, cohort, Settings(draws, 0, chains, 0, "float64", EXTERNAL), None)
-    engine = Engine(model, job.placement, job.spec.prior_tables)
+    engine = Engine(job.spec.model, job.placement, job.spec.prior_tables)
     if size != engine.size:
         raise InputError(
             f"`positions` has shape {points.shape}, but the density of this model and cohort has "

@@ -116,6 +116,8 @@ def describe_model(model: Model) -> dict[str, Any]:
         "frailty": model.frailty,
         "tied": _plain(model.tied),
         "visit_stages": model.visit_stages,
+        "autoregressive": model.autoregressive,
+        "attendance": model.attendance,
     }
 
 

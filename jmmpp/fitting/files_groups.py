@@ -45,6 +45,8 @@ def write_records(histories: Histories) -> xr.Dataset:
         if (events := getattr(histories, part)) is not None:
             arrays |= {f"{part}_subject": events.subject, f"{part}_time": events.time}
             parts[part] = events.table
+    if histories.missed is not None:
+        arrays["missed_subject"], arrays["missed_time"] = histories.missed
     if histories.calendar is not None:
         parts["calendar"], arrays["calendar_ticks"] = histories.calendar
     for part, table in parts.items():
@@ -87,6 +89,7 @@ def write_records(histories: Histories) -> xr.Dataset:
                 "ageing_units",
                 "repeated_ages",
                 "dropped",
+                "grace",
             )
         },
     }
@@ -124,6 +127,7 @@ def read_records(dataset: xr.Dataset) -> Histories:
         if "calendar" in tables
         else None,
         baseline=tables.get("subjects"),
+        missed=(arrays["missed_subject"], arrays["missed_time"]) if "attended" in arrays else None,
         clock=Clock(clock["unit"], epoch, clock["style"]),
         **{name: arrays[name] for name in _COHORT_ARRAYS if name in arrays},
         **{name: nested_tuples(x) for name, x in description["cohort"].items()},

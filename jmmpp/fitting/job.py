@@ -25,7 +25,7 @@ from ..batch.designs import check_groupings
 from ..batch.encoding import Encoding
 from ..batch.endings import check_ends
 from ..batch.moments import rate_columns
-from ..batch.observation import doubts
+from ..batch.observation import doubts, with_attendance
 from ..batch.packing import pack_histories
 from ..batch.records import fingerprint, reduced
 from ..batch.redundancy import redundant_terms
@@ -127,6 +127,7 @@ def prepare(
     """
     check_model(model)
     histories = histories_of(cohort)
+    model = with_attendance(model, histories) if encoding is None else model
     batch, placement = _place(
         model, histories, np.dtype(settings.precision), devices, encoding, siblings
     )

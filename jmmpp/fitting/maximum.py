@@ -94,6 +94,8 @@ class Maximum(Questions, Displayed):
             "Parameters": f"{self.n_parameters}, for an AIC of {self.aic:,.1f}",
             "Search": maximum_tables.agreement(self._estimates),
         }
+        if silence := self._posterior.silence:
+            facts["Silent exit"] = silence
         if unused := maximum_tables.never_first(self._posterior):
             facts["Nobody starts in"] = f"{', '.join(unused)}, so `initial` is on the boundary"
         facts |= {f"Warning {number}": text for number, text in enumerate(self.warnings, 1)}

@@ -14,12 +14,13 @@ import pandas as pd
 
 from ..aliases import Duration, Durations, Time
 from ..analysis.accuracy import accuracy
+from ..analysis.contrast import contrast
 from ..analysis.effects import ratios, smooth_table
 from ..analysis.forecast import forecast
+from ..analysis.mean_outcome import mean_outcome
 from ..analysis.population import (
     Question,
     StateNames,
-    contrast,
     first_passage,
     incidence,
     next_state,
@@ -40,6 +41,7 @@ from ..analysis.states import paths, states
 from ..analysis.subjects import subjects
 from ..arguments import checked_methods
 from ..data.cohort import Cohort
+from ..inference.tables import Captioned
 from ..model.model import Model
 from . import files
 
@@ -78,6 +80,11 @@ class Questions(Fitted):
         """A table with intervals, as the user is to see it."""
         return answer
 
+    def _of_exits(self, answer: pd.DataFrame) -> pd.DataFrame:
+        """A table that reports the exits, under what any silent one means."""
+        meaning = self._posterior.silence
+        return Captioned.of(answer, "silence", meaning) if meaning else answer
+
     def _given(self, cohort: Cohort | None) -> Posterior:
         """The posterior. The fitted records bring back any labels that its file left out."""
         return unveiled(self._posterior, cohort)
@@ -94,7 +101,7 @@ class Questions(Fitted):
         `<kind>_frailty`. Here and in the other answers, a state named "alive" has
         the columns `p_state_alive` and so on.
         """
-        return subjects(self._given(cohort), cohort, draws, interval)
+        return self._of_exits(subjects(self._given(cohort), cohort, draws, interval))
 
     def states(
         self,
@@ -112,7 +119,7 @@ class Questions(Fitted):
         in the ``"past"``. With all, `most_probable` is the likeliest sequence of states
         at these times, at the posterior mean.
         """
-        return states(self._given(cohort), times, given, cohort, draws)
+        return self._of_exits(states(self._given(cohort), times, given, cohort, draws))
 
     def paths(self, draws: int = 1, *, cohort: Cohort | None = None, seed: int = 0) -> pd.DataFrame:
         """Posterior draws of whole paths: a row for each `state` entered, indexed by id
@@ -145,7 +152,8 @@ class Questions(Fitted):
         ``"subjects"`` for a row each, ``"cohort"`` for one row of their totals, or ``"new"`` for
         one subject with no records, from its start, whose covariates are like the cohort's.
         """
-        return forecast(self._given(cohort), horizon, cohort, draws, interval, seed, discount, of)
+        table = forecast(self._given(cohort), horizon, cohort, draws, interval, seed, discount, of)
+        return self._of_exits(table)
 
     def stays(
         self,
@@ -169,7 +177,7 @@ class Questions(Fitted):
     ) -> pd.DataFrame:
         """The chance that a stay ends with each move, indexed by (from, to), at a frailty of 1."""
         answer = next_state(Question(self._given(cohort), profile, cohort, draws))
-        return self._qualified(answer.table(interval))
+        return self._of_exits(self._qualified(answer.table(interval)))
 
     def transition_probabilities(
         self,
@@ -186,7 +194,7 @@ class Questions(Fitted):
         answer = transition_probabilities(
             Question(self._given(cohort), profile, cohort, draws), times
         )
-        return self._qualified(answer.table(interval))
+        return self._of_exits(self._qualified(answer.table(interval)))
 
     def survival(
         self,
@@ -202,7 +210,7 @@ class Questions(Fitted):
         From "initial" is the cohort's mix of states. A state of that name is "state_initial".
         """
         answer = survival(Question(self._given(cohort), profile, cohort, draws), times)
-        return self._qualified(answer.table(interval))
+        return self._of_exits(self._qualified(answer.table(interval)))
 
     def prevalence(
         self,
@@ -223,9 +231,11 @@ class Questions(Fitted):
         """
         question = Question(self._given(cohort), profile, cohort, draws)
         if observed:
-            return self._qualified(prevalence_beside_records(question, times, interval))
+            return self._of_exits(
+                self._qualified(prevalence_beside_records(question, times, interval))
+            )
         answer = prevalence(question, times)
-        return self._qualified(answer.table(interval))
+        return self._of_exits(self._qualified(answer.table(interval)))
 
     def incidence(
         self,
@@ -238,7 +248,7 @@ class Questions(Fitted):
     ) -> pd.DataFrame:
         """The cumulative incidence of death and of each other exit, indexed by (time, exit)."""
         answer = incidence(Question(self._given(cohort), profile, cohort, draws), times)
-        return self._qualified(answer.table(interval))
+        return self._of_exits(self._qualified(answer.table(interval)))
 
     def first_passage(
         self,
@@ -256,6 +266,25 @@ class Questions(Fitted):
         """
         question = Question(self._given(cohort), profile, cohort, draws)
         answer = first_passage(question, state, times)
+        return self._of_exits(self._qualified(answer.table(interval)))
+
+    def mean_outcome(
+        self,
+        column: str,
+        times: Durations,
+        *,
+        profile: Profile = None,
+        cohort: Cohort | None = None,
+        draws: int | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """An outcome's mean among the living, as if everyone had been measured, indexed by time.
+
+        The rows' own mean leans towards the states in which visits are frequent, and this does not.
+        `profile` may also set the outcome's covariates. Any others are each subject's own: at that
+        time if they follow the clock or `changes=`, and otherwise as at its latest value.
+        """
+        answer = mean_outcome(Question(self._given(cohort), profile, cohort, draws), column, times)
         return self._qualified(answer.table(interval))
 
     def time_in_states(
@@ -368,7 +397,7 @@ class Questions(Fitted):
         -------
         The `risk`, indexed by landmark and id.
         """
-        return risk(self._given(cohort), landmark, horizon, cohort, exit, draws)
+        return self._of_exits(risk(self._given(cohort), landmark, horizon, cohort, exit, draws))
 
     def accuracy(
         self,
@@ -383,8 +412,9 @@ class Questions(Fitted):
 
         The columns are the `auc`; the `brier` score, and `brier_constant` for giving everyone
         the observed share; the `expected` and `observed` shares; and the counts of `subjects` and
-        `events`. Censoring is weighted for by Kaplan-Meier. The result also holds each subject's
-        part in `by_subject`, and `jm.plots.calibration` draws it. On the records that were fitted
-        the scores are optimistic: see `jm.cross_validate`.
+        `events`. `auc_lower` to `auc_upper` and `brier_lower` to `brier_upper` are 95% intervals,
+        for the sampling of the subjects who are scored. Censoring is weighted for by Kaplan-Meier.
+        The result also holds each subject's part in `by_subject`, and `jm.plots.calibration` draws
+        it. On the records that were fitted the scores are optimistic: see `jm.cross_validate`.
         """
         return accuracy(self._given(cohort), landmark, horizon, cohort, exit, draws)

@@ -19,6 +19,7 @@ from ..arguments import checked
 from ..batch.columns import source
 from ..batch.encoding import Encoding
 from ..batch.endings import exits_taken
+from ..batch.observation import with_attendance
 from ..batch.packing import pack, pack_histories
 from ..batch.sources import Points
 from ..data import levels
@@ -73,6 +74,7 @@ def cross_validate(
     settings = settings_of(**options)
     encoding = pack(model, cohort).encoding
     histories = histories_of(cohort)
+    model = with_attendance(model, histories)
     task = Task.of(model, histories, landmark, horizon, exit)
     fold, labels = _dealt(model, histories, folds, settings.seed)
     parts = [histories.subset(np.flatnonzero(fold != number)) for number in range(len(labels))]

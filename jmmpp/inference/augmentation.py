@@ -18,7 +18,7 @@ from ..core import bridge, lanes, random
 from ..core.generator import Generator
 from ..errors import InputError
 from .dynamics import Dynamics
-from .filtering import Forward
+from .filtering import Forward, at_last_rows
 
 T = TypeVar("T")
 
@@ -29,12 +29,16 @@ class Skeleton(NamedTuple):
     row: Int[Array, " rows"]
     tail: Int[Array, "segment lanes"]
     source: Int[Array, " rows"]
-    """The phase at the row before, wherever the chain moved."""
+    """The phase at the row before."""
     tail_source: Int[Array, "segment lanes"]
     final: Int[Array, " subjects"]
     """Just before the window ends."""
     moved: tuple[Bool[Array, "steps lanes"], Bool[Array, "segment lanes"]]
     """The intervals that need a bridge."""
+    jumped: Bool[Array, " rows"] | None
+    """The rows on which an exactly timed move is made."""
+    memory: Int[Array, " rows"]
+    """Of the `Recall`."""
 
 
 class Statistics(NamedTuple):
@@ -45,6 +49,8 @@ class Statistics(NamedTuple):
     jumps: Float[Array, "transition groups"]
     advances: Float[Array, "state groups"] | None = None
     """The stages completed towards visits, less each visit's last."""
+    planned: Float[Array, "2 state"] | None = None
+    """The planned visits that were made and that were missed, over all groups."""
 
 
 def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -> Skeleton:
@@ -55,8 +61,13 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
     everyone = jnp.arange(batch.n_subjects, dtype=jnp.int32)
     tail_lanes = jnp.arange(subjects.tail_gap.shape[1], dtype=jnp.int32)
     uniforms = random.uniform(source, tail_lanes[None], draws, dtype)
-    log_last = (forward.at_last + forward.tails.whole)[: chain.living]
-    last = logspace.pick(logspace.normalise(log_last), random.uniform(source, everyone, 0, dtype))
+    recall = dynamics.recall
+    log_last = at_last_rows(batch, forward.filtered)
+    log_last += recall.tiled(forward.tails.whole[: chain.living])
+    pair = logspace.pick(logspace.normalise(log_last), random.uniform(source, everyone, 0, dtype))
+
+    def phase_of(pair: Array) -> Array:
+        return pair % chain.living if recall.slots else pair
 
     def ahead(phase: Array, segment: tuple[Array, Array, Array]) -> tuple[Array, PyTree]:
         matrix, onward, uniform = segment
@@ -65,7 +76,7 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
         return drawn, (phase, drawn, logspace.select(reach, drawn))
 
     inputs = (forward.tails.log_matrix, forward.tails.onward, uniforms[1 : 1 + segments])
-    at_end, (earlier, later, log_reach) = tails.scan(subjects, ahead, last, inputs)
+    at_end, (earlier, later, log_reach) = tails.scan(subjects, ahead, phase_of(pair), inputs)
     tail_moved = (earlier != later).ravel()
     if chain.cyclic:
         generator = dynamics.generator(jax.tree.map(jnp.ravel, subjects.tail_group))
@@ -74,23 +85,28 @@ def draw_skeleton(source: random.Stream, dynamics: Dynamics, forward: Forward) -
             * generator.rate
             * subjects.tail_gap.ravel()
         )
+        if (log_absence := dynamics.log_absence) is not None and subjects.tail_missed is not None:
+            log_stay += jnp.where(subjects.tail_missed, log_absence[later], 0).ravel()
         tail_moved |= uniforms[1 + segments :].ravel() > jnp.exp(log_stay - log_reach.ravel())
 
     assert forward.filtered.pointers is not None
-    final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(last.astype(jnp.int8))
-    row, before = lanes.backward(
-        forward.filtered.pointers, final, batch.grid, dynamics.landing(batch, chain.living)
-    )
-    row_moved = (before != chain.living) & ~batch.rows.first
+    final = jnp.full(batch.grid.size, -1, jnp.int8).at[subjects.last_row].set(pair.astype(jnp.int8))
+    landing = jax.tree.map(recall.permutation, dynamics.landing(batch, chain.living))
+    row, pointer = lanes.backward(forward.filtered.pointers, final, batch.grid, landing)
+    row_moved = (pointer < len(log_last)) & ~batch.rows.first
+    jumped = None
     if batch.rows.jumps is not None:
+        jumped = row_moved & batch.rows.jumps
         row_moved &= ~batch.rows.jumps
     return Skeleton(
-        row,
+        phase_of(row),
         later,
-        before,
+        phase_of(lanes.pointed_to(pointer, len(log_last))),
         earlier,
         at_end,
         (row_moved.reshape(-1, batch.grid.lanes), tail_moved.reshape(later.shape)),
+        jumped,
+        row // chain.living,
     )
 
 
@@ -119,8 +135,7 @@ def fold_moves(
     if not dynamics.chain.entries:
         return start
 
-    if rows.jumps is not None:
-        jumped = rows.jumps & (skeleton.source != dynamics.chain.living)
+    if (jumped := skeleton.jumped) is not None:
         every = jnp.arange(len(jumped), dtype=jnp.int32)
         source_phase = jnp.where(jumped, skeleton.source, 0)
         start = fold(start, bridge.Moves(jumped, every, source_phase, skeleton.row, 0 * rows.gap))
@@ -230,7 +245,17 @@ class Tallies:
             jumps += _combined(cell[:, None] == np.arange(len(ends)), ends)
         staging = (states == chain.state[sources]) & chain.advances[sources, targets]
         advances = _combined(staging, counts) if chain.staged else None
-        return Statistics(visits, jnp.maximum(dwell, 0), jumps, advances)
+        return Statistics(visits, jnp.maximum(dwell, 0), jumps, advances, self._planned())
+
+    def _planned(self) -> Float[Array, "2 state"] | None:
+        chain, batch, skeleton = self._dynamics.chain, self._dynamics.batch, self._skeleton
+        if batch.rows.planned is None or batch.subjects.tail_missed is None:
+            return None
+        state = chain.state_of(jnp.append(skeleton.row, skeleton.tail))
+        made = jnp.pad(batch.rows.planned > 0, (0, skeleton.tail.size))
+        missed = jnp.append(batch.rows.planned < 0, batch.subjects.tail_missed)
+        counts = [x.astype(batch.rows.gap.dtype) for x in (made, missed)]
+        return tally(state, counts, len(chain.opening))
 
 
 def _combined(weights: np.ndarray, rows: Float[Array, "row groups"]) -> Float[Array, "sum groups"]:

@@ -11,7 +11,7 @@ from .._backend import logspace
 from .._backend.tally import tally
 from ..batch.batch import Batch
 from ..core import random
-from ..model.model import Model
+from ..model.model import ATTENDANCE, Model
 from ..model.params import Params
 from ..model.rates import FRAILTIES, Rate
 from ..outcomes.family import Values
@@ -47,6 +47,8 @@ def by_gibbs(model: Model, batch: Batch, prior_tables: PriorTables, column: str)
     """Whether an outcome has a conjugate update under its priors, and for its values."""
     data = batch.outcomes[column]
     if data.side is not None or column in model.levels or (data.design and data.design.effects):
+        return False
+    if column in model.autoregressive:
         return False
     return model.outcomes[column].conjugate(outcome_values(model, prior_tables, column))
 
@@ -105,7 +107,11 @@ def log_density(
 def log_likelihood(model: Model, params: Params, batch: Batch, paths: Augmented) -> Array:
     """All of it, with every constant, for a model without frailties or stages."""
     owners = {parameter.owner for parameter in model.parameters.values()}
-    return log_density(model, params, batch, paths, owners) + batch.subjects.log_constant.sum()
+    total = log_density(model, params, batch, paths, owners) + batch.subjects.log_constant.sum()
+    if (counts := paths.statistics.planned) is None:
+        return total
+    chances = jnp.stack([params[ATTENDANCE], 1 - params[ATTENDANCE]])
+    return total + jnp.where(counts > 0, counts * logspace.log(chances), 0).sum()
 
 
 def _collapsed(
@@ -172,6 +178,8 @@ def draw_conjugate(
         exposure = dwell * jnp.exp(log_multiplier(rate, params, batch, frailty) - shift[:, None])
         sums = pool(jnp.stack([events, exposure]).sum(axis=-1))
         updates[rate.baseline] = functools.partial(_rate, rate, shift, sums)
+    if statistics.planned is not None:
+        updates[ATTENDANCE] = functools.partial(_attendance, pool(statistics.planned))
     for column, family in model.outcomes.items():
         if by_gibbs(model, batch, prior_tables, column):
             values, data = outcome_values(model, params, column), batch.outcomes[column]
@@ -208,6 +216,10 @@ def draw_conjugate(
 
 def _initial(counts: Float[Array, " state"], prior_tables: PriorTables) -> Conditional:
     return conjugate.dirichlet(prior_tables["initial"], counts)
+
+
+def _attendance(counts: Float[Array, "2 state"], prior_tables: PriorTables) -> Conditional:
+    return conjugate.beta(prior_tables[ATTENDANCE], counts)
 
 
 def _outcome(

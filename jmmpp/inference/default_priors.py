@@ -5,7 +5,7 @@ from ..arrays import Leaf, module_of
 from ..batch.batch import Batch
 from ..errors import InputError
 from ..formula.predictor import KINDS
-from ..model.model import Model
+from ..model.model import ATTENDANCE, Model
 from ..model.rates import FRAILTIES, frailty_parameter
 from ..outcomes.design import Design
 from ..outcomes.family import Family
@@ -58,6 +58,7 @@ def resolve_priors(model: Model, batch: Batch) -> PriorTables:
 
 def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
     found: dict[str, Spec] = dict.fromkeys(FRAILTIES.values(), priors.Lomax(1.5, 1e4))
+    found[ATTENDANCE] = priors.Beta(1, 1)
     exposed = {rate.owner: rate.exposed for rate in model.rates}
     for owner in ("initial", *exposed):
         design = batch.design_of(owner)
@@ -88,6 +89,9 @@ def _defaults(model: Model, batch: Batch) -> dict[str, Spec]:
                     "parameter."
                 )
             found[f"{column}_{name}"] = own[name]
+        if column in model.autoregressive:
+            found[f"{column}_correlation"] = priors.Beta(1, 1)
+            found[f"{column}_correlation_time"] = priors.Lomax(4 * batch.time_scales.mean_gap)
         if column in model.levels:
             found[frailty_parameter(column)] = priors.HalfT(scale, scale / 1000)
     return found

@@ -15,11 +15,11 @@ from .._backend.memory import store
 from ..batch import tails
 from ..batch.batch import Batch, Rows
 from ..batch.endings import unrecorded
-from ..core import factored, transition
+from ..core import factored, sampling, transition
 from ..core.generator import Generator, identity, uniformize
 from ..core.lanes import Terms
 from ..model.chain import Chain
-from ..model.model import Model
+from ..model.model import ATTENDANCE, Model
 from ..model.params import Params
 from ..model.rates import Rate, log_ratio, scaled
 
@@ -31,9 +31,7 @@ Frailty = Mapping[str, Float[Array, " subjects"]]
 
 def outcome_values(model: Model, params: Any, column: str) -> dict[str, Any]:
     """An outcome's parameters, by the names that its family knows them by."""
-    return {
-        suffix: params[f"{column}_{suffix}"] for suffix in model.outcomes[column].free_parameters()
-    }
+    return {suffix: params[f"{column}_{suffix}"] for suffix in model.outcome_parameters(column)}
 
 
 def log_initial(params: Params, batch: Batch) -> Float[Array, "state #subjects"]:
@@ -84,6 +82,16 @@ def with_levels(model: Model, batch: Batch, frailty: Frailty | None) -> Batch:
     return dataclasses.replace(batch, outcomes=batch.outcomes | shifted)
 
 
+def with_earlier_states(model: Model, batch: Batch, memory: Int[Array, " rows"]) -> Batch:
+    """The batch, with the state at each earlier value as a path's `Recall` has it."""
+    recall, outcomes = batch.recall(model), dict(batch.outcomes)
+    for place, column in enumerate(model.autoregressive):
+        state = recall.held(memory, place * (recall.slots > 1))
+        earlier = dataclasses.replace(outcomes[column].earlier, state=state)  # type: ignore[type-var]
+        outcomes[column] = dataclasses.replace(outcomes[column], earlier=earlier)
+    return dataclasses.replace(batch, outcomes=outcomes)
+
+
 def generator_of(
     chain: Chain,
     moves: Float[Array, "transition rows"],
@@ -119,6 +127,7 @@ class Dynamics:
         self.batch = batch = with_levels(model, batch, frailty)
         self.model, self.params, self.chain = model, params, model.chain
         self.frailty = frailty or {}
+        self.recall = batch.recall(model)
         self.moves, self.visits = (in_groups(r, params, batch, frailty) for r in model.rates)
         self._shared = (
             transition.tabulated(generator_of(self.chain, self.moves, self.visits, None))
@@ -135,7 +144,7 @@ class Dynamics:
     def silence_is_certain(self) -> bool:
         """Whether nothing could have been recorded after a subject's last row, as in a panel."""
         unseen = self.model.visits == "ignored" and not self.chain.exits
-        return unseen and self.batch.groups.held is None
+        return unseen and self.batch.groups.held is None and self.batch.rows.planned is None
 
     def generator(self, group: Int[Array, " rows"] | None) -> Generator:
         """Of each interval, over the living phases and the absorbing states."""
@@ -183,17 +192,51 @@ class Dynamics:
             lambda x: lax.dynamic_slice_in_dim(x, index * size, size, axis=-1)
         )
 
+    def _log_density(self, block: Batch, column: str) -> Float[Array, "state rows"]:
+        family, values = (
+            self.model.outcomes[column],
+            outcome_values(self.model, self.params, column),
+        )
+        data, log_tails = block.outcomes[column], self._log_tails[column]
+        return logspace.clamp(family.row_log_density(values, data, tails=log_tails))
+
+    def by_memory(self, column: str, x: Float[Array, "pair rows"]) -> Array:
+        """(memory, state, rows), from what a family gives for an outcome's states or pairs."""
+        recall, remembering = self.recall, self.model.autoregressive
+        x = x.reshape(-1, recall.states, x.shape[-1])
+        if recall.slots < 2 or column not in remembering:
+            return x
+        return x[recall.held(np.arange(recall.size), remembering.index(column))]
+
+    def with_memory(self, block: Batch, weight: Float[Array, "phase rows"]) -> Array:
+        """Some evidence over the `Recall`'s pairs, with that of the outcomes that have memory."""
+        if not (columns := self.model.autoregressive):
+            return weight
+        own = logspace.total([self.by_memory(x, self._log_density(block, x)) for x in columns])
+        own = jax.vmap(self.chain.per_phase)(own)
+        own = weight[None] + jnp.pad(own, ((0, 0), (0, len(weight) - own.shape[1]), (0, 0)))
+        # A subject begins with one memory, which nothing reads.
+        is_spare = block.rows.first[None, None] & (np.arange(len(own)) > 0)[:, None, None]
+        own = jnp.where(is_spare, logspace.floor(own.dtype), logspace.clamp(own))
+        return own.reshape(-1, own.shape[-1])
+
+    def over_pairs(self, block: Batch, terms: Terms) -> Terms:
+        """A block's terms, from the phases to the `Recall`'s pairs."""
+        recall = self.recall
+        return terms._replace(
+            log_matrix=recall.matrix(terms.log_matrix, block.rows.renewed),
+            log_weight=self.with_memory(block, terms.log_weight),
+            landing=jax.tree.map(recall.permutation, terms.landing),
+            log_rest=jax.tree.map(recall.tiled, terms.log_rest),
+        )
+
     def log_outcomes(self, block: Batch) -> Float[Array, "state rows"]:
-        """The evidence of each row's outcomes and known state."""
+        """The evidence of each row's known state, and of its outcomes that have no memory."""
         dtype = self.params.dtype
         weight = jnp.zeros((len(self.visits), len(block.rows.gap)), dtype)
-        for column, family in self.model.outcomes.items():
-            values = outcome_values(self.model, self.params, column)
-            weight += logspace.clamp(
-                family.row_log_density(
-                    values, block.outcomes[column], tails=self._log_tails[column]
-                )
-            )
+        for column in self.model.outcomes:
+            if column not in self.model.autoregressive:
+                weight += self._log_density(block, column)
         if block.rows.hint is not None:
             hinted = block.rows.hint[None] == np.arange(len(weight), dtype=np.int8)[:, None]
             weight = jnp.where(hinted, weight + _HINT, weight)
@@ -202,12 +245,24 @@ class Dynamics:
         return weight
 
     def log_visits(self, block: Batch) -> Float[Array, "state rows"]:
-        """The evidence of each row's being a visit."""
+        """The evidence of each row's being a visit, or a planned one that was missed."""
         rate = self._log_visits if self._shared else self._log_visits[:, block.rows.group]
-        return jnp.where(block.rows.counted[None] & (self.model.visits != "ignored"), rate, 0)
+        found = jnp.where(block.rows.counted[None] & (self.model.visits != "ignored"), rate, 0)
+        if (planned := block.rows.planned) is None:
+            return found
+        chance = self.params[ATTENDANCE][:, None]
+        found += jnp.where(planned[None] > 0, logspace.log(chance), 0)
+        return found + jnp.where(planned[None] < 0, logspace.log(1 - chance), 0)
+
+    @property
+    def log_absence(self) -> Float[Array, " phase"] | None:
+        """The chance of missing a planned visit, if there are any. After an exit it is 1."""
+        if self.batch.rows.planned is None:
+            return None
+        return self.chain.per_phase(logspace.log(1 - self.params[ATTENDANCE]), gone=0)
 
     def log_evidence(self, block: Batch, outcomes: bool = True) -> Float[Array, "living rows"]:
-        """All that a row says of its phase: its `outcomes`, its being a visit, and the start."""
+        """What a row says of its phase: `log_outcomes`, its being a visit, and the start."""
         chain, found = self.chain, self.log_visits(block)
         found = chain.per_phase(self.log_outcomes(block) + found if outcomes else found)
         if chain.staged:
@@ -241,14 +296,16 @@ class Dynamics:
         block = self.block(index)
         generator = self.generator(block.rows.group).alive()
         load = block.rows.gap * generator.rate
-        return Terms(
-            block.rows.first,
-            self.with_jumps(block.rows, self._log_matrix(generator, load, block.rows.group)),
-            self.log_evidence(block),
-            self.landing(block, self.chain.living),
-            -generator.leaving * load[None] if self.chain.cyclic else None,
-            load,
+        log_matrix = self._log_matrix(generator, load, block.rows.group)
+        log_matrix = self.with_jumps(block.rows, log_matrix)
+        log_rest = None
+        if self.chain.cyclic:
+            log_rest = -generator.leaving * load[None] - sampling.diagonal(log_matrix)
+        landing = self.landing(block, self.chain.living)
+        made = Terms(
+            block.rows.first, log_matrix, self.log_evidence(block), landing, log_rest, load
         )
+        return self.over_pairs(block, made)
 
     def factors(self) -> factored.Factors | None:
         """What stands in for the matrices of `terms`, where the generator has a table."""
@@ -259,11 +316,18 @@ class Dynamics:
     def tail_matrices(
         self, gap: Float[Array, "segment lanes"] | None = None
     ) -> Float[Array, "segment phase phase lanes"]:
-        """eta over each segment of each subject's tail, or over this much of each."""
+        """eta over each segment of each subject's tail, or over this much of each.
+
+        It includes the chance of missing any planned visit at the segment's end.
+        """
         subjects = self.batch.subjects
         gap = subjects.tail_gap if gap is None else gap
         matrix = self.log_matrix(gap.ravel(), jax.tree.map(jnp.ravel, subjects.tail_group))
-        return jnp.moveaxis(matrix.reshape(*matrix.shape[:2], *subjects.tail_gap.shape), 2, 0)
+        matrix = jnp.moveaxis(matrix.reshape(*matrix.shape[:2], *subjects.tail_gap.shape), 2, 0)
+        if (log_absence := self.log_absence) is None:
+            return matrix
+        is_missed = (subjects.tail_missed & (gap >= subjects.tail_gap))[:, None, None]
+        return logspace.clamp(matrix + jnp.where(is_missed, log_absence[None, None, :, None], 0))
 
     def log_exiting(
         self, group: Int[Array, " rows"] | None, exit: Int[Array, " rows"]

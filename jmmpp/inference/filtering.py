@@ -1,5 +1,6 @@
 """The forward pass over a batch: its rows, then each subject's tail (paper §3)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ def run_filter(dynamics: Dynamics, source: random.Stream | None = None) -> Forwa
     recursion_for = lanes.summing if source is None else _drawing(dynamics, source)
     filtered = lanes.forward(dynamics.terms, batch.grid, recursion_for)
     at_last = jnp.pad(
-        at_last_rows(batch, filtered),
+        dynamics.recall.forgotten(at_last_rows(batch, filtered), logspace.log_total),
         ((0, dynamics.chain.exits), (0, 0)),
         constant_values=logspace.floor(dynamics.params.dtype),
     )
@@ -58,7 +59,9 @@ def _drawing(
     living = dynamics.chain.living
     size = dynamics.batch.grid.block_size
     drawing: sampling.Drawing = sampling.drawing
-    if (factors := dynamics.factors()) is not None:
+    if dynamics.recall.slots:
+        drawing = functools.partial(sampling.drawing, phases=living)
+    elif (factors := dynamics.factors()) is not None:
         drawing = factors.drawing
     elif living == 2 and not np.tril(dynamics.chain.allowed[:living, :living]).any():
         drawing = sampling.drawing_onward

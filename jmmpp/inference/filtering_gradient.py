@@ -54,7 +54,7 @@ def _along(
         dynamics = Dynamics(model, *replaced(inputs, moved))
         rows = lanes.of_all_rows(dynamics.terms, batch.grid)
         tail = log_onward(dynamics) + dynamics.batch.subjects.log_constant[None, None]
-        return rows.log_matrix, logspace.clamp(rows.log_weight), tail
+        return rows.log_matrix, logspace.clamp(rows.log_weight), dynamics.recall.tiled(tail)
 
     found, slopes = jax.jvp(log_terms, (at,), (changes,))
     terms = lanes.Terms(batch.rows.first, *found[:2])

@@ -22,7 +22,7 @@ from ..model.rates import neutral_frailty
 from ..outcomes.pooled import pays_to_pool, pool_rows
 from . import conditionals, levels, nuts
 from .default_priors import PriorTables, resolve_priors
-from .dynamics import outcome_values
+from .dynamics import outcome_values, with_earlier_states
 from .imputation import Imputed, impute
 from .inputs import check_batch, conform
 from .linear_mixed import LinearMixed, is_linear
@@ -67,7 +67,7 @@ def gibbs(model: Model, batch: Batch, *, warmup: int = 500) -> Sampler:
     parameters given to `init`. If the model has a NUTS step, that adapts during
     the first `warmup` sweeps, which should then be discarded.
     """
-    check_batch(model, batch)
+    model = check_batch(model, batch)
     prior_tables, warmup = resolve_priors(model, batch), whole_number("warmup", warmup, 0)
 
     @functools.cache
@@ -165,6 +165,7 @@ def sweep(
     # 1 and 2. Draw the states at the visits and at the window's end, and the path between them.
     imputed = recorded or impute(for_paths, model, params, batch, frailty)
     statistics, states = imputed[:2]
+    batch = with_earlier_states(model, batch, imputed.memory)
     paths = conditionals.Augmented(statistics, states, states[batch.subjects.first_row])
     log_likelihood = imputed.log_likelihood
     if recorded:

@@ -20,6 +20,8 @@ class Imputed(NamedTuple):
     statistics: Statistics
     state: Int[Array, " rows"]
     log_likelihood: Float[Array, ""]
+    memory: Int[Array, " rows"]
+    """Of the filter's `Recall`."""
 
 
 def impute(
@@ -47,7 +49,7 @@ def impute(
     sums = fold_moves(for_bridges, dynamics, skeleton, tallies.add, tallies.empty(width), width)
 
     state = dynamics.chain.state_of(skeleton.row)
-    return Imputed(tallies.finish(sums), state, in_total(batch, forward))
+    return Imputed(tallies.finish(sums), state, in_total(batch, forward), skeleton.memory)
 
 
 def are_recorded(model: Model, batch: Batch) -> bool:

@@ -15,8 +15,11 @@ from ..outcomes.edits import forget_stale_programs
 from ..priors.table import spread
 
 
-def check_batch(model: Model, batch: Batch) -> None:
-    """Refuse a batch that was packed for a model that reads other columns or states."""
+def check_batch(model: Model, batch: Batch) -> Model:
+    """Refuse a batch that was packed for a model that reads other columns or states.
+
+    Returns the model, with the attendance that any planned visits need.
+    """
     check_model(model)
     if not isinstance(batch, Batch):
         raise InputError(
@@ -26,6 +29,8 @@ def check_batch(model: Model, batch: Batch) -> None:
         raise InputError(
             "This batch was packed for another model. Pack again with jm.pack(model, cohort)."
         )
+    is_whole = model.attendance or batch.rows.planned is None
+    return model if is_whole else model.replace(attendance=True)
 
 
 def conform(model: Model, params: object, encoding: Encoding) -> Params:
@@ -61,6 +66,5 @@ def conform(model: Model, params: object, encoding: Encoding) -> Params:
 
 def prepare(model: Model, params: Params, batch: Batch) -> tuple[Params, Batch]:
     """Checked parameters, and the batch in their precision."""
-    check_batch(model, batch)
-    params = conform(model, params, batch.encoding)
+    params = conform(check_batch(model, batch), params, batch.encoding)
     return params, cast(batch, params.dtype)

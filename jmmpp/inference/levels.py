@@ -66,7 +66,7 @@ def jump(
     other = (one + 1 + (uniform[1] * (states - 1)).astype(jnp.int32) % (states - 1)) % states
     both, log_ratio = {}, jnp.zeros(batch.n_subjects, dtype)
     for column in model.levels:
-        data, sd = batch.outcomes[column], params[frailty_parameter(column)]
+        data, sd = batch.outcomes[column].alone, params[frailty_parameter(column)]
         linear = model.outcomes[column].per_row(outcome_values(model, params, column), data).linear
         seen = data.observed.astype(dtype)
         mean = per_subject(batch, linear * seen[None]) / per_subject(batch, seen).clip(1)[None]
@@ -197,7 +197,7 @@ class Anchored:
     def _guess(self, params: Params, column: str) -> tuple[Array, Array]:
         model, known = self._model, self._evidence[column]
         values, data = outcome_values(model, params, column), self._batch.outcomes[column]
-        linear = model.outcomes[column].per_row(values, data, self._state).linear
+        linear = model.outcomes[column].per_row(values, data.alone, self._state).linear
         excess = per_subject(self._batch, known.weight * (known.target - linear.clip(-1e30, 1e30)))
         precision = known.count / known.variance + params[frailty_parameter(column)] ** -2
         return excess / known.variance / precision, lax.rsqrt(precision)

@@ -47,30 +47,32 @@ class LinearMixed:
         self._origin = outcome_values(model, params, column).get("mean")
         data = batch.outcomes[column]
         self._sums = None
-        if data.design is None and data.level is None:
+        if data.design is None and data.level is None and data.earlier is None:
             states = jnp.arange(len(model.states.names), dtype=state.dtype)
             is_own = (state[None] == states[:, None]) & data.observed[None]
             residual = jnp.where(is_own, self._rows(params)[0][None], 0)
             count, total = per_subject(batch, jnp.stack([is_own.astype(params.dtype), residual]))
             self._sums = (count, total, (residual**2).sum(axis=1))
 
-    def _rows(self, params: Params) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-        """Each row's residual at a level of 0, and its sd."""
+    def _rows(self, params: Params) -> tuple[Float[Array, " rows"], Array, Array | int]:
+        """Each row's residual at a level of 0, its sd, and how far the level moves its mean."""
         family = self._model.outcomes[self._column]
         data = self._batch.outcomes[self._column]
         own = family.per_row(outcome_values(self._model, params, self._column), data, self._state)
-        return family.transform(jnp.asarray(data.value)) - own.mean, own.sd
+        loading = 1 if data.earlier is None else own.loading
+        return family.transform(jnp.asarray(data.value)) - own.mean, own.sd, loading
 
     def _given(
         self, params: Params
     ) -> tuple[Float[Array, ""], Float[Array, " subjects"], Float[Array, " subjects"]]:
         """The log density at levels of 0, and its slope and its curvature in each level."""
         if self._sums is None:
-            residual, sd = self._rows(params)
+            residual, sd, loading = self._rows(params)
             is_seen = self._batch.outcomes[self._column].observed
             weight = jnp.where(is_seen, sd**-2, 0)
             height = jnp.where(is_seen, logspace.log_positive(sd), 0) + weight * residual**2 / 2
-            slope, curvature = per_subject(self._batch, jnp.stack([weight * residual, weight]))
+            rows = jnp.stack([weight * loading * residual, weight * loading**2])
+            slope, curvature = per_subject(self._batch, rows)
             return -height.sum(), slope, curvature
 
         count, total, squares = self._sums

@@ -28,6 +28,7 @@ from ..errors import InputError
 from ..formula import pooled_state, smooths
 from ..model.model import Model
 from ..outcomes.design import Design
+from ..outcomes.observations import Observations
 from .density import AXIS
 from .gibbs import GibbsState
 from .peers import Peers
@@ -86,7 +87,8 @@ def common_encoding(encoding: Encoding, peers: Peers) -> Encoding:
         for part in ("limited", "measured")
     }
     splines = {term: _pooled([one["splines"][term] for one in found]) for term in encoding.splines}
-    learnt = {"terms": terms, "bands": bands, "splines": splines}
+    learnt: dict[str, Any] = {"terms": terms, "bands": bands, "splines": splines}
+    learnt["measured_apart"] = any(one["measured_apart"] for one in found)
     return read_encoding(found[0] | merged | names | learnt)
 
 
@@ -138,14 +140,13 @@ def _like(batch: Batch, scales: Batch) -> Batch:
         raw = own.matrix * own.scale[:, None] + (own.centre - shared.centre)[:, None]
         return dataclasses.replace(shared, matrix=raw / shared.scale[:, None], effects=own.effects)
 
-    outcomes = {
-        name: dataclasses.replace(
-            data,
-            design=design(data.design, scales.outcomes[name].design),
-            summary=scales.outcomes[name].summary,
+    def outcome(shared: Observations, own: Observations) -> Observations:
+        own = own.with_earlier(functools.partial(outcome, shared))
+        return dataclasses.replace(
+            own, design=design(own.design, shared.design), summary=shared.summary
         )
-        for name, data in batch.outcomes.items()
-    }
+
+    outcomes = {name: outcome(scales.outcomes[name], x) for name, x in batch.outcomes.items()}
     groups = batch.groups._replace(
         transition=design(batch.groups.transition, scales.groups.transition),
         visit=design(batch.groups.visit, scales.groups.visit),

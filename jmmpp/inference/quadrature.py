@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import logspace, loops, manual, widths
+from .._backend import logspace, loops, manual
 from .._backend.fusing import fused, fusing
 from .._backend.logspace import lookup
 from .._backend.memory import store
@@ -35,9 +35,10 @@ _FEW_CELLS = 2**16
 def log_evidence(
     model: Model, params: Params, tiers: Tiers, levels: Values
 ) -> Float[Array, "phase cells"]:
-    """What each cell says of its phase, at these levels and at frailties of 1."""
+    """What each cell says of its phase or pair, at these levels and at frailties of 1."""
     dynamics = Dynamics(model, params, tiers.batch, levels)
-    return dynamics.log_evidence(with_levels(model, tiers.cells, levels))
+    cells = with_levels(model, tiers.cells, levels)
+    return dynamics.with_memory(cells, dynamics.log_evidence(cells))
 
 
 def evidence_at(
@@ -129,11 +130,12 @@ def integrate(
 
     def filtered(job: Job, evidence: Array, level: Array, block: Array) -> tuple[Weights, Array]:
         """The weight of each phase when the window ends, and its log scale."""
-        rows = quadrature_filter.row_steps(tiers, block, evidence, level)
+        rows = quadrature_filter.row_steps(model, tiers, block, evidence, level)
         now = quadrature_filter.opening(how, job.table, rows, slack)
         now, log_scale, _ = quadrature_filter.forward(how, chain, job.table, rows, now, slack)
+        now = dynamics.recall.forgotten(now, how.total, axis=1)
         now = quadrature_filter.with_exits(how, job.table, now)
-        tail = quadrature_filter.tail_steps(tiers, block)
+        tail = quadrature_filter.tail_steps(how, dynamics, tiers, block)
         now = quadrature_filter.forward(how, chain, job.table, tail, now, slack)[0]
         return how.times(now, loops.at(fates, block)), log_scale
 
@@ -185,9 +187,9 @@ def integrate(
         return fused(loop) if is_plain else loop()
 
     def example() -> tuple[Values, Values]:
-        subject, ones = tiers.subject[0], jnp.ones(widths.NODES, dtype)
+        subject, ones = tiers.subject[0], jnp.ones(nodes.width, dtype)
         levels = dict.fromkeys(model.levels, jnp.zeros(batch.n_subjects, dtype))
-        now = jnp.ones((len(subject), chain.size, widths.NODES), dtype)
+        now = jnp.ones((len(subject), chain.size, nodes.width), dtype)
         ends = reached(now, RateNodes(ones, ones, ones), levels, subject)
         return reader.read(
             dynamics, read_levels(levels), reader.by_node(dynamics, ones, ones), ends

@@ -19,7 +19,10 @@ from .._backend.memory import store, store_apart
 from ..batch.tiers import Tiers
 from ..core import recursion
 from ..core.arithmetic import PLAIN, Arithmetic
+from ..core.recall import Recall
 from ..model.chain import Chain
+from ..model.model import Model
+from .dynamics import Dynamics
 from .quadrature_tables import Table
 
 T = TypeVar("T")
@@ -40,9 +43,20 @@ class Steps(NamedTuple):
     evidence: Callable[[Array], Float[Array, "lane phase"]] | None = None
     """Of a step."""
     counted: Bool[Array, "step lane"] | None = None
+    recall: Recall | None = None
+    renewed: Bool[Array, "step slot lane"] | None = None
+    """Those two are for a filter over pairs."""
+    missed: Bool[Array, "step lane"] | None = None
+    absence: Float[Array, " phase"] | None = None
+    """The chance of missing a planned visit, which multiplies the steps that end at one."""
+
+    @property
+    def memories(self) -> int:
+        return 1 if self.recall is None else self.recall.size
 
 
 def row_steps(
+    model: Model,
     tiers: Tiers,
     block: Int[Array, ""],
     evidence: Float[Array, "level step lane phase"],
@@ -55,12 +69,18 @@ def row_steps(
     def at_step(step: Array) -> Array:
         return logspace.lookup(evidence, (level, step))
 
-    return Steps(first + 1, stop, tiers.entry, at_step, counted)
+    steps = Steps(first + 1, stop, tiers.entry, at_step, counted)
+    if (renewed := tiers.cells.rows.renewed) is None:
+        return steps
+    renewed = jnp.swapaxes(renewed.reshape(-1, *tiers.entry.shape), 0, 1)
+    return steps._replace(recall=tiers.cells.recall(model), renewed=renewed)
 
 
-def tail_steps(tiers: Tiers, block: Int[Array, ""]) -> Steps:
+def tail_steps(how: Arithmetic, dynamics: Dynamics, tiers: Tiers, block: Int[Array, ""]) -> Steps:
     """The segments of a block's tails."""
-    return Steps(*loops.bounds(tiers.tail_steps_from, block), tiers.tail_entry)
+    steps = Steps(*loops.bounds(tiers.tail_steps_from, block), tiers.tail_entry)
+    absence = jax.tree.map(how.of_log, dynamics.log_absence)
+    return steps._replace(missed=tiers.tail_missed, absence=absence)
 
 
 def scaled_evidence(
@@ -92,11 +112,13 @@ def total(how: Arithmetic, now: Weights) -> Float[Array, "lane node"]:
     return how.total([now[:, phase] for phase in range(now.shape[1])])
 
 
-def _landing(chain: Chain, steps: Steps, step: Int[Array, ""]) -> Int[Array, "lane living"] | None:
+def _landing(
+    chain: Chain, steps: Steps, step: Int[Array, ""], width: int
+) -> Int[Array, "lane width"] | None:
     """A visit puts the count of stages back to 0. This gives the phase that each comes from."""
     if not chain.staged or steps.counted is None:
         return None
-    stays = np.arange(chain.living, dtype=np.int32)
+    stays = np.arange(width, dtype=np.int32)
     return store(
         jnp.where(loops.at(steps.counted, step)[:, None], chain.swap[None, stays], stays[None])
     )
@@ -104,8 +126,9 @@ def _landing(chain: Chain, steps: Steps, step: Int[Array, ""]) -> Int[Array, "la
 
 def landed(chain: Chain, steps: Steps, step: Int[Array, ""], x: Weights) -> Weights:
     """After the step's `_landing`. This is its own inverse."""
-    if (landing := _landing(chain, steps, step)) is None:
+    if (landing := _landing(chain, steps, step, x.shape[1] // steps.memories)) is None:
         return x
+    landing = landing if steps.recall is None else steps.recall.permutation(landing.T).T
     return store(logspace.lookup(x, (jnp.arange(len(x), dtype=jnp.int32)[:, None], landing)))
 
 
@@ -116,16 +139,30 @@ def _padded(how: Arithmetic, x: Array, slack: Array | float) -> Array:
 def matrix_rows(
     how: Arithmetic,
     table: Table,
-    entry: Int[Array, " lane"],
+    steps: Steps,
+    step: Int[Array, ""],
     width: int,
-    landing: Int[Array, "lane living"] | None = None,
+    landing: Int[Array, "lane phase"] | None = None,
 ) -> list[Weights]:
-    """The rows of each lane's matrix over so many phases. Whoever has left stays gone."""
-    living = table.shape[1]
-    entry, columns = (entry, slice(width)) if landing is None else (entry[:, None], landing)
+    """The rows of each lane's matrix over so many phases or pairs. Whoever has left stays gone."""
+    living, phases, entry = table.shape[1], width // steps.memories, loops.at(steps.entry, step)
+    entry, columns = (entry, slice(phases)) if landing is None else (entry[:, None], landing)
     rows = [logspace.lookup(table, (entry, phase, columns)) for phase in range(living)]
-    stays = np.where(np.eye(width)[living:], 0, logspace.floor(table.dtype)).astype(table.dtype)
-    return rows + [jnp.broadcast_to(how.of_log(x)[:, None], rows[0].shape) for x in stays]
+    if steps.missed is not None and steps.absence is not None:
+        is_missed = loops.at(steps.missed, step)[:, None, None]
+        absence = steps.absence[None, :phases, None]
+        rows = [jnp.where(is_missed, how.times(row, absence), row) for row in rows]
+    stays = np.where(np.eye(phases)[living:], 0, logspace.floor(table.dtype)).astype(table.dtype)
+    rows += [jnp.broadcast_to(how.of_log(x)[:, None], rows[0].shape) for x in stays]
+    if steps.recall is None:
+        return rows
+    nothing = how.of_log(jnp.asarray(logspace.floor(table.dtype), table.dtype))
+    leads = steps.recall.leads(loops.at(steps.renewed, step), phases)
+    return [
+        jnp.where(own.T[..., None, None], row[:, None], nothing).reshape(len(row), width, -1)
+        for of_memory in leads
+        for own, row in zip(of_memory, rows, strict=True)
+    ]
 
 
 def forward(
@@ -156,8 +193,8 @@ def forward(
     """
 
     def advance(step: Array, now: Weights) -> Weights:
-        entry = loops.at(steps.entry, step)
-        matrix = matrix_rows(how, table, entry, now.shape[1], _landing(chain, steps, step))
+        landing = _landing(chain, steps, step, now.shape[1] // steps.memories)
+        matrix = matrix_rows(how, table, steps, step, now.shape[1], landing)
         now = jax.vmap(functools.partial(recursion.predict, how=how))(now, matrix)
         if steps.evidence is not None:
             now = how.times(now, landed(chain, steps, step, steps.evidence(step)[..., None]))
@@ -225,9 +262,12 @@ def backward(
     def one(step: Array, carry: tuple[Weights, T]) -> tuple[Weights, T]:
         before = loops.at(kept, step - steps.first)
         arrived = landed(chain, steps, step, carry[0])
-        matrix = matrix_rows(how, table, loops.at(steps.entry, step), before.shape[1])
+        matrix = matrix_rows(how, table, steps, step, before.shape[1])
         back = jax.vmap(functools.partial(recursion.look_back, how=how))(before, matrix)
-        pairs = back[:, :living] * arrived[:, None]
+        pairs = back * arrived[:, None]
+        if (recall := steps.recall) is not None:
+            pairs = recall.forgotten(recall.forgotten(pairs, axis=1), axis=2)
+        pairs = pairs[:, :living]
         return jax.vmap(recursion.retreat)(back, arrived), watch(step, carry[0], pairs, carry[1])
 
     return loops.backwards(steps.first, steps.stop, one, (law, watched))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import logspace, loops, manual, widths
+from .._backend import logspace, loops, manual
 from .._backend.logspace import add_at
 from ..batch.tiers import Tiers
 from ..core.arithmetic import IN_LOGS
@@ -41,6 +41,8 @@ class _Sums(NamedTuple):
     rates: Rates
     fates: Float[Array, "block lane phase"]
     """For the logarithm of each end's evidence."""
+    absence: Float[Array, " phase"] | None
+    """For `Dynamics.log_absence`, in the tails."""
 
 
 class _Counts(NamedTuple):
@@ -48,6 +50,7 @@ class _Counts(NamedTuple):
 
     cells: Float[Array, "*level step lane living"]
     fates: Float[Array, "block lane phase"]
+    absence: Float[Array, " phase"] | None
     table: Table
     nodes: RateNodes
 
@@ -87,10 +90,11 @@ def with_gradient(
         Gives the nodes for some parameters.
     """
 
-    def shared_terms(params: Params) -> tuple[Rates, Array]:
+    def shared_terms(params: Params) -> tuple[Rates, Array, Array | None]:
         dynamics = Dynamics(model, params, tiers.batch)
         log_fates = dynamics.log_fates(tiers.subject.ravel()).T
-        return (dynamics.moves, dynamics.visits), log_fates.reshape(*tiers.subject.shape, -1)
+        log_fates = log_fates.reshape(*tiers.subject.shape, -1)
+        return (dynamics.moves, dynamics.visits), log_fates, dynamics.log_absence
 
     def one_pass(number: Array, carry: tuple[_Totals, _Sums]) -> tuple[_Totals, _Sums]:
         own = _Pass(dynamics, tiers, nodes, slopes, fates, by_lane, number, carry[0])
@@ -107,7 +111,7 @@ def with_gradient(
     start = (nothing, jax.tree.map(jnp.zeros_like, _Sums(params, shapes, *terms)))
     totals, sums = loops.between(0, manual.like(jnp.int32(2), (weight, tiers)), one_pass, start)
 
-    gradient = dict(_plus(sums.params, to_params((sums.rates, sums.fates))[0]).items())
+    gradient = dict(_plus(sums.params, to_params(tuple(sums[2:]))[0]).items())
     for kind, slope in sums.shapes.items():
         gradient[FRAILTIES[kind]] += slope
     each = logspace.clamp(logspace.lookup((totals + log_fate_scale).ravel(), tiers.place))
@@ -155,12 +159,10 @@ class _Pass(NamedTuple):
         # XLA would otherwise move the evidence out of the loop, as many small kernels.
         params = lax.optimization_barrier((self.dynamics.params, self.number))[0]
         evidence, log_factor = quadrature.evidence_at(IN_LOGS, model, params, tiers, levels)
-        lanes = tiers.subject.shape[1]
+        lanes, width = tiers.subject.shape[1], self.nodes.width
         kept = _Kept(
-            jnp.zeros((tiers.most_steps, lanes, model.chain.living, widths.NODES), params.dtype),
-            jnp.zeros(
-                (tiers.most_tail_steps - 1, lanes, model.chain.size, widths.NODES), params.dtype
-            ),
+            jnp.zeros((tiers.most_steps, lanes, evidence.shape[-1], width), params.dtype),
+            jnp.zeros((tiers.most_tail_steps - 1, lanes, model.chain.size, width), params.dtype),
         )
         of_job = functools.partial(self.of_job, evidence, log_factor, count.max())
         start = (*carry, jnp.zeros_like(evidence), kept)
@@ -202,9 +204,11 @@ class _Pass(NamedTuple):
         totals, sums, cells, kept = carry
         own = functools.partial(rate_nodes, tier=job.tier, part=job.part)
         moved = {kind: jax.jvp(own, (self.nodes,), (x,))[1] for kind, x in self.slopes.items()}
-        counts = _Counts(cells, sums.fates, *jax.tree.map(jnp.zeros_like, (job.table, job.nodes)))
+        zeros = jax.tree.map(jnp.zeros_like, (job.table, job.nodes))
+        counts = _Counts(cells, sums.fates, sums.absence, *zeros)
         totals, counts, kept = loops.between(0, levels, of_level, (totals, counts, kept))
-        sums = self.if_second(to_rates_and_shapes, sums._replace(fates=counts.fates))
+        sums = sums._replace(fates=counts.fates, absence=counts.absence)
+        sums = self.if_second(to_rates_and_shapes, sums)
         return totals, sums, counts.cells, kept
 
     def of_block(
@@ -219,9 +223,9 @@ class _Pass(NamedTuple):
         totals, counts, kept = carry
         model, tiers = self.dynamics.model, self.tiers
         subject = loops.at(tiers.subject, block)
-        rows = quadrature_filter.row_steps(tiers, block, evidence, level)
-        tail = quadrature_filter.tail_steps(tiers, block)
-        now, log_scale, kept = _filtered(model.chain, job.table, rows, tail, kept)
+        rows = quadrature_filter.row_steps(model, tiers, block, evidence, level)
+        tail = quadrature_filter.tail_steps(IN_LOGS, self.dynamics, tiers, block)
+        now, log_scale, kept, shares = _filtered(model.chain, job.table, rows, tail, kept)
 
         weigh_nodes = functools.partial(quadrature.log_node_weight, model, tiers, subject)
         log_weight, to_nodes = manual.vjp(weigh_nodes, job.nodes)
@@ -243,28 +247,34 @@ class _Pass(NamedTuple):
                 fates=loops.added(counts.fates, block, over_nodes(at_end)),
                 nodes=_plus(counts.nodes, of_nodes),
             )
-            return _smoothed(model.chain, job.table, rows, tail, kept, law, counts)
+            return _smoothed(model.chain, job.table, rows, tail, kept, law, shares, counts)
 
         return totals, self.if_second(count, counts), kept
 
 
 def _filtered(
     chain: Chain, table: Table, rows: Steps, tail: Steps, kept: _Kept
-) -> tuple[Float[Array, "lane before phase node"], Float[Array, "lane node"], _Kept]:
-    """A block's filter at both ends of its tails' last segments, its log scale, and the others."""
+) -> tuple[Float[Array, "lane before phase node"], Float[Array, "lane node"], _Kept, Array | None]:
+    """A block's filter at both ends of its tails' last segments, its log scale, and the others.
+
+    Last comes each memory's share of its phase at the last row, where the filter is over pairs.
+    """
     forward = functools.partial(quadrature_filter.forward, IN_LOGS, chain, table)
     now = quadrature_filter.opening(IN_LOGS, table, rows, 0.0)
     now, log_scale, kept_rows = forward(rows, now, 0.0, quadrature_filter.keeping(rows), kept.rows)
-    last = loops.at(tail.entry, tail.stop - 1)
+    shares = None
+    if rows.recall is not None:
+        shares = jnp.concatenate([*IN_LOGS.shares(jnp.split(now, rows.memories, 1))], axis=1)
+        now = rows.recall.forgotten(now, IN_LOGS.total, axis=1)
+    kept_tails = kept.tails
     if len(kept.tails):
         now = quadrature_filter.with_exits(IN_LOGS, table, now)
         earlier = tail._replace(stop=tail.stop - 1)
         now, _, kept_tails = forward(earlier, now, 0.0, quadrature_filter.keeping(tail), kept.tails)
-        matrix = jnp.stack(quadrature_filter.matrix_rows(IN_LOGS, table, last, chain.size), axis=1)
-    else:  # Nobody has left yet, so the living phases' rows are all that count.
-        kept_tails = kept.tails
-        matrix = logspace.lookup(table, last)
-    return now[:, :, None] + matrix, log_scale, _Kept(kept_rows, kept_tails)
+    # With one segment nobody has left yet, so the living phases' rows are all that count.
+    matrix = quadrature_filter.matrix_rows(IN_LOGS, table, tail, tail.stop - 1, chain.size)
+    ends = now[:, :, None] + jnp.stack(matrix[: now.shape[1]], axis=1)
+    return ends, log_scale, _Kept(kept_rows, kept_tails), shares
 
 
 def _smoothed(
@@ -274,28 +284,35 @@ def _smoothed(
     tail: Steps,
     kept: _Kept,
     pairs: Float[Array, "lane before phase node"],
+    shares: Weights | None,
     counts: _Counts,
 ) -> _Counts:
     """Add the counts of a block's cells and matrices, from the law of those last `pairs`."""
     backward = functools.partial(quadrature_filter.backward, IN_LOGS, chain, table)
 
-    def count_tail(step: Array, _: Weights | None, pairs: Array, table: Table) -> Table:
-        return add_at(table, loops.at(tail.entry, step), pairs)
+    def count_tail(step: Array, _: Weights | None, pairs: Array, sums: PyTree) -> PyTree:
+        table, absence = sums
+        if tail.missed is not None:
+            is_missed = loops.at(tail.missed, step)[:, None, None]
+            absence += jnp.where(is_missed, over_nodes(pairs), 0).sum(axis=(0, 1))
+        return add_at(table, loops.at(tail.entry, step), pairs), absence
 
     def count_row(step: Array, law: Weights, pairs: Array, sums: PyTree) -> PyTree:
         arrived = over_nodes(quadrature_filter.landed(chain, rows, step, law))
         entries = (loops.at(rows.entry, step), slice(None), slice(chain.living))
         return add_at(sums[0], entries, pairs), loops.added(sums[1], step, arrived)
 
-    of_table = count_tail(tail.stop - 1, None, pairs[:, : chain.living], counts.table)
+    sums = count_tail(tail.stop - 1, None, pairs[:, : chain.living], (counts.table, counts.absence))
     law = logspace.total([pairs[:, :, phase] for phase in range(chain.size)])
     if len(kept.tails):
         earlier = tail._replace(stop=tail.stop - 1)
-        law, of_table = backward(earlier, kept.tails, law, count_tail, of_table)
+        law, sums = backward(earlier, kept.tails, law, count_tail, sums)
     law = law[:, : chain.living]
-    law, (of_table, cells) = backward(rows, kept.rows, law, count_row, (of_table, counts.cells))
+    if shares is not None:
+        law = shares * jnp.tile(law, (1, rows.memories, 1))
+    law, (of_table, cells) = backward(rows, kept.rows, law, count_row, (sums[0], counts.cells))
     cells = loops.added(cells, rows.first - 1, over_nodes(law))
-    return counts._replace(cells=cells, table=of_table)
+    return counts._replace(cells=cells, absence=sums[1], table=of_table)
 
 
 def _expected_evidence(

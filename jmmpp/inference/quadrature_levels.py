@@ -58,6 +58,8 @@ def span_of(
     def height(level: Float[Array, "state subjects"]) -> Array:
         shifted = with_levels(model, batch, {column: level}).outcomes[column]
         rows = family.row_log_density(values, shifted)
+        if data.earlier is not None:  # The pairs in which the state stays as it was.
+            rows = rows[:: len(level) + 1]
         return per_subject(batch, jnp.where(rows > -1e30, rows, 0)) - (level / sd) ** 2 / 2
 
     def slope(level: Array) -> tuple[Array, Array]:
@@ -82,7 +84,8 @@ def span_of(
         low, high = level - usual, level + usual
     else:
         target, usable = on_link_scale(family, data)
-        excess = jnp.where(usable[None], target[None] - family.per_row(values, data).linear, 0)
+        excess = target[None] - family.per_row(values, data.alone).linear
+        excess = jnp.where(usable[None], excess, 0)
         count = per_subject(batch, usable.astype(sd.dtype))
         guess = per_subject(batch, excess) / (0.1 + count[None])
         start = (*start[:3], guess.clip(-8 * sd, 8 * sd))
@@ -101,9 +104,16 @@ def span_of(
     reach = (jnp.abs(level).min(axis=0) + 8 * sd)[None]
     linear = family.parameters[family.location] == "real"
     heavy = 2 if linear and not isinstance(family, Normal) else 1
+    precision = precision.max(axis=0)
+    if data.earlier is not None:  # A move between states of unlike sds can pin the level down.
+        p = family.per_row(values, data)
+        most = jnp.where(
+            data.observed, ((p.loading / getattr(p, str(family.spread))) ** 2).max(0), 0
+        )
+        precision = jnp.maximum(precision, per_subject(batch, most) + sd**-2)
     return Span(
         low.clip(-reach, reach).min(axis=0),
         high.clip(-reach, reach).max(axis=0),
-        heavy * precision.max(axis=0),
+        heavy * precision,
         jnp.asarray(not linear, sd.dtype),
     )

@@ -52,6 +52,11 @@ class Nodes(NamedTuple):
     unserved: Float[Leaf, " subjects"]
     """NaN for a subject that would need too many nodes, and otherwise 0."""
 
+    @property
+    def width(self) -> int:
+        """How many nodes of the frailties on rates run side by side."""
+        return widths.nodes(self.visits is not None or self.death is not None)
+
     def per_tier(self) -> Float[Leaf, " #tier"]:
         """How many nodes the frailties on rates have together."""
         return math.prod(rule.size for rule in (self.visits, self.death) if rule is not None)
@@ -185,12 +190,12 @@ def rate_nodes(nodes: Nodes, tier: Int[Array, ""], part: Int[Array, ""]) -> Rate
     dtype = nodes.unserved.dtype
     rules = (loops.at(nodes.visits, tier), nodes.death)
     sizes = [1 if rule is None else rule.size.astype(jnp.int32) for rule in rules]
-    flat = part * widths.NODES + jnp.arange(widths.NODES, dtype=jnp.int32)
+    flat = part * nodes.width + jnp.arange(nodes.width, dtype=jnp.int32)
     is_real = flat < sizes[0] * sizes[1]
     flat = jnp.minimum(flat, sizes[0] * sizes[1] - 1)
     is_pair = nodes.visits is not None and nodes.death is not None
     indices = jnp.divmod(flat, sizes[0])[::-1] if is_pair else (flat, flat)
-    none = (jnp.zeros(widths.NODES, dtype),) * 2
+    none = (jnp.zeros(nodes.width, dtype),) * 2
     (visits, of_visits), (death, of_death) = (
         none if rule is None else rule.at(index) for rule, index in zip(rules, indices, strict=True)
     )
@@ -202,7 +207,7 @@ def rate_nodes(nodes: Nodes, tier: Int[Array, ""], part: Int[Array, ""]) -> Rate
 def parts_of(nodes: Nodes, tier: Int[Array, ""]) -> Int[Array, ""]:
     """How many times `rate_nodes` must be called for a tier."""
     sizes = jnp.ravel(nodes.per_tier() + 0 * nodes.level_offset)
-    return (jnp.take(sizes, tier, mode="clip").astype(jnp.int32) + widths.NODES - 1) // widths.NODES
+    return (jnp.take(sizes, tier, mode="clip").astype(jnp.int32) + nodes.width - 1) // nodes.width
 
 
 def over_levels(

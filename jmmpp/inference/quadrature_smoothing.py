@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._backend import logspace, loops, widths
+from .._backend import logspace, loops
 from ..arrays import Leaf
 from ..batch.batch import Batch
 from ..batch.tiers import Tiers
@@ -57,14 +57,15 @@ def smoothed_at_nodes(
 
     def evidence_at(level: LevelNodes) -> tuple[Array, Array]:
         given = Dynamics(model, params, tiers.batch, level.values)
-        found = records.log_weight(given, with_levels(model, tiers.cells, level.values))
+        cells = with_levels(model, tiers.cells, level.values)
+        found = given.with_memory(cells, records.log_weight(given, cells))
         evidence, common = quadrature_filter.scaled_evidence(how, tiers, found)
         return evidence, common.reshape(steps, lanes, 1)
 
     def of_block(job: Job, level: LevelNodes, own: PyTree, block: Array, carry: PyTree) -> PyTree:
         (sofar, kept), (evidence, common), at = carry, own, job.nodes
         subject = tiers.subject[block]
-        rows = quadrature_filter.row_steps(tiers, block, evidence[None], jnp.int32(0))
+        rows = quadrature_filter.row_steps(model, tiers, block, evidence[None], jnp.int32(0))
         frailties = frailties_at(model, at, level.values, subject)
         frailties = {f"{kind}_frailty": z for kind, z in frailties.items()}
 
@@ -75,7 +76,7 @@ def smoothed_at_nodes(
             return logspace.clamp(log_weight + common[step])
 
         def add(sofar: Integrals, step: Array, law: Weights, log_weight: Array) -> Integrals:
-            means = {"phases": jnp.swapaxes(law, 0, 1)} | frailties
+            means = {"phases": dynamics.recall.forgotten(jnp.swapaxes(law, 0, 1))} | frailties
             new = summed(logspace.clamp(log_weight), means, {}, half)
             return merged_at(sofar, step, new, half)
 
@@ -125,6 +126,8 @@ def smoothed_at_nodes(
     zeros = jnp.zeros((steps, lanes), dtype)
     means = {"phases": jnp.zeros((steps, chain.size, lanes), dtype)}
     means |= {f"{kind}_frailty": zeros for kind in model.frailty}
-    kept = jnp.zeros((tiers.most_steps, lanes, chain.size, widths.NODES), dtype)
+    kept = jnp.zeros(
+        (tiers.most_steps, lanes, dynamics.recall.size * chain.size, nodes.width), dtype
+    )
     start = (Integrals(zeros + 4 * logspace.floor(dtype), means, {}), kept)
     return jax.tree.map(in_lane_order, over_levels(nodes, of_levels, start)[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend import logspace, loops, manual, widths
+from .._backend import logspace, loops, manual
 from .._backend.memory import store_apart
 from ..batch.recipes import PRODUCTS
 from ..batch.tiers import Tiers
@@ -67,7 +67,7 @@ def over_tables(
         return loops.between(0, parts_of(nodes, tier), of_part, carry)
 
     eye = how.of_log(logspace.log(identity(chain.size, dynamics.params.dtype)[: chain.living]))
-    table = jnp.broadcast_to(eye, (tiers.table_size, *eye.shape[:2], widths.NODES))
+    table = jnp.broadcast_to(eye, (tiers.table_size, *eye.shape[:2], nodes.width))
     count = manual.like(jnp.int32(len(tiers.work)), tiers.work)
     return loops.between(0, count, of_tier, (start, table))[0]
 

@@ -17,6 +17,7 @@ from ..errors import ArgumentError, InputError, choose, listing, suggest
 from ..formula import columns_of
 from ..formula.predictor import parameters_of
 from ..frozen import Frozen
+from ..outcomes import memory
 from ..outcomes.family import Family
 from ..priors import Fixed, Gamma, Lomax, Normal, specs
 from ..priors.distributions import Prior
@@ -34,6 +35,8 @@ _VISITS = {
     "shared": "one rate for all living states",
     "ignored": "times ignored",
 }
+ATTENDANCE = "attendance"
+"""The parameter of planned visits."""
 
 
 class Model(eqx.Module, Displayed):
@@ -72,6 +75,13 @@ class Model(eqx.Module, Displayed):
     visit_stages
         A visit waits for this many exponential stages, so that visits are more regular
         than a Poisson process. One number, or one for each living state.
+    autoregressive
+        One outcome or several, Normal, log-normal or Student's, whose departures from the state's
+        mean persist. Successive ones have a correlation of ``<column>_correlation`` times
+        exp(-gap / ``<column>_correlation_time``).
+    attendance
+        Whether it has the parameter of that name: the chance in each state of coming to a planned
+        visit. You need not set this. A fit does, for records with `attended=` or `timetable=`.
     """
 
     states: States = eqx.field(static=True)
@@ -84,6 +94,8 @@ class Model(eqx.Module, Displayed):
     frailty: tuple[str, ...] = eqx.field(static=True)
     tied: Frozen[str, Ties] = eqx.field(static=True)
     visit_stages: int | tuple[int, ...] = eqx.field(static=True)
+    autoregressive: tuple[str, ...] = eqx.field(static=True)
+    attendance: bool = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -99,6 +111,8 @@ class Model(eqx.Module, Displayed):
         frailty: str | Iterable[str] | None = (),
         tied: Mapping[str, Any] | None = None,
         visit_stages: int | Iterable[int] | Mapping[str, int] = 1,
+        autoregressive: str | Iterable[str] | None = (),
+        attendance: bool = False,
     ) -> None:
         if not isinstance(states, States):
             raise InputError(f"A model needs states such as jm.progressive(2), not {states!r}.")
@@ -124,10 +138,6 @@ class Model(eqx.Module, Displayed):
             transition_covariates = dict.fromkeys(
                 states.transitions or ["any"], transition_covariates
             )
-        frailty = (frailty,) if isinstance(frailty, str) else tuple(frailty or ())
-        kinds = dict.fromkeys([*FRAILTIES, *(outcomes or {})])
-        for kind in frailty:
-            choose("frailty", kind, kinds)
         self.states, self.visits = states, visits
         self.outcomes = Frozen(outcomes or {})
         self.priors = Frozen({name: specs.freeze(p, name) for name, p in (priors or {}).items()})
@@ -136,8 +146,11 @@ class Model(eqx.Module, Displayed):
             Frozen(visit_covariates) if isinstance(visit_covariates, Mapping) else visit_covariates
         )
         self.initial_covariates, self.tied = initial_covariates, ties.freeze(tied or {})
-        self.frailty = tuple(kind for kind in kinds if kind in frailty)
+        self.frailty = _chosen("frailty", frailty, [*FRAILTIES, *self.outcomes])
         self.visit_stages = stages.freeze(visit_stages, states)
+        self.autoregressive = _chosen("autoregressive", autoregressive, self.outcomes)
+        choose(ATTENDANCE, attendance, (False, True))
+        self.attendance = bool(attendance) or ATTENDANCE in (*self.priors, *self.tied)
 
     def __check_init__(self) -> None:
         for column, family in self.outcomes.items():
@@ -155,6 +168,13 @@ class Model(eqx.Module, Displayed):
             if column in self.levels and family.values == "label":
                 raise InputError(
                     f"{column!r} holds labels, which have no level for `frailty=` to shift."
+                )
+            if column in self.autoregressive and not family.can_remember:
+                raise InputError(
+                    f"`autoregressive=` takes a Normal, LogNormal or StudentT outcome with no mass "
+                    f"at zero, and {column!r} is {family!r}."
+                    + f" For lasting differences between subjects, add {column!r} to `frailty=`."
+                    * (family.values != "label")
                 )
         if len(self.levels) > limits.SUBJECT_LEVELS:
             raise InputError(
@@ -309,8 +329,10 @@ class Model(eqx.Module, Displayed):
             found |= rate.parameters
         for kind in self.multipliers:
             found[FRAILTIES[kind]] = Parameter("positive", (), self.rate_with(kind).owner)
-        for column, family in self.outcomes.items():
-            own = {f"{column}_{suffix}": x for suffix, x in family.free_parameters().items()}
+        if self.attendance:
+            found[ATTENDANCE] = Parameter("unit", ("state",), f"({ATTENDANCE})")
+        for column in self.outcomes:
+            own = {f"{column}_{suffix}": x for suffix, x in self.outcome_parameters(column).items()}
             if column in self.levels:
                 own[frailty_parameter(column)] = ("positive", ())
             for name, (support, dims) in own.items():
@@ -321,6 +343,11 @@ class Model(eqx.Module, Displayed):
                 found[name] = Parameter(support, dims, column)
         return found
 
+    def outcome_parameters(self, column: str) -> dict[str, tuple[str, tuple[str, ...]]]:
+        """Support and dimensions by suffix: those of an outcome's family, and of any memory."""
+        own = self.outcomes[column].free_parameters()
+        return own | memory.PARAMETERS if column in self.autoregressive else own
+
     def params(self, **values: Any) -> Params:
         """Bundle a value for each parameter. Values may be traced.
 
@@ -328,6 +355,8 @@ class Model(eqx.Module, Displayed):
         states' or transitions' labels. Parameters with a `Fixed` prior may be left out.
         So may the standard scores of groups and splines, which `simulate` then draws.
         """
+        if ATTENDANCE in values and not self.attendance:
+            return self.replace(attendance=True).params(**values)
         parameters = self.parameters
         for name in values:
             if name not in parameters and not (
@@ -394,6 +423,7 @@ class Model(eqx.Module, Displayed):
             else self.visit_covariates,
             "Covariates on the start": self.initial_covariates,
             "Frailty": ", ".join(self.frailty),
+            "Autoregressive": ", ".join(self.autoregressive),
             "Tied": "; ".join(f"{name}: {groups}" for name, groups in self.tied.items()),
             "Parameters": ", ".join(self.parameters),
             "Priors": "; ".join(f"{name}: {prior!r}" for name, prior in self.priors.items())
@@ -403,6 +433,16 @@ class Model(eqx.Module, Displayed):
 
     def __repr__(self) -> str:
         return Displayed.__repr__(self)
+
+
+def _chosen(
+    option: str, given: str | Iterable[str] | None, names: Iterable[str]
+) -> tuple[str, ...]:
+    """One name or several, in the order of the `names`."""
+    given = (given,) if isinstance(given, str) else tuple(given or ())
+    for name in given:
+        choose(option, name, dict.fromkeys(names))
+    return tuple(name for name in dict.fromkeys(names) if name in given)
 
 
 def check_model(model: object) -> None:

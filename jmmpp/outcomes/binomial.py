@@ -12,7 +12,7 @@ from .._backend import logspace
 from ..arrays import Leaf, special
 from ..errors import whole_number
 from ..priors import Beta
-from ..priors.conjugate import Conditional, positive
+from ..priors.conjugate import Conditional, beta
 from ..priors.specs import Spec
 from .family import PriorTables, SplitDensity, Values, sum_by_cell
 from .observations import Observations, RowParameters, Summary
@@ -62,16 +62,8 @@ class Bernoulli(SplitDensity):
     def conditional(
         self, values: Values, prior_tables: PriorTables, statistics: Array, data: Observations
     ) -> Conditional:
-        def finish(gamma: Array) -> dict[str, Array]:
-            prob = positive(jax.nn.log_sigmoid(gamma[0] - gamma[1]))
-            return {
-                "prob": prior_tables["prob"].hold(
-                    jnp.minimum(prob, 1 - jnp.finfo(prob.dtype).epsneg)
-                )
-            }
-
-        counts = prior_tables["prob"].pooled(statistics)
-        return Conditional(jnp.stack(prior_tables["prob"].arguments) + counts, finish)
+        found = beta(prior_tables["prob"], statistics)
+        return found._replace(finish=lambda gamma: {"prob": found.finish(gamma)})
 
 
 def _trials(trials: Array | None) -> Array | int:

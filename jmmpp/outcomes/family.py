@@ -20,7 +20,8 @@ from ..formula.predictor import DIMS, parameters_of
 from ..priors.conjugate import Conditional
 from ..priors.specs import Spec
 from ..priors.table import PriorTable
-from .observations import Observations, RowParameters, Summary
+from . import memory
+from .observations import Earlier, Observations, RowParameters, Summary
 
 Values = Mapping[str, Array]
 PriorTables = Mapping[str, PriorTable]
@@ -69,6 +70,8 @@ class Family(eqx.Module):
     """Each parameter's support: "real", "positive" or "unit". The first is the location."""
     values: ClassVar[str] = "real"
     """What the column may hold: "real", "positive", "count", "flag" or "label"."""
+    spread: ClassVar[str | None] = None
+    """The parameter that scales the departures from `mean`, in a family that can have memory."""
 
     by: str | None = eqx.field(default=None, kw_only=True, static=True)
     formula: str | None = eqx.field(default=None, kw_only=True, static=True)
@@ -175,6 +178,11 @@ class Family(eqx.Module):
         return False
 
     @property
+    def can_remember(self) -> bool:
+        """Whether it can be autoregressive."""
+        return self.spread is not None and not self.zeros_allowed
+
+    @property
     def location(self) -> str:
         return next(iter(self.parameters))
 
@@ -212,7 +220,42 @@ class Family(eqx.Module):
     def per_row(
         self, values: Values, data: Observations, state: Int[Array, " rows"] | None = None
     ) -> RowParameters:
-        """The `p` of `log_density`: arrays of (state, rows), or of (rows,) in the given states."""
+        """The `p` of `log_density`: arrays of (state, rows), or of (rows,) in the given states.
+
+        Where the data have `earlier` values it is given those. It then has pairs in place of the
+        states: the state at the earlier value, and then the row's own.
+        """
+        p = self._marginal(values, data, state)
+        if (earlier := data.earlier) is None:
+            return p
+        rho, departure, size = self.remembered(values, earlier)
+        if state is None:
+            count = len(departure)
+            p = RowParameters(**jax.tree.map(lambda x: jnp.tile(x, (count, 1)), vars(p)))
+            rho, departure, size = rho[None], *(x.repeat(count, 0) for x in (departure, size))
+        p.loading = 1 - rho * getattr(p, str(self.spread)) / size
+        return memory.given(p, str(self.spread), rho, departure)
+
+    def remembered(self, values: Values, earlier: Earlier) -> tuple[Array, Array, Array]:
+        """rho, and the earlier values' departures and sds: in each state, or in their own."""
+        then = self._marginal(values, earlier.rows, earlier.state)
+        size = getattr(then, str(self.spread))
+        value = jnp.broadcast_to(self.transform(jnp.asarray(earlier.rows.value)), size.shape)
+        rho = memory.correlation(values, jnp.asarray(earlier.gap))
+        return jnp.where(earlier.rows.observed, rho, 0), (value - then.mean) / size, size
+
+    def persisting(
+        self, alone: Float[Leaf, "step *rest"], p: RowParameters, rho: Float[Leaf, "step *rest"]
+    ) -> Float[Leaf, "step *rest"]:
+        """Values with memory, from those drawn `alone` with `p`. A series begins where rho is 0."""
+        mean, size = (getattr(p, name).reshape(alone.shape) for name in ("mean", str(self.spread)))
+        noise = memory.left_of(rho) * (self.transform(alone) - mean) / size
+        return self.untransform(mean + size * memory.running(rho, noise))
+
+    def _marginal(
+        self, values: Values, data: Observations, state: Int[Array, " rows"] | None
+    ) -> RowParameters:
+        values = {name: x for name, x in values.items() if x.ndim}  # The others are the memory's.
         example = next(iter(values.values()))
         shape = (len(example), len(data.value)) if state is None else state.shape
 
@@ -294,6 +337,10 @@ class Family(eqx.Module):
         """The outcome on the scale of its location."""
         return y
 
+    def untransform(self, x: Leaf) -> Leaf:
+        """The inverse of `transform`."""
+        return x
+
     def conjugate(self, prior_tables: PriorTables) -> bool:
         """Whether `statistics` and `conditional` serve under these priors."""
         return False
@@ -322,6 +369,8 @@ class SplitDensity(Family):
         y, p = super()._for_kernel(values, data, state)
         if state is not None:
             return y, p
+        if data.earlier is not None:
+            return y[:1], p
         for name in self.parameters.keys() & values.keys() - {self.location}:
             if values[name].ndim == 1:
                 setattr(p, name, values[name][:, None])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .. import priors
 from .._backend import logspace
 from .._backend.narrow import row_products
-from ..arrays import Leaf
+from ..arrays import Leaf, module_of
 from ..priors.conjugate import Conditional
 from ..priors.distributions import Numbers, as_tuples
 from ..priors.specs import Spec
@@ -49,6 +49,7 @@ class Normal(SplitDensity):
     """
 
     parameters: ClassVar = {"mean": "real", "sd": "positive"}
+    spread: ClassVar = "sd"
 
     sd: Numbers | None = eqx.field(default=None, static=True, converter=optional_constant)
 
@@ -189,6 +190,9 @@ class _OfLogarithm(Normal):
     def transform(self, y: Leaf) -> Leaf:
         return logspace.log_positive(y) if isinstance(y, jax.Array) else np.log(y)
 
+    def untransform(self, x: Leaf) -> Leaf:
+        return module_of(x).exp(x)
+
     def log_constant(self, y: Leaf, trials: Leaf | None) -> Leaf:
         return super().log_constant(y, trials) - self.transform(y)
 
@@ -196,7 +200,7 @@ class _OfLogarithm(Normal):
         return jnp.exp(super().sample(key, p))
 
     def expected(self, p: RowParameters) -> Array:
-        return jnp.exp(p.mean + p.sd**2 / 2)
+        return self.untransform(p.mean + p.sd**2 / 2)
 
 
 class LogNormal(WithZeros, _OfLogarithm):  # type: ignore[misc]

@@ -16,7 +16,8 @@ def can_pool(family: Family, data: Observations) -> bool:
     """Whether NUTS must read groups or splines, and a mean and a variance are all that it needs."""
     is_exponential = type(family) in (Normal, LogNormal, Poisson, Bernoulli, Binomial)
     has_blocks = data.design is not None and data.design.effects is not None
-    return is_exponential and has_blocks and not family.zeros_allowed and data.side is None
+    is_plain = not family.zeros_allowed and data.side is None and data.earlier is None
+    return is_exponential and has_blocks and is_plain
 
 
 def pooled_traits(family: Family, data: Observations) -> list[Float[np.ndarray, "*trait rows"]]:

@@ -28,6 +28,7 @@ class StudentT(Family):
     """
 
     parameters: ClassVar = {"mean": "real", "scale": "positive", "df": "positive"}
+    spread: ClassVar = "scale"
 
     df: Numbers | None = eqx.field(default=None, static=True, converter=optional_constant)
 

@@ -2,7 +2,7 @@
 
 from .backtests import backtest_by_frequency, backtest_over_time
 from .checks import priors, residuals, traces
-from .curves import prevalence, survival
+from .curves import mean_outcome, prevalence, survival
 from .diagram import diagram
 from .effects import groups, smooths
 from .predictions import calibration, predicted_survival
@@ -14,6 +14,7 @@ __all__ = [
     "calibration",
     "diagram",
     "groups",
+    "mean_outcome",
     "predicted_survival",
     "prevalence",
     "priors",

@@ -1,4 +1,4 @@
-"""Survival and prevalence over time, with 95% credible bands."""
+"""Survival, prevalence and mean outcomes over time, with 95% credible bands."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,8 @@ from ..aliases import Duration
 from ..analysis import population
 from ..analysis.advice_observed import records_of
 from ..analysis.durations import as_duration
+from ..analysis.mean_outcome import mean_outcome as means_of
+from ..analysis.mean_outcome import own_means
 from ..analysis.population import Question, starts
 from ..analysis.posterior import Fitted, Posterior, posterior_of
 from ..analysis.privacy import unveiled
@@ -38,6 +40,7 @@ def _draw(
     ax: "Axes | None",
     curves: list[tuple[pd.DataFrame, str, "ColorType"]],
     ylabel: str,
+    ylim: tuple[float, float] | None = (0, 1.02),
 ) -> "Axes":
     ax = style.axes(ax)
     for number, (curve, label, colour) in enumerate(curves):
@@ -51,17 +54,17 @@ def _draw(
             color=colour,
             label=label,
         )
-    ax.set(
-        xlabel=f"Time since the start ({style.time_unit(posterior)})", ylabel=ylabel, ylim=(0, 1.02)
-    )
+    ax.set(xlabel=f"Time since the start ({style.time_unit(posterior)})", ylabel=ylabel)
+    if ylim is not None:
+        ax.set_ylim(ylim)
     ax.margins(x=0)
     return ax
 
 
-def _name(posterior: Posterior, ax: "Axes", profile: Profile) -> "Axes":
+def _name(posterior: Posterior, ax: "Axes", profile: Profile, outcome: str | None = None) -> "Axes":
     """Add the legend and, above it, whom the curves describe."""
     style.legend_above(ax)
-    if whose := describe(posterior, profile, "cohort"):
+    if whose := describe(posterior, profile, "cohort", outcome):
         rows = -(-len(ax.get_legend_handles_labels()[1]) // 4)
         ax.set_title(style.sentence(whose), fontsize="medium", loc="center", pad=8 + 14 * rows)
     return ax
@@ -112,7 +115,7 @@ def survival(
     label = (
         "Probability of no exit" if posterior.model.states.exits else "Probability of being alive"
     )
-    ax = _draw(posterior, ax, curves, label)
+    ax = _draw(posterior, ax, curves, label + " and still coming" * bool(posterior.silence))
     seen, exits = _observed(question, times[-1]), list(posterior.model.states.absorbing)
     if set(exits) <= set(seen):
         alive = 1 - seen[exits].sum(axis=1, skipna=False)
@@ -151,3 +154,28 @@ def prevalence(
     if len(seen.columns):
         ax.plot([], [], color=style.INK, linewidth=0.8, label="Observed (thin steps)")
     return _name(posterior, ax, profile)
+
+
+@checked
+def mean_outcome(
+    fit: Fitted,
+    column: str,
+    horizon: Duration | None = None,
+    *,
+    profile: Profile = None,
+    cohort: Cohort | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """An outcome's mean among the living, up to `horizon` or the longest window.
+
+    The whole cohort's curve has the rows' own mean beside it, over twelve stretches of time.
+    """
+    posterior = unveiled(posterior_of(fit), cohort)
+    question, times = Question(posterior, profile, cohort, None), _times(posterior, horizon)
+    curve = (means_of(question, column, times).table(0.95), "If all were measured", style.INK)
+    ax = _draw(posterior, ax, [curve], f"Mean of {style.text(column)} among the living", None)
+    whose, everyone = (describe(posterior, x, "cohort", column) for x in (profile, "cohort"))
+    if whose == everyone and (cohort is not None or posterior.saved_cohort is not None):
+        own = own_means(question, column, times[-1])
+        ax.plot(own, "o", color="#D55E00", markersize=4, clip_on=False, label="The rows' own mean")
+    return _name(posterior, ax, profile, column)

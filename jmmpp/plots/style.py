@@ -52,9 +52,10 @@ def sentence(words: str) -> str:
 
 
 def state_label(posterior: Posterior, name: str) -> str:
+    is_silent = name in posterior.silent_exits
     if name in posterior.model.states.exits:
-        return f"Exit: {text(name)}"
-    return "Dead" if name == "death" else f"State {text(name)}"
+        return f"{'Stopped coming' if is_silent else 'Exit'}: {text(name)}"
+    return "Dead" + " or stopped coming" * is_silent if name == "death" else f"State {text(name)}"
 
 
 def time_unit(posterior: Posterior) -> str:

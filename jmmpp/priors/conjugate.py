@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -57,6 +58,16 @@ def gamma_poisson(prior_table: PriorTable, events: Array, exposure: Array) -> Co
     return Conditional(
         shape + events, lambda gamma: prior_table.hold(positive(gamma - jnp.log(rate + exposure)))
     )
+
+
+def beta(prior_table: PriorTable, counts: Float[Array, "2 *shape"]) -> Conditional:
+    """A probability, given the counts of successes and of failures."""
+
+    def finish(gamma: Array) -> Array:
+        chance = positive(jax.nn.log_sigmoid(gamma[0] - gamma[1]))
+        return prior_table.hold(jnp.minimum(chance, 1 - jnp.finfo(chance.dtype).epsneg))
+
+    return Conditional(jnp.stack(prior_table.arguments) + prior_table.pooled(counts), finish)
 
 
 def dirichlet(prior_table: PriorTable, counts: Array) -> Conditional:

@@ -8,7 +8,9 @@ from sksurv import metrics
 from sksurv.util import Surv
 
 import jmmpp as jm
+from jmmpp.analysis.accuracy import Task
 from jmmpp.analysis.risk import Predictor
+from jmmpp.data.cohort import histories_of
 from jmmpp.fitting.job import Job
 from jmmpp.priors import Fixed
 
@@ -234,3 +236,26 @@ def test_the_commands_give_the_librarys_scores(tmp_path, monkeypatch):
     wanted = jm.load("fit.nc").accuracy([1, 2], 2, exit="death")
     np.testing.assert_allclose(pd.read_csv("new/accuracy.csv", index_col=0), wanted, rtol=1e-4)
     assert len(pd.read_csv("new/first-passage.csv")) == 30
+
+
+@pytest.mark.parametrize("count", [60, 400])
+def test_the_intervals_cover_the_scores_of_the_population(count):
+    """Each is to cover 95% of 400 censored samples: under 91.5% is 3.2 errors off, 1 in 1,400."""
+    random = np.random.default_rng(0)
+    model = jm.Model(jm.progressive(1, death=True), visits="ignored")
+
+    def scored(count, censoring):
+        rate = 0.2 * np.exp(random.normal(size=count))
+        death, seen = random.exponential(1 / rate), random.exponential(censoring, count)
+        people = {"id": range(count), "last": np.minimum(death, seen), "died": death < seen}
+        people = pd.DataFrame(people)
+        cohort = cohort_of(people[["id"]].assign(t=0), end="last", died="died", subjects=people)
+        risk = pd.DataFrame({"risk": -np.expm1(-rate)}, cohort.ids)
+        return Task.of(model, histories_of(cohort), 0, 1, None).scored(lambda *_: risk).iloc[0]
+
+    truth = scored(200_000, 1e9)
+    samples = pd.DataFrame([scored(count, 4) for _ in range(400)])
+    for name in ("auc", "brier"):
+        lower, upper = samples[f"{name}_lower"], samples[f"{name}_upper"]
+        assert ((lower <= truth[name]) & (truth[name] <= upper)).mean() > 0.915
+        assert (upper - lower).mean() < 1.25 * 3.92 * samples[name].std()

@@ -94,3 +94,36 @@ def test_an_sd_that_could_as_well_be_0_has_no_interval_though_another_makes_up_f
     assert 0 < both.log_likelihood - alone.log_likelihood < 0.5
     assert both.summary().se.isna().tolist() == [False, False, True, False]
     assert "too little of 'visit_group_sd[centre]'" in problems_of(both)
+
+
+def test_dipper_has_the_published_maximum_of_cormack_jolly_and_seber(shared):
+    """Lebreton et al. (1992), with constant survival and recapture."""
+    options = {"subject": "bird", "time": "year", "end": 1987, "attended": "seen"}
+    cohort = jm.read_cohort(shared / "data/dipper.csv", **options)
+    found = maximum_of(jm.Model(jm.progressive(1, death=True)), cohort)
+    assert -2 * found.log_likelihood == pytest.approx(666.83766, abs=1e-4)
+    dying, seen = found.summary().estimate
+    np.testing.assert_allclose([np.exp(-dying), seen], [0.560243, 0.902584], atol=1e-5)
+
+
+def hidden_aids(shared, **options):
+    """Each of the dead has the window of a random survivor who was followed for longer."""
+    rows, random = pd.read_csv(shared / "data/aids.csv"), np.random.default_rng(0)
+    people = rows.groupby("id")[["end", "died"]].first()
+    ends = np.sort(people.end[people.died == 0])
+    longer = ends[
+        random.integers(np.searchsorted(ends, people.end).clip(0, len(ends) - 1), len(ends))
+    ]
+    people["end"] = people.end.where(people.died == 0, np.maximum(longer, people.end))
+    rows = rows[["id", "month", "cd4"]].join(people.end, "id")
+    return jm.read_cohort(rows, subject="id", time="month", end="end", **options)
+
+
+def test_missed_visits_tell_of_the_hidden_deaths_of_aids(shared):
+    """The trial's figures are for other random windows, which move them by about 0.01."""
+    cohort = hidden_aids(shared, timetable=[0, 2, 6, 12, 18])
+    found = maximum_of(jm.Model(jm.progressive(1, death=True)), cohort)
+    np.testing.assert_allclose(
+        found.survival([12, 18]).loc["initial", "median"], [0.55, 0.41], atol=0.03
+    )
+    assert found.params.attendance[0] == pytest.approx(0.89, abs=0.02)

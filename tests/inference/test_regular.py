@@ -178,3 +178,16 @@ def test_a_normal_level_keeps_the_joint_law():
     model, prior, *_ = case_of(jm.reversible(2), jm.outcomes.Normal(), priors, {}, frailty="y")
     design = {"subjects": 4, "end": 1.0, "max_visits": 32}
     assert np.abs(geweke.scores(model, prior, sweeps=60, **design)).max() < LIMIT
+
+
+@slow
+def test_memory_keeps_the_joint_law():
+    model, prior, *_ = CASES["Memory"]
+    design = {"subjects": 4, "end": 1.0, "max_visits": 32}
+    assert np.abs(geweke.scores(model, prior, sweeps=60, **design)).max() < LIMIT
+
+
+@slow
+def test_missed_visits_keep_the_joint_law():
+    model, prior, design, _ = CASES["Missed visits, memory"]
+    assert np.abs(geweke.scores_on_host(model, prior, design | {"subjects": 4})).max() < LIMIT

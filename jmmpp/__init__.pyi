@@ -13,6 +13,8 @@ from .fitting.fit import compare, fit, load
 from .fitting.maximize import maximize
 from .fitting.maximum import Maximum
 from .fitting.result import Fit
+from .fitting.search import search
+from .fitting.search_result import Search
 from .fitting.validation import cross_validate
 from .inference.density import LogDensity
 from .inference.gibbs import gibbs
@@ -35,6 +37,7 @@ __all__ = [
     "ModelWarning",
     "Params",
     "Paths",
+    "Search",
     "States",
     "__version__",
     "backtest",
@@ -58,5 +61,6 @@ __all__ = [
     "read_cohort",
     "reversible",
     "sample_paths",
+    "search",
     "simulate",
 ]

@@ -8,7 +8,7 @@ from .. import outcomes
 from ..data.histories import Histories
 from ..errors import Finding
 from ..model.model import Model
-from . import advice_regular, advice_unequal
+from .advice_remedies import OF_VISITS
 
 Missed = Mapping[str, bool]
 """The statistics that replicates do not reproduce, and whether the records' is the higher."""
@@ -30,18 +30,7 @@ def _of_visits(
     model: Model, gaps: pd.DataFrame | None, missed: Missed, histories: Histories | None
 ) -> Iterator[Finding]:
     more_variable = missed.get("gap: sd / mean")
-    if _spread(gaps) < _NARROW or (more_variable is False and _spread(gaps) <= 1):
-        remedy = advice_regular.remedy(model, histories, int(model.chain.stages.max()) + 1)
-        yield Finding(
-            advice_regular.CAUSE, f"Visits are more regular than this model allows. {remedy}"
-        )
-    elif missed.get("visits per subject: sd") and "visits" not in model.frailty:
-        yield Finding(
-            advice_unequal.CAUSE,
-            f"Subjects differ in how often they visit, by more than this model allows. "
-            f"{advice_unequal.remedy(model)}",
-        )
-    elif more_variable or _spread(gaps) > _WIDE:
+    if more_variable or _spread(gaps) > _WIDE:
         remedy = "one more state, with moves in both directions"
         if not _may_add_state(histories):
             remedy = "`visit_covariates=`, such as a term in elapsed()"
@@ -87,12 +76,10 @@ def _of_outcome(
     if text:
         yield Finding(f"the spread of {name!r}", text)
     if missed.get(f"{name}: correlation with the next"):
-        may_shift = name not in model.levels and family.values != "label"
-        level = f"a level for each subject, by adding {name!r} to `frailty=`; or " * may_shift
         yield Finding(
             f"lasting differences in {name!r}",
             f"A subject's values of {name!r} are more alike than the states explain. Try "
-            f"{level}covariates in its `formula=`{', or more states' * may_add_state}.",
+            f"covariates in its `formula=`{', or more states' * may_add_state}.",
         )
 
 
@@ -108,8 +95,12 @@ def likely_causes(
     `uneven` holds the residuals that are not uniform: the gaps' under None. The `histories`
     rule out the remedies that cannot apply.
     """
+    causes = {finding.cause for finding in known}
     found = list(_of_visits(model, uneven.get(None), missed, histories))
+    found *= causes.isdisjoint(OF_VISITS)  # A remedy that was scored comes before a guess.
+    causes |= {
+        f"lasting differences in {x!r}" for x in model.outcomes if f"memory in {x!r}" in causes
+    }
     for name in model.outcomes:
         found += _of_outcome(model, name, uneven.get(name), missed, _may_add_state(histories))
-    causes = {finding.cause for finding in known}
     return known + [finding for finding in found if finding.cause not in causes]

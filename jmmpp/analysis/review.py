@@ -20,7 +20,7 @@ from ..inference.run import Run
 from ..inference.tables import central, flattened
 from ..model.model import Model
 from ..model.params import Values
-from . import advice_curves, advice_priors, advice_regular, advice_unequal
+from . import advice_curves, advice_priors, advice_remedies, advice_sandwich
 from .advice_intervals import at_means
 from .advice_unseen import unseen_subjects
 
@@ -38,6 +38,8 @@ class Review(NamedTuple):
     """Elements whose firm prior conflicts with the data."""
     quadrature_error: float | None = None
     """In posterior sds, where the chains ran with the frailties integrated out."""
+    sandwiched: bool = False
+    """Whether the intervals were compared with the sandwich's."""
 
     @classmethod
     def read(cls, saved: list[Any] | None) -> "Review | None":
@@ -97,13 +99,13 @@ def review(
     @functools.cache
     def likeliest() -> Values:
         """Where states are weakly told apart, the mean can lie between modes."""
-        ends = unstack({str(k): x.to_numpy()[:4, -1] for k, x in posterior.data_vars.items()})
         return peers.agree(max([centre, *ends], key=total))
 
+    ends = unstack({str(k): x.to_numpy()[:4, -1] for k, x in posterior.data_vars.items()})
     centre = central(model, encoding, posterior)
     safe = density.safe_at(stack([centre]))
-    # The checks of a series or two do not turn on the mode, so they need not compile the density.
-    values = likeliest() if engine.subjects >= advice_unequal.FEWEST else centre
+    # For a series or two any draw serves, so the density need not be compiled.
+    values = likeliest() if engine.subjects >= advice_remedies.FEWEST else ends[0]
 
     exposure = (
         1.0
@@ -111,18 +113,19 @@ def review(
         else float(engine.scales.time_scales.exposure[0])
     )
     found = [unseen_subjects(model, histories, encoding, values, peers.total)]
-    if advice_unequal.applies(model, engine.subjects):
-        visits = np.bincount(histories.visits.subject, histories.counts, len(histories.ids))
-        found.append(
-            advice_unequal.unequal_subjects(model, values, safe.by_subject, visits, peers.total)
-        )
-    variation = advice_regular.variation(model, histories, encoding, values, peers.total)
-    found.append(advice_regular.finding(variation, model, histories))
+    remedies = advice_remedies.scored(model, histories, encoding, values)
+    offered = peers.gather(advice_remedies.findings(remedies, model, histories))[0]
+    found += [Finding(*pair) for pair in offered]
     gap = advice_curves.largest_gap(model, histories, encoding, values)
     found.append(advice_curves.finding(gap, model, histories.clock.unit))
+    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    sandwiched = len(run.plan.modes) < 2 and min(engine.subjects, draws) >= advice_sandwich.FEWEST
+    if sandwiched:
+        ratios = advice_sandwich.too_narrow(safe, engine.prior_tables, posterior, values)
+        found.append(advice_sandwich.finding(ratios, any(found)))
     centres = {**centres, **_centres_at_visits(engine.placement.local)}
     found.append(_of_rounding(model, histories, flattened(posterior, 400), centres, exposure))
     best_drawn = -np.inf if model.frailty else float(run.kept.stats["log_likelihood"].max())
     held_back = advice_priors.held_back(model, elements, likeliest, total, best_drawn)
     error = None if run.quadrature is None else density.error(flattened(posterior, _CHECKED))
-    return Review([*known, *filter(None, found)], list(held_back), error)
+    return Review([*known, *filter(None, found)], list(held_back), error, sandwiched)

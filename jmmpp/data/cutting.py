@@ -80,7 +80,7 @@ def until(histories: Histories, time: Time) -> Histories:
 
 def cut_at(histories: Histories, tick: float) -> Histories:
     """With no window past this tick of the clock."""
-    return _closed(histories, histories.since_start(slice(None), tick))
+    return closed(histories, histories.since_start(slice(None), tick))
 
 
 def as_known(histories: Histories, landmark: Float[np.ndarray, " subjects"]) -> Histories:
@@ -88,7 +88,7 @@ def as_known(histories: Histories, landmark: Float[np.ndarray, " subjects"]) -> 
 
     Whether moves were being timed is judged from the rows so far.
     """
-    known = _closed(histories, landmark)
+    known = closed(histories, landmark)
     if known.exact is not None:
         rows, exact = (
             np.bincount(known.visits.subject, x, len(known.ids))
@@ -104,7 +104,8 @@ def as_known(histories: Histories, landmark: Float[np.ndarray, " subjects"]) -> 
     )
 
 
-def _closed(histories: Histories, limit: Float[np.ndarray, " subjects"]) -> Histories:
+def closed(histories: Histories, limit: Float[np.ndarray, " subjects"]) -> Histories:
+    """With no window past these times since the starts."""
     cut = limit < histories.length
     undone = cut & (histories.fate == Fate.DIED)
     return inside(

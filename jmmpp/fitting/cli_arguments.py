@@ -1,7 +1,9 @@
 """The command line's grammar."""
 
 import argparse
+import json
 import re
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -67,7 +69,7 @@ FLAGS = {
 }
 FLAGS |= {"outcomes": "--outcome", "times": "--at", "visit_stages": "--visit-stages"}
 FLAGS |= {name: f"--{name}" for name in ("discount", "at", "of", "landmark", "folds")}
-FLAGS["risk_of"] = "--risk-of"
+FLAGS |= {x: f"--{x.replace('_', '-')}" for x in ("risk_of", "visit_covariates")}
 """The flag for each of the library's options that a message may name."""
 
 
@@ -318,6 +320,9 @@ def parser() -> argparse.ArgumentParser:
         "no id, and fit.records.nc and subjects.csv, which do.",
     )
     maximize = command("maximize", "Find the maximum likelihood estimates, with standard errors.")
+    search = command(
+        "search", "Try the usual extensions of a model, and keep those that lower BIC."
+    )
     check = command(
         "check", "Say what is read from a file, and check it against a model if one is given."
     )
@@ -331,7 +336,7 @@ def parser() -> argparse.ArgumentParser:
         "Cross-validate the predicted risks of recorded exits. It writes accuracy.csv, risk.csv "
         "and calibration.png.",
     )
-    for one in (fit, maximize, check, backtest, validate):
+    for one in (fit, maximize, search, check, backtest, validate):
         one.add_argument(
             "file",
             type=Path,
@@ -342,6 +347,12 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
     _add_sampling(fit)
     _add_maximizing(maximize)
+    search.add_argument("--budget", type=float, metavar="SECONDS", help="of CPU (default: 240)")
+    search.add_argument("--seed", type=int, metavar="N", help="default: 0")
+    search.add_argument("--quiet", action="store_true", help="show no progress")
+    search.add_argument(
+        "--out", type=Path, metavar="DIR", help="for search.csv (default: only print)"
+    )
     backtest.add_argument(
         "--at", required=True, metavar="TIME", help="the last time that is fitted"
     )
@@ -460,3 +471,32 @@ def given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]
     """The options of these names that the user set."""
     found = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     return {name: _PAIRED[name](x) if name in _PAIRED else x for name, x in found.items()}
+
+
+def with_flags(message: object) -> str:
+    """Reword the library's `name=value` options as flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1], match[2].strip("\"'")
+        if name not in FLAGS:
+            return match[0]
+        if name == "subject" and value.startswith("["):
+            return " ".join(f"--subject {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
+        if name == "timetable":
+            value = value.strip("[]").replace(" ", "")
+        if name in ("frailty", "autoregressive") and value.startswith("("):
+            return " ".join(f"--{name} {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
+        if name == "visit_covariates" and value.startswith("{"):
+            pairs = (f"{state}={text}" for state, text in json.loads(value).items())
+            return " ".join(f"{FLAGS[name]} {shlex.quote(pair)}" for pair in pairs)
+        if name == "visit_covariates" and value:
+            value = shlex.quote(value)
+        if pair := re.fullmatch(r'\{"(.*)": "(.*)"\}', value):
+            value = shlex.quote(f"{pair[1]}={pair[2]}")
+        return (
+            f"{FLAGS[name]} {value if value != 'True' else ''}".strip()
+            if value not in (",", ".", ";")
+            else f"{FLAGS[name]} '{value}'"
+        )
+
+    return re.sub(r"`(\w+)=([^`]*)`", flag, str(message))

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import re
 import sys
+import warnings
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,12 @@ from ..analysis.posterior import posterior_of
 from ..analysis.privacy import Veil
 from ..batch.packing import pack
 from ..data.cohort import Cohort, histories_of
-from ..errors import listing
+from ..errors import ModelWarning, listing
 from ..inference import tables
 from ..model.states import progressive
 from ..plots import report
-from .cli_arguments import given
-from .cli_models import model_of
+from .cli_arguments import given, with_flags
+from .cli_models import flags_for, model_of
 from .cli_outputs import check_outputs, save_somewhere, write_each
 from .cli_predictions import predict, validate
 from .cli_records import cohort_of, files_of, sampling_of
@@ -32,15 +33,16 @@ from .fit import fit as sample
 from .maximize import maximize as find_maximum
 from .maximum import Maximum
 from .result import Fit
+from .search import search as run_search
 from .spreadsheet import to_csv
 
-__all__ = ["backtest", "check", "demo", "fit", "maximize", "predict", "validate"]
+__all__ = ["backtest", "check", "demo", "fit", "maximize", "predict", "search", "validate"]
 
 _EXTRAS = ("subjects.csv", "report.html")
 _FIT = ("fit.nc", "fit.records.nc")
 _OUTPUTS = ("summary.csv", *_EXTRAS)
 _MAXIMUM = ("maximum.nc", "maximum.records.nc")
-_ESTIMATES = "estimates.csv"
+_ESTIMATES, _SEARCH = "estimates.csv", "search.csv"
 _BACKTEST = ("backtest.csv", "backtest-subjects.csv", "backtest.png")
 
 
@@ -148,6 +150,27 @@ def maximize(options: argparse.Namespace) -> None:
     ):
         raise OSError(" ".join(problems))
     _say_what_was_written(options, (_ESTIMATES,))
+
+
+def search(options: argparse.Namespace) -> None:
+    """Search for a model that suits a file."""
+    if options.out is not None:
+        check_outputs(options.out, [_SEARCH], files_of(options))
+    model, cohort = model_of(options), cohort_of(options)
+    print(cohort, flush=True)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # They are printed below.
+        found = run_search(
+            model, cohort, progress=not options.quiet, **given(options, ("budget", "seed"))
+        )
+    print(
+        f"\n{with_flags(found)}\n\nThe best model's flags are: {flags_for(found.best, options)}",
+        flush=True,
+    )
+    if options.out is None:
+        return
+    if problems := write_each(options.out, {_SEARCH: functools.partial(to_csv, found.table)}):
+        raise OSError(" ".join(problems))
+    print(f"Wrote {_SEARCH} in {options.out}")
 
 
 def backtest(options: argparse.Namespace) -> None:

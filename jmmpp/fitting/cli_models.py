@@ -2,7 +2,11 @@
 
 import argparse
 import re
+import shlex
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from .. import outcomes
 from ..errors import InputError, suggest
@@ -116,3 +120,42 @@ def model_of(options: argparse.Namespace) -> Model:
         initial_covariates=options.initial_covariates,
         frailty=[kind.strip() for text in options.frailty or () for kind in text.split(",")],
     )
+
+
+def flags_for(model: Model, options: argparse.Namespace) -> str:
+    """The flags of a model that `search` reached from the one that these `options` describe."""
+    states, on_visits = model.states, model.visit_covariates
+    is_onward = all(source < target for source, target in states.pairs) and len(states.names) > 1
+    on_moves = [f"{move}={text}" for move, text in model.transition_covariates.items()]
+    if len(on_moves) == len(states.pairs) and len(set(model.transition_covariates.values())) == 1:
+        on_moves = [model.transition_covariates[states.transitions[0]]]
+    values: dict[str, Any] = {
+        "states": [len(states.names)],
+        "moves": [options.moves],
+        "exits": options.exits,
+        "phases": [states.phases] * (states.phases > 1),
+        "visits": [options.visits] * (options.visits != "by_state"),
+        "outcome": options.outcome,
+        "transition-covariates": on_moves,
+        "visit-covariates": [f"{state}={text}" for state, text in on_visits.items()]
+        if isinstance(on_visits, Mapping)
+        else [on_visits],
+        "initial-covariates": [model.initial_covariates],
+        "tied": options.tied,
+        "frailty": model.frailty,
+        "autoregressive": model.autoregressive,
+        "visit-stages": [",".join(map(str, np.ravel(model.visit_stages)))] * model.chain.staged,
+    }
+    if len(states.names) != options.states or options.states == 1:
+        values["moves"] = []
+    words = [
+        x
+        for name, own in values.items()
+        for one in own or ()
+        if one
+        for x in (f"--{name}", str(one))
+    ]
+    words[2:2] = ["--progressive"] * (is_onward and not any(values["moves"])) + [
+        "--death"
+    ] * states.death
+    return shlex.join(words)

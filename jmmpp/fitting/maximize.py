@@ -1,6 +1,8 @@
 """`maximize`: maximum likelihood, or the posterior's mode."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 
 from .._backend import blas
 from ..aliases import Devices
@@ -16,6 +18,7 @@ from ..inference.placement_devices import chosen_devices
 from ..inference.progress import Progress
 from ..inference.settings import MAXIMUM, Settings
 from ..model.model import Model
+from . import starting
 from .job import Job, prepare
 from .maximum import Maximum
 
@@ -58,12 +61,22 @@ def maximize(
     starts = whole_number("starts", starts, 1)
     if devices is not None and chosen_devices(devices)[1].several:
         raise InputError("The `devices=` of a maximum must all be this process's own.")
-    settings = Settings(_DRAWS, 0, 1, whole_number("seed", seed, 0), "float64", MAXIMUM)
-    job = prepare(model, cohort, settings, devices)
-    if not priors:
-        spec = dataclasses.replace(job.spec, prior_tables=_with_only_the_fixed(job))
-        job = dataclasses.replace(job, spec=spec)
-    return Maximum(_maximum(job, bool(priors), starts, progress))
+    job = job_for(model, cohort, bool(priors), whole_number("seed", seed, 0), devices)
+    with Progress(progress) as bar:
+        posterior = maximum_of(job, bool(priors), starts, bar.stage)
+    for message in problems(posterior):
+        warn(message, ConvergenceWarning)
+    job.warn_of_findings(posterior)
+    return Maximum(posterior)
+
+
+def job_for(model: Model, cohort: Cohort, with_priors: bool, seed: int, devices: Devices) -> Job:
+    """`prepare`, for a maximum."""
+    job = prepare(model, cohort, Settings(_DRAWS, 0, 1, seed, "float64", MAXIMUM), devices)
+    if with_priors:
+        return job
+    spec = dataclasses.replace(job.spec, prior_tables=_with_only_the_fixed(job))
+    return dataclasses.replace(job, spec=spec)
 
 
 def _with_only_the_fixed(job: Job) -> PriorTables:
@@ -92,15 +105,25 @@ def _refuse_too_many(job: Job, engine: Engine) -> None:
 
 
 @blas.single_threaded()
-def _maximum(job: Job, with_priors: bool, starts: int, shown: bool) -> Posterior:
+def maximum_of(
+    job: Job,
+    with_priors: bool,
+    starts: int,
+    stage: Callable[[str], None],
+    deadline: float = math.inf,
+    like: Posterior | None = None,
+) -> Posterior:
+    """With its checks, of which it does not warn. The `deadline` is as for `Engine`.
+
+    Given the maximum of a model that is `like` this one, it makes no wide search for modes.
+    """
     spec = job.spec
     engine = Engine(spec.model, job.placement, spec.prior_tables, most=0)
     _refuse_too_many(job, engine)
-    with Progress(shown) as progress:
-        given = (spec.symmetry, job.settings, job.mean_window, with_priors, starts)
-        run = maximised(engine, *given, progress.stage) or job.refuse(engine)
-    posterior = job.reviewed(Posterior(spec, run, job.cohort), engine)
-    for message in problems(posterior):
-        warn(message, ConvergenceWarning)
-    job.warn_of_findings(posterior)
-    return posterior
+    engine.deadline = deadline
+    given = (spec.symmetry, job.settings, job.mean_window, with_priors, starts)
+    run = maximised(
+        engine, *given, stage, like and starting.carried_over(like, spec, engine)
+    ) or job.refuse(engine)
+    engine.deadline = math.inf
+    return job.reviewed(Posterior(spec, run, job.cohort), engine)

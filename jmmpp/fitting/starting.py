@@ -56,6 +56,15 @@ def start_from(earlier: Posterior, spec: Specification, engine: Engine) -> Start
     return Start(heaviest, unstack(points), was_searched, is_sole)
 
 
+def carried_over(earlier: Posterior, spec: Specification, engine: Engine) -> list[Values]:
+    """Another model's maximum, if it has these states, with typical values for what it lacks."""
+    if earlier.model.states != spec.model.states:
+        return []
+    shared = {name: x for name, x in earlier.central.items() if name in engine.space.slices}
+    points = stack([engine.typical]) | _by_label(stack([shared]), earlier.spec, spec, engine)
+    return unstack(_off_the_boundary(points, engine))
+
+
 def _same_priors(earlier: Posterior, spec: Specification) -> bool:
     """Other priors may favour other modes. The likelihood's maxima are those of the defaults."""
     maximum = earlier.run.maximum

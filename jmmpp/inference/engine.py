@@ -7,6 +7,7 @@ chain's stream and its own number, so how a run is cut into chunks changes nothi
 
 import copy
 import functools
+import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -38,6 +39,10 @@ _MOST_POINTS, _MOST_TERMS = 32, 2**19
 """In one call of the density: its points, and their subjects."""
 
 
+class OutOfTime(BaseException):
+    """An engine's `deadline` has passed. Like Ctrl-C, nothing on the way out is to catch it."""
+
+
 class Engine:
     """A model and its data, placed on devices. It takes and returns NumPy arrays."""
 
@@ -61,6 +66,8 @@ class Engine:
         self.space = Space(self.model, scales, prior_tables, names)
         self.size = self.space.size
         self._recorded = all(placement.peers.gather(are_recorded(model, placement.local)))
+        self.deadline = np.inf
+        """The process's CPU time after which the density is no longer evaluated."""
         self._calls: dict[Hashable, Callable[..., Any]] = {}
 
     @functools.cached_property
@@ -174,6 +181,8 @@ class Engine:
         self, quadrature: Quadrature | None, draws: Values
     ) -> Iterator[Float[np.ndarray, " subjects"]]:
         """Of this process's subjects, at each of some draws along a leading axis."""
+        if time.process_time() > self.deadline:
+            raise OutOfTime
         placement = self.placement
         count = len(draws["initial"])
         room = int(np.clip(_MOST_TERMS // placement.most_subjects, 1, _MOST_POINTS))

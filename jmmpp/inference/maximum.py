@@ -76,6 +76,7 @@ def maximised(
     with_priors: bool,
     starts: int,
     stage: Callable[[str], None],
+    near: list[Values] | None = None,
 ) -> Run | None:
     """A run whose draws are from the asymptotic Normal law, and whose states are the maxima.
 
@@ -89,6 +90,9 @@ def maximised(
         The fewest from which to climb.
     stage
         It is told what is going on.
+    near
+        For a quick maximum: it climbs only from these, from the first guesses, and from the best of
+        those with each state made brief.
 
     Returns
     -------
@@ -106,7 +110,7 @@ def maximised(
         engine = engine.holding({name: effects[name] for name in integrated.space.slices})
         guesses = dataclasses.replace(guesses, engine=engine)
     surface = Surface(Density.of(engine), guesses.units(), with_priors, integrated)
-    found = _climbed(surface, guesses, starts, stage) if engine.size else _standing(surface)
+    found = _climbed(surface, guesses, starts, stage, near) if engine.size else _standing(surface)
     if found is None:
         return None
     surface, (summit, *rivals) = found.surface, found.summits
@@ -163,14 +167,26 @@ def _standing(surface: Surface) -> _Found | None:
 
 
 def _climbed(
-    surface: Surface, guesses: Guesses, starts: int, stage: Callable[[str], None]
+    surface: Surface,
+    guesses: Guesses,
+    starts: int,
+    stage: Callable[[str], None],
+    known: list[Values] | None,
 ) -> _Found | None:
     def tick() -> None:
         stage(f"Climbing from start {climbs.tried + 1}")
 
     modes = Modes(guesses.engine, guesses.symmetry)
     climbs = Climbs(modes, guesses, surface.density, tick, [])
-    if not (found := _searched(climbs, guesses, starts)):
+    if known is None:
+        found = _searched(climbs, guesses, starts)
+    else:
+        found = climbs.explore(known, False) + climbs.set_out()
+        if found and guesses.has_labels:
+            paces = guesses.other_paces(max(found, key=lambda x: x.height).last, 1)
+            found += climbs.explore(paces[: guesses.states], False)
+        found = climbs.follow_up(found)
+    if not found:
         return None
     found = [x for x in found[:_FOLLOWED] if x.height > found[0].height - _NEAR]
     density = climbs.density.on(FINEST).safe_at(stack([x.last for x in found]))

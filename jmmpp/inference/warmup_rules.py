@@ -40,11 +40,13 @@ _MOST_STEPS = 6
 def cost_of_frailties(engine: Engine) -> int:
     """Each frailty past two, or level past one, makes a pass about ten times as long.
 
-    With one living state a pass is so short that a third frailty is free.
+    With one living state a pass is so short that a third frailty is free. With several, the level
+    of an outcome with memory needs so many nodes that it counts twice.
     """
     model = engine.model
     free = 3 if model.chain.living == 1 else 2
-    return 10 ** max(len(model.frailty) - free, len(model.levels) - 1, 0)
+    twice = len({*model.levels} & {*model.autoregressive}) * (len(model.states.names) > 1)
+    return 10 ** max(len(model.frailty) - free, len(model.levels) + twice - 1, 0)
 
 
 def obstacle(engine: Engine) -> str | None:
@@ -74,6 +76,8 @@ def why_metropolis_first(engine: Engine) -> str | None:
     placement = engine.placement
     rows = placement.peers.total((placement.local.rows.subject < placement.local_subjects).sum())
     plain = engine.size - engine.marked("is_score").sum()
+    if engine.model.autoregressive and plain == engine.size and can_climb(engine):
+        return "Gibbs sweeps crawl under an outcome with memory."
     if not engine.model.frailty:
         is_dear = engine.size**2 > max(USUAL_DRAWS, _MOST_WORK / placement.rows)
         is_dear |= engine.marked("is_scale").sum() > _MOST_SDS
@@ -94,6 +98,8 @@ def is_enough(engine: Engine, acceptance: float, modes: int) -> bool:
     """Whether a proposal that was learnt before any sweep can do without them."""
     if engine.model.frailty:
         return acceptance >= LEAST_ACCEPTANCE
+    if engine.model.autoregressive:
+        return acceptance >= LEAST_BESIDE_SWEEPS
     # Among many scores a t's tails are far heavier than needed, which costs only refusals.
     least = LEAST_BESIDE_SWEEPS if follows_sds(engine) else LEAST_WITHOUT_SWEEPS
     return acceptance >= least and modes == 1

@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..analysis import advice_curves, advice_regular, advice_unequal
+from ..analysis import advice_curves, advice_remedies, advice_sandwich
 from ..analysis.posterior import Posterior
-from ..analysis.review import UNCHECKED
 from ..data.cohort import histories_of
 from ..errors import Finding, Skipped, counted
 
 Residuals = dict[str | None, pd.DataFrame]
 """The gaps' under None, and each outcome's under its name."""
 
-_CURVES, _REGULAR = "fitted curves beside the records' own", "the regularity of visits"
+_CURVES, _SANDWICH = "fitted curves beside the records' own", "intervals beside the sandwich's"
 
 
 class OwnChecks(NamedTuple):
@@ -21,21 +20,20 @@ class OwnChecks(NamedTuple):
 
     findings: list[Finding]
     gap: advice_curves.Gap | Skipped
-    variation: advice_regular.Variation | Skipped
+    remedies: list[advice_remedies.Remedy]
 
 
 def own_checks(posterior: Posterior) -> OwnChecks:
     """They are quick, and are made again at the posterior mean."""
     model, histories = posterior.model, histories_of(posterior.cohort)
     given = (model, histories, posterior.spec.encoding, posterior.central)
-    gap, variation = advice_curves.largest_gap(*given), advice_regular.variation(*given)
+    gap, remedies = advice_curves.largest_gap(*given), advice_remedies.scored(*given)
     findings = posterior.findings
+    again = [advice_curves.finding(gap, model, posterior.spec.unit)]
     causes = {finding.cause for finding in findings}
-    again = (
-        advice_regular.finding(variation, model, histories),
-        advice_curves.finding(gap, model, posterior.spec.unit),
-    )
-    return OwnChecks(findings + [x for x in again if x and x.cause not in causes], gap, variation)
+    if causes.isdisjoint(remedy.cause for remedy in remedies):
+        again = [*advice_remedies.findings(remedies, model, histories), *again]
+    return OwnChecks(findings + [x for x in again if x and x.cause not in causes], gap, remedies)
 
 
 def residuals_label(outcome: str | None) -> str:
@@ -77,15 +75,18 @@ def checklist(
     for name in (name for name in model.outcomes if not len(residuals.get(name, ()))):
         reason = "it has no values" if name in residuals else "its family has no cdf"
         found.skipped[residuals_label(name)] = reason
-    for name, result in ((_CURVES, own.gap), (_REGULAR, own.variation)):
-        if isinstance(result, Skipped):
-            found.skipped[name] = result.reason
-        else:
-            found.ran.append(name)
-    if advice_unequal.applies(model, posterior.spec.subjects):
-        failed = any(finding.cause == UNCHECKED for finding in own.findings)
-        if posterior.review is None or failed or posterior.summary.empty:
-            found.skipped[advice_unequal.CAUSE] = "it was not made when the model was fitted"
-        else:
-            found.ran.append(advice_unequal.CAUSE)
+    if isinstance(own.gap, Skipped):
+        found.skipped[_CURVES] = own.gap.reason
+    else:
+        found.ran.append(_CURVES)
+    found.ran.extend(sorted({remedy.cause for remedy in own.remedies}))
+    if not own.remedies:
+        found.skipped["scores of remedies"] = "none applies, or there are too few visits and values"
+    if posterior.review is not None and posterior.review.sandwiched:
+        found.ran.append(_SANDWICH)
+    else:
+        found.skipped[_SANDWICH] = (
+            f"it is made with the fit, and needs one mode, and {advice_sandwich.FEWEST} subjects "
+            "and draws"
+        )
     return found

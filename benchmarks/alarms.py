@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import jmmpp as jm
-from jmmpp.analysis import advice_curves, advice_regular, review
+from jmmpp.fitting.job import Job
 
 from .data import DATA
 
@@ -130,14 +130,7 @@ def _timing_checks() -> Iterator[list[float]]:
 
         return call
 
-    checks = (
-        (advice_curves, "largest_gap"),
-        (advice_regular, "variation"),
-        (review, "_of_rounding"),
-    )
-    with contextlib.ExitStack() as stack:
-        for module, name in checks:
-            stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
+    with mock.patch.object(Job, "reviewed", timed(Job.reviewed)):
         yield spent
 
 

@@ -135,3 +135,15 @@ def of_memory(subject: Int[np.ndarray, " rows"], time: Rows, scores: Rows) -> fl
         gains = now**2 - (now - rho * before) ** 2 / (1 - rho**2) - np.log1p(-(rho**2))
         best = max(best, float(gains.sum(axis=1).max() / 2))
     return best
+
+
+def of_tails(uniform: Rows) -> float:
+    """The residuals' own normal scores are then Student's, and not Normal."""
+    from scipy.special import gammaln, ndtri
+
+    squares = ndtri(uniform.clip(1e-16, 1 - 1e-16)) ** 2
+    squares, count = np.unique((squares / squares.mean()).round(2), return_counts=True)
+    df = np.geomspace(1.5, 30, 9)[:, None, None]
+    spread = df * np.geomspace(0.1, 1, 24)[:, None]
+    gains = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(spread / 2) / 2 + squares / 2
+    return max(float(((gains - (df + 1) / 2 * np.log1p(squares / spread)) @ count).max()), 0)

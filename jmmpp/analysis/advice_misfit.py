@@ -98,9 +98,9 @@ def likely_causes(
     causes = {finding.cause for finding in known}
     found = list(_of_visits(model, uneven.get(None), missed, histories))
     found *= causes.isdisjoint(OF_VISITS)  # A remedy that was scored comes before a guess.
-    causes |= {
-        f"lasting differences in {x!r}" for x in model.outcomes if f"memory in {x!r}" in causes
-    }
+    for name in map(repr, model.outcomes):
+        causes |= {f"lasting differences in {name}"} if f"memory in {name}" in causes else set()
+        causes |= {f"the spread of {name}"} if f"long tails in {name}" in causes else set()
     for name in model.outcomes:
         found += _of_outcome(model, name, uneven.get(name), missed, _may_add_state(histories))
     return known + [finding for finding in found if finding.cause not in causes]

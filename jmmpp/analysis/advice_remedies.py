@@ -17,6 +17,7 @@ from ..errors import Finding
 from ..model import extensions
 from ..model.model import Model
 from ..model.params import Params
+from ..outcomes.normal import Normal
 from . import advice_gains
 from .advice_intervals import Values, rows_of, some_subjects
 from .one_step import OneStep, Pass
@@ -29,6 +30,7 @@ _CHARGES = {1: 4.0, 2: 5.5, advice_gains.PERIODS - 1: 9.5}
 """For so many parameters, a gain that chance reaches about once in 500."""
 _SLIGHT = 0.001
 """A gain for each row that is not worth a warning."""
+_TAILS = "a law with longer tails"
 OF_VISITS = {
     "unequal subjects": "Subjects differ in how often they visit, by more than this model allows",
     "visit rates that change over time": "The visit rate changes with the time since the start",
@@ -49,7 +51,7 @@ class Remedy(NamedTuple):
     charge: float
     """The gain from which it counts."""
     model: Model | None
-    """None for a timetable, which is another reading of the records."""
+    """None for a timetable or another family, which are for the user to choose."""
     times: tuple[float, ...] = ()
     """Of a timetable."""
 
@@ -118,8 +120,11 @@ def _for_outcome(
     if (np.diff(subject) == 0).sum() < _FEWEST_ROWS:
         return
     lower, upper = found.bounds[column][:, own.packed.row[points]]
-    scores = advice_gains.normal_scores(lower + random.random(len(lower)) * (upper - lower))
-    slight = _SLIGHT * len(scores)
+    uniform = lower + random.random(len(lower)) * (upper - lower)
+    scores, slight = advice_gains.normal_scores(uniform), _SLIGHT * len(uniform)
+    if isinstance(family := model.outcomes[column], Normal) and family.can_remember:
+        gain = advice_gains.of_tails(uniform)
+        yield Remedy(column, f"long tails in {column!r}", _TAILS, gain, _CHARGES[1] + slight, None)
     if len(np.unique(subject)) >= FEWEST and (other := extensions.with_frailty(model, column)):
         cause, gain = f"lasting differences in {column!r}", advice_gains.of_level(subject, scores)
         yield Remedy(column, cause, "a level for each subject", gain, _CHARGES[1] + slight, other)
@@ -156,7 +161,10 @@ def scored(model: Model, histories: Histories, encoding: Encoding, values: Value
 
 
 def _harm(best: Remedy, model: Model, histories: Histories) -> str:
-    if best.outcome is not None:
+    if best.name == _TAILS:
+        found = f"{best.outcome!r} has more outlying values than its family allows"
+        harms = ["a state may be spent on them", "intervals are too narrow"]
+    elif best.outcome is not None:
         found = f"A subject's values of {best.outcome!r} are more alike than this model allows"
         harms = ["the states follow them", "intervals are too narrow"]
     else:
@@ -169,6 +177,9 @@ def _harm(best: Remedy, model: Model, histories: Histories) -> str:
 
 
 def _advice(best: Remedy, model: Model, histories: Histories) -> str:
+    if best.name == _TAILS:
+        logs = ", of the column's logarithm" * (model.outcomes[str(best.outcome)].values != "real")
+        return f"Fit again with the family StudentT{logs}."
     if best.model is None:
         times = ", ".join(f"{x:g}" for x in (0, *best.times))
         return f"Read the records again with `timetable=[{times}]`, or with the one that you know."

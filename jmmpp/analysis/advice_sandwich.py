@@ -97,7 +97,7 @@ def finding(ratios: dict[str, float], has_remedy: bool) -> Finding | None:
     named = ", ".join(f"{k!r} ({x:.1f})" for k, x in itertools.islice(ratios.items(), _NAMED))
     if rest := [*ratios.values()][_NAMED:]:
         named += f", and {len(rest)} more ({rest[-1]:.1f} to {rest[0]:.1f})"
-    advice = "Try jm.search, or for an outcome's spread a family with longer tails."
+    advice = "jm.search may find a better model. Until then, widen them by those factors."
     return Finding(
         CAUSE,
         "Subjects differ more than this model allows, so by the sandwich of their scores some "

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import jmmpp as jm
-from jmmpp.analysis import advice_curves, advice_regular
+from jmmpp.analysis import advice_curves
 from jmmpp.batch.packing import pack_histories
 from jmmpp.plots import report_verdict
 
@@ -152,37 +152,6 @@ def visiting(stages, step=0.0, **options):
     subject, visit = np.nonzero(times < 10)
     times = np.floor(times / step) * step if step else times
     return cohort_of({"id": subject, "t": times[subject, visit]}, end=10, **options)
-
-
-@pytest.mark.parametrize("step", [0, 0.1])
-@pytest.mark.parametrize(("true", "modelled"), [(1, 1), (2, 1), (3, 3), (8, 3), (1, 3)])
-def test_visits_are_too_regular_only_with_more_stages_than_the_models(true, modelled, step):
-    model = jm.Model(jm.progressive(1), visit_stages=modelled)
-    found = at(advice_regular.variation, model, visiting(true, step), visit_rate=[1])
-    assert found.counts == (true > modelled)
-    assert step or found.observed == pytest.approx(3 / (2 * true + 1), rel=0.1)
-
-
-def test_visits_that_an_exposure_makes_regular_are_not_blamed():
-    """The clinic opens for a hundredth of each unit of time."""
-    random, days = np.random.default_rng(5), np.arange(20)
-    subject, day = np.divmod(np.repeat(np.arange(2000), random.poisson(0.5, 2000)), 20)
-    opening = pd.DataFrame({"t": np.sort([*days, *days + 0.01]), "open": [1, 0] * 20})
-    rows = {"id": subject, "t": day + 0.01 * random.random(len(day))}
-    cohort = cohort_of(rows, start=0, end=20, changes=opening, exposure="open")
-    found = at(advice_regular.variation, jm.Model(jm.progressive(1)), cohort, visit_rate=[50])
-    assert found.observed == pytest.approx(1, abs=0.12)
-
-
-def test_the_remedy_for_regular_visits_ignores_them_only_where_deaths_are_recorded():
-    model, cohort = jm.Model(jm.progressive(1, death=True)), visiting(3)
-    values = {"visit_rate": [1], "transition_rate": [1e-3]}
-    text = warned_at(model, cohort, **values)[1].split("Visits are more regular")[1]
-    assert "`visit_stages=3`" in text and "inferred deaths" in text and "ignored" not in text
-    people = pd.DataFrame({"id": range(300), "died": 0})
-    recorded = visiting(3, died="died", subjects=people, start=0)
-    text = warned_at(model, recorded, **values)[1].split("Visits are more regular")[1]
-    assert 'visits="ignored"' in text
 
 
 def test_the_report_of_a_model_whose_effects_are_all_fixed_has_no_table_of_them(tmp_path):

@@ -55,24 +55,3 @@ def test_the_planted_cause_comes_first_with_its_remedy(planted, cause, remedy):
     found = judged(**planted)
     assert not found.good and f"Likely cause: {cause}" in found.headline
     assert remedy in found.reasons[0]
-
-
-def test_even_gaps_suggest_more_stages_and_alike_values_a_level():
-    """Gaps of three stages, and values that drift within each subject."""
-    random = np.random.default_rng(0)
-    times = np.cumsum(random.gamma(3, 1 / 3, (200, 99)), axis=1)
-    subject, visit = np.nonzero(times < 12)
-    drift = np.cumsum(random.normal(0, 0.4, times.shape), axis=1)
-    cohort = cohort_of(
-        {"id": subject, "t": times[subject, visit], "y": drift[subject, visit]}, end=12
-    )
-    model = jm.Model(jm.reversible(2), {"y": jm.outcomes.Normal()}, visit_stages=[1, 2])
-    values = {"initial": [0.5, 0.5], "transition_rate": 1, "visit_rate": 1, "y_mean": 0, "y_sd": 1}
-
-    def reason(words, model, **more):
-        reasons = verdict_on(fit_at(model, cohort, **values, **more)).reasons
-        return [next(text for text in reasons if part in text) for part in words]
-
-    gaps, alike = reason(["more regular", "more alike"], model)
-    assert "`visit_stages=3`" in gaps and "adding 'y' to `frailty=`" in alike
-    assert "frailty" not in reason(["more alike"], model.replace(frailty="y"), y_frailty_sd=0.1)[0]

@@ -2,7 +2,8 @@
 
 Each study fits real records on default settings, simulates 100 cohorts like them from that fit,
 reads each as a user would, and fits it again briefly. It counts the warnings about the data and
-the model, and times the checks of the curves, of regularity and of rounding within the first fit.
+the model, and times all the checks within the first fit, which with JMMPP_CACHE=off compiles
+everything.
 """
 
 import collections
@@ -25,6 +26,7 @@ from jmmpp.fitting.job import Job
 from .data import DATA
 
 COHORTS = 100
+_PLANNED = (0, 2, 6, 12, 18)
 Real = tuple[jm.Model, jm.Cohort]
 
 
@@ -77,6 +79,26 @@ def like_nafld(fit: jm.Fit, seed: int) -> jm.Cohort:
     return _simulated(fit, seed, subjects=len(ends), start=0.0, end=ends, record_deaths=True)
 
 
+def nafld_unequal() -> Real:
+    """With a frailty on visits and a level of HDL."""
+    model, cohort = nafld()
+    return model.replace(frailty=("visits", "hdl")), cohort
+
+
+def aids() -> Real:
+    """Missed visits, a hidden death, and a marker with memory."""
+    rows = pd.read_csv(DATA / "aids.csv").assign(end=lambda x: x.end.where(x.died == 0, 21.4))
+    cohort = jm.read_cohort(rows, subject="id", time="month", end="end", timetable=_PLANNED)
+    model = jm.Model(jm.progressive(1, death=True), {"cd4": jm.outcomes.Normal()})
+    return model.replace(autoregressive="cd4"), cohort
+
+
+def like_aids(fit: jm.Fit, seed: int) -> jm.Cohort:
+    ends = fit.cohort.windows().follow_up.to_numpy()
+    rows = _simulated(fit, seed, subjects=len(ends), end=ends, scheduled=_PLANNED).to_frame()
+    return jm.read_cohort(rows, subject="subject", time="time", end="end", timetable=_PLANNED)
+
+
 def cdnow() -> Real:
     """Pareto/NBD: frailties, an unrecorded death, and dates."""
     rows = pd.read_csv(DATA / "cdnow.csv")[["customer", "date"]].drop_duplicates()
@@ -108,6 +130,8 @@ STUDIES: dict[str, tuple[Callable[[], Real], Callable[[jm.Fit, int], jm.Cohort]]
     "myeloid": (myeloid, like_myeloid),
     "psor": (psor, like_psor),
     "nafld": (nafld, like_nafld),
+    "nafld-unequal": (nafld_unequal, like_nafld),
+    "aids": (aids, like_aids),
     "cdnow": (cdnow, like_cdnow),
 }
 
@@ -135,28 +159,26 @@ def _timing_checks() -> Iterator[list[float]]:
 
 
 def study(name: str) -> None:
-    """Print the share of a compiled fit that the checks take, and the count of each warning."""
+    """Print what the checks add to a fit, and the count of each warning."""
     read, simulate = STUDIES[name]
     with warnings.catch_warnings(action="ignore"):
         real = read()
-        jm.fit(*real, progress=False)
         with _timing_checks() as spent:
             began = time.process_time()
             fit = jm.fit(*real, progress=False)
-            share = sum(spent) / (time.process_time() - began)
+            share = sum(spent) / (time.process_time() - began - sum(spent))
     counts: collections.Counter[str] = collections.Counter()
+    warned = 0
     for seed in range(COHORTS):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             brief: dict[str, Any] = {"draws": 200, "warmup": 100, "chains": 2, "sampler": "gibbs"}
             jm.fit(fit.model, simulate(fit, seed), **brief, seed=seed, progress=False)
-        counts.update(
-            {str(w.message)[:40] for w in caught if issubclass(w.category, jm.DataWarning)}
-        )
-    print(
-        f"{name}: the checks take {share:.1%} of a fit. Of {COHORTS} cohorts:",
-        dict(counts) or "no warning",
-    )
+        texts = {str(w.message)[:40] for w in caught if issubclass(w.category, jm.DataWarning)}
+        counts.update(texts)
+        warned += bool(texts)
+    print(f"{name}: the checks add {share:.0%} to a fit, and {warned} of {COHORTS} cohorts warn.")
+    print(dict(counts), flush=True)
 
 
 if __name__ == "__main__":

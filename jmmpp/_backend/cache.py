@@ -84,10 +84,13 @@ class CachedJit:
 
     __wrapped__: Callable[..., Any]
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], optimised: bool = True
+    ) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._static = static
+        self._optimised = optimised
         self._signature = inspect.signature(function)
         self._jitted = functools.cache(self._jit)
 
@@ -132,7 +135,8 @@ class CachedJit:
 
         `failed` is the key of an entry that has just failed to run.
         """
-        options = ON_CPU if device.platform == "cpu" else {}
+        options = ON_CPU if self._optimised else ON_CPU | {"xla_backend_optimization_level": 0}
+        options = options if device.platform == "cpu" else {}
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
         key, joins = None, joining.HELPS and bool(options) and fusing.may_fuse()
 
@@ -177,9 +181,9 @@ class CachedJit:
         return jax.jit(whole).lower(*leaves), results[0]
 
 
-def cached_jit(*static: str) -> Callable[[Callable[..., Any]], CachedJit]:
-    """A decorator that makes a `CachedJit`."""
-    return functools.partial(CachedJit, static=static)
+def cached_jit(*static: str, optimised: bool = True) -> Callable[[Callable[..., Any]], CachedJit]:
+    """A decorator that makes a `CachedJit`. One that is not `optimised` compiles twice as soon."""
+    return functools.partial(CachedJit, static=static, optimised=optimised)
 
 
 def _sole_device(leaves: list[Leaf]) -> jax.Device | None:

@@ -50,23 +50,27 @@ def _log_ahead(
 
     With it comes the log-likelihood.
     """
-    grid = dynamics.batch.grid
+    batch = dynamics.batch
+
+    def step(previous: Array, log_matrix: Array) -> tuple[Array, Array]:
+        previous = logspace.scaled(previous)
+        predicted = predict(previous, log_matrix)
+        return predicted, predicted - logspace.log_total(previous)[None]
+
+    def recursion_for(terms: lanes.Terms, _: Array) -> lanes.Recursion:
+        return lanes.Recursion(step, terms.landed().log_matrix)
+
     terms = functools.partial(with_exits.terms, dynamics, marked)
-    filtered = lanes.forward(terms, grid)
-    before, log_last = lanes.before_each(filtered), at_last_rows(dynamics.batch, filtered)
-
-    def of_block(index: Array, before: Float[Array, "steps phase lanes"]) -> Array:
-        made, log_law = terms(index), logspace.scaled(lanes.by_row(before))
-        log_law -= logspace.log_total(log_law)[None]
-        return jnp.where(made.first[None], 0, logspace.clamp(predict(log_law, made.log_matrix)))
-
-    blocks = jnp.arange(grid.blocks, dtype=jnp.int32)
-    before = before.reshape(grid.blocks, grid.steps, *before.shape[1:])
-    ahead = lanes.by_row(jax.lax.map(lambda x: of_block(*x), (blocks, before)))
-    return ahead, with_rows(dynamics.batch, filtered, logspace.log_total(log_last))
+    filtered = lanes.forward(terms, batch.grid, recursion_for)
+    landing = jax.tree.map(
+        dynamics.recall.permutation, dynamics.landing(batch, dynamics.chain.size)
+    )
+    assert filtered.pointers is not None
+    ahead = lanes.landed(logspace.clamp(lanes.by_row(filtered.pointers)), landing)
+    return ahead, with_rows(batch, filtered, logspace.log_total(at_last_rows(batch, filtered)))
 
 
-@cached_jit()
+@cached_jit(optimised=False)
 def _one_step(
     model: Model,
     params: Params,

@@ -182,12 +182,6 @@ def forward(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), filtered)
 
 
-def before_each(filtered: Filtered) -> Float[Array, "steps state lanes"]:
-    """The log filter at the row before each. It means nothing on a subject's first row."""
-    log_filter = filtered.log_filter
-    return recursion.before_each(jnp.roll(log_filter[-1], 1, axis=-1), log_filter)
-
-
 def _from_earlier_lanes(
     terms: Callable[[Array], Terms], grid: Grid, zeros: Float[Array, "state lanes"]
 ) -> Float[Array, "state lanes"]:

@@ -170,7 +170,7 @@ def search(options: argparse.Namespace) -> None:
         return
     if problems := write_each(options.out, {_SEARCH: functools.partial(to_csv, found.table)}):
         raise OSError(" ".join(problems))
-    print(f"Wrote {_SEARCH} in {options.out}")
+    print(f"Wrote {_SEARCH} in {options.out}\nKeep as private as the data: {_SEARCH}")
 
 
 def backtest(options: argparse.Namespace) -> None:

@@ -23,8 +23,8 @@ from ..model.model import Model, check_model
 from .maximize import job_for, maximum_of
 from .search_result import UNFINISHED, Search, Trial
 
-_MARGIN = 2.0
-"""The fall in BIC from which a model with more parameters is kept."""
+_MARGIN, _CLEAR = 2.0, 50.0
+"""The falls in BIC from which a larger model is kept, and is kept without trying its rivals."""
 _ON_VISITS, _ON_MOVES = f"cr({ELAPSED}, df=3)", f"cr({ELAPSED}, df=2)"
 """Splines with no penalty, whose maxima are several times as quick as those of s()."""
 _STARTS = 4
@@ -86,6 +86,8 @@ class _Searcher:
     progress: Progress
     began: float = dataclasses.field(default_factory=time.process_time)
     trials: dict[Model, Trial] = dataclasses.field(default_factory=dict)
+    is_whole: bool = True
+    """Whether no candidate was passed over for lack of time."""
 
     @property
     def spent(self) -> float:
@@ -122,19 +124,22 @@ class _Searcher:
         return trial
 
     def better(self, first: Model, best: Trial) -> Trial | None:
-        """The first candidate that beats the `best`."""
+        """The first candidate that beats the `best` clearly, or else the one that does so most."""
         assert best.posterior is not None
+        winners = []
         for model in _candidates(first, best.posterior, histories_of(self.cohort)):
-            if model not in self.trials and self.spent >= self.budget:
-                raise OutOfTime
             unfinished = {x.change for x in self.trials.values() if x.problem == UNFINISHED}
-            if ", ".join(extensions.arguments(best.model, model)) in unfinished:
+            is_too_slow = ", ".join(extensions.arguments(best.model, model)) in unfinished
+            if model not in self.trials and (self.spent >= self.budget or is_too_slow):
+                self.is_whole = False
                 continue
             trial = self.trials.get(model) or self.tried(model, best)
-            margin = _MARGIN * (trial.parameters >= best.parameters)
-            if not trial.problem and (trial.bic < best.bic - margin or best.problem):
-                return trial
-        return None
+            gain = np.inf if best.problem else best.bic - trial.bic
+            if not trial.problem and gain > _MARGIN * (trial.parameters >= best.parameters):
+                winners.append(trial)
+                if gain > _CLEAR:
+                    break
+        return min(winners, key=lambda x: x.bic, default=None)
 
 
 @checked
@@ -144,7 +149,7 @@ def search(
     """Look for a model that suits the records better, by maximum likelihood and BIC.
 
     It tries frailties, levels, memory, visit stages, rates that change with elapsed(), and a state
-    more or fewer. It keeps the first that lowers the BIC, and goes on from there until none does.
+    more or fewer. It keeps one that lowers the BIC, and goes on from there until none does.
     It never changes the covariates or the outcomes' families.
 
     Parameters
@@ -165,13 +170,10 @@ def search(
     first = with_attendance(model, histories_of(cohort))
     with Progress(progress) as bar:
         searcher = _Searcher(cohort, budget, whole_number("seed", seed, 0), bar)
-        path, is_whole = [searcher.tried(first, None)], True
-        try:
-            while found := searcher.better(first, path[-1]):
-                path.append(found)
-        except OutOfTime:
-            is_whole = False
-    result = Search(list(searcher.trials.values()), path, searcher.spent, is_whole)
+        path = [searcher.tried(first, None)]
+        while found := searcher.better(first, path[-1]):
+            path.append(found)
+    result = Search(list(searcher.trials.values()), path, searcher.spent, searcher.is_whole)
     for message in result.warnings:
         warn(message, ModelWarning)
     return result

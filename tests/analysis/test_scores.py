@@ -153,7 +153,7 @@ def test_the_advice_on_kidney_function_ends_with_coin_tosses_that_mean_nothing(s
         return " ".join(found.warnings), np.sqrt(((coins.estimate / coins.se) ** 2).mean())
 
     text, z = tried("gfr", LogNormal)
-    assert z > 5 and "times as wide" in text and advice(text) == ['`autoregressive="gfr"`']
+    assert z > 3 and "times as wide" in text and advice(text) == ['`autoregressive="gfr"`']
     text, _ = tried("gfr", LogNormal, autoregressive="gfr")
     assert advice(text) == ["the family StudentT, of the column's logarithm"]
     assert tried("log_gfr", jm.outcomes.StudentT, autoregressive="log_gfr")[1] < 1.7

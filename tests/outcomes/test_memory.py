@@ -142,7 +142,7 @@ def test_simulated_values_have_the_correlation_and_leave_uniform_residuals():
     assert abs(found.observed - found["median"]) < 1.2 * (found.upper - found.lower)
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
 def test_a_fit_recovers_the_memory_beside_a_level_and_is_saved_whole(tmp_path):
     model = jm.Model(jm.progressive(2), {"y": Normal()}, frailty="y", autoregressive="y")
     truth = PLAIN | {"transition_rate": [0.4], "y_frailty_sd": 0.5, "y_mean": [0, 3]}

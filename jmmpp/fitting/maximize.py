@@ -122,8 +122,7 @@ def maximum_of(
     _refuse_too_many(job, engine)
     engine.deadline = deadline
     given = (spec.symmetry, job.settings, job.mean_window, with_priors, starts)
-    run = maximised(
-        engine, *given, stage, like and starting.carried_over(like, spec, engine)
-    ) or job.refuse(engine)
+    near = None if like is None else starting.carried_over(like, spec, engine)
+    run = maximised(engine, *given, stage, near) or job.refuse(engine)
     engine.deadline = math.inf
     return job.reviewed(Posterior(spec, run, job.cohort), engine)

@@ -141,6 +141,8 @@ def of_tails(uniform: Rows) -> float:
     """The residuals' own normal scores are then Student's, and not Normal."""
     from scipy.special import gammaln, ndtri
 
+    if not len(uniform):
+        return 0.0
     squares = ndtri(uniform.clip(1e-16, 1 - 1e-16)) ** 2
     squares, count = np.unique((squares / squares.mean()).round(2), return_counts=True)
     df = np.geomspace(1.5, 30, 9)[:, None, None]

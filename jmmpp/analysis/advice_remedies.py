@@ -123,7 +123,9 @@ def _for_outcome(
     uniform = lower + random.random(len(lower)) * (upper - lower)
     scores, slight = advice_gains.normal_scores(uniform), _SLIGHT * len(uniform)
     if isinstance(family := model.outcomes[column], Normal) and family.can_remember:
-        gain = advice_gains.of_tails(uniform)
+        # A heap of one value, such as 0, would pass for a sharp peak with long tails.
+        _, which, count = np.unique(data.value[own.packed.row[points]], False, True, True)
+        gain = advice_gains.of_tails(uniform[count[which] <= 5 + 2 * np.sort([0, *count])[-2]])
         yield Remedy(column, f"long tails in {column!r}", _TAILS, gain, _CHARGES[1] + slight, None)
     if len(np.unique(subject)) >= FEWEST and (other := extensions.with_frailty(model, column)):
         cause, gain = f"lasting differences in {column!r}", advice_gains.of_level(subject, scores)
@@ -180,15 +182,15 @@ def _advice(best: Remedy, model: Model, histories: Histories) -> str:
     if best.name == _TAILS:
         logs = ", of the column's logarithm" * (model.outcomes[str(best.outcome)].values != "real")
         return f"Fit again with the family StudentT{logs}."
+    ignoring = ', or use `visits="ignored"`' * (not has_silent_exit(model, histories.fate))
     if best.model is None:
         times = ", ".join(f"{x:g}" for x in (0, *best.times))
-        return f"Read the records again with `timetable=[{times}]`, or with the one that you know."
+        return f"Read the records again with `timetable=[{times}]`, or the study's own{ignoring}."
     text = f"Fit again with `{extensions.arguments(model, best.model)[0]}`"
     if best.model.visit_stages == model.visit_stages:
         return f"{text}."
     text += ' and `ties="merge"`' * (histories.arguments.get("ties") == "keep")
     text += ". If the visits were planned, say so with `timetable=` or `scheduled=`"
-    ignoring = ', or use `visits="ignored"`' * (not has_silent_exit(model, histories.fate))
     return f"{text}{ignoring}."
 
 

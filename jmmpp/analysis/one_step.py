@@ -160,6 +160,8 @@ class Pass:
         frailty = {
             kind: np.full(count, float(neutral_frailty(kind))) for kind in self._model.frailty
         }
+        for _ in range(2 * ("visits" in frailty)):  # No short walk would reach the busiest.
+            frailty["visits"] = self._as_if_conjugate(params, frailty, random)
         steps = {kind: _STEPS.get(kind, _LEVEL_STEPS) for kind in frailty}
         height = self.at(params, frailty, False).log_likelihood if frailty else 0
         for step in range(max(steps.values(), default=0)):
@@ -170,6 +172,16 @@ class Pass:
                 frailty[kind] = np.where(is_taken, moved, frailty[kind])
                 height = np.where(is_taken, reached, height)
         return frailty
+
+    def _as_if_conjugate(
+        self, params: Params, frailty: dict[str, Leaf], random: np.random.Generator
+    ) -> Float[np.ndarray, " subjects"]:
+        """The frailty on visits, from each subject's count and its hazard at the present one."""
+        line, batch, row = self.packed.line, self.packed.batch, self.packed.row
+        hazard = -self.at(params, frailty, False).log_silence[row]
+        due, count = (np.bincount(line.subject, x) for x in (hazard, batch.rows.counted[row]))
+        shape = float(params[FRAILTIES["visits"]])
+        return (random.gamma(shape + count) / (shape + due.clip(0) / frailty["visits"])).clip(1e-30)
 
     def _proposed(
         self, params: Params, kind: str, now: np.ndarray, anew: bool, random: np.random.Generator

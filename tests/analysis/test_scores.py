@@ -157,3 +157,12 @@ def test_the_advice_on_kidney_function_ends_with_coin_tosses_that_mean_nothing(s
     text, _ = tried("gfr", LogNormal, autoregressive="gfr")
     assert advice(text) == ["the family StudentT, of the column's logarithm"]
     assert tried("log_gfr", jm.outcomes.StudentT, autoregressive="log_gfr")[1] < 1.7
+
+
+def test_one_very_busy_subject_is_no_fault_of_a_model_with_a_frailty():
+    random = np.random.default_rng(2)
+    count = np.append(random.poisson(random.gamma(0.5, 10, 300)), 2000)
+    rows = {"id": np.repeat(range(301), count), "t": random.random(count.sum())}
+    cohort = cohort_of(rows, start=0, end=1, subjects=pd.DataFrame({"id": range(301)}))
+    model = VISITS.replace(frailty="visits")
+    assert not advice(warned_at(model, cohort, visit_rate=[5], visit_frailty_shape=0.5)[1])

@@ -115,7 +115,8 @@ def test_competing_exits_with_scheduled_visits_have_aalen_johansens_incidences(s
     found = fit.incidence(3652.5)["median"].droplevel("time")
     print(found)
     assert found.to_dict() == pytest.approx({"death": 0.487, "transplant": 0.103}, abs=0.04)
-    assert not fit.warnings
+    memory, sandwich = fit.warnings
+    assert '`autoregressive="bili"`' in memory and "times as wide" in sandwich
     fit.report(tmp_path / "report.html")
     assert "Cumulative incidence" in (tmp_path / "report.html").read_text()
 

@@ -63,7 +63,9 @@ def test_earthquakes_rates_cover_the_likelihoods_maxima(shared, rates):
     cohort = jm.read_cohort(shared / "data/phuket.csv", time="days", start=0, end=1827)
     fit = quiet_fit(jm.Model(jm.reversible(len(rates))), cohort)
     found = fit.summary().filter(like="visit_rate", axis=0)
-    assert ((found.lower < rates) & (rates < found.upper)).all() and not fit.warnings
+    assert ((found.lower < rates) & (rates < found.upper)).all()
+    # Fewer than four states leave a drift in the rate over the five years.
+    assert ["s(elapsed())" in text for text in fit.warnings] == [True] * (len(rates) < 4)
 
 
 def test_the_papers_model_warns_of_unequal_subjects_and_a_frailty_finds_the_deaths(shared):

@@ -23,7 +23,8 @@ def test_the_posterior_for_fev_sits_at_msms_maximum(shared):
     fit = jm.fit(model.replace(transition_covariates="acute"), cohort, progress=False)
     print(fit.ratios())
     ratio = fit.ratios().loc[("1->2", "acute")]
-    assert not fit.warnings and ratio["median"] == pytest.approx(
+    assert '`autoregressive="fev"`' in fit.warnings[0]  # Any about the chains would come first.
+    assert ratio["median"] == pytest.approx(
         np.exp(fit.summary().loc["transition_coef[1->2, acute]", "median"])
     )
 
@@ -94,7 +95,7 @@ def test_a_level_for_hdl_converges_and_keeps_the_second_bump_of_the_rare_states_
     fit = jm.fit(*deaths.WITH_LEVEL.values(), deaths.blinded(shared / "data")[0], progress=False)
     share = float((np.log(fit.posterior.visit_rate.isel(state=1)) > 3.5).mean())
     print(fit, share)
-    assert [text[:23] for text in fit.warnings] == ["Visits are more regular"]
+    assert '`autoregressive="hdl"`' in fit.warnings[0]
     assert share == pytest.approx(0.106, abs=0.06)
     assert fit.log_evidence() == pytest.approx(-17_881.6, abs=0.3)
 

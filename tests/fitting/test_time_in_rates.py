@@ -31,8 +31,9 @@ def test_myeloids_own_curves_are_those_of_r(shared):
 @pytest.mark.slow
 def test_constant_rates_on_myeloid_warn_and_the_remedy_works(shared, tmp_path):
     model, cohort = alarms.myeloid(shared / "data")
-    with pytest.warns(jm.ModelWarning, match="fitted curves miss the records.*'death'") as caught:
+    with pytest.warns(jm.ModelWarning) as caught:
         fit = quiet_fit(model, cohort)
+    assert re.search("fitted curves miss the records.*'death'", str(caught[0].message))
     fit.report(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text()
     assert "Likely cause: rates that change over time" in page and "The largest gap" in page

@@ -35,7 +35,7 @@ def test_it_is_the_mean_of_the_living_where_the_rows_lean_towards_the_sick():
     assert mean[0] == pytest.approx(cohort.to_frame().query("time == 0").y.mean())
 
 
-@pytest.mark.parametrize("count", [6, 600])
+@pytest.mark.parametrize("count", [pytest.param(6, marks=pytest.mark.slow), 600])
 def test_covariates_that_bear_on_survival_and_on_the_outcome_are_weighed_together(count):
     family = jm.outcomes.LogNormal(formula="x + age")
     model = jm.Model(STATES, {"y": family}, transition_covariates={"2->death": "x"}, frailty="y")

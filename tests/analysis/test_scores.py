@@ -116,7 +116,7 @@ def test_the_sandwich_gives_the_design_effect_of_clustered_values(method):
     assert float(found[1]) == pytest.approx(wanted, abs=0.15)
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
 def test_visits_that_thin_out_call_for_elapsed_which_then_finds_the_deaths():
     random = np.random.default_rng(3)
     life, count = random.exponential(40, 500), random.poisson(4.2 * 8, 500)

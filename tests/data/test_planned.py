@@ -61,7 +61,7 @@ def test_the_states_are_those_of_enumeration_and_a_saved_fit_keeps_what_was_miss
         fit.subjects(cohort=cohort_of(MADE, end=END))
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
 def test_a_frailty_is_integrated_out_over_missed_visits_with_its_gradient():
     model = MODEL.replace(frailty="visits", attendance=True)
     nodes, weights = np.polynomial.laguerre.laggauss(16)

@@ -61,7 +61,7 @@ def test_the_gradient_is_that_of_differences():
     np.testing.assert_allclose(jax.jit(jax.grad(density))(position), wanted, 1e-5, 1e-7)
 
 
-@pytest.mark.heavy
+@pytest.mark.slow
 def test_a_level_and_a_frailty_are_integrated_out_with_their_gradient():
     model = MODEL.replace(frailty=["visits", "y"])
     values = PLAIN | {"visit_frailty_shape": 3.0, "y_frailty_sd": 0.5}

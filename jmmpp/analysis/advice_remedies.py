@@ -31,11 +31,15 @@ _CHARGES = {1: 4.0, 2: 5.5, advice_gains.PERIODS - 1: 9.5}
 _SLIGHT = 0.001
 """A gain for each row that is not worth a warning."""
 _TAILS = "a law with longer tails"
+_UNEQUAL = "unequal subjects"
+_DRIFTING = "visit rates that change over time"
+_REGULAR = "regular visits"
+_PLANNED = "visits on a timetable"
 OF_VISITS = {
-    "unequal subjects": "Subjects differ in how often they visit, by more than this model allows",
-    "visit rates that change over time": "The visit rate changes with the time since the start",
-    "regular visits": "Visits are more regular than this model allows",
-    "visits on a timetable": "Visits keep to a timetable",
+    _UNEQUAL: "Subjects differ in how often they visit, by more than this model allows",
+    _DRIFTING: "The visit rate changes with the time since the start",
+    _REGULAR: "Visits are more regular than this model allows",
+    _PLANNED: "Visits keep to a timetable",
 }
 """The causes of a misfit of the visits, and what a warning says of each."""
 
@@ -85,27 +89,25 @@ def _for_visits(
         line.subject, line.time, line.gap, due * count / due.sum(), is_visit
     )
 
-    def remedy(cause: int, name: str, gain: float, size: int, other: Model | None) -> Remedy:
-        return Remedy(
-            None, [*OF_VISITS][cause], name, gain, _CHARGES[size] + _SLIGHT * count, other
-        )
+    def remedy(cause: str, name: str, gain: float, size: int, other: Model | None) -> Remedy:
+        return Remedy(None, cause, name, gain, _CHARGES[size] + _SLIGHT * count, other)
 
     is_cohort, step = len(histories.ids) >= FEWEST, histories.resolution()
     if is_cohort and (other := extensions.with_frailty(model, "visits")):
-        yield remedy(0, "a visit frailty", advice_gains.of_frailty(gaps), 1, other)
+        yield remedy(_UNEQUAL, "a visit frailty", advice_gains.of_frailty(gaps), 1, other)
     if other := extensions.with_time(model, "visit", "s(elapsed())"):
         gain = advice_gains.of_time(gaps, edges)
-        yield remedy(1, "a visit rate in elapsed()", gain, advice_gains.PERIODS - 1, other)
+        yield remedy(_DRIFTING, "a visit rate in elapsed()", gain, advice_gains.PERIODS - 1, other)
     now = int(model.chain.stages.max())
     more = (extensions.changed(model, visit_stages=k) for k in range(now + 1, _MOST_STAGES + 1))
     if staged := [*filter(None, more)]:
         shapes = np.array([other.chain.stages.max() / now for other in staged])
         is_kept = histories.arguments.get("ties") == "keep"
         gains = advice_gains.of_stages(gaps, shapes, -step if is_kept else step)
-        yield remedy(2, "a wait in stages", gains.max(), 1, staged[gains.argmax()])
+        yield remedy(_REGULAR, "a wait in stages", gains.max(), 1, staged[gains.argmax()])
     if is_cohort and histories.missed is None:
         gain, times = advice_gains.of_timetable(gaps, step)
-        planned = remedy(3, "a timetable", gain, 1, None)
+        planned = remedy(_PLANNED, "a timetable", gain, 1, None)
         yield planned._replace(charge=planned.charge * (1 + len(times)), times=tuple(times))
 
 

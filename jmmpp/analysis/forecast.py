@@ -33,6 +33,7 @@ from .forecast_memory import each_past
 from .forecast_table import ForecastTable
 from .forecast_totals import Sizes, Totals, values_per_visit
 from .posterior import Posterior
+from .profile import some_of
 from .propagation import capped_rates
 from .scorer import Scorer
 from .scoring import each_draw, records_for, refuse_impossible
@@ -293,10 +294,7 @@ def forecast(
     choose("of", of, ("subjects", "cohort", "new"))
     histories = records_for(posterior, cohort)
     if of == "new":
-        chosen = np.random.default_rng(0).permutation(len(histories.ids))
-        histories = histories.subset(
-            np.sort(chosen[: _LIKE_NEW * (5 if posterior.model.covariates else 1)])
-        )
+        histories = some_of(histories, _LIKE_NEW * (5 if posterior.model.covariates else 1))
     length = forecast_horizons.read(horizon, posterior.spec.unit)
     request = Request(
         length, forecast_horizons.read_discount(discount), of, check_interval(interval), seed

@@ -59,7 +59,7 @@ def with_missed(
     )
 
 
-def with_attendance(
+def with_missed_rows(
     histories: Histories, rows: Rows, is_missed: Bool[np.ndarray, " rows"]
 ) -> Histories:
     """From the rows of the table. Those that were missed after a window's end give nothing."""

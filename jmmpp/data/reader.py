@@ -191,7 +191,7 @@ def read_cohort(
         between = non_visits.between_visits(rows, is_visit, starts, histories)
         histories = dataclasses.replace(histories, between=between)
     if attended is not None:
-        histories = planned.with_attendance(histories, rows, is_missed)
+        histories = planned.with_missed_rows(histories, rows, is_missed)
     if event is None:
         layouts.warn_of_non_visits(rows, endings.is_end, clock, used)
     else:

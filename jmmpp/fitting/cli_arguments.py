@@ -480,11 +480,9 @@ def with_flags(message: object) -> str:
         name, value = match[1], match[2].strip("\"'")
         if name not in FLAGS:
             return match[0]
-        if name == "subject" and value.startswith("["):
-            return " ".join(f"--subject {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
         if name == "timetable":
             value = value.strip("[]").replace(" ", "")
-        if name in ("frailty", "autoregressive") and value.startswith("("):
+        if (name, value[:1]) in (("subject", "["), ("frailty", "("), ("autoregressive", "(")):
             return " ".join(f"--{name} {shlex.quote(x)}" for x in re.findall('"(.*?)"', value))
         if name == "visit_covariates" and value.startswith("{"):
             pairs = (f"{state}={text}" for state, text in json.loads(value).items())

@@ -15,13 +15,24 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int
 
+from .fusing import is_fusing
 from .logarithm import log_positive as log_positive
 from .memory import store
 
-# Written out, a short reduction fuses with its neighbours. A long one compiles slowly.
-_UNROLLED = 25
-
 Index = ArrayLike | tuple[ArrayLike | slice | EllipsisType, ...]
+
+
+def is_short(length: int) -> bool:
+    """Whether a sum of so many terms is written out, so that it fuses with its neighbours.
+
+    A longer one would compile slowly. A fit's fused loops run often enough to repay more of that.
+    """
+    return length <= (25 if is_fusing() else 6)
+
+
+def by_library(length: int) -> bool:
+    """Whether a matrix product over so many terms goes to XLA's own. No fused loop can hold it."""
+    return not (is_short(length) or is_fusing())
 
 
 def floor(dtype: DTypeLike) -> float:
@@ -47,7 +58,7 @@ def each(function: Callable[[Any, Array], Array], x: Array) -> Array | list[Arra
 
 
 def _reduce(x: Any, pair: Callable[..., Array], whole: Callable[..., Array]) -> Array:
-    return functools.reduce(pair, list(x)) if len(x) <= _UNROLLED else whole(jnp.asarray(x), axis=0)
+    return functools.reduce(pair, list(x)) if is_short(len(x)) else whole(jnp.asarray(x), axis=0)
 
 
 def total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]:
@@ -108,7 +119,7 @@ def log_total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]
 
 def _scale_and_rest(x: Float[Array, "n *rest"] | list[Array]) -> tuple[Array, Array]:
     scale = store(largest(x))
-    if len(x) > _UNROLLED:
+    if not is_short(len(x)):
         summed = jnp.sum(jnp.exp(jnp.asarray(x) - scale[None]), axis=0)
     else:
         summed = total([jnp.exp(term - scale) for term in x])
@@ -123,19 +134,25 @@ def _whole(combine: Callable[..., Array], a: Array, b: Array) -> Float[Array, "k
 
 def terms(combine: Callable[..., Array], a: Array, b: Array) -> Array | list[Array]:
     """The terms of a matrix product. Slicing first keeps each kernel a plain vector loop."""
-    if len(b) > _UNROLLED:
+    if not is_short(len(b)):
         return _whole(combine, a, b)
     column = (slice(None), None) if a.ndim == b.ndim else (slice(None),)
     return [combine(a[:, k][column], b[k][None]) for k in range(len(b))]
 
 
-@jax.custom_jvp
 def product(a: Float[Array, "i k *#rows"], b: Float[Array, "k j *#rows"]) -> Array:
     """Matrix product of ordinary numbers, row by row."""
+    if by_library(len(b)):
+        return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+    return _product(a, b)
+
+
+@jax.custom_jvp
+def _product(a: Float[Array, "i k *#rows"], b: Float[Array, "k j *#rows"]) -> Array:
     return total(terms(jnp.multiply, a, b))
 
 
-product.defjvps(
+_product.defjvps(
     lambda change, _, a, b: _whole(jnp.multiply, change, b).sum(axis=0),
     lambda change, _, a, b: _whole(jnp.multiply, a, change).sum(axis=0),
 )
@@ -171,7 +188,7 @@ def shares(x: Float[Array, "n *rest"]) -> tuple[Float[Array, "n *rest"], Float[A
 def select(x: Array, index: Int[Array, "*rows"]) -> Array:
     """``x[index[r], ..., r]`` for each row r. The last axes of `x` may have length 1."""
     index = jnp.expand_dims(index, range(x.ndim - 1 - index.ndim))
-    if len(x) > _UNROLLED:
+    if not is_short(len(x)):
         shape = jnp.broadcast_shapes(x.shape[1:], index.shape)
         index = jnp.broadcast_to(index, shape)[None].astype(jnp.int32)
         return jnp.take_along_axis(x, index, axis=0, mode="clip")[0]
@@ -189,7 +206,7 @@ def pick(
     weights: Float[Array, "n *rest"] | list[Array], uniform: Float[Array, "*#rest"]
 ) -> Int[Array, "*rest"]:
     """Draw an index by inverse CDF. An index of zero weight is drawn only if all are zero."""
-    if len(weights) > _UNROLLED:
+    if not is_short(len(weights)):
         # A parallel running sum need not be flat across a zero, so zeros are masked.
         weights = jnp.stack(weights) if isinstance(weights, list) else weights
         running = jnp.cumsum(weights, axis=0)

@@ -4,10 +4,12 @@ A hidden Markov chain with generator Q moves among K living states, and perhaps 
 ones. While it is in the living state k, visits come at the rate lambda_k, and each visit gives an
 outcome whose log density there is ``log_emission[t, k]``. A batch is `jax.vmap` of these functions.
 
-Beside the paper, read `inputs` for §2, `terms` and `recursion` for §3, `inference` and
-`statistics` for what follows from them, and `paths` for step 2 of §4.2. A fit runs the same
+Beside the paper, read `inputs` for §2, `terms`, `series` and `recursion` for §3, `inference`
+and `statistics` for what follows from them, and `paths` for step 2 of §4.2. A fit runs the same
 `recursion` over a whole cohort, through `lanes`.
 """
+
+from jax import export as _export
 
 from .inference import (
     Marginals,
@@ -22,6 +24,10 @@ from .inference import (
 from .inputs import Events, Process
 from .paths import Path, sample_path, simulate
 from .statistics import Statistics, expected_statistics
+
+# A program that `jax.export` serialises refers to these types by name.
+for _kind in (Events, Marginals, Path, Process, Statistics):
+    _export.register_namedtuple_serialization(_kind, serialized_name=f"jmmpp.core.{_kind.__name__}")
 
 __all__ = [
     "Events",

@@ -9,6 +9,9 @@ from jaxtyping import Array
 from .._backend import logspace
 from .._backend.memory import store, store_apart
 
+Parts = list[Array] | Array
+"""Along a leading axis."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Arithmetic:
@@ -17,10 +20,10 @@ class Arithmetic:
     of_log: Callable[[Array], Array]
     log: Callable[[Array], Array]
     times: Callable[[Array, Array], Array]
-    total: Callable[[list[Array]], Array]
+    total: Callable[[Parts], Array]
     share: Callable[[Array, Array], Array]
     """A part over its whole, as an ordinary number."""
-    shares: Callable[[list[Array]], Array]
+    shares: Callable[[Parts], Array]
     """The same for each of some parts over their total, along a new leading axis."""
 
 
@@ -32,8 +35,8 @@ def _log_share(part: Array, whole: Array) -> Array:
     return jnp.exp(part - whole)
 
 
-def _shares(parts: list[Array]) -> Array:
-    return _share(jnp.stack(jnp.broadcast_arrays(*parts)), logspace.total(parts)[None])
+def _shares(parts: Parts) -> Array:
+    return _share(jnp.asarray(parts), logspace.total(parts)[None])
 
 
 def _of_two(first: Array, second: Array) -> tuple[Array, Array]:
@@ -45,16 +48,16 @@ def _of_two(first: Array, second: Array) -> tuple[Array, Array]:
     return lead > 0, jnp.exp(store_apart(jnp.where(lead > 0, -lead, lead)))
 
 
-def _log_total(parts: list[Array]) -> Array:
+def _log_total(parts: Parts) -> Array:
     if len(parts) != 2:
         return logspace.log_total(parts)
     is_first, lesser = _of_two(*parts)
     return store_apart(jnp.where(is_first, parts[0], parts[1])) + logspace.log_positive(1 + lesser)
 
 
-def _log_shares(parts: list[Array]) -> Array:
+def _log_shares(parts: Parts) -> Array:
     if len(parts) != 2:
-        weights = jnp.exp(jnp.stack(parts) - store(logspace.largest(parts))[None])
+        weights = jnp.exp(jnp.asarray(parts) - store(logspace.largest(parts))[None])
         return weights * (1 / logspace.total(weights))[None]
     is_first, lesser = _of_two(*parts)
     leads = jnp.expand_dims(jnp.array([True, False]), range(1, lesser.ndim + 1)) == is_first[None]

@@ -17,20 +17,31 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._backend import logspace, loops, manual
 from .._backend.derivatives import dot
 from .._backend.target import on_cpu
-from . import recursion
-from .terms import Slots, Terms, filtered, log_matrix
+from . import recursion, series
+from .inputs import Record
+from .terms import Slots, Terms, log_matrix
 
 _STEPS, _LANES = 8, 64
 """A block's slots, and on a CPU its subjects."""
 
 
+def total(record: Record, terms: Terms) -> Float[Array, ""]:
+    """The log-likelihood of one subject, from its terms.
+
+    With many states the matrices are the work, and under `jax.vmap` they are best made all at once.
+    """
+    if record.parallel or terms.log_between is not None:
+        return series.total(terms.series(record.parallel))
+    return _in_blocks(terms, record.events.mask.sum(dtype=jnp.int32))
+
+
 @jax.custom_jvp
-def total(terms: Terms, count: Int[Array, ""]) -> Float[Array, ""]:
-    """The log-likelihood of one subject, whose first `count` slots are real."""
+def _in_blocks(terms: Terms, count: Int[Array, ""]) -> Float[Array, ""]:
+    """The first `count` slots are real."""
     return _side_by_side(False)(terms, count)[0]
 
 
-@total.defjvp
+@_in_blocks.defjvp
 def _derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     value, gradient = _with_gradient(*primals)
     return value, dot(gradient, tangents[0])
@@ -44,7 +55,7 @@ def _with_gradient(terms: Terms, count: Int[Array, ""]) -> tuple[Float[Array, ""
 @_with_gradient.defjvp
 def _higher_derivative(primals: PyTree, tangents: PyTree) -> PyTree:
     """JAX differentiates the plain recursion."""
-    plain = jax.value_and_grad(lambda terms: filtered(terms).log_likelihood)
+    plain = jax.value_and_grad(lambda terms: terms.series().forward().log_likelihood)
     return _with_gradient(*primals), jax.jvp(plain, primals[:1], tangents[:1])[1]
 
 
@@ -80,7 +91,7 @@ def _side_by_side(with_gradient: bool) -> PyTree:
 
 
 def _log_matrices(slots: Slots) -> Float[Array, "step W W lanes"]:
-    """Those of `Terms.log_matrix`, for slots with a last axis of subjects."""
+    """Those of `Terms.series`, for slots with a last axis of subjects."""
     axes = jax.tree.map(lambda x: 0 if len(x) > 1 else None, slots.between)
     between = jax.tree.map(lambda x: x if len(x) > 1 else x[0], slots.between)
     found = jax.vmap(log_matrix, (axes,))(between)

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import ArrayLike, Bool
 
 from .._backend import manual
 from ..arrays import Leaf, is_traced, module_of
-from ..errors import InputError
-from .inputs import Events, Process, with_remainder
+from ..errors import InputError, choose
+from .inputs import Events, Process, Record, distinct_gaps, times_of, with_remainder
+from .transition import shares_powers
 
 _ROW_SUM = 1e-3
 """The share of its own largest rate by which a row may miss 0, and the same for `initial`."""
@@ -37,7 +38,7 @@ def _array(name: str, x: ArrayLike, kinds: str, *shapes: tuple[int | str, ...]) 
 
 
 def _flags(name: str, x: ArrayLike, *shapes: tuple[int | str, ...]) -> Leaf:
-    return _array(name, x, "biuf", *shapes) != 0
+    return _array(name, x, "biuf", *shapes).astype(bool)
 
 
 def checked_process(process: Process, lengths: tuple[int, ...]) -> Process:
@@ -80,12 +81,13 @@ def _checked_events(events: Events) -> Events:
 
 
 def checked(
-    process: Process, events: Events, log_emission: ArrayLike | None
-) -> tuple[Process, Events, Array]:
+    process: Process, events: Events, log_emission: ArrayLike | None, parallel: bool = False
+) -> Record:
     """The same inputs as JAX arrays, with a `log_emission` of 0 in place of None.
 
     Values are refused too where they are known. Under a transformation they give NaN instead.
     """
+    choose("parallel", parallel, (False, True))
     events = _checked_events(events)
     slots = len(events.time)
     process = checked_process(process, (slots + 1, slots)[: 1 + (events.start is None)])
@@ -105,17 +107,22 @@ def checked(
                 "A `log_emission` for pairs of states needs the slot before each visit to be a "
                 "visit, so it cannot go with `events.unobserved`."
             )
-    dtype = jnp.result_type(float, *jax.tree.leaves((process, log_emission)))
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(float, *jax.tree.leaves((process, log_emission)))
     if not is_traced(events):
         refuse(event_faults(process, jax.device_get(events)))
         if not is_traced(process):
             refuse(process_faults(jax.device_get(process), np.asarray(events.mask)))
+    distinct = None
     if not is_traced((events.time, events.mask, events.end, events.start)):
+        is_shared = process.generator.ndim == 2 and getattr(process.visit_rate, "ndim", 1) == 1
+        if is_shared and events.exact is events.remainder is None and shares_powers(living):
+            distinct = distinct_gaps(events)
         events = with_remainder(events)
     process = jax.tree.map(lambda x: jnp.asarray(x, dtype), process)
     log_emission = jnp.zeros((slots, living), dtype) if log_emission is None else log_emission
     inputs = (process, jax.tree.map(jnp.asarray, events), jnp.asarray(log_emission, dtype))
-    return manual.like(inputs, inputs)
+    return Record(*manual.like((*inputs, distinct), inputs), bool(parallel))
 
 
 def refuse(faults: dict[str, Bool[Leaf, ""]]) -> None:
@@ -128,8 +135,9 @@ def refuse(faults: dict[str, Bool[Leaf, ""]]) -> None:
 def event_faults(process: Process, events: Events) -> dict[str, Bool[Leaf, ""]]:
     """Whether each thing that can be wrong with the events' values is, by its message."""
     module = module_of(*events)
-    steps = module.append(module.where(events.mask, events.time, events.end), events.end)
-    steps = steps if events.start is None else module.append(events.start, steps)
+    time, end, start = times_of(events)
+    steps = module.append(module.where(events.mask, time, end), end)
+    steps = steps if start is None else module.append(start, steps)
     exits = process.generator.shape[-1] - len(process.initial)
     is_coarse = False
     if events.time.dtype.kind == "f" or (steps.dtype.kind == "f" and module is jnp):

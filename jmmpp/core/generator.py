@@ -56,7 +56,7 @@ def uniformize(
     moves: Float[Array, "state state rows"], killing: Float[Array, "state rows"], graph: Graph
 ) -> Generator:
     """From the off-diagonal rates, and the rates of leaving the chain by a visit."""
-    exits = store(logspace.total([moves[:, k] for k in range(len(moves))]) + killing)
+    exits = store(logspace.total(jnp.swapaxes(moves, 0, 1)) + killing)
     rate = jnp.maximum(logspace.largest(exits), math.sqrt(jnp.finfo(moves.dtype).tiny))
     step = jnp.where(identity(len(moves), moves.dtype) > 0, (rate[None] - exits)[:, None], moves)
     return Generator(step / rate[None, None], rate, exits / rate[None], graph)

@@ -1,5 +1,6 @@
 """The likelihood of one subject's record, and what it says of the hidden states (paper §3)."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .._backend import logspace, manual
 from . import blocks, random, recursion
 from .checks import checked
-from .inputs import Events, Process
-from .terms import Forward, Terms, filtered, terms_of
+from .inputs import Events, Process, Record
+from .series import Forward
+from .terms import series_of, terms_of
 
 
 class Marginals(NamedTuple):
@@ -36,7 +38,11 @@ class Sequence(NamedTuple):
 
 
 def log_likelihood(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Float[Array, ""]:
     """The log density of one subject's visits and outcomes, with the hidden path summed out.
 
@@ -56,16 +62,23 @@ def log_likelihood(
         The log density of each visit's outcomes in each living state, or None for no outcomes.
         With shape (T, K, K) it is given the state at the visit before, and then at this one. The
         first visit reads row 0.
+    parallel
+        Whether to take an associative scan, whose steps grow with the logarithm of T. It gives the
+        same result for more work, and is meant for a long series on a GPU.
 
     Returns
     -------
     Minus infinity for a record that cannot occur.
     """
-    return _log_likelihood(*checked(process, events, log_emission))
+    return _log_likelihood(checked(process, events, log_emission, parallel))
 
 
 def filter(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Marginals:
     """The state at each visit, given the record up to and including that visit.
 
@@ -73,14 +86,18 @@ def filter(
 
     Parameters
     ----------
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
     """
-    return _marginals(*checked(process, events, log_emission), smoothed=False)
+    return _marginals(checked(process, events, log_emission, parallel), smoothed=False)
 
 
 def smooth(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Marginals:
     """The state at each visit, given the whole record.
 
@@ -90,14 +107,18 @@ def smooth(
 
     Parameters
     ----------
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
     """
-    return _marginals(*checked(process, events, log_emission), smoothed=True)
+    return _marginals(checked(process, events, log_emission, parallel), smoothed=True)
 
 
 def one_step_ahead(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Float[Array, "T K"]:
     """The state at each visit, given the earlier record and the visit's time, but not its outcomes.
 
@@ -107,18 +128,22 @@ def one_step_ahead(
 
     Parameters
     ----------
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
 
     Returns
     -------
     0 in masked slots, and NaN for a record that cannot occur.
     """
-    return _one_step_ahead(*checked(process, events, log_emission))
+    return _one_step_ahead(checked(process, events, log_emission, parallel))
 
 
 def pairwise(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Float[Array, "T K K"]:
     """The chance of each living state at the slot before and at each slot, given the whole record.
 
@@ -127,14 +152,14 @@ def pairwise(
 
     Parameters
     ----------
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
 
     Returns
     -------
     0 in masked slots, and NaN for a record that cannot occur.
     """
-    return _pairwise(*checked(process, events, log_emission))
+    return _pairwise(checked(process, events, log_emission, parallel))
 
 
 def most_likely_states(
@@ -154,7 +179,7 @@ def most_likely_states(
     -------
     -1 in masked slots, and throughout a record that cannot occur.
     """
-    return _most_likely(*checked(process, events, log_emission))
+    return _most_likely(checked(process, events, log_emission))
 
 
 def sample_states(
@@ -162,6 +187,8 @@ def sample_states(
     process: Process,
     events: Events,
     log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Int[Array, " T"]:
     """An exact draw of the states at the visits, given the whole record.
 
@@ -172,85 +199,72 @@ def sample_states(
     ----------
     key
         A JAX random key.
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
 
     Returns
     -------
     -1 in masked slots, and throughout a record that cannot occur.
     """
-    return _sampled(random.stream(key), *checked(process, events, log_emission))
+    return _sampled(random.stream(key), checked(process, events, log_emission, parallel))
 
 
 @jax.jit
-def _log_likelihood(process: Process, events: Events, log_emission: Array) -> Array:
-    terms = terms_of(process, events, log_emission)
-    return logspace.exact_infinity(blocks.total(terms, events.mask.sum(dtype=jnp.int32)))
-
-
-def _looking_back(terms: Terms, found: Forward) -> tuple[Array, Float[Array, "W S"]]:
-    """The paper's p[t, j, k] for each slot, and for the tail."""
-    back = recursion.each_look_back(found.log_filter[:-1], found.log_matrix)
-    return back, recursion.each_look_back(found.log_filter[-1:], terms.log_tail[None])[0]
-
-
-def _smoothed(terms: Terms, found: Forward) -> tuple[Float[Array, "T W W"], Float[Array, "T W"]]:
-    """The paper's p[t, j, k], and the law of the state at each slot given the whole record."""
-    back, from_end = _looking_back(terms, found)
-    last = recursion.retreat(from_end, logspace.normalise(found.log_end))
-    return back, recursion.backward(back, last)[1]
+def _log_likelihood(record: Record) -> Array:
+    return logspace.exact_infinity(blocks.total(record, terms_of(record)))
 
 
 def _of_real_slots(
-    process: Process, events: Events, found: Forward, chances: Float[Array, "T *W"]
+    record: Record, found: Forward, chances: Float[Array, "T *W"]
 ) -> Float[Array, "T *K"]:
     """For the living states, with 0 where masked and NaN for an impossible record."""
-    chances = chances[:, *[slice(len(process.initial))] * (chances.ndim - 1)]
+    chances = chances[:, *[slice(len(record.process.initial))] * (chances.ndim - 1)]
     chances = jnp.where(logspace.exact_infinity(found.log_likelihood) > -jnp.inf, chances, jnp.nan)
-    return jnp.where(jnp.expand_dims(events.mask, range(1, chances.ndim)), chances, 0)
+    return jnp.where(jnp.expand_dims(record.events.mask, range(1, chances.ndim)), chances, 0)
 
 
 @jax.jit
-def _one_step_ahead(process: Process, events: Events, log_emission: Array) -> Array:
-    found = filtered(terms_of(process, events, log_emission))
-    blind = terms_of(process, events, jnp.zeros(log_emission.shape[:2], log_emission.dtype))
-    ahead = jax.vmap(recursion.summing)(found.log_filter[:-1], blind.log_matrix())[0]
-    states = logspace.normalise(logspace.clamp(ahead + blind.slots.log_weight).T).T
-    return _of_real_slots(process, events, found, states)
+def _one_step_ahead(record: Record) -> Array:
+    found = series_of(record).forward()
+    nothing = jnp.zeros(record.log_emission.shape[:2], record.log_emission.dtype)
+    blind = series_of(dataclasses.replace(record, log_emission=nothing))
+    ahead = jax.vmap(recursion.summing)(found.log_filter[:-1], blind.log_matrix)[0]
+    states = logspace.normalise(logspace.clamp(ahead + blind.log_weight).T).T
+    return _of_real_slots(record, found, states)
 
 
 @jax.jit
-def _pairwise(process: Process, events: Events, log_emission: Array) -> Array:
-    terms = terms_of(process, events, log_emission)
-    found = filtered(terms)
-    back, states = _smoothed(terms, found)
-    return _of_real_slots(process, events, found, back * states[:, None])
+def _pairwise(record: Record) -> Array:
+    series = series_of(record)
+    found = series.forward()
+    return _of_real_slots(record, found, series.smoothed(found).pairs)
 
 
 @functools.partial(jax.jit, static_argnames="smoothed")
-def _marginals(process: Process, events: Events, log_emission: Array, smoothed: bool) -> Marginals:
-    terms = terms_of(process, events, log_emission)
-    found = filtered(terms)
+def _marginals(record: Record, smoothed: bool) -> Marginals:
+    process, events = record.process, record.events
+    series = series_of(record)
+    found = series.forward()
     total = logspace.exact_infinity(found.log_likelihood)
     at_end = logspace.normalise(found.log_end)
     if smoothed:
-        states = _smoothed(terms, found)[1]
+        states = series.smoothed(found).states
     else:
         states = logspace.normalise(found.log_filter[1:].T).T
     if events.exit is not None:
         taken = jax.nn.one_hot(len(process.initial) + events.exit, len(at_end), dtype=at_end.dtype)
         at_end = jnp.where(events.exit >= 0, taken, at_end)
     at_end = jnp.where(total > -jnp.inf, at_end, jnp.nan)
-    return Marginals(total, _of_real_slots(process, events, found, states), at_end)
+    return Marginals(total, _of_real_slots(record, found, states), at_end)
 
 
 @jax.jit
-def _most_likely(process: Process, events: Events, log_emission: Array) -> Array:
-    terms = terms_of(process, events, log_emission)
-    if not len(events.mask):
+def _most_likely(record: Record) -> Array:
+    terms = series_of(record)
+    if not len(record.events.mask):
         return jnp.zeros(0, jnp.int32)
-    log_matrix = terms.log_matrix()
-    log_weight = terms.slots.log_weight
+    log_matrix = terms.log_matrix
+    log_weight = terms.log_weight
     log_first = logspace.clamp(log_weight[0] + recursion.predict(terms.log_initial, log_matrix[0]))
     best = recursion.forward(recursion.maximising, log_first, log_matrix[1:], log_weight[1:])
     log_last = logspace.scaled(jnp.concatenate([log_first[None], best.log_filter])[-1])
@@ -260,25 +274,26 @@ def _most_likely(process: Process, events: Events, log_emission: Array) -> Array
     first, later = recursion.follow(pointers, log_last.argmax().astype(jnp.int32))
     log_best = log_first.max() + best.log_scale.sum() + log_last.max()
     is_possible = logspace.exact_infinity(log_best) > -jnp.inf
-    return jnp.where(events.mask & is_possible, jnp.append(first, later), -1)
+    return jnp.where(record.events.mask & is_possible, jnp.append(first, later), -1)
 
 
-def sample_sequence(source: random.Stream, terms: Terms) -> Sequence:
+def sample_sequence(source: random.Stream, record: Record) -> Sequence:
     """Forward filtering and backward sampling."""
-    found = filtered(terms)
-    back, from_end = _looking_back(terms, found)
+    series = series_of(record)
+    found = series.forward()
+    back, from_end = series.looking_back(found)
     total = found.log_likelihood
-    slots = jnp.arange(len(terms.slots.log_weight) + 2, dtype=jnp.int32)
+    slots = jnp.arange(len(series.log_weight) + 2, dtype=jnp.int32)
     uniform = random.uniform(source, slots, 0, total.dtype)
     last = logspace.pick(logspace.normalise(found.log_end), uniform[-1])
     at_last_visit = logspace.pick(from_end[:, last], uniform[-2])
     pointers = logspace.pick(jnp.swapaxes(back, 0, 1), uniform[:-2, None])
     pointers, at_last_visit = manual.like((pointers, at_last_visit), (total, source))
-    first, states = recursion.follow(pointers, at_last_visit)
+    first, states = series.follow(pointers, at_last_visit)
     return Sequence(first, states, last, logspace.exact_infinity(total) > -jnp.inf)
 
 
 @jax.jit
-def _sampled(source: random.Stream, process: Process, events: Events, log_emission: Array) -> Array:
-    drawn = sample_sequence(source, terms_of(process, events, log_emission))
-    return jnp.where(events.mask & drawn.is_possible, drawn.slots, -1)
+def _sampled(source: random.Stream, record: Record) -> Array:
+    drawn = sample_sequence(source, record)
+    return jnp.where(record.events.mask & drawn.is_possible, drawn.slots, -1)

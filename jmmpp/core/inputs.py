@@ -1,12 +1,13 @@
 """The process and one subject's record of it (paper §2)."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import Leaf
+from ..arrays import Leaf, module_of
 
 
 class Process(NamedTuple):
@@ -52,6 +53,39 @@ class Events(NamedTuple):
     exact: Bool[Leaf, " T+1"] | None = None
     """True where no move was made since the slot before, except perhaps at the very time of this
     one's visit. A further entry, which may be left out, says so of the time until the `end`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """What the functions of `core` are given, once it is checked."""
+
+    process: Process
+    events: Events
+    log_emission: Float[Leaf, "T *K"]
+    distinct: tuple[Int[Leaf, " distinct"], Int[Leaf, " T+1"]] | None
+    """Where many gaps are equal: one of each length, and each gap's place among those."""
+    parallel: bool = dataclasses.field(metadata={"static": True})
+
+
+def times_of(events: Events) -> tuple[Float[Leaf, " T"], Float[Leaf, ""], Float[Leaf, ""] | None]:
+    """The `time`, `end` and `start`, in the most precise of their types."""
+    times = (events.time, events.end, events.start)
+    with jax.numpy_dtype_promotion("standard"):
+        precise = module_of(*times).result_type(*jax.tree.leaves(times))
+    return jax.tree.map(lambda x: x.astype(precise), times)
+
+
+def distinct_gaps(events: Events) -> tuple[np.ndarray, np.ndarray] | None:
+    """`Record.distinct`, from known times. It has one of a few sizes, to compile seldom."""
+    gap = np.diff(np.where(events.mask, events.time, events.end).astype(float), prepend=np.nan)
+    gap = np.where(events.mask, gap, 0)
+    # The gap that opens the window is one of its own, and so is the tail.
+    _, chosen, place = np.unique(np.append(gap, -1), return_index=True, return_inverse=True)
+    size = 4 ** max((len(chosen) - 1).bit_length() + 1 >> 1, 2)
+    if 2 * size > len(gap):
+        return None
+    return np.resize(chosen, size).astype(np.int32), np.asarray(place, np.int32)
 
 
 def with_remainder(events: Events) -> Events:

@@ -240,9 +240,17 @@ def smoothed(
     """
     assert filtered.pointers is not None
     back = jnp.where(by_step(first, grid.lanes)[:, None, None], 0, filtered.pointers)
-    ends = by_step(ends, grid.lanes)
+    return Smoothed(smoother(back, by_step(ends, grid.lanes), grid), back)
+
+
+def smoother(
+    back: Float[Array, "steps state state lanes"],
+    ends: Float[Array, "steps state lanes"],
+    grid: Grid,
+) -> Float[Array, "steps state lanes"]:
+    """`Smoothed.states`, from `Smoothed.back`."""
     later = _from_later_lanes(back, ends, grid) if grid.hops else jnp.zeros_like(ends[0])
-    return Smoothed(recursion.backward(back, later, ends)[1], back)
+    return recursion.backward(back, later, ends)[1]
 
 
 def _from_later_lanes(back: Array, ends: Array, grid: Grid) -> Float[Array, "state lanes"]:
@@ -282,13 +290,13 @@ def backward(
         choices, forced = row[0].astype(jnp.int32), row[1]
         # State and pointer travel as one number, which makes the step a single kernel.
         free = forced >> 31
-        state = pointed_to(later >> 8, states) & free | (forced & ~free)
+        state = pointed_to(later >> 16, states) & free | (forced & ~free)
         pointer = (choices >> 4 * state) & 15 if packed else logspace.select(choices, state)
-        both = state | (pointer << 8)
+        both = state | (pointer << 16)
         return both, both
 
     def from_end(state: Array) -> tuple[Array, Array]:
-        start = jnp.broadcast_to(state << 8, grid.lanes)
+        start = manual.like(jnp.broadcast_to(state << 16, grid.lanes), rows)
         return lax.scan(step, start, rows, reverse=True, unroll=grid.stride)
 
     ends = jnp.zeros(grid.lanes, jnp.int32)
@@ -296,11 +304,12 @@ def backward(
         # What each lane hands to the one before, for each state that it may itself end in.
         # One that holds a subject's last row hands on one state, whatever it is handed.
         heads = jax.vmap(lambda state: from_end(state)[0])(jnp.arange(states, dtype=jnp.int32))
-        handed = pointed_to(heads >> 8, states)
+        handed = pointed_to(heads >> 16, states)
         handed = _hopping(grid, lambda x, roll: logspace.select(x[:, None], roll(x, -1)), handed)
         ends = jnp.roll(handed[0], -1)
     both = fused(lambda: from_end(ends)[1]).ravel()
-    return both & 255 if landing is None else logspace.select(landing, both & 255), both >> 8
+    state = both & 0xFFFF
+    return state if landing is None else logspace.select(landing, state), both >> 16
 
 
 def pointed_to(pointer: Int[Array, "*shape"], states: int) -> Int[Array, "*shape"]:

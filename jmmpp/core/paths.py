@@ -13,8 +13,8 @@ from ..errors import InputError, whole_number
 from . import bridge, gillespie, random, transition
 from .checks import checked
 from .inference import sample_sequence
-from .inputs import Events, Process
-from .terms import intervals_of, is_faulty, terms_of, uniformized, width_of
+from .inputs import Events, Process, Record
+from .terms import intervals_of, is_faulty, uniformized, width_of
 
 _BUFFER, _PIECE = 8, 8
 """The intervals that are bridged at once, and the load of a piece of one."""
@@ -36,6 +36,8 @@ def sample_path(
     process: Process,
     events: Events,
     log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Path:
     """An exact draw of the whole hidden path, given the record (paper §4.2, steps 1 and 2).
 
@@ -46,22 +48,20 @@ def sample_path(
     ----------
     key
         A JAX random key.
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
     """
-    inputs = (random.stream(key), *checked(process, events, log_emission))
+    inputs = (random.stream(key), checked(process, events, log_emission, parallel))
     return _sample_path(*manual.like(inputs, inputs))
 
 
 @jax.jit
-def _sample_path(
-    source: random.Stream, process: Process, events: Events, log_emission: Array
-) -> Path:
+def _sample_path(source: random.Stream, record: Record) -> Path:
+    process, events = record.process, record.events
     for_states, for_rests, for_bridges = random.split(source, 3)
-    terms = terms_of(process, events, log_emission)
     intervals = intervals_of(process, events, width_of(process, events))
     size, dtype = intervals.generator.shape[-1], intervals.gap.dtype
-    drawn = sample_sequence(for_states, terms)
+    drawn = sample_sequence(for_states, record)
     before, after = jnp.append(drawn.first, drawn.slots), jnp.append(drawn.slots, drawn.last)
     jumps = jnp.zeros((size, size), dtype)
     if intervals.jumps is not None:  # An exactly timed move comes after all of its interval.
@@ -97,7 +97,7 @@ def _sample_path(
         lambda which: uniformized(intervals.part(which).by_row()),
         add,
         (dwell, jumps),
-        width=_BUFFER,
+        width=max(_BUFFER, len(before) // 8 * record.parallel),
         piece=_PIECE,
         longest=intervals.gap.max(),
     )
@@ -143,7 +143,8 @@ def simulate(
     """
     slots = whole_number("max_visits", max_visits, 1)
     blank = Events(np.zeros(slots, np.float32), np.arange(slots) < (start is None), end, start)
-    process, blank, _ = checked(process, blank._replace(recorded=recorded), None)
+    record = checked(process, blank._replace(recorded=recorded), None)
+    process, blank = record.process, record.events
     if process.visit_rate is None:
         raise InputError("`process.visit_rate` is None, so there are no visits to simulate.")
     inputs = (random.stream(key), process, blank._replace(remainder=None))
@@ -175,7 +176,7 @@ def _simulate(
     first = logspace.pick(process.initial, random.uniform(for_first, 0, 0, dtype))
 
     def in_force(seen: _Seen, x: Array, rank: int) -> Array:
-        return x if x.ndim == rank else x[jnp.minimum(seen.count, slots) - (len(x) == slots)]
+        return x if x.ndim == rank else x[jnp.minimum(seen.count, slots) - int(len(x) == slots)]
 
     def rates(_: Array, seen: _Seen) -> tuple[Array, Array]:
         assert process.visit_rate is not None

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend import logspace
 from .._backend.fusing import fused
-from .arithmetic import IN_LOGS, Arithmetic
+from .arithmetic import IN_LOGS, Arithmetic, Parts
 
 Vector = Float[Array, "state *lanes"]
 Matrix = Float[Array, "state next *lanes"]
@@ -41,8 +41,10 @@ class Filtered(NamedTuple):
     """For each state that a slot may be in, the state before that the `Step` chose, or its law."""
 
 
-def _handed(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic) -> list[Array]:
+def _handed(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic) -> Parts:
     """alpha[i] * eta[i, k]: what each state i hands to each k."""
+    if not logspace.is_short(len(filter)):
+        return how.times(filter[:, None], jnp.asarray(matrix))
     return [how.times(filter[state][None], matrix[state]) for state in range(len(filter))]
 
 
@@ -137,6 +139,8 @@ def each_look_back(
 
 def retreat(back: Matrix, law: Float[Array, "next *lanes"]) -> Vector:
     """The law of the state before a slot, from that of its own and from `look_back`."""
+    if not logspace.is_short(len(law)):
+        return (back * law[None]).sum(axis=1)
     return logspace.total([back[:, k] * law[k][None] for k in range(len(law))])
 
 

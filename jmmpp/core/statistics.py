@@ -1,5 +1,6 @@
 """The posterior means of a path's sufficient statistics, which are the E step of EM."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._backend import logspace
 from . import blocks
 from .checks import checked
-from .inputs import Events, Process
+from .inputs import Events, Process, Record
 from .terms import is_counted, terms_of
 
 
@@ -26,7 +27,11 @@ class Statistics(NamedTuple):
 
 
 def expected_statistics(
-    process: Process, events: Events, log_emission: Float[ArrayLike, "T *K"] | None = None
+    process: Process,
+    events: Events,
+    log_emission: Float[ArrayLike, "T *K"] | None = None,
+    *,
+    parallel: bool = False,
 ) -> Statistics:
     """The mean time in each state, moves of each kind and visits in each state, given the record.
 
@@ -37,14 +42,15 @@ def expected_statistics(
 
     Parameters
     ----------
-    process, events, log_emission
+    process, events, log_emission, parallel
         As for `log_likelihood`.
     """
-    return _expected_statistics(*checked(process, events, log_emission))
+    return _expected_statistics(checked(process, events, log_emission, parallel))
 
 
 @jax.jit
-def _expected_statistics(process: Process, events: Events, log_emission: Array) -> Statistics:
+def _expected_statistics(record: Record) -> Statistics:
+    process, events = record.process, record.events
     living = len(process.initial)
     states = process.generator.shape[-1]
     dtype = process.initial.dtype
@@ -56,11 +62,11 @@ def _expected_statistics(process: Process, events: Events, log_emission: Array) 
         factor, added = (jnp.expand_dims(x, lead) for x in (factor, jnp.diag(slopes.dwell)))
         tilted = process._replace(generator=process.generator * factor + added)
         # The absorbing states take part in the recursion, so that their time is counted too.
-        terms = terms_of(tilted, events, log_emission, width=states)
+        terms = terms_of(dataclasses.replace(record, process=tilted), width=states)
         at_visits = jnp.pad(slopes.visits, (0, states - living))[None]
         log_weight = terms.slots.log_weight + jnp.where(is_counted(events)[:, None], at_visits, 0)
         terms = terms._replace(slots=terms.slots._replace(log_weight=log_weight))
-        return blocks.total(terms, events.mask.sum(dtype=jnp.int32))
+        return blocks.total(record, terms)
 
     zeros = Statistics(*(jnp.zeros(shape, dtype) for shape in (states, (states, states), living)))
     total, found = jax.value_and_grad(log_likelihood)(zeros)

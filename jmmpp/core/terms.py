@@ -20,10 +20,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import logspace
-from . import recursion, transition
+from . import transition
 from .checks import event_faults, process_faults
 from .generator import Generator, Graph, identity, uniformize
-from .inputs import Events, Process
+from .inputs import Events, Process, Record, times_of
+from .series import Series
 
 
 class Intervals(NamedTuple):
@@ -65,21 +66,16 @@ class Terms(NamedTuple):
     slots: Slots
     log_tail: Float[Array, "W S"]
     """eta from the last slot, times what the window's end says of the state just before it."""
+    log_between: Float[Array, "T W W"] | None = None
+    """eta over each gap, where it was made together with the tail's."""
 
-    def log_matrix(self) -> Float[Array, "T W W"]:
-        """eta over each gap, with any `log_pair`."""
-        found = jnp.moveaxis(log_matrix(self.slots.between.by_row(), tabulate=True), -1, 0)
-        return found if self.slots.log_pair is None else found + self.slots.log_pair
-
-
-class Forward(NamedTuple):
-    """The paper's forward variables, each up to a constant."""
-
-    log_matrix: Float[Array, "T W W"]
-    log_filter: Float[Array, "T+1 W"]
-    """When the window opens, and then at each slot."""
-    log_end: Float[Array, " S"]
-    log_likelihood: Float[Array, ""]
+    def series(self, parallel: bool = False) -> Series:
+        """With the matrices made."""
+        found = self.log_between
+        if found is None:
+            found = jnp.moveaxis(log_matrix(self.slots.between.by_row(), tabulate=True), -1, 0)
+        found = found if self.slots.log_pair is None else found + self.slots.log_pair
+        return Series(self.log_initial, found, self.slots.log_weight, self.log_tail, parallel)
 
 
 def _moves(rows: Intervals) -> Float[Array, "S S #rows"]:
@@ -94,7 +90,7 @@ def uniformized(rows: Intervals) -> Generator:
     states = len(rows.generator)
     moves = _moves(rows) if rows.held is None else _moves(rows) * (1 - rows.held)[None, None]
     # A row of Q adds up to 0. Reading its diagonal all the same gives that its gradient.
-    diagonal = jnp.stack([rows.generator[state, state] for state in range(width)])
+    diagonal = logspace.total(rows.generator * identity(states, moves.dtype))[:width]
     killing = rows.visit_rate - diagonal - logspace.total(jnp.swapaxes(moves[:width], 0, 1))
     killing = jnp.pad(killing, ((0, states - width), (0, 0)))
     moves = jnp.broadcast_to(moves, (states, *killing.shape))
@@ -105,7 +101,10 @@ def log_matrix(rows: Intervals, tabulate: bool = False) -> Float[Array, "W W row
     """eta for intervals `by_row`. It may `tabulate` a generator that all of them share."""
     alive = uniformized(rows).alive()
     alive = transition.tabulated(alive) if tabulate and len(alive.rate) == 1 else alive
-    found = transition.log_matrix(alive, rows.gap * alive.rate)
+    return _with_jumps(rows, transition.log_matrix(alive, rows.gap * alive.rate))
+
+
+def _with_jumps(rows: Intervals, found: Float[Array, "W W rows"]) -> Float[Array, "W W rows"]:
     if rows.jumps is None:
         return found
     width = len(found)
@@ -117,14 +116,13 @@ def intervals_of(process: Process, events: Events, width: int) -> Intervals:
     """The gaps that end at the slots, and then the tail. No masked value is read."""
     count = events.mask.sum(dtype=jnp.int32)
     dtype = process.initial.dtype
-    precise = jnp.result_type(*jax.tree.leaves((events.time, events.end, events.start)))
 
     def gaps(time: Array, end: Array, start: Array | None) -> Array:
         time = jnp.where(events.mask, time, end)
         before = jnp.append(jnp.append(time, end)[0] if start is None else start, time)
         return jnp.append(jnp.where(events.mask, time - before[:-1], 0), end - before[count])
 
-    times = jax.tree.map(lambda x: x.astype(precise), (events.time, events.end, events.start))
+    times = times_of(events)
     gap = gaps(*times).astype(dtype)
     if (lost := events.remainder) is not None:
         lost = lost.astype(dtype)
@@ -155,10 +153,20 @@ def width_of(process: Process, events: Events) -> int:
     return len(process.initial) if events.unobserved is None else process.generator.shape[-1]
 
 
-def terms_of(
-    process: Process, events: Events, log_emission: Float[Array, "T *K"], width: int | None = None
-) -> Terms:
-    """From checked inputs. The `width` may be S where K would do."""
+def _all_at_once(record: Record, intervals: Intervals) -> tuple[Array, Float[Array, "W S"]]:
+    """eta over each gap and over the tail. Many states' matrices share one set of powers."""
+    chosen, place = record.distinct or (slice(None), slice(None))
+    rows = intervals.part(chosen).by_row()
+    generator = uniformized(rows)
+    width = generator.graph.living
+    found = transition.log_matrix(generator, rows.gap * generator.rate)[:width]
+    log_between = jnp.moveaxis(_with_jumps(rows, found[:, :width]), -1, 0)[place][:-1]
+    return log_between, found[..., -1 if record.distinct is None else record.distinct[1][-1]]
+
+
+def terms_of(record: Record, width: int | None = None) -> Terms:
+    """The `width` may be S where K would do."""
+    process, events = record.process, record.events
     width = width or width_of(process, events)
     living = len(process.initial)
     floor = logspace.floor(process.initial.dtype)
@@ -166,7 +174,7 @@ def terms_of(
     log_initial = jnp.where(is_faulty(process, events), jnp.nan, logspace.log(process.initial))
 
     between = intervals.part(slice(-1))
-    log_weight, log_pair = _log_emissions(events, log_emission)
+    log_weight, log_pair = _log_emissions(events, record.log_emission)
     if process.visit_rate is not None:
         log_rate = logspace.log(between.visit_rate[:, :living])
         log_weight += jnp.where(is_counted(events)[:, None], log_rate, 0)
@@ -178,23 +186,21 @@ def terms_of(
         log_pair = None if log_pair is None else _widened(log_pair, width, 0, axes=2)
 
     tail = intervals.part(slice(-1, None))
-    generator = uniformized(tail.by_row())
-    log_tail = transition.log_matrix(generator, tail.gap * generator.rate)[:width, :, 0]
+    log_between = None
+    is_shared = len(intervals.generator) == len(intervals.visit_rate) == 1 and events.exact is None
+    if transition.shares_powers(width) if is_shared else logspace.by_library(width):
+        log_between, log_tail = _all_at_once(record, intervals)
+    else:
+        generator = uniformized(tail.by_row())
+        log_tail = transition.log_matrix(generator, tail.gap * generator.rate)[:width, :, 0]
     log_tail += _log_ending(events, tail.generator[0], log_gone)[None]
     slots = Slots(between, log_weight, log_pair)
-    return Terms(_widened(log_initial, width, floor), slots, logspace.clamp(log_tail))
+    return Terms(_widened(log_initial, width, floor), slots, logspace.clamp(log_tail), log_between)
 
 
-def filtered(terms: Terms) -> Forward:
-    """The forward recursion through the slots, and then through the tail."""
-    matrices = terms.log_matrix()
-    start = terms.log_initial
-    found = recursion.forward(recursion.summing, start, matrices, terms.slots.log_weight)
-    log_filter = jnp.concatenate([start[None], found.log_filter])
-    log_end = logspace.clamp(recursion.summing(log_filter[-1], terms.log_tail)[0])
-    log_scale = logspace.clamp(logspace.largest(start) + found.log_scale.sum())
-    total = logspace.clamp(log_scale + logspace.log_total(log_end))
-    return Forward(matrices, log_filter, log_end, total)
+def series_of(record: Record) -> Series:
+    """`terms_of`, ready for the recursions."""
+    return terms_of(record).series(record.parallel)
 
 
 def is_faulty(process: Process, events: Events) -> Bool[Array, ""]:

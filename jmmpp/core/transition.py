@@ -2,14 +2,12 @@
 
 Every sum here has non-negative terms, so small entries are as accurate as large
 ones, and nothing needs eigenvectors. A load over `REACH` is halved until it is
-not, and its matrix squared back: in ordinary numbers while they are safe, and then
-in logarithms.
+not, and `squaring` brings its matrix back.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._backend import logspace, loops, manual
-from .._backend.linear import linear_map
-from .._backend.memory import store, stored
-from . import closed_form
+from .._backend.fusing import is_fusing
+from .._backend.memory import stored
+from . import closed_form, squaring
 from .generator import Generator, identity
+from .squaring import power_of_two
 
 REACH = 32
 # Past a load of REACH * 2^MOST_HALVINGS, float64 cannot resolve the gap itself.
@@ -38,6 +37,11 @@ def tabulated(generator: Generator) -> Generator:
     return dataclasses.replace(generator, table=_tabulate(generator.step, generator.graph.diameter))
 
 
+def shares_powers(living: int) -> bool:
+    """Whether rows with one generator and no table get their matrices from one matrix product."""
+    return living > 3 and not is_fusing()
+
+
 def log_matrix(
     generator: Generator, load: Float[Array, " rows"]
 ) -> Float[Array, "state state rows"]:
@@ -47,7 +51,7 @@ def log_matrix(
     load = jnp.minimum(load, REACH * 2.0**MOST_HALVINGS)
     halvings = _halvings(load)
     short = load / power_of_two(halvings, load.dtype)
-    return _squared(_within_reach(generator, short), short, halvings)
+    return squaring.log_squared(_within_reach(generator, short), short, halvings, REACH)
 
 
 @stored
@@ -58,20 +62,17 @@ def _halvings(load: Float[Array, " rows"]) -> Int[Array, " rows"]:
 @stored
 def _within_reach(generator: Generator, load: Array) -> Float[Array, "state state rows"]:
     """exp(R x), for loads up to `REACH`."""
-    if generator.table is None:
-        return _by_squaring(generator.step, load, generator.graph.diameter)
-    cell, rest = in_table(load)
-    return logspace.product(entry(generator.table, cell), series(generator.table, rest))
+    if generator.table is not None:
+        cell, rest = in_table(load)
+        return logspace.product(entry(generator.table, cell), series(generator.table, rest))
+    if len(generator.rate) == 1 and shares_powers(generator.graph.living):
+        return _by_powers(generator.step[..., 0], load, generator.graph.diameter)
+    return _by_squaring(generator.step, load, generator.graph.diameter)
 
 
 def exponent(x: Float[Array, "*rows"]) -> Int[Array, "*rows"]:
     """A whole e with x < 2^e, at most one more than the least such."""
     return (lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32) >> 23) - 126
-
-
-def power_of_two(power: Int[Array, "*rows"], dtype: np.dtype) -> Float[Array, "*rows"]:
-    """Exactly 2^power."""
-    return lax.bitcast_convert_type((power + 127) << 23, jnp.float32).astype(dtype)
 
 
 def _terms(load: float, diameter: int, dtype: np.dtype) -> int:
@@ -96,8 +97,46 @@ def _horner(step: Array, load: Array, terms: int) -> Float[Array, "state state r
 
 def _by_squaring(step: Array, load: Array, diameter: int) -> Float[Array, "state state rows"]:
     squarings = 6
-    matrix = _horner(step, load / 2**squarings, _terms(REACH / 2**squarings, diameter, load.dtype))
+    pieces = 2**squarings
+    # A path's moves are spread over the pieces, so with many states no piece holds them all.
+    terms = min(
+        _terms(REACH / pieces, diameter, load.dtype),
+        _terms((REACH + diameter) / pieces, 3, load.dtype),
+    )
+    matrix = _horner(step, load / pieces, terms)
     return lax.fori_loop(0, squarings, lambda _, m: logspace.product(m, m), matrix)
+
+
+def _by_powers(
+    step: Float[Array, "state state"], load: Float[Array, " rows"], diameter: int
+) -> Float[Array, "state state rows"]:
+    """The sum of R^n x^n / n!. All rows share the powers, so it is one large matrix product."""
+
+    def next_power(power: Array, _: None) -> tuple[Array, Array]:
+        return logspace.product(power, step), power
+
+    terms = _terms(REACH, diameter, load.dtype)
+    first = manual.like(jnp.eye(len(step), dtype=step.dtype), step)
+    powers = lax.scan(next_power, first, length=terms)[1]
+    found = jnp.tensordot(_weights(terms, load), powers, (0, 0), precision=lax.Precision.HIGHEST)
+    return jnp.moveaxis(found, 0, -1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _weights(terms: int, load: Float[Array, " rows"]) -> Float[Array, "term rows"]:
+    """x^n / n!, from n = 0."""
+
+    def next_weight(weight: Array, order: Array) -> tuple[Array, Array]:
+        return weight * load / order, weight
+
+    return lax.scan(next_weight, 1 + 0 * load, jnp.arange(1, terms + 1, dtype=load.dtype))[1]
+
+
+@_weights.defjvp
+def _of_weights(terms: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Each weight's slope is the weight before."""
+    weights = _weights(terms, *primals)
+    return weights, jnp.pad(weights[:-1], ((1, 0), (0, 0))) * tangents[0][None]
 
 
 def _tabulate(step: Array, diameter: int) -> Float[Array, "state state entry"]:
@@ -181,64 +220,3 @@ def ladder(
 
     empty = jnp.zeros((MOST_HALVINGS + 1, *rung.shape), rung.dtype)
     return loops.times(count, climb, (empty, rung), stride)[0]
-
-
-def _square_once(
-    product: Callable[[Array, Array], Array], halvings: Array, done: Array, matrix: Array
-) -> Array:
-    return jnp.where((halvings > done)[None, None], product(matrix, matrix), matrix)
-
-
-@jax.custom_jvp
-def _squared(matrix: Array, load: Float[Array, " rows"], halvings: Int[Array, " rows"]) -> Array:
-    """From exp(R x), the log matrix of a load that is doubled so often. Usually that is never."""
-    # exp(R x) is at most exp(x), so the first squarings cannot overflow.
-    plain = jnp.minimum(halvings, int(math.log2(math.log(jnp.finfo(load.dtype).max) / REACH)))
-    once = functools.partial(_square_once, stored(logspace.product), plain)
-    matrix = lax.fori_loop(jnp.int32(0), plain.max(), once, matrix)
-    log_matrix = logspace.log(matrix) - store(load * power_of_two(plain, load.dtype))[None, None]
-    return _log_squared(log_matrix, halvings - plain)
-
-
-@_squared.defjvp
-def _all_in_logs(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """A derivative takes every squaring in logarithms, so that one rule serves them all."""
-
-    def in_logs(matrix: Array, load: Array) -> Array:
-        return _log_squared(logspace.log(matrix) - load[None, None], primals[2])
-
-    return jax.jvp(in_logs, primals[:2], tangents[:2])
-
-
-def _repeatedly(log_matrix: Array, times: Int[Array, " rows"], most: Int[Array, ""]) -> Array:
-    once = functools.partial(_square_once, logspace.log_product, times)
-    return loops.between(0, most, once, log_matrix)
-
-
-@jax.custom_jvp
-def _log_squared(log_matrix: Array, times: Int[Array, " rows"]) -> Array:
-    """A log matrix, squared so many times."""
-    return _repeatedly(log_matrix, times, times.max())
-
-
-@_log_squared.defjvp
-def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """JAX cannot reverse a loop whose length is data."""
-    value = _log_squared(*primals)
-    return value, linear_map(_along, _back, primals, tangents[0], value)
-
-
-def _along(given: tuple[Array, Array], change: Array) -> Array:
-    log_matrix, times = given
-    return jax.jvp(lambda x: _repeatedly(x, times, times.max()), (log_matrix,), (change,))[1]
-
-
-def _back(given: tuple[Array, Array], weight: Array) -> Array:
-    """It undoes the squarings, last first. They are so seldom many that none is kept."""
-    log_matrix, times = given
-
-    def undo(done: Array, weight: Array) -> Array:
-        once = functools.partial(_square_once, logspace.log_product, times, done)
-        return manual.vjp(once, _repeatedly(log_matrix, times, done))[1](weight)[0]
-
-    return loops.backwards(0, times.max(), undo, weight)

@@ -1,4 +1,4 @@
-"""Interval matrices against 80-digit arithmetic, entry by entry, by each of the three methods."""
+"""Interval matrices against 80-digit arithmetic, entry by entry, by each method."""
 
 import functools
 
@@ -15,6 +15,10 @@ from .. import oracles
 
 GAPS = np.array([0, 1e-9, 1e-3, 0.3, 2.0, 11.0, 700.0])
 LINE = jm.States(list("abcde"), ["a->b", "b->c", "c->d", "d->e", "e->death"])
+LONG = jm.States(
+    list("abcdefg"), [*map("->".join, zip("abcdef", "bcdefg", strict=True)), "g->death"]
+)
+RING = jm.States(list("abcdefg"), [*map("->".join, zip("abcdefg", "bcdefga", strict=True))])
 CASES = {
     "one state": (jm.progressive(1, death=True), [0.3], [4.0]),
     "reversible": (jm.reversible(2, death=True), [1, 0.1, 3, 0.4], [4, 12]),
@@ -28,26 +32,37 @@ CASES = {
     "a defective line": (LINE, [1.0] * 5, [2.0] * 5),
     "a fast state behind a slow one": (jm.progressive(3, death=True), [0.2] * 6, [0.1, 9, 1]),
 }
+# The ring's squarings stay in ordinary numbers, and the line's must go on in logarithms.
+MANY = {
+    "a long line": (LONG, [0.5, 2, 0.1, 1, 1, 3, 0.2], [0.1, 9, 1, 0, 30, 2, 1]),
+    "a ring": (RING, [5, 2, 0.1, 1, 1, 30, 2], [0.1, 0.2, 0, 0, 0.3, 0.2, 0.1]),
+}
+
+
+def methods(chain):
+    return ("table", "squaring", "powers")[: 1 + (chain.living > 2) + (chain.living > 3)]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def log_matrices(chain, shared, rates, visits, gaps=GAPS):
-    rows = 1 if shared else len(GAPS)
+def log_matrices(chain, method, rates, visits, gaps=GAPS):
+    rows = len(GAPS) if method == "squaring" else 1
     moves, killing = chain.off_diagonal(rates[:, None]), chain.per_phase(visits[:, None], gone=0)
     generator = uniformize(moves.repeat(rows, -1), killing.repeat(rows, -1), chain.graph)
-    generator = transition.tabulated(generator) if shared else generator
+    generator = transition.tabulated(generator) if method == "table" else generator
     return transition.log_matrix(generator, gaps * generator.rate)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [*CASES, "a long line", pytest.param("a ring", marks=pytest.mark.slow)]
+)
 def test_every_entry_is_right_however_small(case):
-    states, rates, visits = CASES[case]
+    states, rates, visits = (CASES | MANY)[case]
     chain, q = jm.Model(states).chain, oracles.generator(states, rates)
     a = q - np.diag(oracles.padded(visits, len(q)))
     exact = np.stack([oracles.log_expm(a * gap, precise=True) for gap in GAPS], axis=-1)
-    for shared in (True, False) if chain.living > 2 else (True,):
+    for method in methods(chain):
         found = np.asarray(
-            log_matrices(chain, shared, np.array(rates, float), np.array(visits, float))
+            log_matrices(chain, method, np.array(rates, float), np.array(visits, float))
         )
         assert (found[np.isinf(exact)] < -1e300).all()
         np.testing.assert_allclose(
@@ -81,19 +96,20 @@ def exact_slopes(states, rates, visits, direction):
     [
         pytest.param(name, marks=[pytest.mark.heavy] * (len(case[2]) > 2))
         for name, case in CASES.items()
-    ],
+    ]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in MANY],
 )
 def test_derivatives_are_right_forwards_and_backwards(case):
-    states, rates, visits = CASES[case]
+    states, rates, visits = (CASES | MANY)[case]
     chain = jm.Model(states).chain
     random = np.random.default_rng(0)
     direction = random.normal(size=len(rates) + len(visits) + 1)
     exact = exact_slopes(states, rates, visits, direction)
-    for shared in (True, False):
+    for method in {*methods(chain), "squaring"}:
 
-        def grown(step, shared=shared):
+        def grown(step, method=method):
             x = np.array([*rates, *visits, 1]) * (1 + step * direction)
-            return log_matrices(chain, shared, x[: len(rates)], x[len(rates) : -1], GAPS * x[-1])
+            return log_matrices(chain, method, x[: len(rates)], x[len(rates) : -1], GAPS * x[-1])
 
         value, slopes = jax.jit(lambda x: jax.jvp(grown, (x,), (1.0,)))(0.0)
         judged = np.array(value > -1e300)

@@ -28,6 +28,8 @@ MEASURES = {
     "resamples": ("waits", 1),
     "launches": ("launches", 1),
     "frailty_launches": ("launches", 1),
+    "series_launches": ("launches", 1),
+    "many_states": ("many_states", 1),
     "gradient": ("sweeps", 1),
     "core": ("likelihood", 1),
     "frailties": ("likelihood", 1),

@@ -38,7 +38,8 @@ def as_on_a_gpu() -> Iterator[None]:
     jax.clear_caches()
 
 
-def _engine(model: jm.Model, cohort: jm.Cohort, precision: str) -> Engine:
+def engine_for(model: jm.Model, cohort: jm.Cohort, precision: str = "float64") -> Engine:
+    """As `jm.fit` makes it."""
     batch = jm.pack(model, cohort)
     return Engine(model, Placement(model, batch, np.dtype(precision)), resolve_priors(model, batch))
 
@@ -47,7 +48,7 @@ def sweeps(
     model: jm.Model, cohort: jm.Cohort, values: dict, count: int, precision: str = "float64"
 ) -> tuple[Callable[..., object], tuple]:
     """The program by which `jm.fit` sweeps four chains, and its arguments."""
-    engine = _engine(model, cohort, precision)
+    engine = engine_for(model, cohort, precision)
     states = engine.placement.widened(stack([engine.start(values, 50)] * 4))
     sources = np.arange(8, dtype=np.uint32).reshape(4, 2)
     arguments = (engine.placement.for_sweeps(), engine.prior_tables, states, sources)
@@ -56,13 +57,39 @@ def sweeps(
 
 
 def likelihoods(
-    model: jm.Model, cohort: jm.Cohort, values: dict, count: int
+    model: jm.Model, cohort: jm.Cohort, draws: dict
 ) -> tuple[Callable[..., object], tuple]:
-    """The same for the density at so many points."""
-    engine = _engine(model, cohort, "float64")
+    """The same for the density, at as many of these draws as one call takes."""
+    engine = engine_for(model, cohort)
     quadrature = on_host(Density.of(engine).quadrature, float)
     program = functools.partial(programs.likelihoods.__wrapped__, engine.program)
-    return program, (engine.density, quadrature, stack([values] * count), np.int32(count))
+    count = engine.points_at_once
+    draws = {name: x[np.arange(count) % len(x)] for name, x in draws.items()}
+    return program, (engine.density, quadrature, draws, np.int32(count))
+
+
+@contextlib.contextmanager
+def counting_calls(points: int) -> Iterator[list[int]]:
+    """The calls of a fit's density, for each of which the host waits, if one takes so many points.
+
+    The host asks for them as it would of a GPU, and the CPU's own quicker program answers.
+    """
+    calls, evaluate, program = [], Engine.log_likelihoods, Engine.program.fget
+
+    def counted(engine: Engine, quadrature: object, draws: dict) -> object:
+        calls.extend(range(0, len(draws["initial"]), points))
+        return evaluate(engine, quadrature, draws)
+
+    with (
+        mock.patch.object(Placement, "side_by_side", True),
+        mock.patch.multiple(
+            Engine,
+            log_likelihoods=counted,
+            points_at_once=32,
+            program=property(lambda engine: program(engine)._replace(side_by_side=False)),
+        ),
+    ):
+        yield calls
 
 
 def for_a_t4(function: Callable[..., object], *arguments: object) -> jax.stages.Compiled:

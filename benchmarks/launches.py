@@ -6,6 +6,7 @@ trips, they are counted by running the same program on the CPU.
 
 import collections
 import contextlib
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -18,6 +19,9 @@ import pandas as pd
 from jax import lax
 
 import jmmpp as jm
+from jmmpp import core
+from jmmpp.arrays import stack
+from jmmpp.inference.tables import flattened
 
 from . import cohorts, gpu
 from .timing import Row, Sweeper
@@ -30,7 +34,7 @@ _FREE = {
 
 
 class Cost(NamedTuple):
-    """Of one sweep."""
+    """Of a sweep or a call."""
 
     launches: float
     syncs: float
@@ -63,8 +67,8 @@ def _named_loops(trips: collections.Counter | None) -> Iterator[None]:
         yield
 
 
-def cost_of(text: str, trips: dict[str, int], sweeps: int) -> Cost:
-    """From a compiled program, and the trips that its named loops made in so many sweeps.
+def cost_of(text: str, trips: dict[str, int]) -> Cost:
+    """Of a call, from its compiled program and the trips that its named loops made.
 
     Every branch of a conditional is counted as if it were taken.
     """
@@ -92,21 +96,45 @@ def cost_of(text: str, trips: dict[str, int], sweeps: int) -> Cost:
                 total[0] += runs
         return total
 
-    # What a call does once, outside its sweeps, is spread over the hundreds that it usually makes.
-    whole, trips = of("ENTRY ", 1), {}
-    return Cost(*(whole - of("ENTRY ", 1)) / sweeps)
+    return Cost(*of("ENTRY ", 1))
 
 
-def measured(case: cohorts.Case | jm.Fit, values: dict, kernel: Callable = gpu.sweeps) -> Cost:
-    """Of one sweep of four chains, or of the density at one point."""
+def _counted(program: Callable[..., object], *arguments: object) -> tuple[str, dict[str, int]]:
+    """The program for a T4, and its loops' trips."""
     trips: collections.Counter = collections.Counter()
+    with _named_loops(trips):
+        jax.block_until_ready(jax.jit(program)(*arguments))
+        jax.effects_barrier()
+    with _named_loops(None):
+        return gpu.for_a_t4(program, *arguments).as_text(), trips
+
+
+def measured(case: cohorts.Case, values: dict) -> Cost:
+    """Of one sweep of four chains. What a call does once is spread over its usual hundreds."""
     with gpu.as_on_a_gpu(), jax.enable_x64(True):
-        program, arguments = kernel(case.model, case.cohort, values, _SWEEPS)
-        with _named_loops(trips):
-            jax.block_until_ready(jax.jit(program)(*arguments))
-            jax.effects_barrier()
-        with _named_loops(None):
-            return cost_of(gpu.for_a_t4(program, *arguments).as_text(), trips, _SWEEPS)
+        program, arguments = gpu.sweeps(case.model, case.cohort, values, _SWEEPS)
+        text, trips = _counted(program, *arguments)
+    return Cost(*np.subtract(cost_of(text, trips), cost_of(text, {})) / _SWEEPS)
+
+
+def of_the_density(model: jm.Model, cohort: jm.Cohort, draws: dict) -> tuple[Cost, int]:
+    """Of one call at some draws, with the wait for its result; and the points that it takes."""
+    with gpu.as_on_a_gpu(), jax.enable_x64(True):
+        program, arguments = gpu.likelihoods(model, cohort, draws)
+        cost = cost_of(*_counted(program, *arguments))
+    return cost._replace(syncs=cost.syncs + 1), int(arguments[-1])
+
+
+def of_a_series(function: Callable[..., object], states: int, count: int) -> Cost:
+    """Of one of `core`'s functions on so many events, in parallel."""
+    random = np.random.default_rng(0)
+    time = np.cumsum(random.exponential(size=count))
+    generator = (np.ones((states, states)) - states * np.eye(states)) / 10
+    process = core.Process(np.ones(states) / states, generator, np.linspace(0.5, 2, states))
+    events = core.Events(time, np.ones(count, bool), time[-1])
+    given = (process, events, random.normal(size=(count, states)))
+    with gpu.as_on_a_gpu(), jax.enable_x64(True):
+        return cost_of(*_counted(functools.partial(function, parallel=True), *given))
 
 
 def _with_a_long_subject(case: cohorts.Case, visits: int) -> cohorts.Case:
@@ -115,14 +143,39 @@ def _with_a_long_subject(case: cohorts.Case, visits: int) -> cohorts.Case:
     return cohorts.Case(pd.concat([case.frame, long], ignore_index=True))
 
 
+def series_launches() -> Iterator[Row]:
+    """One series of a million events, in float64."""
+    functions = {
+        "a likelihood": core.log_likelihood,
+        "its gradient": jax.value_and_grad(core.log_likelihood),
+        "the smoother": core.smooth,
+        "backward sampling": functools.partial(core.sample_states, jax.random.key(0)),
+    }
+    for states, (name, function) in itertools.product((2, 3), functions.items()):
+        cost = of_a_series(function, states, 10**6)
+        label = f"GPU launches for a million events and {states} states: {name}"
+        yield Row(label, [cost.launches], "<= 2000", f"{cost.syncs:.0f} host syncs")
+    case = cohorts.named("ex1")
+    rows = case.frame.iloc[np.arange(10**6) % len(case.frame)]
+    time = np.cumsum(np.random.default_rng(0).exponential(0.1, len(rows)))
+    cohort = jm.read_cohort(rows.assign(time=time), time="time", end="last_visit")
+    cost = of_the_density(case.model, cohort, stack([case.start]))[0]
+    yield Row("The same for a fit's own likelihood", [cost.launches], "<= 2000")
+
+
 def frailty_launches() -> Iterator[Row]:
-    """One chain's Metropolis step in float64, on nafld with a visit frailty."""
+    """The Metropolis kernel and its warm-up in float64, on nafld with a visit frailty."""
     from . import likelihood  # It needs NumPyro, which the tests of launches do without.
 
-    fit = jm.fit(*likelihood.nafld(), draws=8, progress=False)
-    cost = measured(fit, {k: x[0, -1].values for k, x in fit.posterior.items()}, gpu.likelihoods)
-    yield Row("GPU launches per step: nafld with a visit frailty", [cost.launches], "")
-    yield Row("GPU host syncs per step: nafld with a visit frailty", [cost.syncs], "")
+    model, cohort = likelihood.nafld()
+    fit = jm.fit(model, cohort, draws=64, progress=False)
+    cost, points = of_the_density(model, cohort, flattened(fit.posterior, 256))
+    title, detail = "per step: nafld with a visit frailty", f"a call takes {points} points"
+    yield Row(f"GPU launches {title}", [cost.launches / points], "<= 494", detail)
+    yield Row(f"GPU host syncs {title}", [cost.syncs / points], "<= 39")
+    with gpu.counting_calls(points) as calls:
+        jm.fit(model, cohort, draws=4, progress=False)
+    yield Row("Blocking calls in its warm-up and its checks", [len(calls)], "<= 190")
 
 
 def launches() -> Iterator[Row]:

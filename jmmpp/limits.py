@@ -54,10 +54,14 @@ def available_memory() -> int | None:
 
 
 def require_memory(size: float, what: str, advice: str) -> None:
-    """Refuse work that cannot fit in memory."""
-    available = available_memory()
+    """Refuse work that cannot fit in the host's memory."""
+    require_within(available_memory(), "this process", size, what, advice)
+
+
+def require_within(available: int | None, holder: str, size: float, what: str, advice: str) -> None:
+    """Refuse work of more bytes than are `available`, where that is known."""
     if available is not None and size > available:
         raise InputError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this process can have "
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {holder} can have "
             f"{available / 2**30:,.1f} GiB. {advice}"
         )

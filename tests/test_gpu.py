@@ -1,11 +1,16 @@
 """The GPU's program: run on the CPU through the exactness tests, and compiled for a T4."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 
 import jmmpp as jm
 from benchmarks import cohorts, gpu, launches
+from jmmpp.arrays import stack, unstack
+from jmmpp.inference.evaluation import Density
+from jmmpp.inference.placement import Placement
 
 from .helpers import cohort_of
 from .inference import geweke
@@ -71,6 +76,44 @@ def test_gradients_match_finite_differences():
 def test_the_papers_model_keeps_the_joint_law():
     scores = geweke.scores_on_host(*sweep.papers_model(), {"subjects": 4, "end": 2.0})
     assert np.abs(scores).max() < sweep.LIMIT
+
+
+@pytest.mark.parametrize(
+    "frailty",
+    [(), *(pytest.param(x, marks=pytest.mark.slow) for x in [("visits", "death"), ("y",)])],
+)
+def test_points_that_are_weighed_side_by_side_have_their_own_likelihoods(frailty):
+    random = np.random.default_rng(0)
+    model = jm.Model(TWO, {"y": jm.outcomes.Normal()}, frailty=frailty)
+    cohort = cohort_of(likelihood.random_records(random, (1, 2, 5, 3, 23)), end="end")
+    engine = gpu.engine_for(model, cohort)
+    points = engine.coordinates(stack([engine.typical]))[0] + random.normal(
+        0, 0.7, (300, engine.size)
+    )
+    found = Density.of(engine).at(points).log_likelihood
+    assert engine.program.side_by_side and 100 < engine.points_at_once < len(points)
+    draws, batch = unstack(engine.unpacked(points)[0]), jm.pack(model, cohort)
+    for place in (0, 1, 255, 299):
+        wanted = jm.log_likelihood(model, model.params(**draws[place]), batch).sum()
+        np.testing.assert_allclose(found[place], wanted, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_climbs_in_lockstep_reach_the_same_maximum_in_far_fewer_calls():
+    model, _, cohort = jm.examples.example1("I")
+    found = []
+    for together in (True, False):
+        with (
+            gpu.counting_calls(256) as calls,
+            mock.patch.object(Placement, "side_by_side", together),
+        ):
+            found.append((jm.maximize(model, cohort, progress=False).log_likelihood, len(calls)))
+    assert found[0][0] == pytest.approx(found[1][0], abs=1e-3) and found[0][1] < found[1][1] / 2
+
+
+@pytest.mark.cuda
+def test_a_million_events_take_few_launches():
+    assert 50 < launches.of_a_series(jm.core.log_likelihood, 2, 10**6).launches < 2000
 
 
 @pytest.mark.cuda

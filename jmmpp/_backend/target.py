@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from .. import limits
 from ..errors import warn
 
 
@@ -28,6 +29,23 @@ def on_cpu() -> bool:
     """Whether arrays go to a CPU."""
     device = default_device()
     return (jax.default_backend() if device is None else device.platform) == "cpu"
+
+
+def memory_statistics() -> dict[str, int]:
+    """Of the device that arrays go to. A CPU has none."""
+    return (default_device() or jax.local_devices()[0]).memory_stats() or {}
+
+
+def require_device_memory(size: float, what: str, advice: str) -> None:
+    """Refuse work that cannot fit in the share of a GPU's memory that JAX may take."""
+    limit = memory_statistics().get("bytes_limit")
+    limits.require_within(limit, "JAX on this GPU", size, what, advice)
+
+
+def require_memory_on_both(size: float, what: str, advice: str) -> None:
+    """For what is made on the device and then brought to the host."""
+    require_device_memory(size, what, advice)
+    limits.require_memory(size, what, advice)
 
 
 @functools.cache
@@ -69,8 +87,8 @@ def warn_of_idle_gpu() -> None:
     )
     if not asked and jax.default_backend() == "cpu" and _has_gpu():
         warn(
-            "This machine has an NVIDIA GPU that JAX cannot use, so the fit runs on the CPU. "
-            f'Run pip install "jax[cuda12]=={jax.__version__}" and restart Python, or set '
-            "JAX_PLATFORMS=cpu if the CPU is meant.",
+            "This machine has an NVIDIA GPU that JAX cannot use, so the work runs on the CPU. "
+            f'Run pip install "jax[cuda12]=={jax.__version__}", or the same with cuda13, and '
+            "restart Python. Set JAX_PLATFORMS=cpu if the CPU is meant.",
             RuntimeWarning,
         )

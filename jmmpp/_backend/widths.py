@@ -3,7 +3,7 @@
 import numpy as np
 
 from .fusing import is_fusing
-from .target import on_cpu
+from .target import memory_statistics, on_cpu
 
 NODES = 40
 """Of the frailties' quadrature, that run side by side."""
@@ -16,10 +16,19 @@ def nodes(on_rates: bool) -> int:
     return NODES if on_rates else 8
 
 
+def points(numbers: int) -> int:
+    """How many points a GPU weighs in each kernel, if a pass at one keeps so many numbers.
+
+    Together they keep at most 2 GiB in float64, and at most a quarter of its memory.
+    """
+    room = min(2**31, memory_statistics().get("bytes_limit", 2**33) // 4)
+    return int(np.clip(room // (8 * numbers), 1, 256))
+
+
 def step_overhead(fused: bool) -> int:
     """The multiplications that take as long as setting off one step of a loop."""
     if not on_cpu():
-        return 10**7
+        return 10**5
     return 100 if fused else 4000
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .. import limits
 from .._backend.cache import cached_jit
+from .._backend.target import require_memory_on_both
 from ..aliases import Duration
 from ..batch.batch import Batch
 from ..batch.packing import pack_histories
@@ -129,7 +129,7 @@ class Forecaster:
         simulations = 4000 * more if subjects <= 2500 else 1000
         repeats = max(1, min(-(-simulations // count), 2**21 // subjects))
         lanes, size = repeats * subjects, model.chain.size
-        limits.require_memory(
+        require_memory_on_both(
             lanes * (200.0 + 20 * size)
             + subjects
             * (40.0 * size**2 + 100 * request.tail * count * repeats * (1 + len(model.outcomes))),

@@ -40,6 +40,11 @@ class Posterior:
         return self.spec.model
 
     @property
+    def precision(self) -> np.dtype:
+        """The fit's own. Chances of states follow it, and every other answer is in float64."""
+        return np.dtype(self.run.settings.precision)
+
+    @property
     def cohort(self) -> Cohort:
         if self.saved_cohort is None:
             raise NoRecordsError(

@@ -1,5 +1,6 @@
 """Read something off each subject's records, with any frailties integrated out."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from ..batch.rounding import Rounded
 from ..batch.tiers import Tiers, tiers_of
 from ..core.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from ..errors import InputError
+from ..inference import footprint
 from ..inference.dynamics import Dynamics
 from ..inference.filtering import Forward, by_subject, run_filter, through_tail
 from ..inference.likelihood import MOST_LEVELS_IN_FITS, compiled_log_likelihood
@@ -35,7 +37,6 @@ AnyReader = TypeVar("AnyReader", bound=Reader)
 
 _PATIENCE = 6e10
 """Nanoseconds of passes, past which an answer takes fewer draws unless it is told how many."""
-_SLACK = 1e-305
 _SOURCE = np.zeros(2, np.uint32)
 
 
@@ -91,7 +92,7 @@ class AtEnd(Reader):
 
 
 class Scorer:
-    """A model and some records. Use it with float64 switched on.
+    """A model and some records. It works in the precision that JAX is set to.
 
     Frailties are integrated out in ordinary numbers, which are several times as quick as
     logarithms, until a check shows that something underflows.
@@ -110,8 +111,12 @@ class Scorer:
         self, model: Model, batch: Batch, *, merged: bool = False, any_past: bool = False
     ) -> None:
         self.model = model
+        self.dtype = jax.dtypes.canonicalize_dtype(float)
         self.tiers = tiers_of(model, jax.device_get(batch), merged) if model.frailty else None
         self.batch = batch if self.tiers is None else self.tiers.batch
+        footprint.require_room(
+            model, dataclasses.replace(batch, tiers=self.tiers), 1, self.dtype.itemsize
+        )
         self.arithmetic: Arithmetic = PLAIN
         self._any_past = np.bool_(any_past)
         self._placed = jax.device_put(self.tiers)
@@ -163,11 +168,12 @@ class Scorer:
             return self._call(function, (self.arithmetic,), params, *rest, np.float64(slack))
 
         found = with_slack(0.0)
-        is_possible = found.log_likelihood > logspace.floor(np.float64) / 2
+        is_possible = found.log_likelihood > logspace.floor(self.dtype) / 2
         if self.arithmetic is IN_LOGS or (self._checked and is_possible.all()):
             return found
         self._checked = True
-        if np.allclose(found.log_likelihood, with_slack(_SLACK).log_likelihood, 1e-12, 1e-9):
+        overstated = with_slack(500 * float(np.finfo(self.dtype).tiny))
+        if np.allclose(found.log_likelihood, overstated.log_likelihood, 1e-12, 1e-9):
             return found
         self.arithmetic = IN_LOGS
         return with_slack(0.0)
@@ -192,7 +198,7 @@ class Scorer:
         if np.isnan(nodes.unserved).any():
             return np.full(self.batch.n_subjects, -np.inf)
         found = self.run(integrate, params, nodes, Reader(), _SOURCE).log_likelihood
-        return np.where(found > logspace.floor(np.float64) / 2, found, -np.inf)
+        return np.where(found > logspace.floor(self.dtype) / 2, found, -np.inf)
 
     def read(
         self, params: Params, reader: Reader, source: np.ndarray, ahead: float = 0.0

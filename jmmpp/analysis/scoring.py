@@ -156,7 +156,8 @@ def each_draw(values: dict[str, np.ndarray], seed: int) -> Iterator[tuple[Params
 
 def refuse_impossible(histories: Histories, log_likelihood: Float[Leaf, " subjects"]) -> None:
     """New subjects can have records that the fitted model rules out."""
-    ruled_out = ~(np.asarray(log_likelihood) > logspace.floor(np.float64) / 2)
+    log_likelihood = np.asarray(log_likelihood)
+    ruled_out = ~(log_likelihood > logspace.floor(log_likelihood.dtype) / 2)
     if ruled_out.any():
         raise impossible(histories, ruled_out)
 

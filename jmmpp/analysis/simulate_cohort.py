@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import limits
+from .._backend.target import require_memory_on_both
 from ..arrays import is_traced, on_host
 from ..batch.batch import Batch
 from ..core.random import stream
@@ -33,7 +33,7 @@ class Recipe(NamedTuple):
 
     def draw(self, plan: Plan, slots: tuple[int, int]) -> Drawn:
         size = sum(slots) * len(plan.windows.ids) * 40.0 * (1 + len(plan.model.outcomes))
-        limits.require_memory(
+        require_memory_on_both(
             size,
             f"Simulating up to {max(slots):,} events per subject",
             "Check the rates against the window's length.",

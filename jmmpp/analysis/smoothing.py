@@ -106,7 +106,7 @@ class _Records(Records):
 
 
 class Smoother:
-    """For a batch with every point in its lanes. Use it with float64 switched on."""
+    """For a batch with every point in its lanes, in the precision of its `Scorer`."""
 
     def __init__(
         self, scorer: Scorer, marked: with_exits.Marks, points: Points, past_only: bool

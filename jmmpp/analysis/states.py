@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
+from .._backend.target import require_memory_on_both
 from ..aliases import Time, listed
 from ..batch.packing import pack_histories
 from ..batch.rounding import Rounded
@@ -30,7 +31,7 @@ from .smoothing import Points, Smoother, most_probable
 
 
 def _require_room(model: Model, points: int) -> None:
-    limits.require_memory(
+    require_memory_on_both(
         points * (250.0 + 60 * model.chain.size + 16 * model.chain.size**2),
         f"Finding the states at {points:,} points",
         "Ask for fewer `times=`, or for some subjects with cohort.select.",
@@ -124,7 +125,7 @@ def states_at(
     packed = pack_histories(
         model, histories, posterior.spec.encoding, in_lanes="all", queries=queries
     )
-    with jax.enable_x64(True):
+    with jax.enable_x64(posterior.precision == np.float64):
         scorer = Scorer(model, packed.batch, any_past=given == "past")
         values = scorer.draws(posterior, draws, effort=10)
     chosen = packed.line.kind == (QUERY if records is None else VISIT)
@@ -142,7 +143,7 @@ def states_at(
         else (None, None)
     )
     moments = Moments()
-    with jax.enable_x64(True):
+    with jax.enable_x64(posterior.precision == np.float64):
         points, marked = (
             Points(row, subject.astype(np.int32), exit, *later),
             with_exits.marks(model, packed),
@@ -150,7 +151,7 @@ def states_at(
         smoother = Smoother(scorer, marked, points, given == "past")
         for params, _ in each_draw(values, 0):
             found = smoother.at(params)
-            least = np.zeros(len(histories.ids))
+            least = np.zeros(len(histories.ids), scorer.dtype)
             np.minimum.at(least, subject, np.asarray(found.log_likelihood))
             refuse_impossible(histories, least)
             moments.add(found.means)

@@ -59,7 +59,7 @@ def subjects(
     """See `Fit.subjects`."""
     model, histories = posterior.model, records_for(posterior, cohort)
     batch = pack_histories(model, histories, posterior.spec.encoding).batch
-    with jax.enable_x64(True):
+    with jax.enable_x64(posterior.precision == np.float64):
         scorer = Scorer(model, batch)
         values = scorer.draws(posterior, draws)
     tail = check_interval(interval)
@@ -70,7 +70,7 @@ def subjects(
     if "visit_rate" in values and not model.visit_covariates and histories.exposure is None:
         scale = np.minimum(scale, 0.5 / max(values["visit_rate"].max(axis=1).mean(), 1e-300))
     times = scale * np.expm1(np.linspace(0, 1, _POINTS + 1)[:, None] * np.log1p(silence / scale))
-    with jax.enable_x64(True):
+    with jax.enable_x64(posterior.precision == np.float64):
         rounded = Rounded(batch)
         later = jax.device_put(rounded.by_subject(times[1:]))
 

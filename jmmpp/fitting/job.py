@@ -138,6 +138,7 @@ def prepare(
     )
     feasibility.refuse_rough_tails(model, batch, spec.prior_tables)
     _require_room(spec, settings)
+    peers.together(lambda: placement.require_room(settings.chains))
     if encoding is None:  # A run that was begun is never refused.
         peers.together(lambda: check_ends(model, histories))
     warn_past_calendar(histories, rate_columns(model, histories), batch.encoding)

@@ -35,9 +35,6 @@ from .trace import Trace
 
 T = TypeVar("T")
 
-_MOST_POINTS, _MOST_TERMS = 32, 2**19
-"""In one call of the density: its points, and their subjects."""
-
 
 class OutOfTime(BaseException):
     """An engine's `deadline` has passed. Like Ctrl-C, nothing on the way out is to catch it."""
@@ -119,7 +116,8 @@ class Engine:
         """What the sweeps and the density are compiled for."""
         placement = self.placement
         fused = placement.threads and may_fuse()
-        return Program(self.model, placement.shards, placement.vectorised, fused, self._recorded)
+        flags = (placement.vectorised, fused, self._recorded, placement.side_by_side)
+        return Program(self.model, placement.shards, *flags)
 
     def _prepared(self, key: Hashable, prepare: Callable[[], Callable[..., T]]) -> Callable[..., T]:
         if key not in self._calls:
@@ -177,6 +175,11 @@ class Engine:
         """On the host."""
         return self.placement.density(self.model, self.prior_tables, Params(self.typical))
 
+    @functools.cached_property
+    def points_at_once(self) -> int:
+        """In one call of the density."""
+        return self.placement.points_at_once(self.density._batch)
+
     def log_likelihoods(
         self, quadrature: Quadrature | None, draws: Values
     ) -> Iterator[Float[np.ndarray, " subjects"]]:
@@ -185,7 +188,7 @@ class Engine:
             raise OutOfTime
         placement = self.placement
         count = len(draws["initial"])
-        room = int(np.clip(_MOST_TERMS // placement.most_subjects, 1, _MOST_POINTS))
+        room = self.points_at_once
         size = min(room, -(-count // cores())) if placement.threads else room
 
         def some(first: int) -> dict[str, PyTree]:

@@ -14,7 +14,9 @@ from jaxtyping import Bool, Float
 
 from ..arrays import stack
 from ..model.params import Values
+from . import lockstep
 from .evaluation import Density, Evaluated
+from .lockstep import Search
 from .modes import Candidate, Modes
 from .modes_guesses import Guesses
 from .modes_trials import MARGIN
@@ -79,17 +81,21 @@ class Climbs:
         # Subjects' likelihoods cannot tell a peak from its relabelling, nor a few from any other.
         may_merge = self._has_scores and not are_relabelled
         known = list(self._peaks) * may_merge
+        rivals = list(known)
         peaks: list[_Peak] = []
-        for point in self._modes.engine.coordinates(stack(starts))[0] if starts else ():
-            self._tick()
-            peaks += filter(None, [self._climb(point, ~is_slope, known + peaks * may_merge, 1)])
+        points = self._modes.engine.coordinates(stack(starts))[0] if starts else ()
+        climbs = (self._climb(point, ~is_slope, rivals, 1) for point in points)
+        for peak in lockstep.results(self.density, climbs):
             self.tried += 1
+            if peak is not None:
+                peaks.append(peak)
+                rivals += [peak] * may_merge
         if is_slope.any() and peaks:
             best = max(peak.at.log_density[0] for peak in (*self._peaks, *peaks))
             near = [peak for peak in peaks if peak.at.log_density[0] > best - 2 * MARGIN]
             everything = np.ones_like(is_slope)
             freed = (self._climb(x.at.points[0], everything, known, x.starts) for x in near)
-            peaks = [*filter(None, freed)]
+            peaks = [*filter(None, lockstep.results(self.density, freed))]
         self._peaks += peaks
         found = [self._candidate(peak) for peak in peaks]
         self._candidates += found
@@ -121,17 +127,18 @@ class Climbs:
         free: Bool[np.ndarray, " size"],
         known: list[_Peak],
         starts: int,
-    ) -> _Peak | None:
+    ) -> Search[_Peak | None]:
         """None if it is lost, comes to a peak that is `known`, or is too slow to catch the best."""
         axes = np.diag(self._units)[free]
-        here = self.density.at(point[None])
+        self._tick()
+        here = yield point[None]
         last_gain = np.inf
         visited = []
         for _ in range(_MOST_STEPS):
             if old := next((peak for peak in known if _is_in(here, peak.at)), None):
                 old.starts += starts
                 return None
-            if (slopes := self._slopes(here, axes)) is None:
+            if (slopes := (yield from self._slopes(here, axes))) is None:
                 return None
             gradient, information = slopes
             visited.append((here.points[0, free] / self._units[free], gradient))
@@ -144,7 +151,7 @@ class Climbs:
                 if np.abs(step).max() <= _LONGEST:
                     break
             before = here.log_density[0]
-            here = self._along(here, step @ axes)
+            here = yield from self._along(here, step @ axes)
             gain = here.log_density[0] - before
             if gain < _LEAST_GAIN:
                 break
@@ -156,12 +163,12 @@ class Climbs:
 
     def _slopes(
         self, here: Evaluated, axes: Float[np.ndarray, "free size"]
-    ) -> tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free free"]] | None:
+    ) -> Search[tuple[Float[np.ndarray, " free"], Float[np.ndarray, "free free"]] | None]:
         """The gradient, and a guess at the information. None where they cannot be computed."""
         if not np.isfinite(here.log_density[0]):
             return None
         steps = self._nudge * (axes if self._has_scores else np.concatenate([axes, -axes]))
-        nudged = self.density.at(here.points + steps)
+        nudged = yield here.points + steps
         if not np.isfinite(nudged.log_density).all():
             return None
         rise = (nudged.log_density - here.log_density) / self._nudge
@@ -171,10 +178,10 @@ class Climbs:
         ahead, behind = np.split(rise, 2)
         return (ahead - behind) / 2, np.diag(np.abs(ahead + behind) / self._nudge)
 
-    def _along(self, here: Evaluated, step: Float[np.ndarray, " size"]) -> Evaluated:
+    def _along(self, here: Evaluated, step: Float[np.ndarray, " size"]) -> Search[Evaluated]:
         """The best of a few lengths of the step, or `here`."""
         for lengths in ([0.3, 1, 2.5], [0.004, 0.02, 0.1]):
-            tried = self.density.at(here.points + np.outer(lengths, step))
+            tried = yield here.points + np.outer(lengths, step)
             best = tried.at(np.argsort(-tried.log_density)[:1])
             if best.log_density[0] > here.log_density[0]:
                 return best

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._backend import widths
 from .._backend.cache import CachedJit
 from .._backend.fusing import TESTED, may_fuse
 from .._backend.target import default_device, on_cpu
@@ -23,11 +24,15 @@ from ..core.lanes import Grid
 from ..model.model import Model
 from ..model.params import Params
 from ..outcomes.design import Design
+from . import footprint
 from .default_priors import PriorTables
 from .density import LogDensity
 from .gibbs import GibbsState
 from .peers import Peers
 from .shards import ALONE, Shards
+
+_MOST_POINTS, _MOST_TERMS = 32, 2**19
+"""In one call of the density on a CPU: its points, and their subjects."""
 
 
 def anonymous(batch: Batch) -> Batch:
@@ -100,9 +105,28 @@ class Placement:
         with jax.enable_x64(in_float64), jax.default_device(self._device):
             yield
 
+    @functools.cached_property
+    def side_by_side(self) -> bool:
+        """Whether the density takes many points in each kernel, as a GPU would have it."""
+        with self._placing():
+            return not on_cpu()
+
     @property
     def _fused(self) -> bool:
         return self.threads and TESTED and may_fuse()
+
+    def require_room(self, chains: int) -> None:
+        """Refuse what a device cannot hold. A sweep keeps as much as several passes."""
+        passes = 3 * (chains if self.vectorised else 1)
+        with self._placing():
+            footprint.require_room(self._model, self._padded, passes, self.dtype.itemsize)
+
+    def points_at_once(self, batch: Batch) -> int:
+        """In one call of the density, which reads this form of the batch."""
+        if not self.side_by_side:
+            return int(np.clip(_MOST_TERMS // self.most_subjects, 1, _MOST_POINTS))
+        with self._placing():
+            return int(self.peers.agree(widths.points(footprint.of_a_pass(self._model, batch))))
 
     def _put(self, x: np.ndarray) -> jax.Array:
         """An array of the batch, on the devices that hold the subjects."""

@@ -40,6 +40,8 @@ class Program(NamedTuple):
     fused: bool
     recorded: bool
     """Whether the paths `are_recorded`."""
+    side_by_side: bool
+    """As for `Placement`."""
 
 
 @cached_jit("program")
@@ -106,7 +108,7 @@ def likelihoods(
     draws: Values,
     count: Int[Array, ""],
 ) -> Float[Array, "draw padded"]:
-    """Each subject's log-likelihood at the first `count` of some draws."""
+    """Each subject's log-likelihood at the first `count` of some draws, and perhaps at the rest."""
 
     @jax.jit  # So that it is traced once.
     def at(index: Array) -> Float[Array, " padded"]:
@@ -116,10 +118,13 @@ def likelihoods(
     def one(index: Array, found: Array) -> Array:
         return lax.dynamic_update_index_in_dim(found, at(index), index, 0)
 
-    with fusing(program.fused):
-        like = at.eval_shape(jnp.int32(0))
-        room = jnp.zeros((len(draws["initial"]), *like.shape), like.dtype)
-        found = lax.fori_loop(jnp.int32(0), count, one, room)
+    if program.side_by_side:
+        found = jax.vmap(lambda own: log_likelihoods(density, Params(own), quadrature))(draws)
+    else:
+        with fusing(program.fused):
+            like = at.eval_shape(jnp.int32(0))
+            room = jnp.zeros((len(draws["initial"]), *like.shape), like.dtype)
+            found = lax.fori_loop(jnp.int32(0), count, one, room)
     if density._mesh is None:
         return found
     # Each process keeps its own subjects' terms.

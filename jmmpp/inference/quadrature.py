@@ -32,6 +32,11 @@ _ALL_LEVELS = 24
 _FEW_CELLS = 2**16
 
 
+def levels_at_once(tiers: Tiers, is_plain: bool) -> int:
+    """Where there is room, all the nodes that a level usually needs share one table."""
+    return _ALL_LEVELS if is_plain and tiers.row.shape[-1] < _FEW_CELLS else LEVELS
+
+
 def log_evidence(
     model: Model, params: Params, tiers: Tiers, levels: Values
 ) -> Float[Array, "phase cells"]:
@@ -200,9 +205,7 @@ def integrate(
         lambda x: jnp.zeros((blocks, *x.shape[:-2], lanes), x.dtype), jax.eval_shape(example)
     )
     start = Integrals(jnp.full((blocks, lanes), 4 * logspace.floor(dtype), dtype), means, drawn)
-    # Where there is room, all the nodes that a level usually needs share one table.
-    width = _ALL_LEVELS if is_plain and tiers.entry.size < _FEW_CELLS else LEVELS
-    found = over_levels(nodes, of_levels, start, width)
+    found = over_levels(nodes, of_levels, start, levels_at_once(tiers, is_plain))
     found = jax.tree.map(lambda x: lookup(in_lane_order(x), (..., tiers.place)), found)
     return found._replace(log_likelihood=found.log_likelihood + nodes.unserved)
 

@@ -53,6 +53,15 @@ class Rows(NamedTuple):
     """For each slot of the `Recall`, whether the row before had a value to be remembered."""
     planned: Int[Leaf, " rows"] | None = None
     """1 for a planned visit that took place, -1 for one that was missed, and otherwise 0."""
+    interval: Int[Leaf, " rows"] | None = None
+    """The place of its gap and group among the `Distinct` ones."""
+
+
+class Distinct(NamedTuple):
+    """One of each of the rows' intervals, where many are equal."""
+
+    gap: Float[Leaf, " distinct"]
+    group: Int[Leaf, " distinct"] | None
 
 
 class TailLanes(NamedTuple):
@@ -153,6 +162,8 @@ class Batch(eqx.Module):
     starts_at_visit: bool = eqx.field(static=True)
     tiers: PyTree = None
     """For a model with frailties, `pack` adds the layout of their integral: see `tiers.Tiers`."""
+    distinct: Distinct | None = None
+    """See `sharing`."""
 
     @property
     def n_subjects(self) -> int:

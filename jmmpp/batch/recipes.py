@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
         return Recipe(Intervals(*(np.pad(x, (0, extra)) for x in self.direct)), factors, place)
 
 
-def _distinct(intervals: Intervals) -> tuple[Intervals, Int[np.ndarray, " intervals"]]:
+def distinct_of(intervals: Intervals) -> tuple[Intervals, Int[np.ndarray, " intervals"]]:
     """Gaps that differ by the rounding of a subtraction count as one."""
     mantissa, exponent = np.frexp(intervals.gap)
     gap = np.ldexp(np.round(mantissa * 2**40), exponent - 40)
@@ -59,7 +59,7 @@ def _step(gap: Float[np.ndarray, " gaps"]) -> float | None:
 def recipe_for(intervals: Intervals, dearer: float) -> Recipe:
     """An exponential costs as much as `dearer` products."""
     moves = (intervals.gap > 0) | intervals.jumps
-    distinct, found = _distinct(Intervals(*(x[moves] for x in intervals)))
+    distinct, found = distinct_of(Intervals(*(x[moves] for x in intervals)))
     plan = Recipe(distinct, np.zeros((0, 2), int), 1 + np.arange(len(distinct.gap)))
     if not distinct.jumps.all() and (step := _step(distinct.gap[~distinct.jumps])):
         other = _by_halving(distinct, step)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._backend import logspace
 from .._backend.memory import store
 from ..batch import tails
-from ..batch.batch import Batch, Rows
+from ..batch.batch import Batch, Distinct, Rows
 from ..batch.endings import unrecorded
 from ..core import factored, sampling, transition
 from ..core.generator import Generator, identity, uniformize
@@ -139,6 +139,20 @@ class Dynamics:
             for column, family in model.outcomes.items()
         }
         self._log_visits, self._log_initial = logspace.log(self.visits), log_initial(params, batch)
+        self._of_distinct = None if batch.distinct is None else self._of_each(batch.distinct)
+
+    def _of_each(self, intervals: Distinct) -> Float[Array, "distinct living living"]:
+        """eta over the living phases, made in runs that are no longer than a block."""
+
+        def of_run(own: Distinct) -> Array:
+            generator = self.generator(own.group).alive()
+            return jnp.moveaxis(
+                self._log_matrix(generator, own.gap * generator.rate, own.group), -1, 0
+            )
+
+        size = min(self.batch.grid.block_size, len(intervals.gap))
+        runs = jax.tree.map(lambda x: jnp.pad(x, (0, -len(x) % size)).reshape(-1, size), intervals)
+        return lax.collapse(lax.map(jax.checkpoint(of_run, prevent_cse=False), runs), 0, 2)
 
     @property
     def silence_is_certain(self) -> bool:
@@ -296,7 +310,12 @@ class Dynamics:
         block = self.block(index)
         generator = self.generator(block.rows.group).alive()
         load = block.rows.gap * generator.rate
-        log_matrix = self._log_matrix(generator, load, block.rows.group)
+        if self._of_distinct is None:
+            log_matrix = self._log_matrix(generator, load, block.rows.group)
+        else:
+            log_matrix = jnp.moveaxis(
+                logspace.lookup(self._of_distinct, block.rows.interval), 0, -1
+            )
         log_matrix = self.with_jumps(block.rows, log_matrix)
         log_rest = None
         if self.chain.cyclic:

@@ -19,6 +19,7 @@ from ..arrays import cast
 from ..batch import padding
 from ..batch.batch import Batch, Groups
 from ..batch.encoding import Encoding
+from ..batch.sharing import with_shared_intervals
 from ..batch.tiers import Tiers, tiers_of
 from ..core.lanes import Grid
 from ..model.model import Model
@@ -96,7 +97,7 @@ class Placement:
         self._padded = anonymous(self._padded)
 
     def _in_shape(self) -> Batch:
-        return padding.rounded(self.local)
+        return with_shared_intervals(self._model, padding.rounded(self.local))
 
     @contextlib.contextmanager
     def _placing(self, in_float64: bool = False) -> Iterator[None]:

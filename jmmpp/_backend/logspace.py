@@ -152,9 +152,18 @@ def _product(a: Float[Array, "i k *#rows"], b: Float[Array, "k j *#rows"]) -> Ar
     return total(terms(jnp.multiply, a, b))
 
 
+def _times(change: Array, other: Array) -> Array:
+    """Their product, through a choice that stays between it and its sum when it is reversed.
+
+    On a CPU, JAX 0.10.2 gets a float32 sum of products of two broadcasts wrong past some
+    thousands of rows.
+    """
+    return jnp.where(jnp.isnan(other), 0, change) * other
+
+
 _product.defjvps(
-    lambda change, _, a, b: _whole(jnp.multiply, change, b).sum(axis=0),
-    lambda change, _, a, b: _whole(jnp.multiply, a, change).sum(axis=0),
+    lambda change, _, a, b: _whole(_times, change, b).sum(axis=0),
+    lambda change, _, a, b: _whole(lambda a, b: _times(b, a), a, change).sum(axis=0),
 )
 
 

@@ -85,7 +85,7 @@ def distinct_gaps(events: Events) -> tuple[np.ndarray, np.ndarray] | None:
     size = 4 ** max((len(chosen) - 1).bit_length() + 1 >> 1, 2)
     if 2 * size > len(gap):
         return None
-    return np.resize(chosen, size).astype(np.int32), np.asarray(place, np.int32)
+    return np.resize(np.asarray(chosen, np.int32), size), np.asarray(place, np.int32)
 
 
 def with_remainder(events: Events) -> Events:

@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Iterator
 
-import chardet
 import numpy as np
 import pandas as pd
 
@@ -53,6 +52,8 @@ def read_delimited(
 
 def _decode(content: bytes, name: str, given: str | None) -> str:
     """In the encoding that was given, or else in the one that chardet finds."""
+    import chardet
+
     encoding = given or chardet.detect(
         content,
         max_bytes=len(content) + 1,

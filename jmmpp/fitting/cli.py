@@ -1,5 +1,6 @@
 """The `jmmpp` command: a thin shell over the library."""
 
+import argparse
 import gc
 import sys
 import warnings
@@ -13,17 +14,27 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"warning: {with_flags(message)}", file=sys.stderr)
 
 
+def _run(options: argparse.Namespace) -> int:
+    """Commands are imported only now, since they load JAX. The self-test loads little else."""
+    if options.command == "selftest":
+        from . import selftest
+
+        return 0 if selftest.run(options.case, options.precision) else 1
+    from . import cli_commands
+
+    getattr(cli_commands, options.command)(options)
+    return 0
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, 2 for bad input, 1 if the system failed us, or 130 after Ctrl-C."""
+    """Run a command. Returns 0, 2 for bad input, 1 for any other failure, or 130 after Ctrl-C."""
     options = parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from . import cli_commands  # Only now, since it loads JAX.
-
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            getattr(cli_commands, options.command)(options)
+            return _run(options)
     except BrokenPipeError:
         return 0
     except (InputError, OSError, MemoryError) as error:
@@ -37,7 +48,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         print(f"\njmmpp: interrupted.{resume}", file=sys.stderr)
         return 130
-    return 0
 
 
 def program() -> int:

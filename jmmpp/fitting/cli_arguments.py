@@ -378,6 +378,17 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--subjects", type=int, default=1000, metavar="N", help="default: 1000")
     _add_sampling(demo)
 
+    selftest = command(
+        "selftest", "Check and time the library on the device that JAX finds. It needs no data."
+    )
+    for flag, choices in (
+        ("--case", ("paper", "nuts", "frailty", "series", "states")),
+        ("--precision", ("float64", "float32")),
+    ):
+        selftest.add_argument(
+            flag, nargs="+", action="extend", choices=choices, help="default: all"
+        )
+
     predict = command(
         "predict",
         "Score subjects with a saved fit. New records are read as the fit's were, unless flags "

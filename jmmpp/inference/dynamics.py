@@ -310,7 +310,7 @@ class Dynamics:
         block = self.block(index)
         generator = self.generator(block.rows.group).alive()
         load = block.rows.gap * generator.rate
-        if self._of_distinct is None:
+        if self._of_distinct is None or block.rows.interval is None:
             log_matrix = self._log_matrix(generator, load, block.rows.group)
         else:
             log_matrix = jnp.moveaxis(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import logspace
+from .._backend.tally import tally
 from ..batch import tails
 from ..batch.batch import Batch
 from ..core import lanes, random, sampling
@@ -144,7 +145,10 @@ def added(
     if whole:
         rows = jnp.where(batch.rows.subject < batch.n_subjects, rows, 0)
         return rows.sum() + jnp.where(batch.subjects.present, rest, 0).sum()
-    return logspace.add_at(rest, batch.rows.subject, rows)
+    if rows.dtype == np.float64 and not batch.grid.hops:
+        return logspace.add_at(rest, batch.rows.subject, rows)
+    # One running sum over a long series would lose float32's digits, and make a GPU queue up.
+    return rest + tally(batch.rows.subject, [rows], batch.n_subjects)[0]
 
 
 def in_total(batch: Batch, forward: Forward) -> Float[Array, ""]:

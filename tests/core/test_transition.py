@@ -117,3 +117,19 @@ def test_derivatives_are_right_forwards_and_backwards(case):
         weight = random.normal(size=exact.shape) * judged
         back = jax.jit(lambda weight: jax.vjp(grown, 0.0)[1](weight)[0])(weight)
         np.testing.assert_allclose(back, (weight * exact).sum(), rtol=1e-9)
+
+
+def test_float32_derivatives_are_right_on_many_rows():
+    """XLA hands large sums to a library, which has got some of them wrong."""
+    states, rates, visits = CASES["three states"]
+    random = np.random.default_rng(0)
+    gaps, weight = random.exponential(0.1, 20_000), random.random((3, 3, 20_000))
+
+    def total(rates, visits, gaps, weight):
+        return (log_matrices(jm.Model(states).chain, "table", rates, visits, gaps) * weight).sum()
+
+    given = [np.array(x, float) for x in (rates, visits, gaps, weight)]
+    found = jax.jit(jax.grad(total, 1))(*map(np.float32, given))[1]
+    step = np.array([0, 1e-4, 0])
+    ahead, behind = (total(given[0], given[1] + x, *given[2:]) for x in (step, -step))
+    np.testing.assert_allclose(found, (ahead - behind) / 2e-4, rtol=1e-4)

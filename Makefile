@@ -44,7 +44,7 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/refresh.py
 
-benchmark: $(VENV)/.test $(VENV)/.notebooks $(VENV)/.cuda $(VENV)/.pymc
+benchmark: $(VENV)/.test $(VENV)/.notebooks $(VENV)/.cuda $(VENV)/.pymc $(VENV)/.peers
 	PYMC_PYTHON=$(VENV)/pymc/bin/python $(CUDA) $(BIN)/python -m benchmarks $(MEASURES)
 
 paper: $(VENV)/.base

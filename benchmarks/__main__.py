@@ -15,6 +15,8 @@ from pathlib import Path
 MEASURES = {
     "pymc": ("peers", 1),
     "numpyro": ("peers", 1),
+    "photons": ("peers", 1),
+    "growth": ("growth", 1),
     "msm": ("maxima", 1),
     "second_model": ("maxima", 1),
     "blocks": ("maxima", 1),

@@ -9,6 +9,7 @@ import functools
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -34,12 +35,23 @@ MEASURES = {
 """And their rounds."""
 
 _WORKER = """
-import functools, sys, tempfile
+import functools, pathlib, pickle, sys, tempfile
 import jax
 import jmmpp as jm
 from benchmarks import cohorts, scale, sweeps, timing
 
 folder = tempfile.TemporaryDirectory()
+
+def shared(make):
+    # Two checkouts may simulate other records, so both take those of the first to ask.
+    def case(*name):
+        path = pathlib.Path(sys.argv[1], repr(name))
+        if not path.exists():
+            path.write_bytes(pickle.dumps(make(*name)))
+        return pickle.loads(path.read_bytes())
+    return case
+
+cohorts.named, cohorts.with_states = shared(cohorts.named), shared(cohorts.with_states)
 
 @functools.cache
 def timer(name):
@@ -110,12 +122,11 @@ def main(other: str, *names: str) -> None:
     os.environ["JMMPP_CACHE"] = "off"
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        records = stack.enter_context(tempfile.TemporaryDirectory())
+        command = [sys.executable, "-W", "ignore", "-c", _WORKER, records]
         roots = (Path(__file__).parents[1], other)
         workers = [
-            stack.enter_context(
-                subprocess.Popen([sys.executable, "-W", "ignore", "-c", _WORKER], cwd=root, **pipes)
-            )
-            for root in roots
+            stack.enter_context(subprocess.Popen(command, cwd=root, **pipes)) for root in roots
         ]
         for name in names or MEASURES:
             timers = [functools.partial(_seconds, worker, name) for worker in workers]

@@ -1,4 +1,4 @@
-"""Whole processes to an ESS of 400, beside Bayesian peers. Every cache starts empty.
+"""Whole processes to an ESS of 400, beside peers. Every cache starts empty.
 
 A peer cannot stop by itself, so its draws are doubled until they suffice, and only that last
 process counts. pymc-marketing runs in the interpreter that `PYMC_PYTHON` names.
@@ -37,7 +37,7 @@ model = jm.Model(jm.progressive(2, death=True), {"hdl": jm.outcomes.LogNormal()}
 
 
 def _timed(python: str, *arguments: object) -> tuple[float, float]:
-    """CPU seconds, compilers' included, and the ESS that the process printed."""
+    """CPU seconds, compilers' included, and the figure that the process printed."""
     with tempfile.TemporaryDirectory() as cache:
         caches = dict.fromkeys(("JMMPP_CACHE", "NUMBA_CACHE_DIR"), cache)
         caches["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
@@ -65,3 +65,30 @@ def pymc() -> Iterator[Row]:
 def numpyro() -> Iterator[Row]:
     label = "Time over NumPyro's: nafld with a visit frailty"
     yield _beside(label, _NAFLD, sys.executable, "numpyro_nafld.py", DATA, 800)
+
+
+_PHOTONS = """
+import sys
+import jmmpp as jm
+
+cohort = jm.read_cohort(sys.argv[1], subject="burst", time="tick", end="last_visit", ties="keep")
+model = jm.Model(jm.reversible(3), {"colour": jm.outcomes.Categorical()}, visits="ignored")
+if sys.argv[2] == "maximum":
+    print(jm.maximize(model, cohort, progress=False).log_likelihood)
+else:
+    summary = jm.fit(model, cohort, ess=eval(sys.argv[2]), progress=False).summary()
+    assert summary.r_hat.max() <= 1.01
+    print(summary.ess.min())
+"""
+
+
+def photons() -> Iterator[Row]:
+    """Beside the maximum of `H2MM_C`, on its default settings. Both must reach the same height."""
+    file = DATA / "photons.csv.gz"
+    theirs = _timed(sys.executable, _SCRIPTS / "h2mm_photons.py", file)
+    tasks = {"our maximum": "maximum", "a posterior with `ess=400`": "400", "a default one": "None"}
+    for label, task in tasks.items():
+        seconds, found = _timed(sys.executable, "-c", _PHOTONS, file, task)
+        assert found > theirs[1] - 0.01 if task == "maximum" else found >= 400
+        detail = f"{seconds:.0f} against {theirs[0]:.0f} s; {found:,.2f}"
+        yield Row(f"Time over H2MM_C's maximum: {label}", [seconds / theirs[0]], "<= 1", detail)

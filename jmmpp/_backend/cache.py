@@ -23,7 +23,7 @@ from jaxtyping import PyTree
 from ..arrays import Leaf
 from . import cache_folder, fusing, joining
 from .cache_keys import ForeignError, key_of, trace_of
-from .options import ON_CPU
+from .options import ON_CPU, for_size
 from .target import accepted, default_device, on_cpu
 
 
@@ -135,7 +135,8 @@ class CachedJit:
 
         `failed` is the key of an entry that has just failed to run.
         """
-        options = ON_CPU if self._optimised else ON_CPU | {"xla_backend_optimization_level": 0}
+        options = for_size(max(map(np.size, leaves), default=0))
+        options = options if self._optimised else ON_CPU | {"xla_backend_optimization_level": 0}
         options = options if device.platform == "cpu" else {}
         kinds = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
         key, joins = None, joining.HELPS and bool(options) and fusing.may_fuse()

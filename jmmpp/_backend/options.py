@@ -26,6 +26,14 @@ JAX 0.10: it seems that a kernel may then overwrite an input whose transpose it 
 """
 
 
+def for_size(size: int) -> dict[str, object]:
+    """For a program whose largest array has this size.
+
+    On large records a sweep repays level 3, under which a few more of its loops vectorise.
+    """
+    return ON_CPU | {"xla_backend_optimization_level": 3} if size >= 2**15 else ON_CPU
+
+
 def compiled(function: Callable[..., Any], cpu: bool) -> Any:
     """`jax.jit`, with these options if it is for a CPU."""
     return jax.jit(function, compiler_options=accepted(ON_CPU) if cpu else None)

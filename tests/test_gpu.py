@@ -1,5 +1,7 @@
 """The GPU's program: run on the CPU through the exactness tests, and compiled for a T4."""
 
+import subprocess
+import sys
 from unittest import mock
 
 import jax
@@ -141,3 +143,26 @@ def test_the_gradient_compiles_for_a_t4():
     model, params, cohort = jm.examples.copd(subjects=20)
     gradient = jax.grad(lambda *inputs: jm.log_likelihood(model, *inputs).sum())
     assert "callback" not in gpu.for_a_t4(gradient, params, jm.pack(model, cohort)).as_text()
+
+
+@pytest.mark.slow
+def test_points_are_weighed_side_by_side_on_several_devices_too():
+    code = """
+import jax; jax.config.update("jax_num_cpu_devices", 2)
+from unittest import mock
+import numpy as np, jmmpp as jm
+from jmmpp.fitting.maximize import job_for
+from jmmpp.inference.evaluation import Density
+from jmmpp.inference.placement import Placement
+
+model, _, cohort = jm.examples.clinic(subjects=12)
+for frailty in ("visits", ()):
+    found = []
+    for devices in (None, "all"):
+        with mock.patch.object(Placement, "side_by_side", devices == "all"):
+            engine = job_for(model.replace(frailty=frailty), cohort, True, 0, devices).engine()
+            draws = {name: np.stack([x, x]) for name, x in engine.typical.items()}
+            found.append(Density.of(engine).log_likelihood(draws | {"initial": np.eye(2)}))
+    np.testing.assert_allclose(*found, rtol=1e-7)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)

@@ -7,6 +7,7 @@ import pytest
 
 import jmmpp as jm
 from jmmpp import limits
+from jmmpp._backend import target
 from jmmpp.core.lanes import at_rows
 from jmmpp.inference.placement_devices import check_apart
 
@@ -120,3 +121,18 @@ def test_processes_that_read_the_same_subjects_are_refused():
     check(rows[rows.id < 500], rows[rows.id >= 500], rows.assign(t=rows.t / 2))
     with pytest.raises(jm.InputError, match="many of the same subjects"):
         check(rows[rows.id < 800], rows[rows.id >= 200])
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit: jm.fit(fit.model, fit.cohort, progress=False),
+        lambda fit: fit.subjects(),
+        lambda fit: fit.states([0.5]),
+        lambda fit: fit.forecast(1),
+    ],
+)
+def test_a_gpus_own_memory_counts(ask, fit, monkeypatch):
+    monkeypatch.setattr(target, "memory_statistics", lambda: {"bytes_limit": 100})
+    with pytest.raises(jm.InputError, match="JAX on this GPU can have"):
+        ask(fit)

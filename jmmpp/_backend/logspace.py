@@ -57,8 +57,13 @@ def each(function: Callable[[Any, Array], Array], x: Array) -> Array | list[Arra
     return jax.vmap(function)(jnp.arange(len(x), dtype=jnp.int32), x)
 
 
+def stacked(x: Array | list[Array]) -> Array:
+    """Some terms as one array."""
+    return jnp.stack(jnp.broadcast_arrays(*x)) if isinstance(x, list) else x
+
+
 def _reduce(x: Any, pair: Callable[..., Array], whole: Callable[..., Array]) -> Array:
-    return functools.reduce(pair, list(x)) if is_short(len(x)) else whole(jnp.asarray(x), axis=0)
+    return functools.reduce(pair, list(x)) if is_short(len(x)) else whole(stacked(x), axis=0)
 
 
 def total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]:
@@ -120,7 +125,7 @@ def log_total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]
 def _scale_and_rest(x: Float[Array, "n *rest"] | list[Array]) -> tuple[Array, Array]:
     scale = store(largest(x))
     if not is_short(len(x)):
-        summed = jnp.sum(jnp.exp(jnp.asarray(x) - scale[None]), axis=0)
+        summed = jnp.sum(jnp.exp(stacked(x) - scale[None]), axis=0)
     else:
         summed = total([jnp.exp(term - scale) for term in x])
     return scale, log_positive(store(summed))
@@ -217,7 +222,7 @@ def pick(
     """Draw an index by inverse CDF. An index of zero weight is drawn only if all are zero."""
     if not is_short(len(weights)):
         # A parallel running sum need not be flat across a zero, so zeros are masked.
-        weights = jnp.stack(weights) if isinstance(weights, list) else weights
+        weights = stacked(weights)
         running = jnp.cumsum(weights, axis=0)
         reached = jnp.where(weights > 0, running, 0)
         return jnp.argmax(reached >= (uniform * reached.max(axis=0))[None], axis=0).astype(

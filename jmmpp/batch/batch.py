@@ -185,7 +185,7 @@ class Batch(eqx.Module):
 
     def recall(self, model: Model) -> Recall:
         """What the filter must remember, for the model's autoregressive outcomes."""
-        slots = 0 if self.rows.renewed is None else len(self.rows.renewed)
+        slots = 0 if self.rows.renewed is None else self.rows.renewed.shape[-2]
         return Recall(model.chain.state, len(model.states.names), slots)
 
     def map_rows(self, change: Callable[[Leaf], Leaf]) -> Self:

@@ -36,7 +36,7 @@ def _log_share(part: Array, whole: Array) -> Array:
 
 
 def _shares(parts: Parts) -> Array:
-    return _share(jnp.asarray(parts), logspace.total(parts)[None])
+    return _share(logspace.stacked(parts), logspace.total(parts)[None])
 
 
 def _of_two(first: Array, second: Array) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _log_total(parts: Parts) -> Array:
 
 def _log_shares(parts: Parts) -> Array:
     if len(parts) != 2:
-        weights = jnp.exp(jnp.asarray(parts) - store(logspace.largest(parts))[None])
+        weights = jnp.exp(logspace.stacked(parts) - store(logspace.largest(parts))[None])
         return weights * (1 / logspace.total(weights))[None]
     is_first, lesser = _of_two(*parts)
     leads = jnp.expand_dims(jnp.array([True, False]), range(1, lesser.ndim + 1)) == is_first[None]

@@ -44,7 +44,7 @@ class Filtered(NamedTuple):
 def _handed(filter: Vector, matrix: Matrix | list[Array], how: Arithmetic) -> Parts:
     """alpha[i] * eta[i, k]: what each state i hands to each k."""
     if not logspace.is_short(len(filter)):
-        return how.times(filter[:, None], jnp.asarray(matrix))
+        return how.times(filter[:, None], logspace.stacked(matrix))
     return [how.times(filter[state][None], matrix[state]) for state in range(len(filter))]
 
 

@@ -19,7 +19,7 @@ from .estimates import Estimates
 from .evaluation import Density
 from .gibbs import GibbsState
 from .likelihood import Quadrature
-from .plan import Plan
+from .plan import METROPOLIS, Plan
 from .programs import CHUNK
 from .proposal import Proposal
 from .settings import Settings
@@ -110,7 +110,7 @@ def carry_on(
             trace = buffer.joined(run.trace, trace, last)
             run = dataclasses.replace(run, states=states, trace=trace)
             # Chunks of about a second keep the bar moving and Ctrl-C prompt, and cost nothing.
-            pace = np.clip(count / (time.perf_counter() - began), 1, CHUNK)
+            pace = np.clip(count / (time.perf_counter() - began), _fewest(run, engine), CHUNK)
             size = int(engine.placement.peers.agree(pace))
         elif (more := wanted(run)) > run.target:
             run = dataclasses.replace(run, target=more)
@@ -118,6 +118,13 @@ def carry_on(
             return run
         if save is not None:
             save(run)
+
+
+def _fewest(run: Run, engine: Engine) -> int:
+    """Draws in a chunk. On a GPU, a call of the density that is not full takes just as long."""
+    if run.plan.kernels != (METROPOLIS,) or not engine.placement.side_by_side:
+        return 1
+    return max(engine.points_at_once // (len(run.states) * run.plan.steps), 1)
 
 
 def _advanced(run: Run, engine: Engine, count: int) -> tuple[list[GibbsState], Trace]:

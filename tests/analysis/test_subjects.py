@@ -233,3 +233,19 @@ def test_answers_with_both_frailties_are_pareto_nbds():
         (beta / (beta + np.array([5, 500]))) ** s,
         atol=2e-4,
     )
+
+
+@pytest.mark.parametrize(
+    "frailty",
+    [pytest.param((), marks=pytest.mark.heavy), pytest.param("visits", marks=pytest.mark.slow)],
+)
+def test_chances_of_states_follow_a_fits_precision(frailty):
+    model, truth, cohort = jm.examples.clinic(subjects=30)
+    model = model.replace(frailty=frailty)
+    model = model.replace(priors={x: jm.priors.Fixed(truth[x]) for x in model.parameters})
+    single, double = (
+        jm.fit(model, cohort, draws=2, chains=1, precision=x, progress=False).subjects()
+        for x in ("float32", "float64")
+    )
+    assert 1e-9 < (single.p_alive - double.p_alive).abs().max() < 1e-5
+    np.testing.assert_allclose(single.death_time, double.death_time, rtol=1e-3)

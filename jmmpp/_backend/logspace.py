@@ -119,16 +119,16 @@ def log_total(x: Float[Array, "n *rest"] | list[Array]) -> Float[Array, "*rest"]
     """log(sum(exp(x))) over the leading axis."""
     if len(x) == 1:
         return clamp(x[0])
-    return store(clamp(jnp.add(*_scale_and_rest(x))))
+    found = clamp(jnp.add(*_scale_and_rest(x)))
+    return store(found) if is_short(len(x)) else found
 
 
 def _scale_and_rest(x: Float[Array, "n *rest"] | list[Array]) -> tuple[Array, Array]:
+    if not is_short(len(x)):  # A reduction's result is kept in any case.
+        scale = largest(x)
+        return scale, log_positive(jnp.exp(stacked(x) - scale[None]).sum(axis=0))
     scale = store(largest(x))
-    if not is_short(len(x)):
-        summed = jnp.sum(jnp.exp(stacked(x) - scale[None]), axis=0)
-    else:
-        summed = total([jnp.exp(term - scale) for term in x])
-    return scale, log_positive(store(summed))
+    return scale, log_positive(store(total([jnp.exp(term - scale) for term in x])))
 
 
 def _whole(combine: Callable[..., Array], a: Array, b: Array) -> Float[Array, "k i *rest"]:

@@ -246,7 +246,7 @@ def _marginals(record: Record, smoothed: bool) -> Marginals:
     series = series_of(record)
     found = series.forward()
     total = logspace.exact_infinity(found.log_likelihood)
-    at_end = logspace.normalise(found.log_end)
+    at_end = found.tail.sum(axis=0)
     if smoothed:
         states = series.smoothed(found).states
     else:
@@ -281,12 +281,12 @@ def sample_sequence(source: random.Stream, record: Record) -> Sequence:
     """Forward filtering and backward sampling."""
     series = series_of(record)
     found = series.forward()
-    back, from_end = series.looking_back(found)
+    back = series.looking_back(found)
     total = found.log_likelihood
     slots = jnp.arange(len(series.log_weight) + 2, dtype=jnp.int32)
     uniform = random.uniform(source, slots, 0, total.dtype)
-    last = logspace.pick(logspace.normalise(found.log_end), uniform[-1])
-    at_last_visit = logspace.pick(from_end[:, last], uniform[-2])
+    last = logspace.pick(found.tail.sum(axis=0), uniform[-1])
+    at_last_visit = logspace.pick(found.tail[:, last], uniform[-2])
     pointers = logspace.pick(jnp.swapaxes(back, 0, 1), uniform[:-2, None])
     pointers, at_last_visit = manual.like((pointers, at_last_visit), (total, source))
     first, states = series.follow(pointers, at_last_visit)

@@ -18,7 +18,8 @@ class Forward(NamedTuple):
 
     log_filter: Float[Array, "T+1 W"]
     """When the window opens, and then at each slot."""
-    log_end: Float[Array, " S"]
+    tail: Float[Array, "W S"]
+    """The chance of each state at the last slot and at the window's end, given the whole record."""
     log_likelihood: Float[Array, ""]
 
 
@@ -50,21 +51,22 @@ class Series:
             start, self.log_matrix, self.log_weight
         )
         log_filter = jnp.concatenate([start[None], found.log_filter])
-        log_end = logspace.clamp(recursion.summing(log_filter[-1], self.log_tail)[0])
+        log_last = logspace.clamp(logspace.scaled(log_filter[-1])[:, None] + self.log_tail)
+        tail, log_rest = logspace.shares(log_last.ravel())
         log_scale = logspace.clamp(logspace.largest(start) + found.log_scale.sum())
-        return Forward(log_filter, log_end, logspace.clamp(log_scale + logspace.log_total(log_end)))
+        total = logspace.clamp(log_scale + log_rest)
+        return Forward(log_filter, tail.reshape(log_last.shape), total)
 
-    def looking_back(self, found: Forward) -> tuple[Float[Array, "T W W"], Float[Array, "W S"]]:
-        """The paper's p[t, j, k] for each slot, and for the tail."""
-        back = recursion.each_look_back(found.log_filter[:-1], self.log_matrix)
-        return back, recursion.each_look_back(found.log_filter[-1:], self.log_tail[None])[0]
+    def looking_back(self, found: Forward) -> Float[Array, "T W W"]:
+        """The paper's p[t, j, k] for each slot."""
+        return recursion.each_look_back(found.log_filter[:-1], self.log_matrix)
 
     def smoothed(self, found: Forward) -> Smoothed:
         """The recursion back from the window's end."""
-        back, from_end = self.looking_back(found)
-        tail = from_end * logspace.normalise(found.log_end)[None]
-        first, states = (parallel if self.parallel else recursion).backward(back, tail.sum(axis=1))
-        return Smoothed(first, back * states[:, None], states, tail)
+        back = self.looking_back(found)
+        last = found.tail.sum(axis=1)
+        first, states = (parallel if self.parallel else recursion).backward(back, last)
+        return Smoothed(first, back * states[:, None], states, found.tail)
 
     def follow(
         self, pointers: Int[Array, "T W"], last: Int[Array, ""]

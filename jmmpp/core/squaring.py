@@ -6,6 +6,7 @@ of a product's terms takes an exponential. Usually there are none of either kind
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend import logspace, loops, manual
+from .._backend.fusing import is_fusing
 from .._backend.linear import linear_map
 from .._backend.memory import store, stored
+from .._backend.target import on_cpu
 
 Matrices = Float[Array, "state state rows"]
 Counts = Int[Array, " rows"]
+
+_LARGE = 48
+"""States."""
 
 
 def power_of_two(power: Int[Array, "*rows"], dtype: np.dtype) -> Float[Array, "*rows"]:
@@ -137,7 +143,21 @@ def _repeatedly(log_matrix: Matrices, times: Counts, most: Array) -> tuple[Matri
     return loops.between(0, most, once, (log_matrix, log_matrix))
 
 
+def _row_by_row(function: Callable[..., Matrices]) -> Callable[..., Matrices]:
+    """On a CPU one large matrix is work enough, and each row then takes only its own squarings."""
+
+    @functools.wraps(function)
+    def call(*given: PyTree) -> Matrices:
+        if len(jax.tree.leaves(given)[0]) < _LARGE or is_fusing() or not on_cpu():
+            return function(*given)
+        rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], given)
+        return jnp.moveaxis(lax.map(lambda own: function(*own), rows)[..., 0], 0, -1)
+
+    return call
+
+
 @jax.custom_jvp
+@_row_by_row
 def _squared(log_matrix: Matrices, times: Counts) -> Matrices:
     """A log matrix, squared so many times."""
     return _repeatedly(log_matrix, times, times.max())[1]
@@ -150,11 +170,13 @@ def _derivative(primals: PyTree, tangents: PyTree) -> tuple[Matrices, Matrices]:
     return value, linear_map(_along, _back, primals, tangents[0], value)
 
 
+@_row_by_row
 def _along(given: tuple[Matrices, Counts], change: Matrices) -> Matrices:
     log_matrix, times = given
     return jax.jvp(lambda x: _repeatedly(x, times, times.max())[1], (log_matrix,), (change,))[1]
 
 
+@_row_by_row
 def _back(given: tuple[Matrices, Counts], weight: Matrices) -> Matrices:
     """It undoes the squarings, last first. They are so seldom many that none is kept."""
     log_matrix, times = given

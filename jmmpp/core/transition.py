@@ -125,11 +125,10 @@ def _by_powers(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _weights(terms: int, load: Float[Array, " rows"]) -> Float[Array, "term rows"]:
     """x^n / n!, from n = 0."""
-
-    def next_weight(weight: Array, order: Array) -> tuple[Array, Array]:
-        return weight * load / order, weight
-
-    return lax.scan(next_weight, 1 + 0 * load, jnp.arange(1, terms + 1, dtype=load.dtype))[1]
+    order = np.arange(terms)[:, None]
+    log_at_reach = order * math.log(REACH) - np.cumsum(np.log(order.clip(1)), axis=0)
+    order, log_at_reach = (np.asarray(x, load.dtype) for x in (order, log_at_reach))
+    return jnp.exp(log_at_reach + order * logspace.log(load / REACH)[None])
 
 
 @_weights.defjvp

@@ -41,9 +41,11 @@ def test_many_states_have_scipys_likelihood_in_both_precisions(living, changing)
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"start": True, "changing": True, "marks": True}])
-def test_many_states_have_the_derivatives_of_finite_differences(options):
-    total, point = total_of(subjects(24, 26, [3, 9, 1], 10, **options))
+@pytest.mark.parametrize(
+    ("living", "options"), [(60, {}), (24, {"start": True, "changing": True, "marks": True})]
+)
+def test_many_states_have_the_derivatives_of_finite_differences(living, options):
+    total, point = total_of(subjects(living, living + 2, [3, 9, 1], 10, **options))
     direction = np.random.default_rng(1).normal(size=len(point))
     both = jax.jit(jax.value_and_grad(total))
     ahead, behind = (both(point + step * direction) for step in (1e-6, -1e-6))

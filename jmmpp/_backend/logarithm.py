@@ -40,15 +40,18 @@ def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     # Split x into 2^exponent times a number in [sqrt(1/2), sqrt(2)).
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    power = excess = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    excess = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    # This 0 passes on a NaN, which the integer arithmetic would hide. It also has the number's
+    # slope, since within a loop JAX takes a second derivative without the rule below.
+    scale = lax.bitcast_convert_type(jnp.maximum(1023 - exponent, 1) << 52, jnp.float64)
+    power = excess = excess + (x - lax.stop_gradient(x)) * scale
     # Estrin's scheme, whose short chains of operations overlap. A division would split the kernel.
     series: list[Any] = list(_LOG_SERIES)
     while len(series) > 1:
         neighbours = zip(series[::2], series[1::2], strict=False)
         pairs = [lax.add(low, lax.mul(high, power)) for low, high in neighbours]
         series, power = pairs + series[2 * len(pairs) :], power * power
-    # x - x passes a NaN on, which the integer arithmetic would hide.
-    return exponent.astype(x.dtype) * math.log(2) + excess * series[0] + (x - x)
+    return exponent.astype(x.dtype) * math.log(2) + excess * series[0]
 
 
 log_positive.defjvps(lambda tangent, _, x: tangent / x)

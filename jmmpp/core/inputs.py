@@ -78,7 +78,7 @@ def times_of(events: Events) -> tuple[Float[Leaf, " T"], Float[Leaf, ""], Float[
 
 def distinct_gaps(events: Events) -> tuple[np.ndarray, np.ndarray] | None:
     """`Record.distinct`, from known times. It has one of a few sizes, to compile seldom."""
-    gap = np.diff(np.where(events.mask, events.time, events.end).astype(float), prepend=np.nan)
+    gap = np.diff(np.asarray(np.where(events.mask, events.time, events.end), float), prepend=np.nan)
     gap = np.where(events.mask, gap, 0)
     # The gap that opens the window is one of its own, and so is the tail.
     _, chosen, place = np.unique(np.append(gap, -1), return_index=True, return_inverse=True)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
@@ -57,3 +58,17 @@ def test_float32_sums_stay_accurate_over_millions_of_rows(add_up):
     np.testing.assert_allclose(
         jax.jit(lambda c, v: add_up(c, [v], 3))(category, value)[0], exact, rtol=1e-6
     )
+
+
+def test_the_logarithm_keeps_its_second_derivative_within_a_loop():
+    @jax.custom_jvp
+    def integral(x):
+        return (x * jnp.log(x) - x).sum()
+
+    @integral.defjvp
+    def by_a_loop(primals, tangents):
+        slope = jax.lax.scan(lambda x, _: (logspace.log_positive(x), None), primals[0], length=1)[0]
+        return integral(*primals), slope @ tangents[0]
+
+    x = jnp.geomspace(1e-300, 1e300, 64)
+    np.testing.assert_allclose(jax.jvp(jax.grad(integral), (x,), (x,))[1], 1, rtol=1e-11)

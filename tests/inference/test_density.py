@@ -257,3 +257,13 @@ def test_two_devices_give_what_one_gives(name):
     code = TWO_DEVICES + ON_DEVICES[name]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+@pytest.mark.slow
+def test_second_derivatives_are_right_on_a_cohort_of_many_lanes():
+    model, params, cohort = jm.examples.copd(subjects=300)
+    density = jm.log_density(model, cohort)
+    gradient, here = jax.jit(jax.grad(density)), density.position(params)
+    direction = np.random.default_rng(0).normal(size=density.size)
+    wanted = (gradient(here + 1e-6 * direction) - gradient(here - 1e-6 * direction)) / 2e-6
+    np.testing.assert_allclose(jax.jvp(gradient, (here,), (direction,))[1], wanted, 1e-6, 1e-4)

@@ -16,12 +16,12 @@ from .timing import Row
 _GRADIENTS, _ROUNDS = 10, 3
 
 
-def _by_core(process: core.Process, time: jax.Array, log_emission: jax.Array) -> jax.Array:
+def by_core(process: core.Process, time: jax.Array, log_emission: jax.Array) -> jax.Array:
     events = core.Events(time, jnp.ones(len(time), bool), time[-1])
     return core.log_likelihood(process, events, log_emission)
 
 
-def _by_expm(process: core.Process, time: jax.Array, log_emission: jax.Array) -> jax.Array:
+def by_expm(process: core.Process, time: jax.Array, log_emission: jax.Array) -> jax.Array:
     drift = process.generator - jnp.diag(process.visit_rate)
 
     def step(law: jax.Array, visit: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -44,7 +44,7 @@ def problem(
         moves = jnp.diag(jnp.exp(at["up"]), 1) + jnp.diag(jnp.exp(at["down"]), -1)
         generator = moves - jnp.diag(moves.sum(axis=1))
         process = core.Process(jnp.full(states, 1 / states), generator, jnp.exp(at["visits"]))
-        log_emission = -((marker[..., None] - at["mean"]) ** 2) / 2
+        log_emission = -((marker[..., None] - at["mean"][None, None]) ** 2) / 2
         if subjects == 1:
             return way(process, time[0], log_emission[0])
         return jax.vmap(way, (None, 0, 0))(process, time, log_emission).sum()
@@ -71,7 +71,7 @@ def many_states() -> Iterator[Row]:
     """For one series and for a cohort. No two gaps are equal."""
     for sizes in ((24, 1, 200), (24, 1, 2000), (24, 50, 20), (100, 1, 200), (100, 20, 20)):
         with jax.enable_x64(True):
-            rounds = [[timed(way, *sizes) for way in (_by_core, _by_expm)] for _ in range(_ROUNDS)]
+            rounds = [[timed(way, *sizes) for way in (by_core, by_expm)] for _ in range(_ROUNDS)]
         np.testing.assert_allclose(rounds[0][0][2], rounds[0][1][2], rtol=1e-6, atol=1e-9)
         (first, ours), (_, theirs) = np.array([[x[:2] for x in own] for own in rounds]).transpose(
             1, 2, 0

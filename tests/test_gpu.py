@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jmmpp as jm
-from benchmarks import cohorts, gpu, launches
+from benchmarks import cohorts, gpu, launches, many_states
 from jmmpp.arrays import stack, unstack
+from jmmpp.fitting import selftest
 from jmmpp.inference.evaluation import Density
 from jmmpp.inference.placement import Placement
 
@@ -111,6 +112,18 @@ def test_climbs_in_lockstep_reach_the_same_maximum_in_far_fewer_calls():
         ):
             found.append((jm.maximize(model, cohort, progress=False).log_likelihood, len(calls)))
     assert found[0][0] == pytest.approx(found[1][0], abs=1e-3) and found[0][1] < found[1][1] / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["paper", "nuts", "series"])
+def test_the_self_test_passes_in_float32(case):
+    assert selftest.run([case], ["float32"])
+
+
+@pytest.mark.cuda
+def test_the_gradient_with_many_states_compiles_for_a_t4():
+    total, at = many_states.problem(many_states.by_core, 24, 3, 20)
+    assert "callback" not in gpu.for_a_t4(jax.grad(total), at).as_text()
 
 
 @pytest.mark.cuda

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import jmmpp as jm
 from jmmpp import core
@@ -38,6 +38,17 @@ def test_many_states_have_scipys_likelihood_in_both_precisions(living, changing)
     assert core.log_likelihood(process, events, emission) == pytest.approx(wanted, rel=1e-11)
     single = jax.tree.map(np.float32, (process, emission))
     assert core.log_likelihood(single[0], events, single[1]) == pytest.approx(wanted, rel=3e-5)
+
+
+@slow
+@pytest.mark.parametrize(("dtype", "leap"), [(np.float32, 30), (np.float64, 98)])
+def test_a_leap_up_a_ladder_has_its_poisson_chance_however_small(dtype, leap):
+    eps = float(np.finfo(dtype).eps)
+    ladder = np.eye(100, k=1, dtype=dtype)
+    process = core.Process(np.eye(100, dtype=dtype)[0], ladder - np.diag(ladder.sum(axis=1)))
+    emission = np.where(np.arange(100) == np.array([[0], [leap]]), 0, -np.inf).astype(dtype)
+    found = core.log_likelihood(process, core.Events([0.0, 1.0], [True, True], 1.0), emission)
+    assert found == pytest.approx(stats.poisson.logpmf(leap, 1), rel=100 * eps)
 
 
 @slow

@@ -62,7 +62,7 @@ def test_a_fit_and_its_answers_are_the_same_without_any_fusing(states, options, 
     # NUTS would make much of a difference in rounding, and so would the hundreds of sweeps that a
     # search for modes takes where states are not told apart.
     monkeypatch.setattr("jmmpp.inference.engine.start", lambda *x: start(*x[:4], None))
-    monkeypatch.setattr("jmmpp.inference.warmup.search", lambda trials, _: trials.set_out()[:1])
+    monkeypatch.setattr("jmmpp.inference.warmup.search", lambda trials, *_: trials.set_out()[:1])
 
     def answers():
         with pytest.warns(jm.ConvergenceWarning):

@@ -40,7 +40,7 @@ def rounded_size(size: int) -> int:
 
 def _above(size: int, rows_each: int) -> int:
     """At most 12% more than the next size, or 2% where running padding would outlast compiling."""
-    return (size + 1) * (112 if size * rows_each < 2**18 else 102) // 100
+    return (size + 1) * (112 if size * rows_each < 2**17 else 102) // 100
 
 
 def lay_out(lengths: Int[np.ndarray, " subjects"], states: int, may_link: bool = True) -> Layout:

@@ -6,10 +6,13 @@ import numpy as np
 
 from ..model.model import Model
 from .batch import Batch, Distinct
+from .lanes import rounded_size
 from .recipes import Intervals, distinct_of
 
 _FEWEST_ROWS = 2**14
 """On fewer, one more size in the program's shape would cost more compiling than it saves."""
+_MOST_SHARING = 32
+"""Rows to a matrix. Past this the matrices cost next to nothing, so their number sets no shape."""
 
 
 def with_shared_intervals(model: Model, batch: Batch) -> Batch:
@@ -24,10 +27,9 @@ def with_shared_intervals(model: Model, batch: Batch) -> Batch:
     found, place = distinct_of(
         Intervals(rows.gap, none if rows.group is None else rows.group, none)
     )
-    halvings = (len(place) // len(found.gap)).bit_length() - 1
-    if not halvings:
+    if 2 * len(found.gap) > len(place):
         return batch
-    size = len(place) >> min(halvings, 5)
+    size = rounded_size(max(len(found.gap), len(place) // _MOST_SHARING))
     group = None if rows.group is None else np.resize(found.group, size)
     rows = rows._replace(interval=place.astype(np.int32))
     return dataclasses.replace(

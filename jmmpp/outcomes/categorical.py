@@ -43,7 +43,8 @@ class Categorical(Family):
         return RowParameters(prob=prob.reshape(-1, prob.shape[-1]), linear=state)
 
     def log_density(self, y: Array, p: RowParameters) -> Array:
-        return logspace.lookup(logspace.log(p.prob).ravel(), _cell(y, p))
+        cell = _cell(y, p)  # A choice among a few cells vectorises, where a lookup does not.
+        return logspace.select(logspace.log(p.prob).reshape(-1, *[1] * cell.ndim), cell)
 
     def priors(self, data: Summary) -> dict[str, Spec]:
         return {"prob": Dirichlet(1)}

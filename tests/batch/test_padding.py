@@ -18,6 +18,7 @@ def test_rounding_adds_at_most_12_percent_and_leaves_few_sizes():
     sizes = np.unique(np.geomspace(1, 5e6, 3000).astype(int))
     rungs = np.array([lanes.rounded_size(size) for size in sizes.tolist()])
     assert (rungs >= sizes).all() and (rungs <= 1.12 * sizes).all()
+    assert (rungs <= 1.02 * sizes)[sizes > 150_000].all()
     assert len(set(rungs[(sizes >= 1000) & (sizes < 10_000)])) <= 22
     for width, block in ((1, 8192), (40, 8192), (240, 8192), (112, 512)):
         for depth in np.unique(np.geomspace(1, 20_000, 150).astype(int)).tolist():

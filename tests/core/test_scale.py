@@ -42,7 +42,7 @@ def test_many_states_have_scipys_likelihood_in_both_precisions(living, changing)
 
 @slow
 @pytest.mark.parametrize(("dtype", "leap"), [(np.float32, 30), (np.float64, 98)])
-def test_a_leap_up_a_ladder_has_its_poisson_chance_however_small(dtype, leap):
+def test_a_leap_up_a_ladder_has_its_tiny_poisson_chance(dtype, leap):
     eps = float(np.finfo(dtype).eps)
     ladder = np.eye(100, k=1, dtype=dtype)
     process = core.Process(np.eye(100, dtype=dtype)[0], ladder - np.diag(ladder.sum(axis=1)))
